@@ -1,0 +1,146 @@
+"""Argument handling. A bad concrete value raises here; a bad traced one becomes NaN later."""
+
+import importlib
+import math
+import operator
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+# What users may pass for an array: JAX or NumPy arrays, numbers, nested lists.
+Numbers = Any
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def on_host(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or None if it is traced or partly in another process."""
+    if is_traced(value):
+        return None
+    if isinstance(value, jax.Array) and not (
+        value.is_fully_addressable or value.is_fully_replicated
+    ):
+        return None
+    return np.asarray(value)
+
+
+def as_floats(**named: Numbers) -> list[Any]:
+    """The arguments as arrays of one float type: that of the typed ones, else JAX's default.
+
+    Concrete values stay on the host, so that they can still be checked under a user's `jit`.
+    """
+    arrays, typed = [], []
+    for name, value in named.items():
+        array = _real_array(name, value)
+        arrays.append(array)
+        untyped = not hasattr(value, "dtype") or getattr(value, "weak_type", False)
+        if jnp.issubdtype(array.dtype, jnp.floating) and not untyped:
+            typed.append(array.dtype)
+    dtype = jnp.result_type(np.float32, *typed) if typed else jnp.result_type(float)
+    with np.errstate(over="ignore"):
+        return [a if _is_strongly(a, dtype) else _convert(a, dtype) for a in arrays]
+
+
+def _is_strongly(array: Any, dtype: np.dtype) -> bool:
+    return array.dtype == dtype and not getattr(array, "weak_type", False)
+
+
+def _convert(array: Any, dtype: np.dtype) -> Any:
+    return array.astype(dtype) if is_traced(array) else np.asarray(array, dtype)
+
+
+def _real_array(name: str, value: Numbers) -> Any:
+    try:
+        if not isinstance(value, jax.Array):
+            value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a number or a regular array of numbers") from error
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+        raise TypeError(f"{name} must hold real numbers, but its type is {value.dtype}")
+    return value
+
+
+def as_count(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    """A static whole number in [low, high]. Floats such as 1e6 are accepted."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets a shape, so it cannot be traced: make it static in your jit")
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    count = operator.index(value)
+    if not low <= count <= high:
+        allowed = f"at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {allowed}, got {count}")
+    return count
+
+
+def as_key(key: Any) -> Array:
+    """One typed JAX key, from a typed or a legacy one."""
+    dtype = getattr(key, "dtype", None)
+    if dtype == np.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    if dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
+        got = type(key).__name__ + (f" of shape {key.shape}" if dtype is not None else "")
+        raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), got {got}")
+    return key
+
+
+def as_function(name: str, function: Any) -> Callable[..., Any]:
+    """The callable as a pytree, so that `jit` traces its parameters and keys on its code."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, got {function!r}")
+    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
+    return Partial(function) if is_leaf and not isinstance(function, Partial) else function
+
+
+def require(name: str, value: Any, test: Callable[[Any], Any], expectation: str) -> None:
+    """Raise, naming the first offender, unless `test` holds for all of a concrete value."""
+    host = on_host(value)
+    if host is None:
+        return
+    with np.errstate(all="ignore"):
+        good = np.asarray(test(host))
+    if not good.all():
+        offender = np.broadcast_to(host, good.shape)[~good].flat[0]
+        raise ValueError(f"{name} must be {expectation}, got {offender:.6g}")
+
+
+def require_positive(**named: Any) -> None:
+    for name, value in named.items():
+        require(name, value, lambda v: (v > 0) & np.isfinite(v), "positive and finite")
+
+
+def require_non_negative(**named: Any) -> None:
+    for name, value in named.items():
+        require(name, value, lambda v: (v >= 0) & np.isfinite(v), "finite and not negative")
+
+
+def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(f"the leading shapes do not broadcast: {listed}") from None
+
+
+def nan_unless(valid: Array, value: Array) -> Array:
+    """NaN where not valid, in the value and in its derivatives."""
+    return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'this needs {module}: run pip install ".[{extra}]" in the spherejax folder'
+        ) from error

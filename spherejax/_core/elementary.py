@@ -1,0 +1,105 @@
+"""Elementary functions as polynomials.
+
+On CPU, XLA evaluates sin, cos and atan2 one element at a time, and that also stops it from
+vectorising whatever is fused with them. These versions are plain arithmetic, right to rounding.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def is_single(x: Array) -> bool:
+    return x.dtype in (jnp.float32, jnp.complex64)
+
+
+def horner(coefficients: Sequence[float], x: Array) -> Array:
+    """Σ coefficients[k]·x^k."""
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
+        total = total * x + coefficient
+    return total
+
+
+def chebyshev(coefficients: Array, x: Array) -> Array:
+    """Σ coefficients[..., k]·T_k(x), by Clenshaw's recurrence."""
+    later, latest = jnp.zeros_like(x), coefficients[..., -1]
+    for k in range(coefficients.shape[-1] - 2, 0, -1):
+        later, latest = latest, coefficients[..., k] + 2 * x * latest - later
+    return coefficients[..., 0] + x * latest - later
+
+
+def half_turn_sincos(x: Array) -> tuple[Array, Array]:
+    """sin and cos for |x| ≤ π, from Taylor series at the half angle."""
+    terms = range(7 if is_single(x) else 11)
+    half = 0.5 * x
+    square = half * half
+    sine = half * horner([(-1) ** k / math.factorial(2 * k + 1) for k in terms], square)
+    cosine = horner([(-1) ** k / math.factorial(2 * k) for k in terms], square)
+    return 2 * sine * cosine, 1 - 2 * sine * sine
+
+
+def sincos(x: Array) -> tuple[Array, Array]:
+    """sin and cos of any angle, to the rounding of the angle."""
+    return half_turn_sincos(x - math.tau * jnp.round(x * (1 / math.tau)))
+
+
+@jax.custom_jvp
+def arctan2(y: Array, x: Array) -> Array:
+    """The angle of (x, y) in [−π, π]."""
+    low, high = jnp.minimum(abs(x), abs(y)), jnp.maximum(abs(x), abs(y))
+    # Turning by π/4 brings the ratio below tan(π/8), where the Taylor series is short.
+    turned = low > math.tan(math.pi / 8) * high
+    ratio = jnp.where(turned, low - high, low) / jnp.where(high == 0, 1, high + turned * low)
+    terms = range(9 if is_single(x) else 20)
+    angle = ratio * horner([(-1) ** k / (2 * k + 1) for k in terms], ratio * ratio)
+    angle = jnp.where(turned, angle + math.pi / 4, angle)
+    angle = jnp.where(abs(y) > abs(x), math.pi / 2 - angle, angle)
+    angle = jnp.where(x < 0, math.pi - angle, angle)
+    return jnp.where(y < 0, -angle, angle)
+
+
+@arctan2.defjvp
+def _arctan2_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (y, x), (dy, dx) = primals, tangents
+    return arctan2(y, x), (x * dy - y * dx) / (x * x + y * y)
+
+
+@jax.custom_jvp
+def complex_sqrt(z: Array) -> Array:
+    """The principal root of a non-zero z, with both parts accurate however unequal they are."""
+    large = jnp.sqrt(0.5 * (jnp.sqrt(z.real**2 + z.imag**2) + abs(z.real)))
+    small = 0.5 * abs(z.imag) / large
+    imag = jnp.where(z.real > 0, small, large)
+    return lax.complex(jnp.where(z.real > 0, large, small), jnp.where(z.imag < 0, -imag, imag))
+
+
+@jax.custom_jvp
+def complex_log(z: Array) -> Array:
+    """The principal logarithm, for z whose squared modulus is in range."""
+    return lax.complex(0.5 * jnp.log(z.real**2 + z.imag**2), arctan2(z.imag, z.real))
+
+
+@jax.custom_jvp
+def complex_exp(z: Array) -> Array:
+    sine, cosine = sincos(z.imag)
+    modulus = jnp.exp(z.real)
+    return lax.complex(modulus * cosine, modulus * sine)
+
+
+@jax.custom_jvp
+def one_minus_decay(z: Array) -> Array:
+    """1 − exp(−z) for Re z ≥ 0, without cancellation near z = 0."""
+    sine, cosine = sincos(0.5 * z.imag)
+    lost = -jnp.expm1(-z.real)
+    twice_left = 2 * (1 - lost) * sine
+    return lax.complex(lost + twice_left * sine, twice_left * cosine)
+
+
+complex_sqrt.defjvps(lambda dz, root, z: 0.5 * dz / root)
+complex_log.defjvps(lambda dz, log, z: dz / z)
+complex_exp.defjvps(lambda dz, power, z: dz * power)
+one_minus_decay.defjvps(lambda dz, value, z: dz * (1 - value))

@@ -1,0 +1,1 @@
+"""From a propagator to probabilities: normalisation, quantiles, densities of points, draws."""

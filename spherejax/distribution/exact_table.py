@@ -1,0 +1,90 @@
+"""Quantiles of the exact kernel for every τ at once, so that a draw costs a few look-ups.
+
+One table a space, over log(τ + τ₀) and the normal score, is built in float64 on first use and
+kept in memory. Its entries are smooth in both, so local polynomials interpolate them.
+"""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtr
+
+from spherejax.distribution.law import RadialLaw
+from spherejax.distribution.quadrature import Stretch
+from spherejax.distribution.radial import choose
+from spherejax.spaces.base import ConstantCurvature
+
+_ROWS, _COLUMNS = 160, 257
+_ROW_STENCIL, _COLUMN_STENCIL = 6, 4
+_LARGEST_SCORE = 6.4  # a tail probability of 8e-11
+
+
+def exact_distance(score: Array, tau: Array, space: ConstantCurvature) -> Array:
+    """The distance whose normal score is `score`, differentiably in τ."""
+    offset, longest = _time_range(space)
+    tau = jnp.where(tau > longest, longest, tau)
+    row = jnp.log1p(tau / offset) * ((_ROWS - 1) / math.log1p(longest / offset))
+    column = (score / _LARGEST_SCORE + 1) * ((_COLUMNS - 1) / 2)
+    first_row, row_weights = _stencil(row, _ROW_STENCIL, _ROWS)
+    first_column, column_weights = _stencil(column, _COLUMN_STENCIL, _COLUMNS)
+    table = jnp.asarray(_table(space), tau.dtype).ravel()
+    corner = first_row * _COLUMNS + first_column
+
+    def entry(i: int, j: int) -> Array:
+        return table.at[corner + (i * _COLUMNS + j)].get(mode="clip", wrap_negative_indices=False)
+
+    # Differences from one entry keep the rounding of the weights out of the result.
+    base = entry(0, 0)
+    t = base + sum(
+        row_weight * sum(weight * (entry(i, j) - base) for j, weight in enumerate(column_weights))
+        for i, row_weight in enumerate(row_weights)
+    )
+    return Stretch.of(tau, space)._replace(scale=jnp.sqrt(tau)).distance(t)
+
+
+def _time_range(space: ConstantCurvature) -> tuple[float, float]:
+    """τ₀, well below which θ/√τ stops changing, and the τ beyond which θ does."""
+    rate = space.dim * abs(space.curvature)
+    return 0.05 / rate, 100.0 if space.curvature < 0 else 80 / rate
+
+
+def _stencil(position: Array, size: int, length: int) -> tuple[Array, list[Array]]:
+    """The first of the `size` grid points round a position, and their Lagrange weights."""
+    first = jnp.clip(position.astype(jnp.int32) - (size // 2 - 1), 0, length - size)
+    local = position - first.astype(position.dtype)
+    weights = []
+    for k in range(size):
+        others = [m for m in range(size) if m != k]
+        scale = 1 / math.prod(k - m for m in others)
+        weights.append(math.prod(local - m for m in others) * scale)
+    return first, weights
+
+
+@cache
+def _table(space: ConstantCurvature) -> np.ndarray:
+    def build() -> np.ndarray:
+        offset, longest = _time_range(space)
+        taus = offset * np.expm1(np.linspace(0, math.log1p(longest / offset), _ROWS))
+        with jax.enable_x64(True):
+            return np.asarray(_rows(taus.clip(1e-14, longest), space))
+
+    # A fresh thread is outside whatever transformation the caller is in the middle of.
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(build).result()
+
+
+@jax.jit
+def _rows(taus: Array, space: ConstantCurvature) -> Array:
+    scores = jnp.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, _COLUMNS)
+
+    def row(tau: Array) -> Array:
+        law = RadialLaw.of(choose(None), tau, space)
+        t = law.stretched_quantile(ndtr(-abs(scores)), scores > 0)
+        return t + jnp.log(law.rule.stretch.scale / jnp.sqrt(tau))
+
+    return lax.map(row, taus)

@@ -1,0 +1,87 @@
+"""The law of the distance travelled, for one propagator at one τ."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import chebyshev as series
+
+from spherejax._core.checks import nan_unless
+from spherejax._core.elementary import chebyshev
+from spherejax.distribution.quadrature import POINTS, WEIGHTS, Rule
+from spherejax.propagators._domain import Propagator
+from spherejax.spaces.radial import Isotropic
+
+# From the masses at a panel's nodes to the series of the mass between its left edge and a point.
+_TO_DENSITY = np.linalg.inv(series.chebvander(POINTS, len(POINTS) - 1)) / WEIGHTS
+_TO_RUNNING_MASS = series.chebint(_TO_DENSITY, lbnd=-1)
+_TINY = 1e-30
+
+
+class RadialLaw(NamedTuple):
+    """A CDF as one Chebyshev series a panel. Both tails keep their relative accuracy."""
+
+    rule: Rule
+    running_mass: Array  # (panels, terms)
+    below: Array  # the mass left of each panel
+    above: Array  # the mass in and right of each panel
+
+    @classmethod
+    def of(cls, propagator: Propagator, tau: Array, space: Isotropic) -> "RadialLaw":
+        rule = Rule.following(propagator, tau, space)
+        masses = jax.nn.softmax(rule.log_masses(propagator, tau, space), axis=(0, 1))
+        running_mass = (_TO_RUNNING_MASS.astype(tau.dtype) * masses[:, None, :]).sum(-1)
+        totals = masses.sum(-1)
+        below = jnp.cumsum(jnp.concatenate([jnp.zeros_like(totals[:1]), totals[:-1]]))
+        return cls(rule, running_mass, below, lax.cumsum(totals, reverse=True))
+
+    def cdf(self, theta: Array) -> Array:
+        stretch, edges = self.rule.stretch, self.rule.edges
+        low, high = stretch.distance(edges[0]), stretch.distance(edges[-1])
+        inside = jnp.where(theta < low, low, jnp.where(theta > high, high, theta))
+        lower, upper = self._tails(stretch.coordinate(inside))
+        cdf = jnp.clip(jnp.where(lower < upper, lower, 1 - upper), 0, 1)
+        cdf = jnp.where(theta <= low, 0, jnp.where(theta >= high, 1, cdf))
+        return nan_unless(jnp.isfinite(self.above[0]), cdf)
+
+    def quantile(self, tail: Array, is_upper: Array) -> Array:
+        """The distance that has the probability `tail` below it, or above it if `is_upper`."""
+        return self.rule.stretch.distance(self.stretched_quantile(tail, is_upper))
+
+    def stretched_quantile(self, tail: Array, is_upper: Array) -> Array:
+        # A table of log-odds is nearly straight in both tails. Newton's method then polishes
+        # the interpolated value, and gives it the derivatives of the true inverse.
+        knots = self.rule.coordinates.ravel()
+        log_odds = lax.cummax(_log_ratio(*lax.stop_gradient(self)._tails(knots)))
+        target = _log_ratio(tail, 1 - tail)
+        guess = jnp.interp(lax.stop_gradient(jnp.where(is_upper, -target, target)), log_odds, knots)
+
+        def excess(t: Array) -> Array:
+            lower, upper = self._tails(t)
+            return jnp.where(is_upper, tail - upper, lower - tail)
+
+        def polish(t: Array, _: None) -> tuple[Array, None]:
+            error, density = jax.jvp(excess, (t,), (jnp.ones_like(t),))
+            trusted = abs(error) < 0.1 * self.rule.half_widths[self._panel(t), 0] * density
+            # Scaled by the tail, the derivative of the quotient does not overflow float32.
+            size = lax.stop_gradient(jnp.where(trusted, density, 1))
+            step = (error / size) / jnp.where(trusted, density / size, 1)
+            return t - jnp.where(trusted, step, 0), None
+
+        return nan_unless(jnp.isfinite(self.above[0]), lax.scan(polish, guess, None, 2)[0])
+
+    def _panel(self, t: Array) -> Array:
+        return jnp.searchsorted(self.rule.edges[1:-1], t, method="scan")
+
+    def _tails(self, t: Array) -> tuple[Array, Array]:
+        """The probabilities below and above the stretched coordinate t."""
+        panel = self._panel(t)
+        half_width = jnp.maximum(self.rule.half_widths[panel, 0], 1e-15)
+        within = chebyshev(self.running_mass[panel], (t - self.rule.edges[panel]) / half_width - 1)
+        return self.below[panel] + within, self.above[panel] - within
+
+
+def _log_ratio(a: Array, b: Array) -> Array:
+    return jnp.log(jnp.maximum(a, _TINY)) - jnp.log(jnp.maximum(b, _TINY))

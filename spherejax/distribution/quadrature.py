@@ -1,0 +1,136 @@
+"""The one quadrature: Gauss-Legendre panels over distance, placed where a density has its mass.
+
+Distances are integrated in a stretched coordinate t, which is log θ near 0 and −log(π − θ) near
+the antipode. Power laws at either end become exponentials, and every τ looks alike.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spherejax.propagators._domain import FURTHEST, Propagator
+from spherejax.spaces.radial import Isotropic, LocalModel, log_shell_area
+
+PANELS = 64
+POINTS, WEIGHTS = np.polynomial.legendre.leggauss(12)
+_REFINEMENTS = 5
+_DEPTH = 45.0  # a density below exp(−45) of its peak is left out
+
+
+class Stretch(NamedTuple):
+    """θ = scale·e^t/(1 + scale·e^t/limit)."""
+
+    scale: Array
+    limit: Array
+    furthest: Array  # where an unbounded space is cut off
+
+    @classmethod
+    def of(cls, tau: Array, space: Isotropic) -> "Stretch":
+        limit = jnp.asarray(space.max_distance, tau.dtype)
+        unit = jnp.sqrt(tau) if isinstance(space, LocalModel) else jnp.ones_like(tau)
+        return lax.stop_gradient(cls(jnp.minimum(jnp.sqrt(tau), limit), limit, FURTHEST * unit))
+
+    def distance(self, t: Array) -> Array:
+        reach = self.scale * jnp.exp(t)
+        return reach / (1 + reach / self.limit)
+
+    def coordinate(self, theta: Array) -> Array:
+        return jnp.log(theta / self.scale) - jnp.log1p(-theta / self.limit)
+
+    def log_jacobian(self, t: Array) -> Array:
+        """log dθ/dt."""
+        return jnp.log(self.scale) + t - 2 * jnp.log1p(self.scale * jnp.exp(t) / self.limit)
+
+    def ends(self) -> tuple[Array, Array]:
+        """The range of t over which θ can be told from 0 and from the limit."""
+        eps = np.finfo(self.scale.dtype).eps
+        reach = jnp.where(jnp.isfinite(self.limit), self.limit / (4 * eps), self.furthest)
+        return jnp.full_like(self.scale, np.log(eps) - 7), jnp.log(reach / self.scale)
+
+
+class Rule(NamedTuple):
+    """Panels in t. `resolved` is false if a density that they serve has no finite integral."""
+
+    stretch: Stretch
+    edges: Array
+    resolved: Array
+
+    @classmethod
+    def following(cls, propagator: Propagator, tau: Array, space: Isotropic) -> "Rule":
+        """Panels that follow one propagator's radial density, at a scalar τ."""
+        stretch = Stretch.of(tau, space)
+        propagator, tau, space = jax.tree.map(_frozen, (propagator, tau, space))
+
+        def refine(edges: Array, _: None) -> tuple[Array, Array]:
+            theta = stretch.distance(edges)
+            log_density = evaluate(propagator, theta, tau, space) + log_shell_area(theta, space)
+            log_density = lax.stop_gradient(log_density) + stretch.log_jacobian(edges)
+            return _redistribute(edges, log_density), log_density
+
+        low, high = stretch.ends()
+        start = low + (high - low) * np.linspace(0, 1, PANELS + 1, dtype=tau.dtype)
+        edges, history = lax.scan(refine, start, None, _REFINEMENTS)
+        at_ends = jnp.maximum(history[0, 0], history[0, -1]) - history.max()
+        resolved = (at_ends < np.log(np.finfo(tau.dtype).eps) / 4) & jnp.isfinite(history.max())
+        return cls(stretch, edges, resolved)
+
+    def merged(self, other: "Rule") -> "Rule":
+        """A rule that serves the densities of both."""
+        edges = jnp.sort(jnp.concatenate([self.edges, other.edges]))
+        return Rule(self.stretch, edges, self.resolved & other.resolved)
+
+    @property
+    def half_widths(self) -> Array:
+        return jnp.diff(self.edges)[:, None] / 2
+
+    @property
+    def coordinates(self) -> Array:
+        """t at the nodes, one row a panel."""
+        return self.edges[:-1, None] + self.half_widths * (1 + POINTS).astype(self.edges.dtype)
+
+    @property
+    def nodes(self) -> Array:
+        return self.stretch.distance(self.coordinates)
+
+    def log_volumes(self, space: Isotropic) -> Array:
+        """log of the volume that each node stands for: ∫ f dV = Σ f(nodes)·exp(this)."""
+        widths = jnp.maximum(self.half_widths, 1e-30) * WEIGHTS.astype(self.edges.dtype)
+        jacobian = self.stretch.log_jacobian(self.coordinates)
+        return jnp.log(widths) + jacobian + log_shell_area(self.nodes, space)
+
+    def log_masses(self, propagator: Propagator, tau: Array, space: Isotropic) -> Array:
+        """log of the unnormalised mass at each node; NaN if it cannot be normalised."""
+        log_masses = evaluate(propagator, self.nodes, tau, space) + self.log_volumes(space)
+        return log_masses + jnp.where(self.resolved, 0, jnp.nan).astype(tau.dtype)
+
+
+def evaluate(propagator: Propagator, theta: Array, tau: Array, space: Isotropic) -> Array:
+    """Call a user's propagator, and hold it to the shape and type of its arguments."""
+    value = jnp.asarray(propagator(theta, tau, space), theta.dtype)
+    shape = jnp.broadcast_shapes(theta.shape, tau.shape)
+    if value.ndim > len(shape) or value.shape != shape[len(shape) - value.ndim :]:
+        raise ValueError(
+            f"propagator must return one log density for each theta, shape {shape}, "
+            f"but it returned shape {value.shape}"
+        )
+    return jnp.broadcast_to(value, shape)
+
+
+def _frozen(leaf: Any) -> Any:
+    return lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf
+
+
+def _redistribute(edges: Array, log_density: Array) -> Array:
+    """New edges: mostly at equal steps of the density's normal score, partly at equal widths."""
+    drop = jnp.minimum(log_density.max() - log_density, _DEPTH)
+    change = abs(jnp.diff(jnp.sqrt(drop)))
+    presence = jnp.exp(-drop / 10) - jnp.exp(-jnp.full_like(drop, _DEPTH) / 10)
+    extent = jnp.diff(edges) * jnp.maximum(presence[1:], presence[:-1])
+    share = jnp.cumsum(2 * change / (change.sum() + 1e-20) + extent / extent.sum())
+    share = jnp.concatenate([jnp.zeros_like(share[:1]), share / share[-1]])
+    # The ends stay just inside (0, 1), so that empty stretches drop out of the range.
+    targets = np.linspace(0, 1, PANELS + 1).clip(1e-6, 1 - 1e-6).astype(edges.dtype)
+    return jnp.interp(targets, share, edges)

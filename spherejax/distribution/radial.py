@@ -1,0 +1,254 @@
+"""Normalised densities, distribution functions and divergences of the distance θ."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spherejax._core.checks import (
+    Numbers,
+    as_floats,
+    as_function,
+    common_shape,
+    nan_unless,
+    on_host,
+    require,
+    require_non_negative,
+    require_positive,
+)
+from spherejax._core.elementary import horner
+from spherejax.distribution.law import RadialLaw
+from spherejax.distribution.quadrature import Rule, evaluate
+from spherejax.propagators import exact
+from spherejax.propagators._domain import (
+    Propagator,
+    check_space,
+    check_tau,
+    guarded,
+    kernel_arguments,
+    valid_tau,
+    valid_theta,
+)
+from spherejax.spaces.base import ConstantCurvature
+from spherejax.spaces.radial import log_shell_area
+from spherejax.spaces.sphere import Sphere
+
+_TAUS_AT_ONCE = 512  # bounds the memory of one quadrature for each of many τ
+
+
+def dimensionless_time(diffusivity: Numbers, time: Numbers, radius: Numbers = 1.0) -> Array:
+    """τ = 2·D·t/R², from quantities in any consistent units."""
+    named = {"diffusivity": diffusivity, "time": time, "radius": radius}
+    diffusivity, time, radius = as_floats(**named)
+    require_non_negative(diffusivity=diffusivity, time=time)
+    require_positive(radius=radius)
+    return _dimensionless_time(diffusivity, time, radius)
+
+
+def log_kernel(
+    theta: Numbers,
+    tau: Numbers,
+    *,
+    space: ConstantCurvature = Sphere(2),
+    propagator: Propagator | None = None,
+) -> Array:
+    """log of the normalised density per unit volume at the distance θ after the time τ."""
+    return _of_distance(_log_kernel, theta, tau, space, propagator)
+
+
+def radial_pdf(
+    theta: Numbers,
+    tau: Numbers,
+    *,
+    space: ConstantCurvature = Sphere(2),
+    propagator: Propagator | None = None,
+) -> Array:
+    """The density of the distance θ, measure included: the paper's P and Q."""
+    return _of_distance(_radial_pdf, theta, tau, space, propagator)
+
+
+def radial_cdf(
+    theta: Numbers,
+    tau: Numbers,
+    *,
+    space: ConstantCurvature = Sphere(2),
+    propagator: Propagator | None = None,
+) -> Array:
+    """The probability of a distance up to θ."""
+    return _of_distance(_radial_cdf, theta, tau, space, propagator)
+
+
+def radial_quantile(
+    u: Numbers,
+    tau: Numbers,
+    *,
+    space: ConstantCurvature = Sphere(2),
+    propagator: Propagator | None = None,
+) -> Array:
+    """The distance at which `radial_cdf` reaches `u`."""
+    check_space(space)
+    u, tau = as_floats(u=u, tau=tau)
+    common_shape(u=u.shape, tau=tau.shape)
+    require("u", u, lambda p: (p >= 0) & (p <= 1), "a probability from 0 to 1")
+    check_tau(tau, space)
+    chosen = choose(propagator)
+    return normalisable(_radial_quantile(u, tau, space, chosen), chosen, u, tau)
+
+
+def log_normalization(
+    tau: Numbers, *, space: ConstantCurvature = Sphere(2), propagator: Propagator
+) -> Array:
+    """log N(τ): what must be added to the propagator to give it unit mass."""
+    return _of_time(log_normalizer, tau, space, propagator)
+
+
+def kl_divergence(
+    tau: Numbers, *, space: ConstantCurvature = Sphere(2), propagator: Propagator
+) -> Array:
+    """KL(exact ‖ propagator), in nats, with the propagator normalised."""
+    return _of_time(_kl_divergence, tau, space, propagator)
+
+
+def choose(propagator: Propagator | None, default: Propagator = exact) -> Propagator:
+    """The propagator as a pytree."""
+    return as_function("propagator", default if propagator is None else propagator)
+
+
+def is_built_in(propagator: Propagator, built_in: Propagator) -> bool:
+    return getattr(propagator, "func", None) is built_in
+
+
+def normalisable(result: Array, propagator: Propagator, *inputs: Any) -> Array:
+    """`result`, unless it is concrete and shows that the propagator has no finite integral."""
+    if is_built_in(propagator, exact):
+        return result
+    host = on_host(result)
+    if host is not None and np.isnan(host).any() and all(on_host(v) is not None for v in inputs):
+        raise ValueError(
+            "propagator cannot be normalised: it is NaN or +inf at some distance, zero at all, "
+            "or has no finite integral. It must return a log density per unit volume"
+        )
+    return result
+
+
+def for_each_tau(function: Callable[..., Array], tau: Array, *arrays: Array) -> Array:
+    """Call `function(scalar τ, *vectors)` once for each τ, on the entries that share it."""
+    shape = jnp.broadcast_shapes(tau.shape, *(array.shape for array in arrays))
+    if math.prod(shape) == 0:
+        return jnp.zeros(shape, tau.dtype)
+    tau = tau.reshape((1,) * (len(shape) - tau.ndim) + tau.shape)
+    order = np.argsort([size == 1 for size in tau.shape], kind="stable").tolist()
+    rows = [jnp.broadcast_to(a, shape).transpose(order).reshape(tau.size, -1) for a in arrays]
+    if tau.size == 1:
+        result = function(tau.reshape(()), *(row[0] for row in rows))
+    elif tau.size <= _TAUS_AT_ONCE:
+        result = jax.vmap(function)(tau.ravel(), *rows)
+    else:
+        batches = np.resize(np.arange(tau.size), (-(-tau.size // _TAUS_AT_ONCE), _TAUS_AT_ONCE))
+        batch = jax.checkpoint(lambda i: jax.vmap(function)(*(a[i] for a in (tau.ravel(), *rows))))
+        result = lax.map(batch, batches).reshape(batches.size, -1)[: tau.size]
+    return result.reshape([shape[axis] for axis in order]).transpose(np.argsort(order).tolist())
+
+
+def divergence(log_p: Array, log_q: Array) -> Array:
+    """KL(p ‖ q) from normalised log masses, as Σ p·(e^d − 1 − d) with d = log q − log p.
+
+    Every term is positive, so a divergence of 1e-20 keeps its digits.
+    """
+    p, q = jnp.exp(log_p), jnp.exp(log_q)
+    d = jnp.where(log_p == -jnp.inf, 0, log_q - log_p)
+    close, finite = abs(d) < 1e-2, d != -jnp.inf
+    near, far = jnp.where(close, d, 0), jnp.where(finite, d, 0)
+    series = near**2 * horner([1 / math.factorial(k) for k in range(2, 9)], near)
+    terms = jnp.where(close & (log_p > -jnp.inf), p * series, q - p * (1 + far))
+    return jnp.where(finite, terms, jnp.inf).sum()
+
+
+def _of_distance(
+    function: Callable[..., Array], theta: Numbers, tau: Numbers, space: Any, propagator: Any
+) -> Array:
+    theta, tau = kernel_arguments(theta, tau, space)
+    chosen = choose(propagator)
+    return normalisable(function(theta, tau, space, chosen), chosen, theta, tau)
+
+
+def _of_time(function: Callable[..., Array], tau: Numbers, space: Any, propagator: Any) -> Array:
+    _, tau = kernel_arguments(0, tau, space)
+    chosen = choose(propagator)
+    return normalisable(function(tau, space, chosen), chosen, tau)
+
+
+def _with_laws(
+    function: Callable[..., Array], tau: Array, space: Any, propagator: Propagator, *arrays: Array
+) -> Array:
+    def one(time: Array, *rows: Array) -> Array:
+        return function(RadialLaw.of(propagator, time, space), *rows)
+
+    return guarded(lambda times: for_each_tau(one, times, *arrays), valid_tau(tau, space), tau)
+
+
+@jax.jit
+def _dimensionless_time(diffusivity: Array, time: Array, radius: Array) -> Array:
+    valid = (diffusivity >= 0) & (time >= 0) & (radius > 0)
+    return nan_unless(valid, 2 * (diffusivity / radius) * (time / radius))
+
+
+@jax.jit
+def log_normalizer(tau: Array, space: Any, propagator: Propagator) -> Array:
+    def one(time: Array) -> Array:
+        rule = Rule.following(propagator, time, space)
+        return -jax.nn.logsumexp(rule.log_masses(propagator, time, space))
+
+    return guarded(lambda times: for_each_tau(one, times), valid_tau(tau, space), tau)
+
+
+@jax.jit
+def _log_kernel(theta: Array, tau: Array, space: Any, propagator: Propagator) -> Array:
+    if is_built_in(propagator, exact):
+        return exact(theta, tau, space)
+    value = guarded(lambda t: evaluate(propagator, theta, t, space), valid_tau(tau, space), tau)
+    return nan_unless(valid_theta(theta, space), value + log_normalizer(tau, space, propagator))
+
+
+@jax.jit
+def _radial_pdf(theta: Array, tau: Array, space: Any, propagator: Propagator) -> Array:
+    # At θ = 0 the shell has no area. A point just off it has the right value and slope.
+    eps = np.finfo(theta.dtype).eps
+    nudge = lax.stop_gradient(jnp.where(theta == 0, eps**2 * jnp.sqrt(tau), 0))
+    log_density = _log_kernel(theta, tau, space, propagator)
+    pdf = jnp.exp(log_density + log_shell_area(theta + nudge, space))
+    return pdf - lax.stop_gradient(jnp.where((theta == 0) & (space.dim > 1), pdf, 0))
+
+
+@jax.jit
+def _radial_cdf(theta: Array, tau: Array, space: Any, propagator: Propagator) -> Array:
+    cdf = _with_laws(RadialLaw.cdf, tau, space, propagator, theta)
+    return nan_unless(valid_theta(theta, space), cdf)
+
+
+@jax.jit
+def tail_quantile(tail: Array, is_upper: Array, tau: Array, space: Any, propagator: Any) -> Array:
+    return _with_laws(RadialLaw.quantile, tau, space, propagator, tail, is_upper)
+
+
+@jax.jit
+def _radial_quantile(u: Array, tau: Array, space: Any, propagator: Propagator) -> Array:
+    theta = tail_quantile(jnp.where(u > 0.5, 1 - u, u), u > 0.5, tau, space, propagator)
+    ends = jnp.where(u == 0, 0, jnp.where(u == 1, space.max_distance, theta))
+    return nan_unless((u >= 0) & (u <= 1) & ~jnp.isnan(theta), ends)
+
+
+@jax.jit
+def _kl_divergence(tau: Array, space: Any, propagator: Propagator) -> Array:
+    pair = choose(None), propagator
+
+    def one(time: Array) -> Array:
+        rule = Rule.merged(*(Rule.following(p, time, space) for p in pair))
+        masses = (rule.log_masses(p, time, space) for p in pair)
+        return divergence(*(m - jax.nn.logsumexp(m) for m in masses))
+
+    return guarded(lambda times: for_each_tau(one, times), valid_tau(tau, space), tau)

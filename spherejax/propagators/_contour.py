@@ -1,0 +1,155 @@
+"""The heat kernel of spheres and saddles as one contour integral (see docs/theory.md).
+
+With ρ = (D−1)/2, the kernel is a known factor times ∫ exp(w/2τ)·G(w)^(−ρ) dw along a parabola
+w = a² − s² + 2ibs round the zeros of G. The value depends on neither a nor b. Through the saddle
+point of the integrand nothing cancels, so the result keeps its digits however small it is.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spherejax._core.elementary import (
+    complex_exp,
+    complex_log,
+    complex_sqrt,
+    is_single,
+    one_minus_decay,
+)
+from spherejax.spaces.radial import log_unit_sphere_area
+
+# log(G/τ) as a function of (θ, π − θ, τ, w).
+LogG = Callable[[Array, Array, Array, Array], Array]
+# The position s of a node and its weight, from its index.
+Nodes = Callable[[Array], tuple[Array, Array]]
+
+
+def sphere_integral(dim: int, theta: Array, gap: Array, tau: Array) -> Array:
+    """log of the kernel over the flat one, for dim ≥ 2 and τ below where the series takes over."""
+    rho = (dim - 1) / 2
+    fixed = fixed_theta, fixed_gap, fixed_tau = lax.stop_gradient((theta, gap, tau))
+    floor, spacing, count = (4.0, 0.55, 11) if is_single(tau) else (9.0, 0.48, 19)
+    a_squared = floor * fixed_tau
+    if 4 * rho > floor - 1:  # otherwise the saddle is never much above the floor
+        ceiling = a_squared + 4 * rho * fixed_tau + (rho * fixed_tau) ** 2
+        a_squared = _saddle(_sphere_log_g, rho, *fixed, a_squared, ceiling)
+    step = spacing * jnp.sqrt(fixed_tau)
+
+    def nodes(index: Array) -> tuple[Array, Array]:
+        return (index + 0.5) * step, step
+
+    parabola = a_squared, jnp.sqrt(a_squared)
+    integral = _integrate(_sphere_log_g, dim, theta, gap, tau, parabola, nodes, count)
+    return integral + rho**2 * tau / 2
+
+
+def hyperbolic_integral(dim: int, theta: Array, tau: Array) -> Array:
+    """log of the kernel over the flat one, less its decay −ρθ − ρ²τ/2."""
+    rho = (dim - 1) / 2
+    fixed_theta, fixed_tau = lax.stop_gradient((theta, tau))
+    fixed = fixed_theta, fixed_theta, fixed_tau
+    floor, depth, count = (4.0, 18.0, 40) if is_single(tau) else (9.0, 36.0, 88)
+    # Keep clear of the zero of G at w = 0, but no further right than halfway to the next ones.
+    clear = math.pi**2 + fixed_theta * jnp.minimum(fixed_theta, 3)
+    a_squared = jnp.minimum(floor * fixed_tau, clear)
+    if 2 * rho > floor:
+        ceiling = jnp.minimum(2 * rho * fixed_tau, fixed_theta**2 + math.pi**2)
+        a_squared = _saddle(_hyperbolic_log_g, rho, *fixed, a_squared, ceiling)
+    # A parabola with b = a would enclose those next zeros, so narrow it to pass halfway.
+    excess = jnp.maximum(a_squared - math.pi**2, 1e-30)
+    b = jnp.minimum(jnp.sqrt(a_squared), math.pi * jnp.maximum(fixed_theta / jnp.sqrt(excess), 1))
+
+    def log_size(s: Array) -> Array:
+        w = _parabola(a_squared, b, s)
+        return w.real / (2 * fixed_tau) - rho * _hyperbolic_log_g(*fixed, w).real
+
+    width = jnp.sqrt(fixed_tau)
+    negligible = log_size(1e-4 * width) - depth
+    reach = _bisect(lambda s: log_size(s) > negligible, 1e-3 * width, 10 * width, 8)
+    # The zeros lie near the vertex, so the nodes can spread out away from it.
+    step = 2.2 / count
+    scale = reach / math.sinh(2.2)
+
+    def nodes(index: Array) -> tuple[Array, Array]:
+        position = (index + 0.5) * step
+        return scale * jnp.sinh(position), scale * step * jnp.cosh(position)
+
+    return _integrate(_hyperbolic_log_g, dim, theta, theta, tau, (a_squared, b), nodes, count)
+
+
+def _sphere_log_g(theta: Array, gap: Array, tau: Array, w: Array) -> Array:
+    """G = 2 cosh y − 2 cos θ = e^y·(1 − e^(−y−iθ))·(1 − e^(−y+iθ)), with y² = w − θ²."""
+    y = complex_sqrt(w - theta**2)
+    small = w / (y + 1j * theta)  # y − iθ
+    large = small + 2j * jnp.where(theta < gap, theta, -gap)  # y + iθ, less a whole turn
+    return y + complex_log(one_minus_decay(small) * (1 / tau) * one_minus_decay(large))
+
+
+def _hyperbolic_log_g(theta: Array, _: Array, tau: Array, w: Array) -> Array:
+    """G·e^(−θ), where G = 2 cosh θ − 2 cosh y and y² = θ² − w."""
+    large = theta + complex_sqrt(theta**2 - w)
+    small = w / large  # θ − y
+    # Past Re y = θ the factor 1 − e^(y−θ) grows and winds: take its exponential out.
+    past = small.real < 0
+    factors = one_minus_decay(jnp.where(past, -small, small)) * (1 / tau) * one_minus_decay(large)
+    return complex_log(factors) + jnp.where(past, 1j * math.pi - small, 0)
+
+
+def _parabola(a_squared: Array, b: Array, s: Array) -> Array:
+    return lax.complex(*jnp.broadcast_arrays(a_squared - s * s, 2 * b * s))
+
+
+def _bisect(too_low: Callable[[Array], Array], low: Array, high: Array, rounds: int) -> Array:
+    """Where `too_low` turns false, by bisection of the logarithm."""
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = jnp.sqrt(bracket[0] * bracket[1])
+        raise_low = too_low(middle)
+        return jnp.where(raise_low, middle, bracket[0]), jnp.where(raise_low, bracket[1], middle)
+
+    shape = jnp.broadcast_shapes(low.shape, high.shape, too_low(low).shape)
+    bracket = jnp.broadcast_to(low, shape), jnp.broadcast_to(high, shape)
+    return lax.fori_loop(0, rounds, halve, bracket)[1]
+
+
+def _saddle(
+    log_g: LogG, rho: float, theta: Array, gap: Array, tau: Array, floor: Array, ceiling: Array
+) -> Array:
+    """The real w ≥ floor that minimises w/2τ − ρ·log G."""
+    tilt = 1e-2
+
+    def still_falling(w: Array) -> Array:
+        # Just above the real axis, the phase of a real function measures its slope.
+        return rho * log_g(theta, gap, tau, w * (1 + 1j * tilt)).imag > tilt * w / (2 * tau)
+
+    return _bisect(still_falling, floor, jnp.maximum(floor, ceiling), 12)
+
+
+def _integrate(
+    log_g: LogG,
+    dim: int,
+    theta: Array,
+    gap: Array,
+    tau: Array,
+    parabola: tuple[Array, Array],
+    nodes: Nodes,
+    count: int,
+) -> Array:
+    """The midpoint rule on s > 0; the other half of the parabola gives the conjugate."""
+    rho = (dim - 1) / 2
+
+    def add_node(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
+        total, top = state
+        s, weight = nodes(index)
+        w = _parabola(*parabola, s)
+        exponent = w * (0.5 / tau) - rho * log_g(theta, gap, tau, w)
+        top = jnp.where(index == 0, lax.stop_gradient(exponent.real), top)
+        term = complex_exp(exponent - top)
+        return (total + weight * (parabola[1] * term.real - s * term.imag), top), None
+
+    zeros = jnp.zeros(jnp.broadcast_shapes(theta.shape, tau.shape), tau.dtype)
+    (total, top), _ = lax.scan(add_node, (zeros, zeros), jnp.arange(count, dtype=tau.dtype))
+    constant = math.log(2 / rho) + rho * math.log(math.tau) - log_unit_sphere_area(dim)
+    return top + constant + jnp.log(total / tau)

@@ -1,0 +1,1 @@
+"""Geometry: points, distances, geodesics and curvature."""

@@ -1,0 +1,119 @@
+"""Hyperbolic space, as the upper sheet of the hyperboloid.
+
+Minkowski products of far points cancel almost entirely, so every formula here is a sum of
+positive terms built from the spatial coordinates.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spherejax._core.checks import as_count, nan_unless
+from spherejax._core.elementary import is_single
+from spherejax._core.vectors import cos_and_sinc, dot, safe_sqrt
+from spherejax.spaces.base import ConstantCurvature, Separation, hair
+
+
+def point_limit(x: Any) -> float:
+    """The distance from the origin at which rounding moves a point sideways by about 0.2."""
+    return 15.0 if is_single(x) else 35.0
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Hyperbolic(ConstantCurvature):
+    """The hyperboloid of curvature −1, time coordinate first, for `dim` from 2 to 64.
+
+    The origin is (1, 0, ..., 0). Points lie within 15 of it in float32, and 35 in float64.
+    """
+
+    dim: int = 2
+    curvature: ClassVar[float] = -1.0
+    max_distance: ClassVar[float] = math.inf
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dim", as_count("dim of a Hyperbolic space", self.dim, 2, 64))
+
+    def _offset(self, x: Any) -> Any:
+        time = _time(x[..., 1:])
+        return abs(x[..., 0] / time - 1) + ~within_limit(time)
+
+    def _why_not_a_point(self, row: np.ndarray) -> str:
+        if np.isfinite(row).all() and not within_limit(np.abs(row).max() * 1.01):
+            return f"which is {past_limit(row)}"
+        return super()._why_not_a_point(row)
+
+    def _project(self, x: Array) -> Array:
+        return _lift(x[..., 1:])
+
+    def _distance(self, x: Array, y: Array) -> Array:
+        return 2 * jnp.arcsinh(safe_sqrt(_cosh_minus_one(x, y) / 2))
+
+    def _separation(self, x: Array, y: Array) -> Separation:
+        theta = 2 * jnp.arcsinh(jnp.sqrt(_cosh_minus_one(x, y) / 2 + hair(x)))
+        return Separation(theta, theta, theta**2 / 2)
+
+    def _exp(self, x: Array, v: Array) -> Array:
+        cosh, sinhc = cos_and_sinc(_tangent_square(x, v[..., 1:]), -1)
+        end = _lift(cosh[..., None] * x[..., 1:] + sinhc[..., None] * v[..., 1:])
+        return nan_unless(within_limit(end[..., :1]), end)
+
+    def _log(self, x: Array, y: Array) -> Array:
+        _, sinhc = cos_and_sinc(self._separation(x, y).theta ** 2, -1)
+        return (y - x - _cosh_minus_one(x, y)[..., None] * x) / sinhc[..., None]
+
+    def _tangent(self, x: Array, components: Array) -> Array:
+        # The frame at the origin, boosted to x.
+        along = dot(x[..., 1:], components)[..., None]
+        return jnp.concatenate([along, components + x[..., 1:] * along / (1 + x[..., :1])], -1)
+
+    def _gradient(self, x: Array, partials: Array) -> Array:
+        spatial = partials[..., 1:] + partials[..., :1] * x[..., 1:] / x[..., :1]
+        along = dot(x[..., 1:], spatial)[..., None]
+        return jnp.concatenate([along * x[..., :1], spatial + along * x[..., 1:]], -1)
+
+
+def within_limit(time: Any) -> Any:
+    return time <= math.cosh(point_limit(time) + 1e-4)
+
+
+def past_limit(x: Any) -> str:
+    """The end of a sentence about a point that `within_limit` rejects."""
+    cure = "enable float64, or " if is_single(x) else ""
+    return (
+        f"further than {point_limit(x):g} from the origin, the limit of hyperbolic points in "
+        f"{x.dtype}: {cure}work with distances alone (log_kernel, radial_quantile)"
+    )
+
+
+def _time(spatial: Any) -> Any:
+    return (1 + dot(spatial, spatial)) ** 0.5
+
+
+def _lift(spatial: Array) -> Array:
+    return jnp.concatenate([_time(spatial)[..., None], spatial], -1)
+
+
+def _tangent_square(x: Array, spatial: Array) -> Array:
+    """The squared length of the tangent vector at `x` that has this spatial part."""
+    outward = dot(spatial, x[..., 1:]) / x[..., 0] ** 2
+    sideways = spatial - outward[..., None] * x[..., 1:]
+    return dot(sideways, sideways) + outward**2
+
+
+def _cosh_minus_one(x: Array, y: Array) -> Array:
+    """cosh d − 1 = (|a − b|² + |a ∧ b|²)/(x₀y₀ + 1 + a·b), for spatial parts a and b."""
+    x, y = jnp.broadcast_arrays(x, y)
+    # The rounding of the difference is magnified by x₀, so x must be the inner point.
+    swap = x[..., :1] > y[..., :1]
+    x, y = jnp.where(swap, y, x), jnp.where(swap, x, y)
+    overlap, times = dot(x[..., 1:], y[..., 1:]), x[..., 0] * y[..., 0]
+    opposed = overlap < -1
+    scale = x[..., 0] ** 2 / (times + 1 + jnp.where(opposed, 0, overlap))
+    aligned = scale * _tangent_square(x, y[..., 1:] - x[..., 1:])
+    return jnp.where(opposed, times - overlap - 1, aligned)

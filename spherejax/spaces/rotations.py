@@ -1,0 +1,120 @@
+"""The rotation group SO(3), as unit quaternions with the scalar last."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spherejax._core.checks import Numbers, as_floats, nan_unless, require
+from spherejax._core.elementary import arctan2
+from spherejax._core.vectors import cos_and_sinc, dot, norm, unit
+from spherejax.spaces.base import TOLERANCE, Separation, hair
+from spherejax.spaces.sphere import UnitVectors
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Rotations(UnitVectors):
+    """SO(3) as unit quaternions (x, y, z, w). The distance is the angle of rotation.
+
+    `q` and `-q` are one rotation. Tangent vectors are rotation vectors in the body frame.
+    """
+
+    dim: int = field(default=3, init=False, repr=False)
+    curvature: ClassVar[float] = 0.25
+    max_distance: ClassVar[float] = math.pi
+
+    @property
+    def _tangent_width(self) -> int:
+        return 3
+
+    def from_rotation_vector(self, v: Numbers) -> Array:
+        """The rotation by the angle |v| about the axis `v`."""
+        return self.exp([0, 0, 0, 1], v)
+
+    def to_rotation_vector(self, x: Numbers) -> Array:
+        """The axis of `x` times its angle, which is in [0, π]."""
+        return self.log([0, 0, 0, 1], x)
+
+    def from_matrix(self, matrix: Numbers) -> Array:
+        """The quaternion, with w ≥ 0, of each 3 × 3 rotation matrix."""
+        (matrix,) = as_floats(matrix=matrix)
+        if matrix.shape[-2:] != (3, 3):
+            raise ValueError(f"matrix must end in two axes of 3, but its shape is {matrix.shape}")
+        require(
+            "matrix",
+            matrix,
+            lambda m: _is_rotation(m, np)[..., None, None],
+            "a rotation (orthogonal, with determinant +1)",
+        )
+        return _from_matrix(matrix)
+
+    def to_matrix(self, x: Numbers) -> Array:
+        """The 3 × 3 matrix that takes body coordinates to laboratory ones."""
+        (x,) = as_floats(x=x)
+        self._check_points("x", x)
+        return _to_matrix(x)
+
+    def _distance(self, x: Array, y: Array) -> Array:
+        chords = norm(x - y), norm(x + y)
+        return 4 * arctan2(jnp.minimum(*chords), jnp.maximum(*chords))
+
+    def _shortest(self, apart: Separation) -> Array:
+        return 2 * jnp.minimum(apart.theta, apart.gap)
+
+    def _exp(self, x: Array, v: Array) -> Array:
+        cos, sinc = cos_and_sinc(dot(v, v) / 4, 1)
+        return cos[..., None] * x + sinc[..., None] * velocity(x, v)
+
+    def _log(self, x: Array, y: Array) -> Array:
+        y = jnp.where(dot(x, y)[..., None] < 0, -y, y)
+        axis = 2 * self._gradient(x, y - x)
+        sine = jnp.sqrt(dot(axis, axis) + hair(x))
+        return axis * (2 * arctan2(sine, dot(x, y)) / sine)[..., None]
+
+    def _tangent(self, x: Array, components: Array) -> Array:
+        return components
+
+    def _gradient(self, x: Array, partials: Array) -> Array:
+        # Half the vector part of conj(x)·partials: the transpose of `velocity`.
+        u, w, p, s = x[..., :3], x[..., 3:], partials[..., :3], partials[..., 3:]
+        return (w * p - s * u - jnp.cross(u, p)) / 2
+
+
+def velocity(x: Array, v: Array) -> Array:
+    """dx/dt = x·v/2 of a quaternion that turns at the body-frame angular velocity `v`."""
+    u, w = x[..., :3], x[..., 3:]
+    return jnp.concatenate([w * v + jnp.cross(u, v), -dot(u, v)[..., None]], -1) / 2
+
+
+def _is_rotation(m: Any, xp: Any) -> Any:
+    gram = (m[..., :, None, :] * m[..., None, :, :]).sum(-1)
+    determinant = dot(m[..., 0, :], xp.cross(m[..., 1, :], m[..., 2, :]))
+    error = abs(gram - xp.eye(3, dtype=m.dtype)).max((-2, -1))
+    return (error <= 2 * TOLERANCE) & (determinant > 0)
+
+
+@jax.jit
+def _to_matrix(x: Array) -> Array:
+    x = Rotations()._accept(x)
+    u, w, axes = x[..., None, :3], x[..., None, 3:], jnp.eye(3, dtype=x.dtype)
+    swept = 2 * jnp.cross(u, axes)
+    return jnp.swapaxes(axes + w * swept + jnp.cross(u, swept), -1, -2)
+
+
+@jax.jit
+def _from_matrix(m: Array) -> Array:
+    # The entries of 4·q·qᵀ are linear in the matrix. Its largest row is the best multiple of q.
+    trace = (m[..., 0, 0] + m[..., 1, 1] + m[..., 2, 2])[..., None]
+    twist = jnp.stack([m[..., j, i] - m[..., i, j] for i, j in ((1, 2), (2, 0), (0, 1))], -1)
+    block = m + jnp.swapaxes(m, -1, -2) + (1 - trace[..., None]) * jnp.eye(3, dtype=m.dtype)
+    upper_rows = jnp.concatenate([block, twist[..., None]], -1)
+    last_row = jnp.concatenate([twist, 1 + trace], -1)
+    outer = jnp.concatenate([upper_rows, last_row[..., None, :]], -2)
+    best = jnp.argmax(jnp.diagonal(outer, axis1=-2, axis2=-1), -1)
+    q = unit(jnp.take_along_axis(outer, best[..., None, None], -2)[..., 0, :])
+    return nan_unless(_is_rotation(m, jnp)[..., None], jnp.where(q[..., 3:] < 0, -q, q))
