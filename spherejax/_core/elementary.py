@@ -99,6 +99,14 @@ def one_minus_decay(z: Array) -> Array:
     return lax.complex(lost + twice_left * sine, twice_left * cosine)
 
 
+@jax.custom_jvp
+def complex_ratio(w: Array, z: Array) -> Array:
+    """w/z, for z whose squared modulus is in range."""
+    scaled, square = w * jnp.conj(z), z.real**2 + z.imag**2
+    return lax.complex(scaled.real / square, scaled.imag / square)
+
+
+complex_ratio.defjvps(lambda dw, ratio, w, z: dw / z, lambda dz, ratio, w, z: -dz * (ratio / z))
 complex_sqrt.defjvps(lambda dz, root, z: 0.5 * dz / root)
 complex_log.defjvps(lambda dz, log, z: dz / z)
 complex_exp.defjvps(lambda dz, power, z: dz * power)

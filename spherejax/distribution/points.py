@@ -125,7 +125,9 @@ def _sample(key: Array, x: Array, tau: Array, space: Any, propagator: Any) -> tu
             return exact_distance(jnp.where(is_upper, -ndtri(tail), ndtri(tail)), time, space)
         return tail_quantile(tail, is_upper, time, space, propagator)
 
-    theta = jnp.where(tau == 0, 0, guarded(draw, valid_tau(tau, space) | (tau == 0), tau + (tau == 0)))
+    theta = jnp.where(
+        tau == 0, 0, guarded(draw, valid_tau(tau, space) | (tau == 0), tau + (tau == 0))
+    )
     noise = jax.random.normal(direction_key, (*shape, space.dim), x.dtype)
     step = noise * (theta / jnp.sqrt(dot(noise, noise) + hair(x)))[..., None]
     x = space._accept(x)

@@ -14,6 +14,7 @@ from jax import Array, lax
 from spherejax._core.elementary import (
     complex_exp,
     complex_log,
+    complex_ratio,
     complex_sqrt,
     is_single,
     one_minus_decay,
@@ -82,19 +83,26 @@ def hyperbolic_integral(dim: int, theta: Array, tau: Array) -> Array:
 def _sphere_log_g(theta: Array, gap: Array, tau: Array, w: Array) -> Array:
     """G = 2 cosh y − 2 cos θ = e^y·(1 − e^(−y−iθ))·(1 − e^(−y+iθ)), with y² = w − θ²."""
     y = complex_sqrt(w - theta**2)
-    small = w / (y + 1j * theta)  # y − iθ
+    small = complex_ratio(w, y + 1j * theta)  # y − iθ
     large = small + 2j * jnp.where(theta < gap, theta, -gap)  # y + iθ, less a whole turn
-    return y + complex_log(one_minus_decay(small) * (1 / tau) * one_minus_decay(large))
+    return y + _log_factors(small, large, tau)
 
 
 def _hyperbolic_log_g(theta: Array, _: Array, tau: Array, w: Array) -> Array:
     """G·e^(−θ), where G = 2 cosh θ − 2 cosh y and y² = θ² − w."""
     large = theta + complex_sqrt(theta**2 - w)
-    small = w / large  # θ − y
+    small = complex_ratio(w, large)  # θ − y
     # Past Re y = θ the factor 1 − e^(y−θ) grows and winds: take its exponential out.
     past = small.real < 0
-    factors = one_minus_decay(jnp.where(past, -small, small)) * (1 / tau) * one_minus_decay(large)
-    return complex_log(factors) + jnp.where(past, 1j * math.pi - small, 0)
+    factors = _log_factors(jnp.where(past, -small, small), large, tau)
+    return factors + jnp.where(past, 1j * math.pi - small, 0)
+
+
+def _log_factors(u: Array, v: Array, tau: Array) -> Array:
+    """log((1 − e^(−u))·(1 − e^(−v))/τ). Both factors lie right of 0, so no branch is crossed."""
+    product = one_minus_decay(u) * one_minus_decay(v)
+    # Dividing last makes XLA store the product, where it would recompute it for each later use.
+    return complex_log(lax.complex(product.real / tau, product.imag / tau))
 
 
 def _parabola(a_squared: Array, b: Array, s: Array) -> Array:

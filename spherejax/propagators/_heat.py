@@ -49,7 +49,9 @@ def log_heat_kernel(apart: Separation, tau: Array, space: ConstantCurvature) -> 
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _log_kernel(dim: int, closed: bool, theta: Array, gap: Array, smooth: Array, tau: Array) -> Array:
+def _log_kernel(
+    dim: int, closed: bool, theta: Array, gap: Array, smooth: Array, tau: Array
+) -> Array:
     return _value(dim, closed, theta, gap, tau)
 
 
@@ -98,7 +100,9 @@ def _correction(dim: int, closed: bool, theta: Array, gap: Array, tau: Array) ->
         return _interpolate(lambda d: hyperbolic_integral(dim, d, time), theta, 1.0, FURTHEST)
     # Near the antipode the correction varies on the scale τ.
     scale = lax.stop_gradient(jnp.minimum(time, 1))
-    return _interpolate(lambda d: _sphere_correction(dim, math.pi - d, d, time), gap, scale, math.pi)
+    return _interpolate(
+        lambda d: _sphere_correction(dim, math.pi - d, d, time), gap, scale, math.pi
+    )
 
 
 def _sphere_correction(dim: int, theta: Array, gap: Array, tau: Array) -> Array:

@@ -9,7 +9,9 @@ from jax import Array, lax
 
 def log_multiplicity(dim: int, l: int) -> float:
     """log of the number of harmonics of degree l ≥ 1."""
-    return math.log(2 * l + dim - 1) + math.lgamma(l + dim - 1) - math.lgamma(dim) - math.lgamma(l + 1)
+    return (
+        math.log(2 * l + dim - 1) + math.lgamma(l + dim - 1) - math.lgamma(dim) - math.lgamma(l + 1)
+    )
 
 
 def harmonic_sum(dim: int, cosine: Array, tau: Array, l_max: int) -> Array:

@@ -1,0 +1,7 @@
+"""`python -m spherejax`."""
+
+import sys
+
+from spherejax.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""Membranes, polymers, swimmers, measured tracks and spherical images."""

@@ -1,0 +1,1 @@
+"""The `spherejax` command: arguments, files, tables and plots."""

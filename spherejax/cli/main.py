@@ -1,0 +1,70 @@
+"""The entry point: set JAX up, run a subcommand, and turn bad input into one line."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import typer
+
+from spherejax._core.version import __version__
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+# Typer's usage errors share a base class that it does not export.
+_UsageError: Any = next(c for c in typer.BadParameter.__mro__ if c.__name__ == "UsageError")
+
+
+@app.callback(invoke_without_command=True)
+def _set_up(
+    context: typer.Context,
+    cache: Annotated[
+        Path | None,
+        typer.Option(help="Keep compiled code in this folder, so that later runs start sooner."),
+    ] = None,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Heat kernels and Brownian motion on spheres, saddles, rotations and surfaces."""
+    if version or context.invoked_subcommand is None:
+        print(f"spherejax {__version__}" if version else context.get_help())
+        raise typer.Exit
+    if cache is not None:
+        cache.mkdir(parents=True, exist_ok=True)
+        jax.config.update("jax_compilation_cache_dir", str(cache))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    _use_every_core()
+
+
+def _use_every_core() -> None:
+    """Make one CPU device a core, unless the user has chosen or JAX has already started."""
+    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if not chosen:
+        with suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", cores or 1)
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"spherejax: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            return app(arguments, prog_name="spherejax", standalone_mode=False) or 0
+        except _UsageError as error:
+            _say("error", f"{error.format_message()} See --help.")
+        except OSError as error:
+            _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        except (ValueError, TypeError, ImportError) as error:
+            _say("error", error)
+        except (KeyboardInterrupt, typer.Abort):
+            return 130
+    return 2
