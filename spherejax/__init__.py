@@ -12,6 +12,14 @@ from spherejax.distribution.radial import (
     radial_pdf,
     radial_quantile,
 )
+from spherejax.distribution.uniform import sample_uniform
+from spherejax.spaces import surfaces
 from spherejax.spaces.hyperbolic import Hyperbolic
+from spherejax.spaces.implicit import ImplicitSurface
+from spherejax.spaces.mesh import Mesh
 from spherejax.spaces.rotations import Rotations
 from spherejax.spaces.sphere import Sphere
+from spherejax.walk import observers
+from spherejax.walk.regions import Cap
+from spherejax.walk.simulate import Run, simulate
+from spherejax.walk.step import Walker

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spherejax._core.checks import Numbers, as_floats, common_shape, nan_unless, on_host
+from spherejax._core.checks import Numbers, as_floats, common_shape, is_traced, nan_unless, on_host
 from spherejax._core.elementary import is_single
 
 # How far from its space a point may lie and still be accepted, after projection.
@@ -25,6 +25,10 @@ class Space(ABC):
     @abstractmethod
     def _width(self) -> int:
         """The number of coordinates of a point."""
+
+    @property
+    def _tangent_width(self) -> int:
+        return self._width
 
     @abstractmethod
     def _offset(self, x: Any) -> Any:
@@ -55,9 +59,9 @@ class Space(ABC):
     def _check_points(self, name: str, x: Any) -> None:
         self._check_shape(name, x)
         host = on_host(x)
-        if host is None:
+        if host is None or is_traced(self):
             return
-        with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+        with np.errstate(all="ignore"):
             offset = on_host(self._offset(host))
         if offset is not None and not (offset <= TOLERANCE).all():
             row = host[~(offset <= TOLERANCE)][0]
@@ -88,10 +92,6 @@ class ConstantCurvature(Space):
     @property
     def _width(self) -> int:
         return self.dim + 1
-
-    @property
-    def _tangent_width(self) -> int:
-        return self._width
 
     @property
     def origin(self) -> Array:

@@ -1,0 +1,58 @@
+"""The distance to a mesh's boundary, measured only to edges that the surface leads to."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spherejax._core.vectors import dot
+from spherejax.spaces.mesh.charts import MIRRORED
+from spherejax.spaces.mesh.repair import edge_ends
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """The open edges of a mesh, for `simulate(absorb=...)`."""
+
+    segments: Any  # (edges, 2, 3): a start and a vector
+    nearby: Any  # (faces, 4): the segments worth measuring to, or −1 on a closed piece
+
+    def _away(self, face: Array, points: Array) -> Array:
+        """The vector to each point from the nearest point of the boundary."""
+        candidates = self.nearby[face]
+        away = _from_segments(self.segments[candidates].astype(points.dtype), points[:, None], jnp)
+        away = jnp.where(candidates[..., None] < 0, 1e15, away)
+        return jnp.take_along_axis(away, dot(away, away).argmin(1)[:, None, None], 1)[:, 0]
+
+
+def build_boundary(vertices: np.ndarray, faces: np.ndarray, links: np.ndarray) -> Boundary:
+    rim = np.flatnonzero(links & MIRRORED)
+    if not rim.size:
+        raise ValueError("the mesh is closed, so it has no boundary")
+    start, end = (vertices[ends[rim]] for ends in edge_ends(faces))
+    segments = np.stack([start, end - start], 1)
+    neighbours, centres = (links >> 4).reshape(-1, 3), vertices[faces].mean(1)
+    nearest, best = np.full(len(faces), -1), np.full(len(faces), np.inf)
+    # Each face offers its nearest segment to its neighbours, until none finds a nearer one.
+    takers, offers = rim // 3, np.arange(rim.size)
+    while takers.size:
+        away = _from_segments(segments[offers], centres[takers], np)
+        squares = dot(away, away)
+        before = best[takers]
+        np.minimum.at(best, takers, squares)
+        won = (squares < before) & (squares == best[takers])
+        nearest[takers[won]] = offers[won]
+        changed = np.unique(takers[won])
+        takers, offers = neighbours[changed].ravel(), np.repeat(nearest[changed], 3)
+    across = nearest[neighbours]
+    across.flat[rim] = np.arange(rim.size)
+    return Boundary(segments, np.c_[nearest, across].astype(np.int32))
+
+
+def _from_segments(segments: Any, points: Any, xp: Any) -> Any:
+    relative, along = points - segments[..., 0, :], segments[..., 1, :]
+    return relative - xp.clip(dot(relative, along) / dot(along, along), 0, 1)[..., None] * along

@@ -1,0 +1,84 @@
+"""Each face laid flat, and how it unfolds into its neighbours. Built in float64 on the host."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spherejax.spaces.mesh.repair import edge_ends, twins
+
+# The two low bits of a link.
+FLIPPED, MIRRORED = 1, 2
+_THINNEST = 1e-6  # of the mean edge: the least by which two sides exceed the third
+_SMOOTHING_ROUNDS = 8
+
+
+class Charts(NamedTuple):
+    # In its own axes, a face has the corners (0, 0), (base, 0) and (apex, height).
+    shapes: Any  # (faces, 3)
+    axes: Any  # (faces, 2, 3)
+    # For each edge: 4·(4·face + corner facing it) on its far side, plus the flags.
+    links: Any
+    # The near corner's barycentric weights in the far face: on its corner + i·on the edge's end.
+    unfoldings: Any
+    curvature: Any  # smoothed K at each corner, (faces, 3)
+
+
+def build_charts(vertices: np.ndarray, faces: np.ndarray) -> tuple[Charts, list[str]]:
+    start, end = edge_ends(faces)
+    lengths = np.linalg.norm(vertices[start] - vertices[end], axis=1).reshape(-1, 3)
+    # Dropping a flat face would open a crack. Lengthening every edge by a hair gives it an area.
+    shortfall = _THINNEST * lengths.mean() - (lengths.sum(1) - 2 * lengths.max(1))
+    lengths += max(shortfall.max(), 0)
+    flat = int((shortfall > 0).sum())
+    notes = [f"gave {flat:,} faces of almost no area a hair's width"] if flat else []
+
+    semi = lengths.sum(1, keepdims=True) / 2
+    areas = np.sqrt(semi[:, 0] * (semi - lengths).prod(1))
+    heights = (2 * areas[:, None] / lengths).ravel()
+    to_start, to_end = lengths[:, [2, 0, 1]], lengths[:, [1, 2, 0]]
+    # Where the height from each corner meets its edge, as a fraction from the edge's start.
+    feet = (0.5 + (to_start - to_end) * (to_start + to_end) / (2 * lengths**2)).ravel()
+
+    twin = twins(vertices, faces)
+    flipped, mirrored = start == start[twin], twin == np.arange(twin.size)
+    links = 4 * (4 * (twin // 3) + twin % 3) + FLIPPED * flipped + MIRRORED * mirrored
+    on_corner = -heights / heights[twin]
+    on_end = feet - on_corner * np.where(flipped, feet[twin], 1 - feet[twin])
+
+    shapes = np.stack([lengths[:, 2], feet[2::3] * lengths[:, 2], heights[2::3]], 1)
+    angles = np.arctan2(4 * areas[:, None], to_start**2 + to_end**2 - lengths**2)
+    curvature = _smoothed_curvature(faces, angles, areas, start[mirrored], end[mirrored])
+    unfoldings = on_corner + 1j * on_end
+    return Charts(
+        shapes, _axes(vertices[faces]), links.astype(np.int32), unfoldings, curvature
+    ), notes
+
+
+def _axes(corners: np.ndarray) -> np.ndarray:
+    base, side = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
+    first = base / np.linalg.norm(base, axis=1, keepdims=True)
+    normal = np.cross(first, side)
+    # A flat face has no plane of its own: any through its line serves.
+    flat = np.linalg.norm(normal, axis=1) <= 1e-12 * np.linalg.norm(side, axis=1)
+    normal[flat] = np.cross(first[flat], np.eye(3)[abs(first[flat]).argmin(1)])
+    second = np.cross(normal, first)
+    return np.stack([first, second / np.linalg.norm(second, axis=1, keepdims=True)], 1)
+
+
+def _smoothed_curvature(
+    faces: np.ndarray, angles: np.ndarray, areas: np.ndarray, *rim: np.ndarray
+) -> np.ndarray:
+    """Angle defect over area, after both have diffused over a few rings of neighbours."""
+    corners = faces.ravel()
+    valence = np.bincount(corners)
+    defect = 2 * np.pi - np.bincount(corners, angles.ravel())
+    area = np.bincount(corners, np.repeat(areas / 3, 3))
+    for on_boundary in rim:
+        defect[on_boundary] = area[on_boundary] = 0
+
+    def spread(amount: np.ndarray) -> np.ndarray:
+        for _ in range(_SMOOTHING_ROUNDS):
+            amount = np.bincount(corners, np.repeat((amount / valence)[faces].mean(1), 3))
+        return amount
+
+    return (spread(defect) / np.maximum(spread(area), 1e-300))[faces]

@@ -1,0 +1,92 @@
+"""The nearest point of a mesh, by a best-first search of about √faces bounding boxes."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spherejax._core.vectors import dot
+
+_POINTS_AT_ONCE = 256
+
+
+class Clusters(NamedTuple):
+    members: Any  # face indices, one row a cluster
+    low: Any
+    high: Any
+
+
+def build_clusters(corners: np.ndarray) -> Clusters:
+    """Halve the faces along their longest extent until the groups hold about √faces each."""
+    depth = int(math.log2(len(corners)) / 2)
+    size = -(-len(corners) // 2**depth)
+    members, centres = np.resize(np.arange(len(corners)), (1, size * 2**depth)), corners.mean(1)
+    for _ in range(depth):
+        spots = centres[members]
+        longest = np.ptp(spots, axis=1).argmax(1)
+        along = np.take_along_axis(spots, longest[:, None, None], 2)[..., 0]
+        order = along.argpartition(along.shape[1] // 2, axis=1)
+        members = np.take_along_axis(members, order, 1).reshape(2 * len(members), -1)
+    low, high = corners.min(1)[members].min(1), corners.max(1)[members].max(1)
+    return Clusters(members.astype(np.int32), low, high)
+
+
+def locate(mesh: Any, points: Array) -> tuple[Array, Array, Array]:
+    """The face, barycentric weights and distance of the mesh's point nearest to each point."""
+    clusters, dtype = mesh._clusters, points.dtype
+
+    def nearest_in(faces: Array, point: Array) -> tuple[Array, Array]:
+        relative = point - mesh.vertices[mesh.faces[faces, 0]].astype(dtype)
+        axes, shapes = (a[faces].astype(dtype) for a in (mesh._charts.axes, mesh._charts.shapes))
+        return _nearest_on_faces(relative, axes, shapes)
+
+    def one(point: Array) -> tuple[Array, Array, Array]:
+        outside = jnp.maximum(jnp.maximum(clusters.low - point, point - clusters.high), 0)
+
+        def visit(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            bounds, best, face = search
+            cluster = bounds.argmin()
+            members = clusters.members[cluster]
+            squares = nearest_in(members, point)[1]
+            face = jnp.where(squares.min() < best, members[squares.argmin()], face)
+            bounds = jnp.where(jnp.arange(len(bounds)) == cluster, jnp.inf, bounds)
+            return bounds, jnp.minimum(best, squares.min()), face
+
+        start = dot(outside, outside).astype(dtype), jnp.array(jnp.inf, dtype), jnp.int32(0)
+        face = lax.while_loop(lambda search: search[0].min() < search[1], visit, start)[2]
+        weights, square = nearest_in(face, point)
+        return face, weights, jnp.sqrt(square)
+
+    flat = points.reshape(-1, 3)
+    batch = max(min(len(flat), _POINTS_AT_ONCE), 1)
+    padded = jnp.pad(flat, ((0, -len(flat) % batch), (0, 0)), mode="edge").reshape(-1, batch, 3)
+    found = (a.reshape(-1, *a.shape[2:])[: len(flat)] for a in lax.map(jax.vmap(one), padded))
+    face, weights, distance = (a.reshape(points.shape[:-1] + a.shape[1:]) for a in found)
+    return face, weights, distance
+
+
+def _nearest_on_faces(relative: Array, axes: Array, shapes: Array) -> tuple[Array, Array]:
+    """Weights and squared distance of the nearest point, from the offset to a face's corner 0."""
+    x, y = dot(relative, axes[..., 0, :]), dot(relative, axes[..., 1, :])
+    above = dot(relative, jnp.cross(axes[..., 0, :], axes[..., 1, :]))
+    base, apex, height = (shapes[..., i] for i in range(3))
+
+    def on_side(x0: Any, y0: Any, dx: Array, dy: Any) -> Array:
+        return jnp.clip(((x - x0) * dx + (y - y0) * dy) / (dx * dx + dy * dy), 0, 1)
+
+    def miss(second: Array, third: Array) -> Array:
+        return (second * base + third * apex - x) ** 2 + (third * height - y) ** 2
+
+    far = on_side(base, 0, apex - base, height)
+    second, third = 1 - far, far
+    for side in (on_side(0, 0, base, 0), 0 * x), (0 * x, on_side(0, 0, apex, height)):
+        closer = miss(*side) < miss(second, third)
+        second, third = jnp.where(closer, side[0], second), jnp.where(closer, side[1], third)
+    within = (x - apex * y / height) / base, y / height
+    inside = (jnp.minimum(*within) >= 0) & (within[0] + within[1] <= 1)
+    square = above**2 + jnp.where(inside, 0, miss(second, third))
+    second, third = jnp.where(inside, within[0], second), jnp.where(inside, within[1], third)
+    return jnp.stack([jnp.maximum(1 - second - third, 0), second, third], -1), square

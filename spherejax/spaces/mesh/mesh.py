@@ -1,0 +1,143 @@
+"""A surface made of triangles."""
+
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spherejax._core.checks import Numbers, is_traced, nan_unless
+from spherejax.spaces.base import TOLERANCE, Space
+from spherejax.spaces.mesh.boundary import Boundary, build_boundary
+from spherejax.spaces.mesh.charts import build_charts
+from spherejax.spaces.mesh.locate import build_clusters, locate
+from spherejax.spaces.mesh.read import read_mesh
+from spherejax.spaces.mesh.repair import double_areas, repair, triangulate
+
+_MOST_FACES = 2**26
+_LEAVES = "vertices", "faces", "face_areas", "_charts", "_clusters"
+
+
+@jax.tree_util.register_pytree_node_class
+class Mesh(Space):
+    """A triangle mesh. Polygons are split, seams are welded and winding is made outward.
+
+    `vertices`, `faces` and `face_areas` describe the repaired mesh, and `repairs` says in a
+    line each what was changed. Boundaries reflect, unless `boundary` is given to `absorb`.
+    """
+
+    dim = 2
+
+    def __init__(self, vertices: Numbers, faces: Numbers) -> None:
+        if is_traced(vertices, faces):
+            raise TypeError("a Mesh is built on the host: build it outside jit, and pass it in")
+        vertices, polygons = _checked_vertices(vertices), _polygons(faces)
+        triangles = triangulate(polygons)
+        _check_triangles(vertices, triangles)
+        split = sum(len(group) for group in polygons if group.shape[1] > 3)
+        self.vertices, triangles, notes = repair(vertices, triangles)
+        self.faces = triangles.astype(np.int32)
+        self.face_areas = double_areas(self.vertices, self.faces) / 2
+        self._charts, widened = build_charts(self.vertices, self.faces)
+        self._clusters = build_clusters(self.vertices[self.faces])
+        self.repairs = (
+            *[f"split {split:,} polygons into triangles"] * bool(split),
+            *notes,
+            *widened,
+        )
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Mesh":
+        """Read an OBJ, PLY, STL or OFF file, gzipped or not. It needs the `mesh` extra."""
+        return cls(*read_mesh(Path(path)))
+
+    def __repr__(self) -> str:
+        return "the mesh"
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
+        return [getattr(self, name) for name in _LEAVES], self.repairs
+
+    @classmethod
+    def tree_unflatten(cls, repairs: tuple[str, ...], leaves: list[Any]) -> "Mesh":
+        mesh = object.__new__(cls)
+        vars(mesh).update(zip(_LEAVES, leaves, strict=True), repairs=repairs)
+        return mesh
+
+    @cached_property
+    def boundary(self) -> Boundary:
+        """The open edges, as a region for `simulate(absorb=...)`."""
+        if is_traced(self):
+            raise TypeError("a mesh's boundary is found on the host: take it outside jit")
+        arrays = self.vertices, self.faces, self._charts.links
+        return build_boundary(*map(np.asarray, arrays))
+
+    @property
+    def _width(self) -> int:
+        return 3
+
+    def _offset(self, x: Any) -> Array:
+        return _located(self, x)[2]
+
+    def _why_not_a_point(self, row: np.ndarray) -> str:
+        if not np.isfinite(row).all():
+            return "which is not finite"
+        return "which is not on the mesh: put it there with space.project"
+
+    def _project(self, x: Array) -> Array:
+        return self._points(*locate(self, x)[:2])
+
+    def _locate_accepted(self, x: Array) -> tuple[Array, Array]:
+        face, weights, offset = _located(self, x)
+        return face, nan_unless((offset <= TOLERANCE)[..., None], weights)
+
+    def _points(self, face: Array, weights: Array) -> Array:
+        a, b, c = (self.vertices[self.faces[face, i]].astype(weights.dtype) for i in range(3))
+        return a + weights[..., 1:2] * (b - a) + weights[..., 2:] * (c - a)
+
+
+@jax.jit
+def _located(mesh: Mesh, x: Array) -> tuple[Array, Array, Array]:
+    """Faces, weights, and the distances relative to the size of the mesh, less rounding."""
+    face, weights, distance = locate(mesh, x)
+    size = jnp.linalg.norm(mesh._clusters.high.max(0) - mesh._clusters.low.min(0))
+    return face, weights, (distance - 4 * jnp.finfo(x.dtype).eps * abs(x).max(-1)) / size
+
+
+def _checked_vertices(vertices: Numbers) -> np.ndarray:
+    array = np.asarray(vertices, np.float64)
+    if array.ndim != 2 or array.shape[1] != 3:
+        raise ValueError(f"vertices must have the shape (n, 3), got {array.shape}")
+    return array
+
+
+def _polygons(faces: Numbers) -> list[np.ndarray]:
+    """The faces as one integer array for each number of corners."""
+    if isinstance(faces, list | tuple) and all(hasattr(face, "__len__") for face in faces):
+        sizes = sorted(set(map(len, faces)))
+        groups = [np.array([face for face in faces if len(face) == size]) for size in sizes]
+    else:
+        groups = [np.asarray(faces)]
+    if not groups or any(g.ndim != 2 or g.shape[1] < 3 or not len(g) for g in groups):
+        raise ValueError("faces must list at least one face, each of three or more vertex indices")
+    if any(g.dtype.kind not in "iuf" or (g != np.round(g)).any() for g in groups):
+        raise TypeError("faces must hold whole numbers: the indices of vertices")
+    return [group.astype(np.int64) for group in groups]
+
+
+def _check_triangles(vertices: np.ndarray, triangles: np.ndarray) -> None:
+    if len(triangles) > _MOST_FACES:
+        raise ValueError(f"the mesh has {len(triangles):,} faces, and the limit is {_MOST_FACES:,}")
+    if triangles.min() < 0 or triangles.max() >= len(vertices):
+        raise ValueError(
+            f"faces must hold indices from 0 to {len(vertices) - 1}, "
+            f"got {triangles.min()} to {triangles.max()}"
+        )
+    broken = triangles[~np.isfinite(vertices).all(1)[triangles]]
+    if broken.size:
+        raise ValueError(
+            f"vertices must be finite, but vertex {broken[0]} is {vertices[broken[0]]}"
+        )

@@ -1,0 +1,83 @@
+"""Ready-made implicit surfaces. Their sizes are traced, so a sweep over them compiles once."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from spherejax._core.checks import Numbers, as_floats, require, require_positive
+from spherejax.spaces.implicit import ImplicitSurface
+
+__all__ = ["catenoid", "ellipsoid", "gyroid", "red_blood_cell", "torus"]
+
+
+def torus(major: Numbers, minor: Numbers) -> ImplicitSurface:
+    """A tube of radius `minor` round a circle of radius `major` about the z axis.
+
+    Its origin is on the outer equator.
+    """
+    major, minor = _sizes(major=major, minor=minor)
+    require("major − minor", major - minor, lambda gap: gap > 0, "positive, to leave a hole")
+    return _surface(_torus, (major, minor), [major + minor, 0, 0])
+
+
+def ellipsoid(a: Numbers, b: Numbers, c: Numbers) -> ImplicitSurface:
+    """The ellipsoid with these semi-axes along x, y and z. Its origin is (0, 0, c)."""
+    a, b, c = _sizes(a=a, b=b, c=c)
+    return _surface(_ellipsoid, (a, b, c), [0, 0, c])
+
+
+def red_blood_cell(radius: Numbers = 3.91) -> ImplicitSurface:
+    """Evans and Fung's biconcave disc about the z axis, by default in µm. Its origin is on the rim."""
+    (radius,) = _sizes(radius=radius)
+    return _surface(_red_blood_cell, (radius,), [radius, 0, 0])
+
+
+def catenoid(waist: Numbers = 1.0) -> ImplicitSurface:
+    """The minimal surface of revolution about the z axis. Its origin is on the waist."""
+    (waist,) = _sizes(waist=waist)
+    return _surface(_catenoid, (waist,), [waist, 0, 0])
+
+
+def gyroid(period: Numbers = 1.0) -> ImplicitSurface:
+    """The trigonometric approximation of the triply periodic gyroid. Its origin is (0, 0, 0)."""
+    (period,) = _sizes(period=period)
+    return _surface(_gyroid, (period,), [0 * period, 0, 0])
+
+
+def _sizes(**named: Numbers) -> list[Array]:
+    sizes = dict(zip(named, as_floats(**named), strict=True))
+    require_positive(**sizes)
+    for name, size in sizes.items():
+        if size.ndim:
+            raise ValueError(f"{name} must be one number, but its shape is {size.shape}")
+    return list(sizes.values())
+
+
+def _surface(f: Callable[..., Array], sizes: tuple[Array, ...], origin: Numbers) -> ImplicitSurface:
+    (origin,) = as_floats(origin=origin)
+    return ImplicitSurface(Partial(f, *sizes), origin.astype(sizes[0].dtype))
+
+
+def _torus(major: Array, minor: Array, x: Array) -> Array:
+    return ((jnp.sqrt(x[0] ** 2 + x[1] ** 2) - major) / minor) ** 2 + (x[2] / minor) ** 2 - 1
+
+
+def _ellipsoid(a: Array, b: Array, c: Array, x: Array) -> Array:
+    return (x[0] / a) ** 2 + (x[1] / b) ** 2 + (x[2] / c) ** 2 - 1
+
+
+def _red_blood_cell(radius: Array, x: Array) -> Array:
+    ring = (x[0] / radius) ** 2 + (x[1] / radius) ** 2
+    thickness = (0.81 + 7.83 * ring - 4.39 * ring**2) * (radius / 3.91)
+    return (2 * x[2] / thickness) ** 2 + ring - 1
+
+
+def _catenoid(waist: Array, x: Array) -> Array:
+    return jnp.log((x[0] / waist) ** 2 + (x[1] / waist) ** 2) / 2 - jnp.log(jnp.cosh(x[2] / waist))
+
+
+def _gyroid(period: Array, x: Array) -> Array:
+    sine, cosine = jnp.sin(x * (2 * jnp.pi / period)), jnp.cos(x * (2 * jnp.pi / period))
+    return sine[0] * cosine[1] + sine[1] * cosine[2] + sine[2] * cosine[0]
