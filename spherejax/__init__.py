@@ -1,6 +1,6 @@
 """Heat kernels and Brownian motion on spheres, saddles, rotations and surfaces."""
 
-from spherejax import propagators
+from spherejax import applications, propagators
 from spherejax._core.version import __version__
 from spherejax.distribution.points import log_prob, sample, score
 from spherejax.distribution.radial import (

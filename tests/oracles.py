@@ -1,6 +1,8 @@
-"""Heat kernels in mpmath, by formulas that share nothing with the library's contour integral."""
+"""Heat kernels by formulas that share nothing with the library's own."""
 
 import mpmath as mp
+import numpy as np
+from scipy.linalg import expm
 
 
 def sphere_series(dim, theta, tau):
@@ -58,6 +60,18 @@ def hyperbolic(dim, theta, tau):
 
         decay = 1 / (theta / tau + 1 / mp.sqrt(tau) + min(theta + 1 / dim, 1) * (dim - 1) / 2)
         edges = [0] + [mp.sqrt(decay) * k for k in (0.01, 0.05, 0.25, 1, 2, 4, 7, 12)]
-        integral = mp.quad(integrand, edges, method="gauss-legendre", maxdegree=3)
+        integral = mp.quad(integrand, edges, method="gauss-legendre", maxdegree=4)
         factor = mp.sqrt(2 * mp.cosh(theta)) * peak
         return float(mp.log(integral * factor) + (2 * dim - 1) * tau / 8)
+
+
+def heat_on_surface_of_revolution(profile, v, values, tau):
+    """Solve ∂u/∂τ = Δu/2 by a cosine series, for the surface (radius, height) = profile(v)."""
+    tangent = np.imag(profile(v + 1e-20j)) * 1e20
+    speed, degrees = np.hypot(*tangent), np.arange(len(v))
+    bend = (np.imag(profile(v + 1e-5 + 1e-20j)) - np.imag(profile(v - 1e-5 + 1e-20j))) * 5e24
+    spreading = tangent[0] / profile(v)[0] - (tangent * bend).sum(0) / speed**2
+    basis = np.cos(v[:, None] * degrees)
+    slopes = -degrees * np.sin(v[:, None] * degrees)
+    laplacian = (spreading[:, None] * slopes - degrees**2 * basis) / speed[:, None] ** 2
+    return expm(tau / 2 * laplacian @ np.linalg.inv(basis)) @ values

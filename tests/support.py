@@ -1,8 +1,12 @@
 """Helpers that several test files use."""
 
 import csv
+import os
+import subprocess
+import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 
 ROOT = Path(__file__).parent.parent
@@ -31,3 +35,53 @@ def assert_refused(result, *words):
     assert (status, output) == (2, "")
     (line,) = [line for line in errors.splitlines() if line.startswith("spherejax: error: ")]
     assert all(word in line for word in words), line
+
+
+def tolerance(dtype, single, double):
+    return single if dtype is np.float32 else double
+
+
+def near_points(space, count, dtype, seed=0):
+    """Points all over a closed space, or within a few units of a saddle's origin."""
+    raw = np.random.default_rng(seed).normal(size=(count, len(space.origin)))
+    if space.curvature > 0:
+        return (raw / np.linalg.norm(raw, axis=1, keepdims=True)).astype(dtype)
+    raw *= 2 / np.sqrt(space.dim)
+    raw[:, 0] = np.sqrt(1 + (raw[:, 1:] ** 2).sum(1))
+    return raw.astype(dtype)
+
+
+def compilations(function):
+    """How many programs XLA compiles while the function runs."""
+    events = []
+
+    def listen(event, *_, **__):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        function()
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    return sum(event.endswith("backend_compile_duration") for event in events)
+
+
+def python(*arguments, devices=None, **options):
+    """Start Python on this checkout, in a process of its own."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    if devices:
+        environment["JAX_NUM_CPU_DEVICES"] = str(devices)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)], env=environment, **pipes, **options
+    )
+
+
+def finished(process, timeout=900):
+    """The output of a process that must succeed."""
+    try:
+        output, errors = process.communicate(timeout=timeout)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return output

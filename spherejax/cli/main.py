@@ -12,8 +12,12 @@ import jax
 import typer
 
 from spherejax._core.version import __version__
+from spherejax.cli.reproduce import reproduce
+from spherejax.cli.simulate import simulate
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for _command in (reproduce, simulate):
+    app.command()(_command)
 
 # Typer's usage errors share a base class that it does not export.
 _UsageError: Any = next(c for c in typer.BadParameter.__mro__ if c.__name__ == "UsageError")

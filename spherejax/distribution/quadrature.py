@@ -47,7 +47,7 @@ class Stretch(NamedTuple):
     def ends(self) -> tuple[Array, Array]:
         """The range of t over which θ can be told from 0 and from the limit."""
         eps = np.finfo(self.scale.dtype).eps
-        reach = jnp.where(jnp.isfinite(self.limit), self.limit / (4 * eps), self.furthest)
+        reach = jnp.where(jnp.isfinite(self.limit), self.limit / (4 * eps), 0.999 * self.furthest)
         return jnp.full_like(self.scale, np.log(eps) - 7), jnp.log(reach / self.scale)
 
 
@@ -127,7 +127,7 @@ def _redistribute(edges: Array, log_density: Array) -> Array:
     """New edges: mostly at equal steps of the density's normal score, partly at equal widths."""
     drop = jnp.minimum(log_density.max() - log_density, _DEPTH)
     change = abs(jnp.diff(jnp.sqrt(drop)))
-    presence = jnp.exp(-drop / 10) - jnp.exp(-jnp.full_like(drop, _DEPTH) / 10)
+    presence = jnp.expm1((_DEPTH - drop) / 10)
     extent = jnp.diff(edges) * jnp.maximum(presence[1:], presence[:-1])
     share = jnp.cumsum(2 * change / (change.sum() + 1e-20) + extent / extent.sum())
     share = jnp.concatenate([jnp.zeros_like(share[:1]), share / share[-1]])

@@ -32,6 +32,8 @@ def sphere_integral(dim: int, theta: Array, gap: Array, tau: Array) -> Array:
     rho = (dim - 1) / 2
     fixed = fixed_theta, fixed_gap, fixed_tau = lax.stop_gradient((theta, gap, tau))
     floor, spacing, count = (4.0, 0.55, 11) if is_single(tau) else (9.0, 0.48, 19)
+    if rho > 1.5 and not is_single(tau):  # a pole of high order at w = 0 needs closer nodes
+        spacing, count = 0.4, 24
     a_squared = floor * fixed_tau
     if 4 * rho > floor - 1:  # otherwise the saddle is never much above the floor
         ceiling = a_squared + 4 * rho * fixed_tau + (rho * fixed_tau) ** 2

@@ -28,7 +28,7 @@ class Plan:
 class Outcome(NamedTuple):
     walkers: dict[str, Any]  # one row a walker; with `resumable`, the whole state too
     moments: Any  # of what was observed, one row a record
-    trouble: dict[str, Array]  # the worst over all walkers
+    trouble: dict[str, Any]  # the worst over all walkers
 
 
 @partial(jax.jit, static_argnames="plan")

@@ -3,7 +3,7 @@
 Pieces depend only on the walk, never on the clock, so a resumed walk repeats an unbroken one.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,76 +26,76 @@ _FEWEST_WALKERS = 2**13
 class Tally:
     """All that the finished pieces have produced."""
 
-    pieces: int = 0
-    walkers: list[Any] = field(default_factory=list)  # the results of each finished group
-    moments: Any = None  # over those groups
+    # The groups of walkers that have taken all their steps: their number, results and moments.
+    walkers_done: int = 0
+    results: list[Any] = field(default_factory=list)
+    moments: Any = None
     strain: float = 0.0
-    # The group under way: its state, and its records so far.
+    # The group under way: its size, the steps taken, its state, and its records so far.
+    group_size: int = 0
+    steps_done: int = 0
     state: Any = None
-    records: list[Any] = field(default_factory=list)
+    records: Any = None
 
 
 def run_in_pieces(job: Job, after_each: Callable[[Tally, float], None], tally: Tally) -> Outcome:
     """Continue from `tally`, calling `after_each` with it and the fraction done."""
-    for index, (walkers, steps) in enumerate(pieces(job)):
-        if index < tally.pieces:
-            continue
+    while tally.walkers_done < job.n_walkers:
+        walkers, steps = _next_piece(job, tally)
         outcome = _on_host(job.run(walkers, steps, min(job.every, len(steps)), tally.state))
         diagnostics.check_after({"lost": outcome.trouble["lost"]}, job.dynamics, job.n_steps)
-        _add(job, tally, walkers, steps, outcome)
-        done = walkers.start * job.n_steps + (walkers.stop - walkers.start) * steps.stop
-        after_each(tally, done / (job.n_walkers * job.n_steps))
-    results = _joined(tally.walkers)
+        _add(job, tally, steps, outcome)
+        done = tally.walkers_done + tally.group_size * tally.steps_done / job.n_steps
+        after_each(tally, done / job.n_walkers)
+    results = _joined(tally.results)
     if "paths" in results:
         results["paths"] = np.swapaxes(results["paths"], 0, 1)
-    dtype = job.x0.dtype
-    moments = jax.tree.map(lambda a: a.astype(dtype), tally.moments)
-    return Outcome(results, moments, {"lost": np.False_, "strain": np.float64(tally.strain)})  # type: ignore[dict-item]
+    moments = jax.tree.map(lambda a: a.astype(job.x0.dtype), tally.moments)
+    return Outcome(results, moments, {"lost": False, "strain": tally.strain})
 
 
-def pieces(job: Job) -> Iterator[tuple[range, range]]:
-    """Groups of walkers, each cut into spans of steps that never straddle a record."""
+def _next_piece(job: Job, tally: Tally) -> tuple[range, range]:
+    """A group of walkers, and a span of steps that holds whole records or part of one."""
     dynamics = job.dynamics
     plain = isinstance(dynamics.mover.space, ConstantCurvature) and dynamics.reflect is None
     work = _WORK * (1 if platform_of(job.devices) == "cpu" else 64)
     work //= job.x0.shape[-1] * (1 if plain else 32)
-    groups = -(-job.n_walkers // max(work // job.n_steps, _FEWEST_WALKERS))
-    # Equal groups share one compilation.
-    tried = range(groups, min(2 * groups, groups + 1000))
-    size = -(-job.n_walkers // next((g for g in tried if job.n_walkers % g == 0), groups))
-    span = max(work // size, 1)
-    period = job.every if span < job.every else job.n_steps
-    span = span if span < job.every else span // job.every * job.every
-    for first in range(0, job.n_walkers, size):
-        walkers = range(first, min(first + size, job.n_walkers))
-        for start in range(0, job.n_steps, period):
-            for step in range(start, start + period, span):
-                yield walkers, range(step, min(step + span, start + period))
+    if not tally.group_size:
+        groups = -(-job.n_walkers // max(work // job.n_steps, _FEWEST_WALKERS))
+        # Equal groups share one compilation.
+        tried = range(groups, min(2 * groups, groups + 1000))
+        size = -(-job.n_walkers // next((g for g in tried if job.n_walkers % g == 0), groups))
+        tally.group_size = min(size, job.n_walkers - tally.walkers_done)
+    first, span = tally.steps_done, max(work // tally.group_size, 1)
+    if span < job.every or first % job.every:
+        span = min(span, job.every - first % job.every)
+    else:
+        span = min(span // job.every * job.every, job.n_steps - first)
+    walkers = range(tally.walkers_done, tally.walkers_done + tally.group_size)
+    return walkers, range(first, first + span)
 
 
-def _add(job: Job, tally: Tally, walkers: range, steps: range, outcome: Outcome) -> None:
+def _add(job: Job, tally: Tally, steps: range, outcome: Outcome) -> None:
     results = dict(outcome.walkers)
-    tally.pieces += 1
     tally.strain = max(tally.strain, float(outcome.trouble.get("strain", 0)))
-    tally.state = results.pop("state", None)
+    tally.steps_done, tally.state = steps.stop, results.pop("state", None)
+    # A piece records both its ends, but they are records of the walk only if they fall on `every`.
     wanted = slice(0 if steps.start == 0 else 1, 1 if steps.stop % job.every else None)
     moments = jax.tree.map(lambda a: a.astype(np.float64), outcome.moments)
     records = jax.tree.map(lambda a: a[wanted], (moments, results.pop("paths", None)))
-    tally.records = [_joined([*tally.records, records])]
+    tally.records = records if tally.records is None else _joined([tally.records, records])
     if steps.stop < job.n_steps:
         return
-    moments, paths = tally.records.pop()
-    tally.state = None
+    moments, paths = tally.records
     if paths is not None:
         results["paths"] = np.swapaxes(paths, 0, 1)
-    if results or not tally.walkers:
-        tally.walkers.append(results)
+    if results or not tally.results:
+        tally.results.append(results)
     if tally.moments is not None:
-        counts = float(walkers.start), float(walkers.stop - walkers.start)
-        moments = over_moments(
-            lambda a, b: a.merged(counts[0], b, counts[1]), tally.moments, moments
-        )
-    tally.moments = moments
+        before, added = float(tally.walkers_done), float(tally.group_size)
+        moments = over_moments(lambda a, b: a.merged(before, b, added), tally.moments, moments)
+    tally.moments, tally.walkers_done = moments, tally.walkers_done + tally.group_size
+    tally.group_size, tally.steps_done, tally.state, tally.records = 0, 0, None, None
 
 
 def _joined(trees: list[Any]) -> Any:

@@ -9,7 +9,7 @@ from spherejax.spaces.mesh.repair import edge_ends, twins
 # The two low bits of a link.
 FLIPPED, MIRRORED = 1, 2
 _THINNEST = 1e-6  # of the mean edge: the least by which two sides exceed the third
-_SMOOTHING_ROUNDS = 8
+_SMOOTHING_RINGS = 8
 
 
 class Charts(NamedTuple):
@@ -70,15 +70,17 @@ def _smoothed_curvature(
 ) -> np.ndarray:
     """Angle defect over area, after both have diffused over a few rings of neighbours."""
     corners = faces.ravel()
-    valence = np.bincount(corners)
     defect = 2 * np.pi - np.bincount(corners, angles.ravel())
     area = np.bincount(corners, np.repeat(areas / 3, 3))
     for on_boundary in rim:
         defect[on_boundary] = area[on_boundary] = 0
+    defect, area = (spread_over_rings(faces, amount, _SMOOTHING_RINGS) for amount in (defect, area))
+    return (defect / np.maximum(area, 1e-300))[faces]
 
-    def spread(amount: np.ndarray) -> np.ndarray:
-        for _ in range(_SMOOTHING_ROUNDS):
-            amount = np.bincount(corners, np.repeat((amount / valence)[faces].mean(1), 3))
-        return amount
 
-    return (spread(defect) / np.maximum(spread(area), 1e-300))[faces]
+def spread_over_rings(faces: np.ndarray, amount: np.ndarray, rings: int) -> np.ndarray:
+    """Let an amount at each vertex diffuse to its neighbours, keeping the total."""
+    valence = np.bincount(faces.ravel())
+    for _ in range(rings):
+        amount = np.bincount(faces.ravel(), np.repeat((amount / valence)[faces].mean(1), 3))
+    return amount

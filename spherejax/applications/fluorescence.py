@@ -1,0 +1,144 @@
+"""Dyes diffusing on a spherical vesicle: anisotropy decay, and recovery after photobleaching."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import erfc
+from jax.tree_util import Partial
+
+from spherejax._core.checks import Numbers, as_count, as_floats, as_key, nan_unless
+from spherejax._core.vectors import dot, safe_sqrt, unit
+from spherejax.applications.curve import (
+    NORTH,
+    Curve,
+    curve_of,
+    require_angles,
+    require_cap_angle,
+)
+from spherejax.distribution.radial import dimensionless_time
+from spherejax.walk.simulate import simulate
+from spherejax.walk.step import Walker
+
+_FUNDAMENTAL = 0.4  # the anisotropy of parallel absorption and emission dipoles at time 0
+_DEGREES = 2000
+
+
+def anisotropy(time: Numbers, *, diffusivity: Numbers, radius: Numbers, tilt: Numbers = 0) -> Array:
+    """r(t) for a dipole `tilt` radians from the normal, carried by parallel transport."""
+    require_angles(tilt=tilt)
+    return _anisotropy(*as_floats(tau=dimensionless_time(diffusivity, time, radius), tilt=tilt))
+
+
+def simulate_anisotropy(
+    key: Array,
+    time: Numbers,
+    *,
+    diffusivity: Numbers,
+    radius: Numbers,
+    tilt: Numbers = 0,
+    n_walkers: int = 100_000,
+    n_steps: int = 500,
+) -> Curve:
+    """`anisotropy` from walkers, up to `time`.
+
+    A tilted dipole is carried along the geodesic of each step, which misses the twist of the path
+    within it: a relative error of at most τ²/(2·n_steps). Along the normal, any step is exact.
+    """
+    require_angles(tilt=tilt)
+    tau, tilt = as_floats(tau=dimensionless_time(diffusivity, time, radius), tilt=tilt)
+    run = simulate(
+        key,
+        NORTH,
+        tau,
+        n_steps,
+        n_walkers=n_walkers,
+        carry=(Partial(_first_dipole, tilt), _carried_dipole),
+        observe=Partial(_alignment, tilt),
+        keep="none",
+    )
+    return curve_of(run, time, _FUNDAMENTAL)
+
+
+def bleach_recovery(
+    time: Numbers, *, diffusivity: Numbers, radius: Numbers, angle: Numbers
+) -> Array:
+    """The brightness of a fully bleached cap of `angle` radians, relative to before the bleach."""
+    require_cap_angle("angle", angle)
+    tau, angle = as_floats(tau=dimensionless_time(diffusivity, time, radius), angle=angle)
+    return _bleach_recovery(tau, angle)
+
+
+def simulate_bleach_recovery(
+    key: Array,
+    time: Numbers,
+    *,
+    diffusivity: Numbers,
+    radius: Numbers,
+    angle: Numbers,
+    n_walkers: int = 100_000,
+    n_steps: int = 50,
+) -> Curve:
+    """`bleach_recovery` from walkers, up to `time`: the share of bleached dyes that have left."""
+    require_cap_angle("angle", angle)
+    tau, angle = as_floats(tau=dimensionless_time(diffusivity, time, radius), angle=angle)
+    start_key, walk_key = jax.random.split(as_key(key))
+    # The cap is symmetric, so the dyes may all start on one meridian, uniformly by area.
+    share = jax.random.uniform(start_key, (as_count("n_walkers", n_walkers),), tau.dtype)
+    polar = 2 * jnp.arcsin(jnp.sqrt(share) * jnp.sin(angle / 2))
+    x0 = jnp.stack([jnp.sin(polar), jnp.zeros_like(polar), jnp.cos(polar)], -1)
+    run = simulate(walk_key, x0, tau, n_steps, observe=Partial(_outside, angle), keep="none")
+    return curve_of(run, time)
+
+
+@jax.jit
+def _anisotropy(tau: Array, tilt: Array) -> Array:
+    upright, lying = jnp.cos(tilt) ** 2, jnp.sin(tilt) ** 2
+    return _FUNDAMENTAL * (
+        (1.5 * upright - 0.5) ** 2 * jnp.exp(-3 * tau)
+        + 3 * upright * lying * jnp.exp(-2.5 * tau)
+        + 0.75 * lying**2 * jnp.exp(-tau)
+    )
+
+
+def _first_dipole(tilt: Array, _: Walker) -> Array:
+    return jnp.stack([jnp.sin(tilt), 0 * tilt, jnp.cos(tilt)])
+
+
+def _carried_dipole(walker: Walker) -> Array:
+    """Two reflections make the rotation that takes the last position to this one."""
+    dipole = walker.carry
+    for mirror in (walker.previous, unit(walker.previous + walker.x)):
+        dipole -= 2 * dot(dipole, mirror) * mirror
+    return dipole
+
+
+def _alignment(tilt: Array, walker: Walker) -> Array:
+    dipole = walker.carry
+    return 1.5 * dot(_first_dipole(tilt, walker), dipole) ** 2 / dot(dipole, dipole) - 0.5
+
+
+def _outside(angle: Array, walker: Walker) -> Array:
+    from_pole = walker.x - jnp.array(NORTH, walker.x.dtype)
+    return jnp.heaviside(dot(from_pole, from_pole) - 4 * jnp.sin(angle / 2) ** 2, 0)
+
+
+@jax.jit
+def _bleach_recovery(tau: Array, angle: Array) -> Array:
+    """Σ c_l·(1 − exp(−l(l+1)τ/2)), with c_l = (2l+1)·J_l²/(2(1−x)) and x = cos(angle)."""
+    height = 2 * jnp.sin(angle / 2) ** 2  # 1 − x
+
+    def add_degree(sums: tuple[Array, ...], l: Array) -> tuple[tuple[Array, ...], None]:
+        # Recurring on P_l − P_(l−1) keeps the digits of a small cap.
+        legendre, rise, recovered, weight = sums
+        next_rise = (l * rise - (2 * l + 1) * height * legendre) / (l + 1)
+        c = (rise + next_rise) ** 2 / (2 * (2 * l + 1) * height)
+        recovered -= c * jnp.expm1(-l * (l + 1) * tau / 2)
+        return (legendre + next_rise, next_rise, recovered, weight + c), None
+
+    start = 1 - height, -height, jnp.zeros_like(tau * height), jnp.zeros_like(height)
+    degrees = jnp.arange(1, _DEGREES + 1, dtype=tau.dtype)
+    _, _, recovered, weight = lax.scan(add_degree, start, degrees)[0]
+    # The weights left fall as 1/l², so their sum is an integral. It matters only as τ → 0.
+    s = (_DEGREES + 1) ** 2 * tau / 2
+    tail = -jnp.expm1(-s) + safe_sqrt(jnp.pi * s) * erfc(safe_sqrt(s))
+    return nan_unless((angle > 0) & (angle < jnp.pi), recovered + (1 - height / 2 - weight) * tail)

@@ -1,0 +1,181 @@
+"""Paths whose direction diffuses on the sphere: Kratky-Porod chains and swimming bacteria."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from spherejax._core.checks import (
+    Numbers,
+    as_count,
+    as_floats,
+    nan_unless,
+    require_non_negative,
+    require_positive,
+)
+from spherejax._core.elementary import horner
+from spherejax._core.vectors import dot
+from spherejax.applications.curve import NORTH, Curve, curve_of
+from spherejax.walk.simulate import simulate
+from spherejax.walk.step import Walker
+
+_FORGOTTEN = 100.0  # after this τ a direction is uniform to the last digit
+
+
+class Chains(NamedTuple):
+    """Chains that start at the origin, with their first bond along z."""
+
+    end_to_end: Array  # (chains, 3)
+    mean_square_size: Curve  # ⟨R²⟩ of the part up to each arc length
+    tangent_correlation: Curve
+    conformations: Array | None  # (chains, bonds + 1, 3)
+
+
+def chain_tangent_correlation(length: Numbers, *, persistence_length: Numbers) -> Array:
+    """⟨t(0)·t(s)⟩ = exp(−s/l_p), between bonds an arc `length` apart."""
+    length, persistence_length = _chain(length, persistence_length)
+    return jnp.exp(-length / persistence_length)
+
+
+def chain_mean_square_size(
+    length: Numbers, *, persistence_length: Numbers, n_bonds: int | None = None
+) -> Array:
+    """⟨R²⟩ of a chain of `n_bonds` equal bonds, or of the continuous chain without it."""
+    length, persistence_length = _chain(length, persistence_length)
+    if n_bonds is None:
+        return 2 * length**2 * _remainder(length / persistence_length)
+    return length**2 * _discrete_size(
+        length / persistence_length, float(as_count("n_bonds", n_bonds))
+    )
+
+
+def simulate_chains(
+    key: Array,
+    length: Numbers,
+    *,
+    persistence_length: Numbers,
+    n_bonds: int,
+    n_walkers: int = 100_000,
+    every: int = 1,
+    conformations: bool = False,
+) -> Chains:
+    """Draw `n_walkers` chains, exactly at any bond length. Bonds are stored only if asked for."""
+    length, persistence_length = _chain(length, persistence_length)
+    n_bonds = as_count("n_bonds", n_bonds)
+    if conformations and every != 1:
+        raise ValueError(f"conformations need every bond, so every must be 1, got {every}")
+    run = simulate(
+        key,
+        NORTH,
+        jnp.minimum(length / persistence_length, _FORGOTTEN * n_bonds),
+        n_bonds,
+        n_walkers=n_walkers,
+        carry=(_no_sum, _add_bond),
+        observe=_size_and_alignment,
+        every=every,
+        keep="paths" if conformations else "final",
+    )
+    bond, beads = length / n_bonds, None
+    if conformations:
+        bonds = jnp.concatenate([0 * run.paths[:1], run.paths[:-1]])
+        beads = jnp.swapaxes(bond * jnp.cumsum(bonds, 0), 0, 1)
+    size, alignment = (
+        Curve(curve_of(run, length).times, scale * run.mean[:, i], scale * run.stderr[:, i])
+        for i, scale in enumerate((bond**2, 1))
+    )
+    return Chains(bond * _total(run.carry), size, alignment, beads)
+
+
+def swimmer_msd(time: Numbers, *, speed: Numbers, rotational_diffusivity: Numbers) -> Array:
+    """The mean squared displacement: v²t² at first, and v²t/D_r once the heading is lost."""
+    time, speed, diffusivity = _swimmer(time, speed, rotational_diffusivity)
+    return 2 * (speed * time) ** 2 * _remainder(2 * diffusivity * time)
+
+
+def simulate_swimmer_msd(
+    key: Array,
+    time: Numbers,
+    *,
+    speed: Numbers,
+    rotational_diffusivity: Numbers,
+    n_walkers: int = 100_000,
+    n_steps: int = 1000,
+) -> Curve:
+    """`swimmer_msd` from walkers, up to `time`.
+
+    Headings are exact, and the path is their trapezoid sum. Its relative error is at most a sixth
+    of a step's τ = 2·D_r·Δt.
+    """
+    time, speed, diffusivity = _swimmer(time, speed, rotational_diffusivity)
+    run = simulate(
+        key,
+        NORTH,
+        2 * diffusivity * time,
+        n_steps,
+        n_walkers=n_walkers,
+        carry=(_no_sum, _add_bond),
+        observe=_squared_trapezoid,
+        keep="none",
+    )
+    return curve_of(run, time, (speed * time / n_steps) ** 2)
+
+
+def _chain(length: Numbers, persistence_length: Numbers) -> list[Array]:
+    length, persistence_length = as_floats(length=length, persistence_length=persistence_length)
+    require_non_negative(length=length)
+    require_positive(persistence_length=persistence_length)
+    return [length, persistence_length]
+
+
+def _swimmer(time: Numbers, speed: Numbers, rotational_diffusivity: Numbers) -> list[Array]:
+    named = {"time": time, "speed": speed, "rotational_diffusivity": rotational_diffusivity}
+    arrays = as_floats(**named)
+    require_non_negative(**dict(zip(named, arrays, strict=True)))
+    return arrays
+
+
+@jax.jit
+def _remainder(x: Array) -> Array:
+    """(exp(−x) − 1 + x)/x², without cancellation."""
+    small = x < 0.5
+    series = horner([(-1) ** k / math.factorial(k + 2) for k in range(14)], jnp.where(small, x, 0))
+    far = jnp.where(small, 1, x)
+    return nan_unless(x >= 0, jnp.where(small, series, (1 + jnp.expm1(-far) / far) / far))
+
+
+@jax.jit
+def _discrete_size(tau: Array, n_bonds: Array) -> Array:
+    """(N(1+c)/(1−c) − 2c(1−c^N)/(1−c)²)/N², with the parts that cancel taken out."""
+    step = jnp.minimum(tau / n_bonds, _FORGOTTEN)
+    turn = 1 - step * _remainder(step)  # (1 − c)/step
+    pairs = _remainder(step * n_bonds) - _remainder(step) / n_bonds
+    return 1 / n_bonds + 2 * jnp.exp(-step) * pairs / turn**2
+
+
+# The sum of bonds is kept as its departure from a straight rod, and the number of bonds:
+# a stiff chain's shortening is far below the rounding of its length.
+def _no_sum(walker: Walker) -> tuple[Array, ...]:
+    return (jnp.zeros((), walker.x.dtype),) * 4
+
+
+def _add_bond(walker: Walker) -> tuple[Array, ...]:
+    x, y, z = walker.previous
+    drop = jnp.where(z > 0, (x * x + y * y) / (1 + abs(z)), 1 - z)
+    return tuple(total + more for total, more in zip(walker.carry, (x, y, drop, 1), strict=True))
+
+
+def _total(carry: tuple[Array, ...]) -> Array:
+    x, y, drop, count = carry
+    return jnp.stack([x, y, count - drop], -1)
+
+
+def _size_and_alignment(walker: Walker) -> Array:
+    total = _total(walker.carry)
+    return jnp.stack([dot(total, total), walker.x[2]])
+
+
+def _squared_trapezoid(walker: Walker) -> Array:
+    total = _total(walker.carry) + (walker.x - walker.x0) / 2
+    return dot(total, total)

@@ -1,0 +1,115 @@
+import jax
+import mpmath as mp
+import numpy as np
+import pytest
+from scipy import integrate, special
+
+from spherejax import applications as app
+
+from support import standard_errors, tolerance
+
+KEY = jax.random.key(0)
+VESICLE = {"diffusivity": 2e-12, "radius": 2e-6}  # in SI units; τ is the time in seconds
+
+
+def assert_follows(curve, expected, power=0.02):
+    assert (abs(curve.mean - expected) <= 4 * curve.stderr + 2e-6 * abs(expected)).all()
+    assert curve.stderr.max() < power * abs(expected).max() / 4
+
+
+@pytest.mark.parametrize("tilt", [0, 0.9, np.pi / 2])
+def test_anisotropy(tilt):
+    curve = app.simulate_anisotropy(KEY, 1.0, **VESICLE, tilt=tilt, n_walkers=30_000, n_steps=200)
+    assert_follows(curve, app.anisotropy(curve.times, **VESICLE, tilt=tilt))
+    assert app.anisotropy(1.0, **VESICLE) == pytest.approx(0.4 * np.exp(-3), rel=1e-5)
+
+
+def test_bleach_recovery():
+    curve = app.simulate_bleach_recovery(KEY, 1.0, **VESICLE, angle=0.5, n_steps=10)
+    assert_follows(curve, app.bleach_recovery(curve.times, **VESICLE, angle=0.5))
+    found = app.bleach_recovery([0, 1e-8, 1, 99], **VESICLE, angle=np.pi / 2)
+    np.testing.assert_allclose(found, [0, np.sqrt(1e-8 / (2 * np.pi)), 0.361910, 0.5], rtol=5e-3)
+    assert found[2] == pytest.approx(0.361910, abs=1e-6)
+
+
+def test_receptor_search():
+    geometry = VESICLE | {"angle": 0.4, "start_angle": 2.0}
+    hit_times, survival = app.simulate_search(KEY, 80.0, **geometry, n_walkers=20_000, n_steps=1600)
+    assert standard_errors(hit_times, app.mean_search_time(**geometry)) < 4
+    some = jax.tree.map(lambda a: np.asarray(a)[:600:20], survival)
+    assert_follows(some, app.search_survival(some.times, **geometry))
+
+
+@pytest.mark.parametrize("angle", [1e-3, 0.3, 2.5])
+def test_the_survival_curve_integrates_to_the_mean_time(angle, x64):
+    times = np.geomspace(1e-6, 1e3, 4001)
+    survival = app.search_survival(times, **VESICLE, angle=angle)
+    mean = integrate.simpson(np.asarray(survival) * times, x=np.log(times)) + 1e-6
+    assert mean == pytest.approx(-4 * np.log(np.sin(angle / 2)), rel=1e-7)
+
+
+def test_chain_size_against_mpmath(dtype):
+    for persistence in 1e-3, 0.3, 1e3, 1e6:
+        with mp.workdps(50):
+            c = mp.exp(-1 / mp.mpf(persistence) / 100)
+            expected = (100 * (1 + c) / (1 - c) - 2 * c * (1 - c**100) / (1 - c) ** 2) / 100**2
+        found = app.chain_mean_square_size(1, persistence_length=persistence, n_bonds=100)
+        assert found == pytest.approx(float(expected), rel=tolerance(dtype, 1e-6, 1e-14))
+    assert f"{app.chain_mean_square_size(1, persistence_length=1e6):.7f}" == "0.9999997"
+
+
+def test_chains_at_long_bonds():
+    chains = app.simulate_chains(KEY, 10.0, persistence_length=3, n_bonds=5, conformations=True)
+    correlation = chains.tangent_correlation
+    assert_follows(
+        correlation, app.chain_tangent_correlation(correlation.times, persistence_length=3)
+    )
+    sizes = [
+        app.chain_mean_square_size(2 * n, persistence_length=3, n_bonds=n) for n in range(1, 6)
+    ]
+    assert_follows(chains.mean_square_size, np.array([0, *sizes]))
+    beads = np.asarray(chains.conformations)
+    np.testing.assert_allclose(np.linalg.norm(np.diff(beads, axis=1), axis=2), 2, rtol=1e-5)
+    np.testing.assert_allclose(beads[:, -1], chains.end_to_end, atol=1e-5)
+
+    # The whole end-to-end distribution, by its Fourier transform from a transfer matrix.
+    z, weights = np.polynomial.legendre.leggauss(40)
+    l = np.arange(20)[:, None]
+    legendre = special.eval_legendre(l, z)
+    turn = (legendre * (l + 0.5) * np.exp(-l * (l + 1) / 3)).T @ legendre * weights
+    for k in 0.2, 0.5, 1.0:
+        transform = (
+            weights @ np.linalg.matrix_power(np.exp(2j * k * z)[:, None] * turn, 5).sum(1) / 2
+        )
+        assert (
+            standard_errors(
+                np.sinc(k * np.linalg.norm(beads[:, -1], axis=1) / np.pi), transform.real
+            )
+            < 4
+        )
+
+
+def test_a_stiff_chain_keeps_its_shortening(dtype):
+    chains = app.simulate_chains(
+        KEY, 1, persistence_length=1e6, n_bonds=1000, n_walkers=4000, every=1000
+    )
+    assert 1 - chains.mean_square_size.mean[-1] == pytest.approx(
+        1e-6 / 3, abs=tolerance(dtype, 1.3e-7, 2e-8)
+    )
+
+
+def test_swimmer_from_ballistic_to_diffusive():
+    swimmer = {"speed": 20.0, "rotational_diffusivity": 0.06}
+    curve = app.simulate_swimmer_msd(KEY, 50.0, **swimmer, n_walkers=20_000, n_steps=500)
+    late = jax.tree.map(lambda a: np.asarray(a)[20::20], curve)
+    assert_follows(late, app.swimmer_msd(late.times, **swimmer))
+    assert curve.mean[1] == pytest.approx(2.0**2, rel=0.01)
+    limits = app.swimmer_msd([1e-4, 1e6], **swimmer)
+    np.testing.assert_allclose(limits, [(20 * 1e-4) ** 2, 400 * 1e6 / 0.06], rtol=1e-4)
+
+
+def test_degrees_for_radians_are_refused():
+    with pytest.raises(ValueError, match="radians"):
+        app.bleach_recovery(1, **VESICLE, angle=30)
+    with pytest.raises(ValueError, match="radians"):
+        app.simulate_anisotropy(KEY, 1, **VESICLE, tilt=54.7)

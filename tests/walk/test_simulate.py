@@ -1,0 +1,203 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import spherejax as sj
+from spherejax.walk import pieces
+from spherejax.walk.job import prepare
+from spherejax.walk.noise import Noise
+
+from support import compilations, near_points, reference, tolerance
+
+KEY, NORTH = jax.random.key(0), [0, 0, 1]
+MOMENTS = reference("walk_moments")
+SPACES = sj.Sphere(1), sj.Sphere(2), sj.Sphere(3), sj.Sphere(127), sj.Hyperbolic(2), sj.Rotations()
+
+
+@pytest.mark.parametrize("n_steps", [1, 2, 4, 8, 32])
+def test_moments_of_the_reference_walks(n_steps):
+    for row in (row for row in MOMENTS if row["n_steps"] == n_steps):
+        run = sj.simulate(
+            KEY, NORTH, 2, n_steps, propagator=getattr(sj.propagators, row["propagator"]),
+            n_walkers=10**6, observe=sj.observers.legendre([1, 2]), every=n_steps, keep="none",
+        )  # fmt: skip
+        mean, stderr = np.asarray(run.mean)[-1], np.asarray(run.stderr)[-1]
+        assert (abs(mean - [row["mean_p1"], row["mean_p2"]]) < 4 * stderr).all(), row
+        assert (stderr < 7e-4).all() and run.positions is run.paths is run.hit_times is None
+
+
+@pytest.mark.parametrize("space", SPACES, ids=str)
+def test_the_fast_step_is_the_plain_one_and_has_the_exact_moment(space):
+    """The plain step: a length from the inverse CDF, along a unit tangent, by `space.exp`."""
+    x0, tau = near_points(space, 20_000, np.float32), 0.8 / space.dim
+    y = np.asarray(sj.simulate(KEY, x0, tau, 1, space=space).positions)
+    job, ids = prepare(KEY, x0, tau, 1, space=space), np.arange(200, dtype=np.uint32)
+
+    @jax.jit
+    def drawn(mover, key):
+        noise = Noise(key, (ids, 0 * ids), ids[0], "f4")
+        direction, length = mover.draw(mover.place(x0[:200].T), noise)
+        return jnp.vstack(direction).T, length
+
+    direction, length = map(np.asarray, drawn(job.dynamics.mover, job.key))
+    if space == sj.Rotations():
+        direction = 4 * space._gradient(x0[:200], direction)
+    elif space.curvature < 0:
+        direction = np.c_[(direction * x0[:200, 1:]).sum(1) / x0[:200, 0], direction]
+    plain = space.exp(x0[:200], direction * length[:, None])
+    np.testing.assert_allclose(y[:200], plain, atol=2e-5, rtol=2e-5)
+    if space.curvature < 0:
+        cosine, expected = x0[:, 0] * y[:, 0] - (x0 * y)[:, 1:].sum(1), np.exp(0.4)
+    else:
+        cosine, expected = (x0 * y).sum(1), np.exp(-0.4)
+    if space == sj.Rotations():
+        cosine, expected = 4 * cosine**2 - 1, 3 * np.exp(-tau)
+    assert abs(cosine.mean() - expected) < 4 * stats.sem(cosine) < 0.05 * expected
+
+
+def test_any_start_keeps_its_norm_for_100_000_steps():
+    x0 = np.r_[np.eye(3), -np.eye(3), near_points(sj.Sphere(), 26, float)].astype(np.float32)
+    run = sj.simulate(
+        KEY, x0, 1e4, 100_000, observe=lambda w: abs(jnp.linalg.norm(w.x) - 1), every=10_000
+    )
+    assert abs(np.linalg.norm(np.asarray(run.positions, float), axis=1) - 1).max() < 1e-6
+    assert run.mean.max() < 5e-7
+
+
+def observe_everything(walker):
+    return {
+        "x": walker.x,
+        "offset": 1e4 + walker.x[0],
+        "time": walker.time,
+        "north": walker.x[2] > 0,
+        "bins": sj.observers.histogram(7)(walker),
+        "p": sj.observers.legendre([0, 3])(walker),
+    }
+
+
+def add_height(walker):
+    return walker.carry + walker.x[2] - 2 * walker.previous[2]
+
+
+def rich_walk(key, x0, tau, **options):
+    return sj.simulate(
+        key, x0, tau, 6, observe=observe_everything, carry=(0, add_height), keep="paths", **options
+    )
+
+
+def test_records_are_those_of_the_paths(dtype):
+    x0 = near_points(sj.Sphere(), 5003, dtype)
+    x0[:6] = np.r_[np.eye(3), -np.eye(3)]
+    run = jax.tree.map(np.asarray, rich_walk(KEY, x0, 0.7))
+    assert run.paths.dtype == run.mean["north"].dtype == run.times.dtype == dtype
+    paths, close = run.paths.astype(float), {"atol": tolerance(dtype, 2e-6, 1e-13), "rtol": 0}
+    assert (paths[0] == x0).all() and (paths[-1] == run.positions).all()
+    assert run.times[0] == 0 and run.times[-1] == dtype(0.7) and np.isinf(run.hit_times).all()
+    np.testing.assert_allclose(run.mean["time"], run.times, **close)
+    np.testing.assert_allclose(run.mean["x"], paths.mean(1), **close)
+    np.testing.assert_allclose(run.stderr["x"], stats.sem(paths, 1), **close)
+    np.testing.assert_allclose(run.stderr["offset"], run.stderr["x"][:, 0], rtol=1e-3)
+    np.testing.assert_allclose(run.mean["north"], (paths[..., 2] > 0).mean(1), **close)
+    cosine = np.clip((paths * x0).sum(-1), -1, 1)
+    np.testing.assert_allclose(
+        run.mean["p"][:, 1], special.eval_legendre(3, cosine).mean(1), **close
+    )
+    inside = np.eye(7)[(np.arccos(cosine) * 7 / np.pi).astype(int)]
+    np.testing.assert_allclose(run.mean["bins"], inside.mean(1), **close)
+    np.testing.assert_allclose(run.stderr["bins"], stats.sem(inside, 1), **close)
+    heights = paths[..., 2]
+    np.testing.assert_allclose(run.carry, (heights[1:] - 2 * heights[:-1]).sum(0), atol=1e-5)
+    steps = np.diff(paths, axis=0)
+    lengths = np.linalg.norm(steps, axis=-1)
+    assert abs(np.corrcoef(lengths)[np.triu_indices(6, 1)]).max() < 4 / 5003**0.5
+
+    assert compilations(lambda: rich_walk(jax.random.key(1), x0, 2)) == 0
+    assert (np.asarray(rich_walk(jax.random.key(1), x0, 0.7).positions) != run.positions).all()
+    assert (np.asarray(rich_walk(KEY, x0, 0).paths) == x0).all()
+
+
+def assert_same(first, second):
+    close = np.testing.assert_allclose
+    jax.tree.map(lambda a, b: close(a, b, atol=3e-5, rtol=1e-6), first, second)
+
+
+def test_blocks_jit_and_every_change_nothing():
+    x0 = near_points(sj.Sphere(), 5003, np.float32)
+    whole = rich_walk(KEY, x0, 0.7)
+    jitted = jax.jit(lambda *given: rich_walk(*given, every=3, block_size=37))
+    sparse = jitted(KEY, x0, 0.7)
+    for name in "times", "mean", "stderr", "paths":
+        assert_same(
+            jax.tree.map(lambda a: np.asarray(a)[::3], getattr(whole, name)), getattr(sparse, name)
+        )
+    assert_same(whole.carry, sparse.carry)
+
+    x0[1] *= 1.1
+    assert np.isnan(jitted(KEY, x0, 0.7).positions).any(1).nonzero()[0].tolist() == [1]
+    assert np.isnan(jitted(KEY, x0, 0.7).mean["bins"]).all()
+    assert np.isnan(jitted(KEY, x0, -1.0).positions).all()
+
+
+@pytest.mark.parametrize("every", [1, pytest.param(6, marks=pytest.mark.slow)])
+def test_a_walk_in_pieces_is_the_same_walk(every, monkeypatch):
+    monkeypatch.setattr(pieces, "_FEWEST_WALKERS", 50)
+    monkeypatch.setattr(pieces, "_WORK", 3 * 50 * 3)
+    x0, seen = near_points(sj.Sphere(), 100, np.float32), []
+    cut = rich_walk(KEY, x0, 0.7, every=every, progress=seen.append)
+    assert seen == [0.25, 0.5, 0.75, 1]
+    assert_same(cut, rich_walk(KEY, x0, 0.7, every=every))
+
+
+def test_vmap_and_gradient_in_tau():
+    def height(tau):
+        run = sj.simulate(KEY, NORTH, tau, 4, n_walkers=200_000, observe=lambda w: w.x[2], every=4,
+                          propagator=sj.propagators.semiclassical, keep="none")  # fmt: skip
+        return run.mean[-1]
+
+    taus = np.float32([0.3, 1])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(height)))(taus)
+    np.testing.assert_allclose([values, -slopes], [np.exp(-taus)] * 2, atol=4 / 200_000**0.5)
+
+
+def not_normalisable(theta, tau, space):
+    return -3 * jnp.log(theta)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"tau": -1}, "tau must be finite and not negative"),
+        ({"tau": np.nan}, "got nan"),
+        ({"tau": [1, 2]}, "one number"),
+        ({"tau": 1e-12}, "tau / n_steps"),
+        ({"n_steps": 0}, "n_steps must be from 1"),
+        ({"n_steps": 2.5}, "whole number"),
+        ({"every": 3}, "every must divide"),
+        ({"x0": [0, 1]}, "3 coordinates"),
+        ({"x0": [0, 0, 0]}, "zero vector"),
+        ({"x0": [[0, 0, 1], [0, 0, 2]]}, "space.project"),
+        ({"x0": np.eye(3), "n_walkers": 4}, "has 3 rows"),
+        ({"keep": "all"}, "keep must be"),
+        ({"keep": "paths", "n_walkers": 1e9, "n_steps": 10**6}, "GB of memory"),
+        ({"propagator": not_normalisable}, "cannot be normalised"),
+        ({"propagator": "exact"}, "must be a function"),
+        ({"space": "sphere"}, "space must be"),
+        ({"carry": add_height}, "a pair"),
+        ({"devices": "cpu"}, "devices must be"),
+        ({"potential": lambda x: x}, "must return shape"),
+        ({"drift": lambda x, t: x[0]}, "must return shape"),
+        ({"absorb": sj.Cap(NORTH, 30)}, "radians"),
+        ({"absorb": lambda x: x[2] > 0}, "signed distance"),
+        ({"reflect": 0.3}, "must be a region"),
+        ({"space": sj.Hyperbolic(), "x0": [1, 0, 0], "tau": 40}, "further than 15"),
+        (
+            {"space": sj.Hyperbolic(), "x0": [1, 0, 0], "tau": 20, "n_walkers": 99},
+            "further than 15",
+        ),
+    ],
+)
+def test_bad_input(changes, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        sj.simulate(KEY, **{"x0": NORTH, "tau": 1, "n_steps": 4} | changes)
