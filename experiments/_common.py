@@ -58,6 +58,16 @@ def panels(columns=1, rows=1, **options):
     return figure, figure.subplots(rows, columns, **options)
 
 
+def against_exact(axes, curve, exact, label):
+    """Draw a simulated curve as points on its exact line, and return both for the record."""
+    some = slice(None, None, max(len(exact) // 25, 1))
+    axes.errorbar(*(values[some] for values in curve), fmt="o", ms=4, label=label)
+    labelled = "exact" in axes.get_legend_handles_labels()[1]
+    axes.plot(curve.times, exact, "k", lw=0.8, label=None if labelled else "exact")
+    axes.legend()
+    return curve._asdict() | {"exact": exact}
+
+
 def save(arguments, figure, results):
     """Write the plot and a JSON record, both named after the script."""
     stem = arguments.out / Path(sys.argv[0]).stem

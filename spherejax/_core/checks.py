@@ -43,7 +43,7 @@ def as_floats(**named: Numbers) -> list[Any]:
         arrays.append(array)
         untyped = not hasattr(value, "dtype") or getattr(value, "weak_type", False)
         if jnp.issubdtype(array.dtype, jnp.floating) and not untyped:
-            typed.append(array.dtype)
+            typed.append(jax.dtypes.canonicalize_dtype(array.dtype))
     dtype = jnp.result_type(np.float32, *typed) if typed else jnp.result_type(float)
     with np.errstate(over="ignore"):
         return [a if _is_strongly(a, dtype) else _convert(a, dtype) for a in arrays]

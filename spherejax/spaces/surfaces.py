@@ -29,7 +29,10 @@ def ellipsoid(a: Numbers, b: Numbers, c: Numbers) -> ImplicitSurface:
 
 
 def red_blood_cell(radius: Numbers = 3.91) -> ImplicitSurface:
-    """Evans and Fung's biconcave disc about the z axis, by default in µm. Its origin is on the rim."""
+    """Evans and Fung's biconcave disc about the z axis, by default in µm.
+
+    Its origin is on the rim.
+    """
     (radius,) = _sizes(radius=radius)
     return _surface(_red_blood_cell, (radius,), [radius, 0, 0])
 

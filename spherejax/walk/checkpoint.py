@@ -53,10 +53,8 @@ class Checkpoint:
             raise self._refusal(f"has format version {header['version']}, from a newer spherejax")
         saved, asked = header["settings"], json.loads(json.dumps(self.settings))
         for name in {**asked, **saved}:
-            if saved.get(name) != asked.get(name):
-                raise self._refusal(
-                    f"is from other settings: {name} was {saved.get(name)}, and is {asked.get(name)}"
-                )
+            if (was := saved.get(name)) != (now := asked.get(name)):
+                raise self._refusal(f"is from other settings: {name} was {was}, and is {now}")
         return Tally(**_decode(header["progress"], arrays))
 
     def _refusal(self, reason: str) -> ValueError:

@@ -47,10 +47,11 @@ def check_before(dynamics: Dynamics, x0: Any, tau: Any, n_steps: int) -> None:
     if on_host(x0) is None or is_traced(dynamics, tau):
         return
     mover, starts = dynamics.mover, np.atleast_2d(x0)
-    unconfined = all(part is None for part in dynamics[1:5])
-    if isinstance(mover.space, Hyperbolic) and unconfined:
-        if (mover.space.dim - 1) / 2 * float(tau) > point_limit(starts):
-            raise ValueError(f"tau is too large: walkers would end {past_limit(starts)}")
+    acting = dynamics.potential, dynamics.drift, dynamics.absorb, dynamics.reflect
+    unconfined = all(part is None for part in acting)
+    outward = (mover.space.dim - 1) / 2 * float(tau)
+    if isinstance(mover.space, Hyperbolic) and unconfined and outward > point_limit(starts):
+        raise ValueError(f"tau is too large: walkers would end {past_limit(starts)}")
     if dynamics.reflect is not None:
         inside = np.asarray(_inside(dynamics.reflect, mover, starts))
         if inside.any():
