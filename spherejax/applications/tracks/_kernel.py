@@ -1,0 +1,99 @@
+"""The exact kernel of the 2-sphere for millions of steps, each with a τ of its own.
+
+log p = −log 2πτ − θ²/2τ + c(θ, τ). Only the smooth c is tabulated, once, so steps of any number
+and of any smallness cost a look-up and no compilation.
+"""
+
+import math
+from functools import cache
+
+import jax
+import numpy as np
+from numpy.polynomial import legendre, polynomial
+
+from spherejax.distribution.radial import log_kernel
+
+LOG_UNIFORM = -math.log(4 * math.pi)
+_MIXED = 12.0  # from this τ on, the kernel is uniform to 2e-5
+_ANGLES, _CELLS, _KNEE = 512, 64, 0.25
+_CELL_WIDTH = math.log1p(_MIXED / _KNEE) / _CELLS  # cells are uniform in log(1 + τ/knee)
+_CUBIC_NODES = np.array([0, 0.25, 0.75, 1])
+_FITS_CACHE = 16384
+_TINY = 1e-60
+_NODES, _WEIGHTS = legendre.leggauss(32)
+
+
+def log_density(theta: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """log p and ∂ log p/∂τ, for two vectors of one length."""
+    value, slope = np.empty((2, len(theta)))
+    for start in range(0, len(theta), _FITS_CACHE):
+        part = slice(start, start + _FITS_CACHE)
+        time = tau[part].clip(_TINY, _MIXED)
+        correction, its_slope = _correction(theta[part], time)
+        energy = theta[part] ** 2 / (2 * time)
+        value[part] = correction - energy - np.log(math.tau * time)
+        slope[part] = (its_slope + (energy - 1) / time) * (time < _MIXED)
+    return value, slope
+
+
+def information(tau: np.ndarray) -> np.ndarray:
+    """The Fisher information about τ in one step, which in the plane would be 1/τ²."""
+    return retention(tau) / np.maximum(tau, _TINY) ** 2
+
+
+def retention(tau: np.ndarray) -> np.ndarray:
+    """The share of the planar information that is left on the sphere: 1 at first, then 0."""
+    position = np.minimum(tau, _MIXED) * (_ANGLES / _MIXED)
+    below = position.astype(np.intp)
+    shares, rises = _retentions()
+    return shares[below] + rises[below] * (position - below)
+
+
+def log_survival(theta: np.ndarray, tau: np.ndarray) -> np.ndarray:
+    """log of the probability of a step longer than θ."""
+    _, log_masses = _beyond(theta, tau)
+    return np.minimum(np.logaddexp.reduce(log_masses, axis=1), 0)
+
+
+def _beyond(theta: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """∂ log p/∂τ and the log masses at Gauss nodes that cover the steps longer than θ."""
+    theta, tau = theta[:, None], tau[:, None].clip(_TINY)
+    width = np.minimum(50 * tau / (np.sqrt(theta**2 + 50 * tau) + theta), math.pi - theta)
+    angles = theta + width * (_NODES + 1) / 2
+    flat = log_density(angles.ravel(), np.broadcast_to(tau, angles.shape).ravel())
+    value, slope = (array.reshape(angles.shape) for array in flat)
+    return slope, value + np.log(np.maximum(math.pi * np.sin(angles) * width * _WEIGHTS, 1e-300))
+
+
+def _correction(theta: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """c and ∂c/∂τ: linear in θ between rows of the table, and cubic within a cell of τ."""
+    across, along = theta * (_ANGLES / math.pi), np.log1p(tau / _KNEE) / _CELL_WIDTH
+    row = np.minimum(across.astype(np.intp), _ANGLES - 1)
+    cell = np.minimum(along.astype(np.intp), _CELLS - 1)
+    index, share, u = row * _CELLS + cell, across - row, along - cell
+    c0, c1, c2, c3 = (level.take(index) + share * rise.take(index) for level, rise in _cubics())
+    slope = (c1 + u * (2 * c2 + 3 * u * c3)) / (_CELL_WIDTH * (tau + _KNEE))
+    return c0 + u * (c1 + u * (c2 + u * c3)), slope
+
+
+@cache
+def _cubics() -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each power, its coefficient in every row and cell, and the rise to the next row."""
+    along = np.arange(_CELLS)[:, None] + _CUBIC_NODES
+    theta, tau = np.broadcast_arrays(
+        np.linspace(0, math.pi, _ANGLES + 1)[:, None, None],
+        np.maximum(_KNEE * np.expm1(along * _CELL_WIDTH), 1e-6),
+    )
+    with jax.enable_x64(True):
+        exact = np.asarray(log_kernel(theta.ravel(), tau.ravel())).reshape(theta.shape)
+    correction = exact + theta**2 / (2 * tau) + np.log(math.tau * tau)
+    powers = polynomial.polyfit(_CUBIC_NODES, correction.reshape(-1, 4).T, 3)
+    return [(c[:-_CELLS], c[_CELLS:] - c[:-_CELLS]) for c in powers]
+
+
+@cache
+def _retentions() -> tuple[np.ndarray, np.ndarray]:
+    tau = np.linspace(1e-9, _MIXED - 1e-9, _ANGLES + 1)
+    slope, log_masses = _beyond(np.zeros_like(tau), tau)
+    shares = tau**2 * (slope**2 * np.exp(log_masses)).sum(1)
+    return shares, np.diff(shares, append=shares[-1])

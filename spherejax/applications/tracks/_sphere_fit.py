@@ -1,0 +1,89 @@
+"""The sphere on which measured points lie, or the reason why there is none."""
+
+import numpy as np
+
+_FEWEST_POINTS = 6
+_MOST_SCATTER = 0.2  # of the radius; points that fill a ball have 0.26
+_MOST_OF_PLANE = 0.6  # the scatter about the sphere, over that about the best plane
+_OVAL, _TOO_OVAL = 0.02, 0.08  # of the radius
+
+
+def fit_sphere(
+    points: np.ndarray, center: np.ndarray | None, radius: float | None
+) -> tuple[np.ndarray, float, list[str]]:
+    """The centre and radius, each by least squares unless it is given, and any doubts."""
+    given = center is not None or radius is not None
+    refusal = "the points lie on no sphere" + (" of the given centre or radius" if given else "")
+    thickness = np.inf
+    if center is None:
+        center, thickness = _fit_center(points, radius)
+    distance = np.linalg.norm(points - center, axis=1)
+    mean, scatter = distance.mean(), distance.std()
+    if not (scatter < _MOST_SCATTER * mean and distance.min() > 0):
+        raise ValueError(
+            f"{refusal}: their distance from the centre is {mean:.4g} ± {scatter:.2g}. "
+            "Give one vesicle at a time, with x, y and z in one unit"
+        )
+    if scatter > _MOST_OF_PLANE * thickness:
+        raise ValueError(
+            f"{refusal}: they scatter by {scatter:.2g} about the best one, and by {thickness:.2g} "
+            "about a plane. For a small patch of a known sphere, give its --center"
+        )
+    if radius is not None and abs(mean / radius - 1) > _MOST_SCATTER / 2:
+        raise ValueError(f"{refusal}: they are {mean:.4g} from the centre, not {radius:.4g}")
+    ovality = _ovality((points - center) / distance[:, None], distance / mean - 1)
+    oval = (
+        f"the radius varies with direction by {ovality:.0%} (root mean square). "
+        "Check that z has the unit of x and y"
+    )
+    if ovality > _TOO_OVAL:
+        raise ValueError(f"{refusal}: {oval}")
+    notes = [f"The surface is not quite a sphere: {oval}."] if ovality > _OVAL else []
+    typical = np.median(distance)
+    off = abs(distance - typical)
+    if strays := np.count_nonzero(off > max(10 * np.median(off), 0.1 * typical)):
+        notes.append(f"Points far off the sphere were projected onto it: {strays:,}.")
+    # An error of σ along each axis raises the mean distance by σ²/R.
+    return center, float(mean - scatter**2 / mean) if radius is None else radius, notes
+
+
+def _fit_center(points: np.ndarray, radius: float | None) -> tuple[np.ndarray, float]:
+    """The centre, and the scatter of the points about their best plane."""
+    if len(points) < _FEWEST_POINTS:
+        raise ValueError(f"{len(points)} points are too few to fit a sphere: give its --center")
+    middle = points.mean(0)
+    thickness, _, size = np.linalg.svd(points - middle, compute_uv=False)[::-1] / len(points) ** 0.5
+    if thickness <= 1e-9 * size:
+        fixed = [axis for axis, v in zip("xyz", points.T, strict=True) if np.ptp(v) == 0]
+        detail = f" (every {fixed[0]} is the same)" if fixed else ""
+        raise ValueError(
+            f"the points lie on no sphere: they are all in one plane{detail}. "
+            "Tracks on a sphere need three measured coordinates"
+        )
+    x, ones = (points - middle) / size, np.ones((len(points), 1))
+    # |x|² = 2 c·x + constant is linear in c. Gauss-Newton steps then remove its bias.
+    center = _least_squares(np.hstack([2 * x, ones]), (x**2).sum(1))[:3]
+    for _ in range(30):
+        distance = np.linalg.norm(x - center, axis=1)
+        outward = (x - center) / distance.clip(1e-12)[:, None]
+        if radius is None:
+            step = _least_squares(np.hstack([outward, ones]), distance)[:3]
+        else:
+            step = _least_squares(outward, distance - radius / size)
+        center += step
+        if abs(step).max() < 1e-9:
+            break
+    return middle + size * center, thickness
+
+
+def _ovality(directions: np.ndarray, excess: np.ndarray) -> float:
+    """The part of the radial excess that a quadratic form explains, beyond what noise would."""
+    i, j = np.triu_indices(3)
+    design = directions[:, i] * directions[:, j]
+    explained = design @ _least_squares(design, excess)
+    by_chance = 25 * (excess - explained).var() / max(len(excess) - 9, 1)
+    return max(explained.var() - by_chance, 0) ** 0.5
+
+
+def _least_squares(design: np.ndarray, target: np.ndarray) -> np.ndarray:
+    return np.linalg.lstsq(design.T @ design, design.T @ target)[0]
