@@ -1,0 +1,61 @@
+import csv
+import json
+
+import pytest
+from track_samples import EARTH, animal_rows, as_text, vesicle_rows
+
+import spherejax as sj
+
+from support import assert_refused
+
+
+@pytest.fixture
+def run(command, tmp_path):
+    def with_rows(rows, *flags, name="fixes.csv"):
+        (tmp_path / name).write_text(as_text(rows), encoding="utf-8")
+        return command("tracks", tmp_path / name, "--out", tmp_path, *flags)
+
+    return with_rows
+
+
+def test_json_holds_the_estimate_of_the_library(run, tmp_path):
+    status, output, _ = run(animal_rows(), "--json", "--radius", EARTH / 2)
+    document = json.loads(output)
+    on_earth = sj.tracks.estimate(sj.tracks.read(tmp_path / "fixes.csv"))
+    assert status == 0
+    assert document["diffusivity"] == pytest.approx(on_earth.diffusivity / 4)
+    assert document["interval"] == pytest.approx([limit / 4 for limit in on_earth.interval])
+    assert [document[key] for key in ("unit", "n_tracks", "n_points")] == ["km²/h", 2, 60]
+    assert len(document.pop("files")) == 3
+    assert json.loads((tmp_path / "tracks.json").read_text()) == document
+    assert (tmp_path / "tracks.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_summary_tells_drops_and_misfit_and_names_stay_text(run, tmp_path):
+    header, *rows = animal_rows()
+    rows = [[{"Zoë": "=1+1", "Åke": r"$\bad{$ 海豹"}[name], *rest] for name, *rest in rows]
+    rows[3][2], rows[40][3] = "", "10"
+    status, output, errors = run([header, *rows])
+    assert (status, errors) == (0, "")
+    assert "Rows dropped: 1 (no coordinates: 1)" in output
+    assert "The Brownian model does not fit" in output
+    with (tmp_path / "tracks_by_track.csv").open(encoding="utf-8-sig") as file:
+        assert [row["track"] for row in csv.DictReader(file)] == [r"$\bad{$ 海豹", "'=1+1"]
+
+
+def test_flags_name_the_columns_and_the_sphere(run):
+    rows = [["a", "b", "c", "d", "e"], *vesicle_rows()[1:]]
+    flags = "--track a --time b --x c --y d --z e --center 1200 -300 50 --radius 800 --time-unit ms"
+    document = json.loads(run(rows, *flags.split(), "--json")[1])
+    assert (document["center"], document["radius"]) == ([1200, -300, 50], 800)
+    assert (document["unit"], document["n_tracks"], document["misfit"]) == ("length²/ms", 3, [])
+
+
+def test_bad_input_gets_one_line(run, command, tmp_path):
+    header, *rows = vesicle_rows()
+    assert_refused(run([header, *([*row[:4], "0"] for row in rows)]), "no sphere", "every z")
+    assert_refused(run(animal_rows(), "--time", "when"), "'when'", "timestamp")
+    assert_refused(run(animal_rows(), "--radius", "-1"), "radius")
+    assert_refused(run(animal_rows(), "--date-order", "dym"), "dmy, mdy, ymd")
+    assert_refused(run(animal_rows(), name="tracks_by_track.csv"), "an input")
+    assert_refused(command("tracks", tmp_path / "absent.csv"), "absent.csv")
