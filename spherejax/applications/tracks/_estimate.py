@@ -11,6 +11,7 @@ from spherejax.applications.tracks._likelihood import Pairs, maximise
 from spherejax.applications.tracks._uncertainty import Fit
 
 _LONGEST_LAG = 32
+_PILOT = 200_000  # pairs, which are plenty for choosing the lags
 
 
 class ByTrack(NamedTuple):
@@ -101,7 +102,8 @@ def _informative_pairs(tracks: Tracks) -> tuple[tuple[int, ...], Pairs]:
     pairs = Pairs.of(tracks, (1, 2))
     if not pairs.theta.any():
         raise ValueError("no track ever moves, so there is no diffusion to measure")
-    (rate,), (offset,) = maximise(pairs, pairs.tell_offset())[0]
+    pilot = pairs.sample(_PILOT)
+    (rate,), (offset,) = maximise(pilot, pilot.tell_offset())[0]
     step = rate * np.median(pairs.elapsed[pairs.last - pairs.first == 1])
     longest = min(_LONGEST_LAG, np.bincount(tracks.track).max() - 1)
     lags = [1]

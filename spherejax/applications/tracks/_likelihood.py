@@ -50,9 +50,16 @@ class Pairs(NamedTuple):
     def only(self, groups: np.ndarray) -> "Pairs":
         if groups.all():
             return self
-        kept = self.spread(groups)
-        first, last, theta, elapsed = (column[kept] for column in self[:-1])
-        return Pairs(first, last, theta, elapsed, self.sizes[groups])
+        return self._subset(self.spread(groups), self.sizes[groups])
+
+    def sample(self, most: int) -> "Pairs":
+        """One group of about this many pairs at most, the same on every call."""
+        count = len(self.first)
+        kept = np.random.default_rng(0).random(count) < most / count
+        return self._subset(kept, kept.sum(keepdims=True))
+
+    def _subset(self, kept: np.ndarray, sizes: np.ndarray) -> "Pairs":
+        return Pairs(self.first[kept], self.last[kept], self.theta[kept], self.elapsed[kept], sizes)
 
     def spread(self, of_groups: np.ndarray) -> np.ndarray:
         return np.repeat(of_groups, self.sizes, axis=-1)
