@@ -49,7 +49,11 @@ def numba_walk(n_walkers, n_steps, tau):
             for _ in range(n_steps):
                 length = scale * np.sqrt(-2 * np.log(1 - np.random.random()))
                 turn = 2 * np.pi * np.random.random()
-                u, v, c = np.sin(length) * np.cos(turn), np.sin(length) * np.sin(turn), np.cos(length)
+                u, v, c = (
+                    np.sin(length) * np.cos(turn),
+                    np.sin(length) * np.sin(turn),
+                    np.cos(length),
+                )
                 along = x * u + y * v
                 keep = c - along / (1 + abs(z))
                 x, y, z = keep * x + u, keep * y + v, c * z - np.copysign(1.0, z) * along

@@ -18,11 +18,13 @@ from _common import best_times, flags, panels, save, timed
 args = flags(
     __doc__, walkers=2_000_000, steps=16, points=1_000_000, rounds=5, geomstats_python=sys.executable,
     only="walks,spaces,kernels,draws,mesh,start",
-)  # fmt: skip
+)
 key, north, rows = jax.random.key(args.seed), [0, 0, 1], []
 
 
-def walk(n_walkers=args.walkers, n_steps=args.steps, space=sj.Sphere(), x0=None, tau=2.0, **options):
+def walk(
+    n_walkers=args.walkers, n_steps=args.steps, space=sj.Sphere(), x0=None, tau=2.0, **options
+):
     x0 = np.asarray(space.origin) if x0 is None else x0
     run = partial(sj.simulate, key, x0, tau, n_steps, space=space, n_walkers=n_walkers, **options)
     return run, n_walkers * n_steps
@@ -70,7 +72,9 @@ def walks():
         "S², absorbing cap": walk(absorb=sj.Cap([0, 0, -1], 0.5)),
         "S², reflecting cap": walk(few, reflect=sj.Cap([0, 0, -1], 0.5)),
         "S², one device": walk(devices=one),
-        "S², ten times the walkers": walk(10 * n, keep="none", observe=sj.observers.legendre(1), every=steps),
+        "S², ten times the walkers": walk(
+            10 * n, keep="none", observe=sj.observers.legendre(1), every=steps
+        ),
     }
     others = {
         "S²": walk(),
@@ -101,7 +105,10 @@ def spaces():
         n, tau = max(2 * args.walkers // (space.dim + 1), 1), 2 / space.dim
         numpy = _peers.numpy_walk(n, args.steps, tau, space.dim, space.curvature, dtype)
         with jax.enable_x64(dtype is np.float64):
-            contestants = {f"NumPy on {name}": (numpy, n * args.steps), name: walk(n, space=space, tau=tau)}
+            contestants = {
+                f"NumPy on {name}": (numpy, n * args.steps),
+                name: walk(n, space=space, tau=tau),
+            }
             compare("steps", contestants, {name: f"NumPy on {name}"})
 
 

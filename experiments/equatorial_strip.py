@@ -1,4 +1,4 @@
-"""Is walking on S³ in a thin strip about its equator, the older method, as good as walking on S²?"""
+"""Is the older method, walking in a thin strip about the equator of S³, as good as S² itself?"""
 
 import warnings
 from functools import partial
@@ -42,6 +42,8 @@ for half_width in 0.4, 0.2, 0.1, None:
     results[label] = {"steps": list(walks), "seconds": list(seconds.values()), "error": errors}
     print(label, results[label])
 axes.axhline(float(runs[0].stderr[-1]), color="grey", ls=":", label="sampling noise")
-axes.set(xlabel=f"time for {args.walkers:,} walkers (s)", ylabel=f"error of ⟨cos θ⟩ at τ = {args.tau:g}")
+axes.set(
+    xlabel=f"time for {args.walkers:,} walkers (s)", ylabel=f"error of ⟨cos θ⟩ at τ = {args.tau:g}"
+)
 axes.legend(fontsize="small")
 save(args, figure, results)

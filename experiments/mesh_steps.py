@@ -15,7 +15,9 @@ ball = trimesh.creation.icosphere(4)
 x, y, z = ball.vertices.T
 radii = 1 + args.bumps * np.sin(4 * x) * np.sin(4 * y + 1) * np.cos(3 * z)
 sphere = sj.Mesh(ball.vertices, ball.faces)
-rough = sj.Mesh.load(args.file) if args.file else sj.Mesh(ball.vertices * radii[:, None], ball.faces)
+rough = (
+    sj.Mesh.load(args.file) if args.file else sj.Mesh(ball.vertices * radii[:, None], ball.faces)
+)
 step = args.step * rough.face_areas.sum() / (4 * np.pi)  # as large, for its size, as on the sphere
 starts = sj.sample_uniform(key, args.walkers, space=rough)
 # Faces in 50 patches of equal area, by their distance from the centre.
@@ -39,7 +41,12 @@ for name in "gaussian", "semiclassical", "corrected":
 
 figure, (accuracy, evenness) = panels(2)
 for axes, measure, label, noise in (
-    (accuracy, "sphere_error", "error of ⟨cos θ⟩ on an icosphere", float(smooth.positions[:, 2].std())),
+    (
+        accuracy,
+        "sphere_error",
+        "error of ⟨cos θ⟩ on an icosphere",
+        float(smooth.positions[:, 2].std()),
+    ),
     (evenness, "unevenness", "spread of the density on a bumpy mesh", 50**0.5),
 ):
     axes.bar(list(results), [row[measure] for row in results.values()])

@@ -17,7 +17,9 @@ torus, angles = sj.surfaces.torus(2, 1), np.arange(64) * 2 * np.pi / 64
 
 # The exact ⟨cos v⟩ at τ = 1 from the inner equator, where the methods differ most, by solving
 # ∂u/∂τ = (ρu′)′/2ρ in a Fourier series.
-slope = np.fft.ifft(1j * np.fft.fftfreq(64, 1 / 64)[:, None] * np.fft.fft(np.eye(64), axis=0), axis=0).real
+slope = np.fft.ifft(
+    1j * np.fft.fftfreq(64, 1 / 64)[:, None] * np.fft.fft(np.eye(64), axis=0), axis=0
+).real
 ring = 2 + np.cos(angles)
 rates, modes = np.linalg.eig(slope @ (ring[:, None] * slope) / (2 * ring[:, None]))
 exact = (modes @ (np.exp(rates) * np.linalg.solve(modes, np.cos(angles)))).real[32]
@@ -35,7 +37,7 @@ for name in "gaussian", "semiclassical", "corrected":
         walk = partial(
             sj.simulate, jax.random.key(args.seed), [1, 0, 0], 1, n, space=torus, observe=cos_v,
             propagator=getattr(sj.propagators, name), n_walkers=args.walkers, every=n, keep="none",
-        )  # fmt: skip
+        )
         run = walk()
         errors.append(abs(float(run.mean[-1]) - exact))
         seconds.append(timed(walk)[1])

@@ -7,7 +7,9 @@ import spherejax as sj
 
 from _common import against_exact, flags, panels, save
 
-args = flags(__doc__, walkers=50_000, steps=5000, speed=20.0, rotational_diffusivity=0.06, time=500.0)
+args = flags(
+    __doc__, walkers=50_000, steps=5000, speed=20.0, rotational_diffusivity=0.06, time=500.0
+)
 swimmer = {"speed": args.speed, "rotational_diffusivity": args.rotational_diffusivity}
 curve = sj.applications.simulate_swimmer_msd(
     jax.random.key(args.seed), args.time, **swimmer, n_walkers=args.walkers, n_steps=args.steps

@@ -30,7 +30,7 @@ Nodes = Callable[[Array], tuple[Array, Array]]
 def sphere_integral(dim: int, theta: Array, gap: Array, tau: Array) -> Array:
     """log of the kernel over the flat one, for dim ≥ 2 and τ below where the series takes over."""
     rho = (dim - 1) / 2
-    fixed = fixed_theta, fixed_gap, fixed_tau = lax.stop_gradient((theta, gap, tau))
+    fixed = _, _, fixed_tau = lax.stop_gradient((theta, gap, tau))
     floor, spacing, count = (4.0, 0.55, 11) if is_single(tau) else (9.0, 0.48, 19)
     if rho > 1.5 and not is_single(tau):  # a pole of high order at w = 0 needs closer nodes
         spacing, count = 0.4, 24

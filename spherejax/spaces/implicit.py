@@ -57,7 +57,7 @@ class ImplicitSurface(Space):
         return self._at_points("_curvature_gradient", x)
 
     def exp(self, x: Numbers, v: Numbers) -> Array:
-        """The end of the geodesic from `x` with the tangent vector `v`, in 128 Runge-Kutta steps."""
+        """The end of the geodesic from `x` with the tangent vector `v`, in 128 RK4 steps."""
         x, v = as_floats(x=x, v=v)
         self._check_shape("v", v)
         common_shape(x=x.shape[:-1], v=v.shape[:-1])

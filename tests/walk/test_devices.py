@@ -39,7 +39,7 @@ def assert_same_as_on_one_device(path):
     run = sj.simulate(
         jax.random.key(3), np.tile([0.6, 0, 0.8], (1001, 1)), 1, 4,
         propagator=sj.propagators.semiclassical, observe=sj.observers.legendre(1),
-    )  # fmt: skip
+    )
     with np.load(path) as saved:
         for found, expected in zip(
             saved.values(), (run.positions, run.mean, run.stderr) * 2, strict=True

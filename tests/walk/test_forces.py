@@ -100,7 +100,7 @@ def test_boltzmann_law_on_other_spaces(space, energy, shell, reach):
     mean, stderr = final_mean(
         space.origin, 8, 100, 50_000, lambda w: energy(w.x[axis]),
         space=space, potential=lambda x: energy(x[axis]),
-    )  # fmt: skip
+    )
     assert abs(mean - integral(1) / integral(0)) < 4 * stderr < 0.03
 
 

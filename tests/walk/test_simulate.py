@@ -22,7 +22,7 @@ def test_moments_of_the_reference_walks(n_steps):
         run = sj.simulate(
             KEY, NORTH, 2, n_steps, propagator=getattr(sj.propagators, row["propagator"]),
             n_walkers=10**6, observe=sj.observers.legendre([1, 2]), every=n_steps, keep="none",
-        )  # fmt: skip
+        )
         mean, stderr = np.asarray(run.mean)[-1], np.asarray(run.stderr)[-1]
         assert (abs(mean - [row["mean_p1"], row["mean_p2"]]) < 4 * stderr).all(), row
         assert (stderr < 7e-4).all() and run.positions is run.paths is run.hit_times is None
@@ -153,7 +153,7 @@ def test_a_walk_in_pieces_is_the_same_walk(every, monkeypatch):
 def test_vmap_and_gradient_in_tau():
     def height(tau):
         run = sj.simulate(KEY, NORTH, tau, 4, n_walkers=200_000, observe=lambda w: w.x[2], every=4,
-                          propagator=sj.propagators.semiclassical, keep="none")  # fmt: skip
+                          propagator=sj.propagators.semiclassical, keep="none")
         return run.mean[-1]
 
     taus = np.float32([0.3, 1])

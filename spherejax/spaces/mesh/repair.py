@@ -61,8 +61,8 @@ def twins(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
     if crowded.size:
         start, end = (vertices[ends[order[crowded[0]]]] for ends in edge_ends(faces))
         raise ValueError(
-            f"the mesh has {np.unique(names[order[crowded]]).size:,} non-manifold edges, where three "
-            f"or more faces meet, such as from {start} to {end}: split or remove them first"
+            f"the mesh has {np.unique(names[order[crowded]]).size:,} non-manifold edges, where "
+            f"three or more faces meet, such as from {start} to {end}: split or remove them"
         )
     paired = np.flatnonzero(names[order[1:]] == names[order[:-1]])
     twin = np.arange(names.size)
