@@ -17,15 +17,15 @@ from spherejax._core.checks import (
     require_non_negative,
     require_positive,
 )
-from spherejax.fit._losses import LOSSES, Loss, at_each_tau, kl, score, unnormalized_kl
+from spherejax.fit._losses import LOSSES, Loss, at_each_tau, kl, measured, score, unnormalized_kl
 from spherejax.fit._minimize import minimize, resolution
 from spherejax.fit._parameters import Family, active_entries, as_doubles, as_params, bind
 from spherejax.fit._target import Target
-from spherejax.propagators._domain import Propagator, check_space, check_tau
+from spherejax.propagators._domain import FURTHEST, Propagator, check_space, check_tau
 from spherejax.spaces.base import ConstantCurvature
 from spherejax.spaces.sphere import Sphere
 
-_MOST_TAUS = 1000
+_MOST_TAUS = 1024
 _ROUNDS = 4
 _SAME_LOSS = 1e-6
 
@@ -65,36 +65,37 @@ def propagator(
     step would remove less than the share `tolerance` of the loss.
     """
     f, params, taus = as_function("f", f), as_params(params), as_taus("taus", taus, space)
-    weights, measure = _as_weights(weights, taus), _as_loss(loss)
+    weights, chosen = _as_weights(weights, taus), _as_loss(loss)
     max_steps = as_count("max_steps", max_steps, 1, 10**7)
     tolerance = float(as_doubles("tolerance", tolerance))
     require_positive(tolerance=tolerance)
     _check_optimizer(optimizer)
 
     def lay_nodes(at: Any, which: str) -> Target:
-        target = Target.of(bind(f, at), taus.ravel(), space, slopes=measure is score)
+        target = Target.of(bind(f, at), taus.ravel(), space, slopes=chosen is score)
         if not target.resolved.all():
             raise ValueError(
                 f"f cannot be normalised with the {which} params at tau = "
                 f"{target.tau[~target.resolved][0]:g}: it is NaN or +inf at some distance, zero "
                 "at all, or has no finite integral. It must return a log density per unit volume"
+                + (f" up to theta = {FURTHEST:g}: mind overflow" if space.curvature < 0 else "")
             )
         return target
 
     def losses(which: Loss, at: Any, target: Target) -> np.ndarray:
-        return np.asarray(at_each_tau(which, bind(f, at), target, space))
+        return np.asarray(measured(which, bind(f, at), target, space))
 
     with jax.enable_x64(True):
         target = lay_nodes(params, "starting")
         kl_before = losses(kl, params, target)
-        active = active_entries(f, params, target, space, measure is unnormalized_kl)
+        active = active_entries(f, params, target, space, chosen is unnormalized_kl)
         history: list[float] = []
         # The nodes stay put while the optimiser runs. New ones, laid for its result, then give
         # the figures reported, and another round if the old ones had misjudged the loss.
         for _ in range(_ROUNDS):
             history, rounding = history[:-1], target.rounding()
             descent = minimize(
-                Partial(_objective(measure), f, target, weights, space),
+                Partial(_objective(chosen), f, target, weights, space),
                 params,
                 active,
                 optimizer=optimizer,
@@ -108,7 +109,7 @@ def propagator(
                 raise ValueError(_why_not_finite(loss, history))
             params = as_params(descent.params)
             target = lay_nodes(params, "fitted")
-            final = _weighted_mean(losses(measure, params, target), weights)
+            final = _weighted_mean(losses(chosen, params, target), weights)
             settled = abs(final - history[-1]) <= _SAME_LOSS * final + resolution(final, rounding)
             history[-1] = float(final)
             if settled or len(history) > max_steps:
@@ -124,13 +125,14 @@ def propagator(
     )
 
 
-def as_taus(name: str, taus: Numbers, space: ConstantCurvature) -> Any:
+def as_taus(name: str, taus: Numbers, space: ConstantCurvature, room: int = 0) -> Any:
+    """The times as an array, with `room` for that many more."""
     check_space(space)
     times = as_doubles(name, taus)
     if times.size == 0:
         raise ValueError(f"{name} is empty: give at least one time to fit at")
-    if times.size > _MOST_TAUS:
-        raise ValueError(f"{name} must hold at most {_MOST_TAUS} times, got {times.size}")
+    if times.size > _MOST_TAUS - room:
+        raise ValueError(f"{name} must hold at most {_MOST_TAUS - room} times, got {times.size}")
     check_tau(times, space, name=name)
     return times
 
@@ -165,7 +167,7 @@ def _as_loss(loss: str) -> Loss:
 
 def _check_optimizer(optimizer: Any) -> None:
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must be one of optax, such as optax.adam(1e-2), got {optimizer}")
+        raise TypeError(f"optimizer must be from optax, such as optax.adam(1e-2), got {optimizer}")
 
 
 def _why_not_finite(loss: str, history: list[float]) -> str:

@@ -1,7 +1,6 @@
 """How far a propagator q is from the exact kernel p, at one τ."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ from jax import Array
 
 from spherejax.distribution.quadrature import evaluate
 from spherejax.distribution.radial import divergence
-from spherejax.fit._target import Target, slope
+from spherejax.fit._target import Target, jit_briefly, slope
 from spherejax.propagators._domain import Propagator
 
 Loss = Callable[[Propagator, Target, Any], Array]
@@ -34,16 +33,22 @@ def log_density(q: Propagator, p: Target, space: Any) -> Array:
 
 
 def score(q: Propagator, p: Target, space: Any) -> Array:
-    """Scores are of size 1/√τ, so the factor τ makes all times count alike."""
-    return p.tau * _mean_square(slope(q, p.theta, p.tau, space) - p.slopes, p)
+    """Scores are of size 1/√τ, so the factor τ makes all times count alike.
+
+    The paper's score has a pole at the antipode, whose square has no integral without the taper.
+    """
+    taper = 1 - (p.theta / space.max_distance) ** 2
+    return p.tau * _mean_square(taper * (slope(q, p.theta, p.tau, space) - p.slopes), p)
 
 
 LOSSES = {loss.__name__: loss for loss in (kl, reverse_kl, unnormalized_kl, log_density, score)}
 
 
-@partial(jax.jit, static_argnums=0)
 def at_each_tau(loss: Loss, q: Propagator, target: Target, space: Any) -> Array:
     return jax.vmap(lambda p: loss(q, p, space))(target)
+
+
+measured = jit_briefly(at_each_tau, static_argnums=0)
 
 
 def _log_masses(q: Propagator, p: Target, space: Any) -> Array:

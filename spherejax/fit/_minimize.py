@@ -85,9 +85,10 @@ def minimize(
             updates, state = optimizer.update(direction, now.optimizer_state, now.params, **line)
             return optax.apply_updates(now.params, updates), state
 
-        moved = lax.cond(done, lambda: (now.params, now.optimizer_state), step)
+        params, state = lax.cond(done, lambda: (now.params, now.optimizer_state), step)
         history = now.history.at[now.steps].set(loss)
-        return Descent(*moved, history, now.steps + ~done, idle_steps, finite, converged, done)
+        steps = now.steps + ~done
+        return Descent(params, state, history, steps, idle_steps, finite, converged, done)
 
     zero, no = jnp.array(0), jnp.array(False)
     history = jnp.full(max_steps + 1, jnp.nan)

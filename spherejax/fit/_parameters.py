@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 
 from spherejax._core.checks import Numbers, as_floats, as_function, is_traced, require
 from spherejax.distribution.quadrature import evaluate
-from spherejax.fit._target import Target
+from spherejax.fit._target import Target, jit_briefly
 from spherejax.propagators._domain import Propagator
 
 Family = Callable[[Any, Array, Array, Any], Array]
@@ -80,7 +80,7 @@ def active_entries(f: Family, params: Any, target: Target, space: Any, sees_scal
     return active
 
 
-@partial(jax.jit, static_argnums=5)
+@partial(jit_briefly, static_argnums=5)
 def _has_effect(
     f: Family, params: Any, target: Target, probe: Array, space: Any, sees_scale: bool
 ) -> Array:

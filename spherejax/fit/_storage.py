@@ -19,12 +19,6 @@ from spherejax.spaces.sphere import Sphere
 
 _FORMAT, _VERSION = "spherejax.fit", 1
 _SPACES = {"Sphere": Sphere, "Hyperbolic": Hyperbolic, "Rotations": lambda dim: Rotations()}
-# The name and the number of axes of each built-in family's one parameter.
-_PARAMETER = {
-    "exponent": ("exponent", 0),
-    "normalization": ("coefficients", 1),
-    "bessel": ("coefficients", 2),
-}
 
 
 def save(path: str | os.PathLike[str], fit: Fit) -> None:
@@ -63,7 +57,7 @@ def to_document(fit: Fit) -> dict[str, Any]:
         "format": _FORMAT,
         "version": _VERSION,
         "spherejax": __version__,
-        "family": next((name for name, f in FAMILIES.items() if f is formula), None),
+        "family": next((name for name, (f, _) in FAMILIES.items() if f is formula), None),
         "space": {"name": type(fit.space).__name__, "dim": fit.space.dim},
         "params": {name: leaf.tolist() for name, leaf in _by_name(fit.params).items()},
         "converged": fit.converged,
@@ -79,10 +73,7 @@ def _from_document(document: dict[str, Any], f: Family | None, like: Any) -> Fit
     stored = {name: as_doubles(name, value) for name, value in document["params"].items()}
     family = document["family"]
     if f is None and family is not None:
-        name, axes = _PARAMETER[family]
-        if stored[name].ndim != axes:
-            raise ValueError(f"{name} must have {axes} axes, but its shape is {stored[name].shape}")
-        f, like = FAMILIES[family], {name: stored[name]}
+        f, like = FAMILIES[family]
     if f is None or like is None:
         raise ValueError("a function of your own needs load(path, f, params), as it was fitted")
     wanted = {name: np.shape(leaf) for name, leaf in _by_name(like).items()}
@@ -91,7 +82,7 @@ def _from_document(document: dict[str, Any], f: Family | None, like: Any) -> Fit
         raise ValueError(f"params has the shapes {wanted}, but the file has {found}")
     if not isinstance(document["converged"], bool):
         raise ValueError(f"converged must be true or false, got {document['converged']!r}")
-    params = as_params(jax.tree.structure(like).unflatten([stored[name] for name in wanted]))
+    params = as_params(jax.tree.unflatten(jax.tree.structure(like), map(stored.get, wanted)))
     kl, kl_before = (np.array(document[name], float) for name in ("kl", "kl_before"))
     return Fit(
         params=params,

@@ -1,5 +1,6 @@
 """The exact kernel on fixed quadrature nodes: all that an optimiser's loop needs of it."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,16 +16,19 @@ from spherejax.propagators._domain import Propagator
 _GUARD_PANELS = 24
 _NEGLIGIBLE = -45.0  # a log mass that no sum notices
 
+# For code that runs for a millisecond a fit. Unoptimised, it compiles in half the time.
+jit_briefly = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+
 
 class Target(NamedTuple):
-    """One row of nodes for each τ."""
+    """One row of nodes for each τ: NumPy arrays on the host, traced ones in the loop."""
 
-    tau: Array
-    theta: Array
-    log_volumes: Array
-    log_masses: Array  # of the exact kernel
-    slopes: Array | None  # of its log density, in θ
-    resolved: Array  # whether the propagator that the nodes were laid for can be normalised
+    tau: Any
+    theta: Any
+    log_volumes: Any
+    log_masses: Any  # of the exact kernel
+    slopes: Any  # of its log density in θ, if they were asked for
+    resolved: Any  # whether the propagator that the nodes were laid for can be normalised
 
     @classmethod
     def of(cls, propagator: Propagator, taus: np.ndarray, space: Any, slopes: bool) -> "Target":
@@ -34,7 +38,7 @@ class Target(NamedTuple):
         for tau in taus:
             nodes = _nodes(_exact_rule(tau, space), propagator, tau, space)
             theta, log_volumes, is_finite, resolved = jax.device_get(nodes)
-            log_masses = np.asarray(exact(theta, tau, space)) + log_volumes
+            log_masses = np.asarray(_exact(theta, tau, space)) + log_volumes
             # Where a formula overflows and nothing is at stake, it must not spoil the gradient.
             kept = is_finite | (log_masses > _NEGLIGIBLE)
             theta = np.where(kept, theta, theta[log_masses.argmax()])
@@ -57,17 +61,20 @@ def slope(propagator: Propagator, theta: Array, tau: Array, space: Any) -> Array
     return jax.jvp(lambda at: evaluate(propagator, at, tau, space), (theta,), (ones,))[1]
 
 
-@jax.jit
+@jit_briefly
 def _exact_rule(tau: Array, space: Any) -> Rule:
     return Rule.following(choose(None), tau, space)
 
 
-@jax.jit
+_exact = jit_briefly(exact)
+
+
+@jit_briefly
 def _exact_slope(theta: Array, tau: Array, space: Any) -> Array:
     return slope(exact, theta, tau, space)
 
 
-@jax.jit
+@jit_briefly
 def _nodes(rule: Rule, propagator: Propagator, tau: Array, space: Any) -> tuple[Array, ...]:
     # Coarse panels over all distances leave an optimiser nowhere to hide mass.
     guard = rule._replace(edges=jnp.linspace(*rule.stretch.ends(), _GUARD_PANELS + 1))

@@ -1,0 +1,149 @@
+"""`spherejax fit`: fit a built-in family of propagators to the exact kernel."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import jax
+import numpy as np
+import typer
+
+import spherejax as sj
+from spherejax.cli.output import (
+    Folder,
+    JsonOption,
+    OutOption,
+    new_figure,
+    progress_bar,
+    report,
+    table,
+)
+from spherejax.fit._storage import to_document
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Family = StrEnum("Family", ["exponent", "normalization", "bessel"])
+SpaceName = StrEnum("SpaceName", ["sphere", "hyperbolic", "rotations"])
+
+_POINTS_IN_RANGE = 12
+_DEFAULT_TAUS = {
+    "exponent": np.ones(1),
+    "normalization": np.geomspace(0.1, 2, _POINTS_IN_RANGE),
+    "bessel": np.geomspace(0.3, 2, _POINTS_IN_RANGE),
+}
+_FORMULAS = {
+    "exponent": "the flat kernel times (theta/sin theta)^exponent, with sinh on a saddle",
+    "normalization": "log N = c1 tau + c2 L^2 + ... + c5 L^5, with L = log(1 + tau)",
+    "bessel": "propagators.bessel times exp(sum of cjk tau^j (theta/pi)^(2k))",
+}
+
+
+def fit(
+    family: Annotated[Family, typer.Argument(help="What to fit.")] = Family.exponent,
+    tau: Annotated[
+        list[float] | None, typer.Option(help="A time to fit at; repeat it for several.")
+    ] = None,
+    tau_range: Annotated[
+        tuple[float, float] | None,
+        typer.Option(metavar="LOW HIGH", help=f"{_POINTS_IN_RANGE} times, even in log tau."),
+    ] = None,
+    space: Annotated[SpaceName, typer.Option(help="The space.")] = SpaceName.sphere,
+    dim: Annotated[int | None, typer.Option(help="Its dimension.  [default: 2]")] = None,
+    out: OutOption = Path("results/fit"),
+    as_json: JsonOption = False,
+) -> None:
+    """Fit a variant of the paper's formula to the exact kernel.
+
+    \b
+    exponent       the power of theta/sin theta (by default at tau = 1)
+    normalization  a closed form for N(tau) (by default up to tau = 2)
+    bessel         eight constants, on the 2-sphere (by default for tau from 0.3 to 2)
+
+    Writes fit.png, and fit.json, which spherejax.fit.load reads.
+    """
+    where, taus = _space(space, dim), _taus(family, tau, tau_range)
+    if family == "bessel" and where != sj.Sphere(2):
+        raise ValueError(f"bessel is for the 2-sphere alone, not {where}: drop --space and --dim")
+    folder = Folder(out, ["fit.json", "fit.png"])
+    with jax.enable_x64(True), progress_bar(f"Fitting {family}") as update:
+        update(0)
+        options = {} if family == "bessel" else {"space": where}
+        result = getattr(sj.fit, family)(taus, **options)
+        document = to_document(result)
+        errors = {"KL": (result.kl_before, result.kl)}
+        if family == "normalization":  # which leaves KL as it was
+            pair = sj.propagators.semiclassical, result.propagator
+            before, after = errors["mass error"] = _mass_errors(pair, taus, where)
+            document |= {"mass_error_before": before, "mass_error": after}
+    folder.save_json("fit.json", document)
+    folder.save_figure("fit.png", _figure(family, result, errors))
+    report(document, _summary(family, result, errors), folder, as_json)
+
+
+def _space(name: str, dim: int | None) -> Any:
+    if name != "rotations":
+        return {"sphere": sj.Sphere, "hyperbolic": sj.Hyperbolic}[name](2 if dim is None else dim)
+    if dim not in (None, 3):
+        raise ValueError(f"rotations have dimension 3, not {dim}: drop --dim")
+    return sj.Rotations()
+
+
+def _taus(family: str, taus: list[float] | None, ends: tuple[float, float] | None) -> np.ndarray:
+    if ends is None:
+        return np.unique(taus) if taus else _DEFAULT_TAUS[family]
+    if taus:
+        raise ValueError("give --tau or --tau-range, not both")
+    low, high = ends
+    if not 0 < low < high < np.inf:
+        raise ValueError(f"--tau-range {low:g} {high:g} is empty or unbounded: need 0 < LOW < HIGH")
+    return np.geomspace(low, high, _POINTS_IN_RANGE)
+
+
+def _mass_errors(propagators: tuple[Any, ...], taus: np.ndarray, space: Any) -> tuple[Any, ...]:
+    logs = (sj.log_normalization(taus, space=space, propagator=p) for p in propagators)
+    return tuple(abs(np.expm1(-np.asarray(log_n))) for log_n in logs)
+
+
+def _named_params(result: sj.fit.Fit) -> dict[str, float]:
+    ((name, values),) = result.params.items()
+    return {
+        "c" + "".join(str(i + 1) for i in index) if index else name: value
+        for index, value in np.ndenumerate(values)
+    }
+
+
+def _summary(family: str, result: sj.fit.Fit, errors: dict[str, Any]) -> str:
+    outcome = "converged" if result.converged else "did NOT converge"
+    params = [(name, f"{value: .10g}") for name, value in _named_params(result).items()]
+    heading = ["tau", *(f"{name} {when}" for name in errors for when in ("before", "after"))]
+    columns = [column for pair in errors.values() for column in pair]
+    rows = [
+        [f"{tau:.4g}", *(f"{value:.3e}" for value in values)]
+        for tau, *values in zip(result.taus, *columns, strict=True)
+    ]
+    title = f"On {result.space}: {_FORMULAS[family]}"
+    status = f"The fit {outcome}; steps taken: {len(result.history) - 1}."
+    return "\n\n".join(
+        [f"{title}\n{status}", table(["parameter", " value"], params), table(heading, rows)]
+    )
+
+
+def _figure(family: str, result: sj.fit.Fit, errors: dict[str, Any]) -> "Figure":
+    figure = new_figure(4.6 * (1 + len(errors)), 4)
+    left, *others = figure.subplots(1, 1 + len(errors))
+    params = _named_params(result)
+    left.bar_label(left.bar(list(params), list(params.values()), 0.6), fmt="%.4g", fontsize=8)
+    left.axhline(0, color="black", linewidth=0.8)
+    if family == "exponent":
+        left.axhline((result.space.dim - 1) / 2, color="C1", linestyle="--", label="the paper's")
+        left.legend()
+    left.set(xlabel="parameter", ylabel="fitted value", xlim=(-1, len(params)), ymargin=0.1)
+    labels = {"KL": "KL(exact ‖ propagator) (nats)", "mass error": "|total mass − 1|"}
+    for axes, (name, (before, after)) in zip(others, errors.items(), strict=True):
+        axes.loglog(result.taus, before, "s--", color="C1", fillstyle="none", label="before")
+        axes.loglog(result.taus, after, "o-", color="C0", markersize=4, label="after")
+        axes.set(xlabel="τ (dimensionless time)", ylabel=labels[name])
+        axes.legend()
+    figure.suptitle(f"fit {family} on {result.space}")
+    return figure
