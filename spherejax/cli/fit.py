@@ -71,10 +71,14 @@ def fit(
         options = {} if family == "bessel" else {"space": where}
         result = getattr(sj.fit, family)(taus, **options)
         document = to_document(result)
-        errors = {"KL": (result.kl_before, result.kl)}
+        errors = {"KL": {"before": result.kl_before, "after": result.kl}}
+        if family == "bessel":  # which does not start from the paper's formula
+            paper = sj.kl_divergence(taus, propagator=sj.propagators.semiclassical)
+            errors["KL"]["of the paper"] = document["kl_paper"] = np.asarray(paper)
         if family == "normalization":  # which leaves KL as it was
             pair = sj.propagators.semiclassical, result.propagator
-            before, after = errors["mass error"] = _mass_errors(pair, taus, where)
+            before, after = _mass_errors(pair, taus, where)
+            errors["mass error"] = {"before": before, "after": after}
             document |= {"mass_error_before": before, "mass_error": after}
     folder.save_json("fit.json", document)
     folder.save_figure("fit.png", _figure(family, result, errors))
@@ -116,8 +120,8 @@ def _named_params(result: sj.fit.Fit) -> dict[str, float]:
 def _summary(family: str, result: sj.fit.Fit, errors: dict[str, Any]) -> str:
     outcome = "converged" if result.converged else "did NOT converge"
     params = [(name, f"{value: .10g}") for name, value in _named_params(result).items()]
-    heading = ["tau", *(f"{name} {when}" for name in errors for when in ("before", "after"))]
-    columns = [column for pair in errors.values() for column in pair]
+    heading = ["tau", *(f"{name} {when}" for name in errors for when in errors[name])]
+    columns = [column for curves in errors.values() for column in curves.values()]
     rows = [
         [f"{tau:.4g}", *(f"{value:.3e}" for value in values)]
         for tau, *values in zip(result.taus, *columns, strict=True)
@@ -140,9 +144,13 @@ def _figure(family: str, result: sj.fit.Fit, errors: dict[str, Any]) -> "Figure"
         left.legend()
     left.set(xlabel="parameter", ylabel="fitted value", xlim=(-1, len(params)), ymargin=0.1)
     labels = {"KL": "KL(exact ‖ propagator) (nats)", "mass error": "|total mass − 1|"}
-    for axes, (name, (before, after)) in zip(others, errors.items(), strict=True):
-        axes.loglog(result.taus, before, "s--", color="C1", fillstyle="none", label="before")
-        axes.loglog(result.taus, after, "o-", color="C0", markersize=4, label="after")
+    for axes, (name, curves) in zip(others, errors.items(), strict=True):
+        for (label, values), style in zip(curves.items(), ("C1s--", "C0.-", "k:"), strict=False):
+            axes.loglog(result.taus, values, style, fillstyle="none", label=label)
+        axes.xaxis.minorticks_off()
+        if result.taus[-1] < 100 * result.taus[0]:  # too few powers of ten to read the axis by
+            ticks = result.taus[:: -(-result.taus.size // 6)]
+            axes.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
         axes.set(xlabel="τ (dimensionless time)", ylabel=labels[name])
         axes.legend()
     figure.suptitle(f"fit {family} on {result.space}")

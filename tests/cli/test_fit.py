@@ -34,7 +34,7 @@ def test_normalization_reports_the_mass_that_kl_cannot_see(command, tmp_path):
 def test_bessel_over_a_range(command, tmp_path):
     status, output, _ = command("fit", "bessel", "--tau-range", 0.5, 2, "--out", tmp_path)
     fit = sj.fit.load(tmp_path / "fit.json")
-    assert status == 0 and "c24" in output
+    assert status == 0 and "c24" in output and "8.874e-04" in output  # the paper's KL at τ = 2
     assert fit.taus[[0, -1]].tolist() == [0.5, 2] and (fit.kl < fit.kl_before).all()
 
 

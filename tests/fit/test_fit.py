@@ -115,6 +115,15 @@ def test_weights_choose_the_time_that_counts():
     assert weighted.kl.shape == (2,) and weighted.history[-1] == pytest.approx(alone.kl)
 
 
+def test_converged_is_false_if_fresh_nodes_never_confirm_the_loss(monkeypatch):
+    confirmed = fit_width(HALO, 2)
+    monkeypatch.setattr("spherejax.fit._fit._SAME_LOSS", -1)
+    with pytest.warns(UserWarning, match="did not converge"):
+        doubted = fit_width(HALO, 2)
+    assert not doubted.converged
+    np.testing.assert_allclose(doubted.history, confirmed.history)
+
+
 def test_a_loss_that_turns_nan_is_an_error():
     with pytest.raises(ValueError, match=r"is NaN after step 1: lower the learning rate"):
         fit_width(NO_HALO, 2, optimizer=optax.sgd(100.0))
