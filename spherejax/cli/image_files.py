@@ -1,0 +1,226 @@
+"""Reading and writing images so that their depth, transparency and colours survive.
+
+Pillow reads JPEG and every header but TIFF's. It cuts 16-bit colour to 8 bits, so the samples of a
+PNG go through imagecodecs.
+"""
+
+import io
+import math
+import struct
+import warnings
+import zlib
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, BinaryIO, Literal
+
+import numpy as np
+
+from spherejax._core.checks import import_extra
+
+MOST_VALUES = 2**27  # 8192 × 4096 with four channels
+_MOST_CHANNELS = 256
+_PNG_HEADER_END = 33
+_PNG_COLOUR_CHUNKS = b"cHRM", b"cICP", b"gAMA", b"iCCP", b"sRGB"
+_ORIENTATION, _ICC_PROFILE, _NO_DATA = 274, 34675, 42113
+_GEOTIFF_TAGS = 33550, 33922, 34264, 34735, 34736, 34737, 42112
+
+
+@dataclass(frozen=True)
+class Picture:
+    """Upright samples, (rows, columns[, channels]), and what is needed to store them again."""
+
+    values: np.ndarray
+    suffix: str  # of the format to write
+    is_colour: bool = False
+    alpha: Literal["straight", "premultiplied"] | None = None  # follows the grey or the colours
+    no_data: float | None = None  # the value of a masked cell, besides NaN
+    metadata: list[Any] = field(default_factory=list)  # PNG chunks or TIFF tags to carry over
+
+    @property
+    def alpha_channel(self) -> int:
+        return 3 if self.is_colour else 1
+
+
+class _RefusedError(ValueError):
+    """A sound file that cannot be smoothed."""
+
+
+def read_picture(path: Path) -> Picture:
+    """The image in a file, whose format is told from its first bytes."""
+    readers = {
+        (b"\x89PNG",): _read_png,
+        (b"\xff\xd8\xff",): _read_jpeg,
+        (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): _read_tiff,
+        (b"\x93NUMPY",): _read_array,
+    }
+    with path.open("rb") as file:
+        start = file.read(8)
+    read = next((reader for magic, reader in readers.items() if start.startswith(magic)), None)
+    if read is None:
+        raise ValueError(f"{path} is not a PNG, JPEG, TIFF or .npy file: save it as one of these")
+    try:
+        picture = read(path)
+    except _RefusedError as error:
+        raise ValueError(f"{path} {error}") from None
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:  # each decoder has error types of its own
+        raise ValueError(f"{path} is damaged or cannot be decoded: {error}") from error
+    if picture.values.dtype.kind not in "biuf":
+        raise ValueError(f"{path} must hold real numbers, but its type is {picture.values.dtype}")
+    return picture
+
+
+def write_picture(picture: Picture, file: BinaryIO) -> None:
+    values = np.ascontiguousarray(picture.values)
+    if picture.suffix == ".npy":
+        np.save(file, values)
+    elif picture.suffix == ".png":
+        encoded = import_extra("imagecodecs", "images").png_encode(values)
+        file.writelines([encoded[:_PNG_HEADER_END], *picture.metadata, encoded[_PNG_HEADER_END:]])
+    else:
+        extra = ["unspecified"] * (np.atleast_3d(values).shape[2] - picture.alpha_channel)
+        if picture.alpha:
+            extra[0] = "unassalpha" if picture.alpha == "straight" else "assocalpha"
+        import_extra("tifffile", "images").imwrite(
+            file,
+            values,
+            photometric="rgb" if picture.is_colour else "minisblack",
+            planarconfig="contig" if values.ndim == 3 else None,
+            extrasamples=extra or None,
+            compression="zlib",
+            metadata=None,
+            extratags=picture.metadata,
+        )
+
+
+def _read_array(path: Path) -> Picture:
+    values = np.load(path, mmap_mode="r")
+    if values.ndim not in (2, 3) or np.atleast_3d(values).shape[2] > _MOST_CHANNELS:
+        raise _RefusedError(
+            f"has the shape {values.shape}: save it as (rows, columns) or (rows, columns, "
+            f"channels), with at most {_MOST_CHANNELS} channels"
+        )
+    _check_size(values.shape)
+    # An array holds numbers, not shades, so whole ones are not rounded again.
+    return Picture(np.array(values, float if values.dtype.kind in "biu" else None), ".npy")
+
+
+def _read_png(path: Path) -> Picture:
+    data = path.read_bytes()
+    with import_extra("PIL.PngImagePlugin", "images").PngImageFile(io.BytesIO(data)) as header:
+        _check_size((*header.size, len(header.getbands())))
+        _check_single(header.n_frames)
+        orientation = header.getexif().get(_ORIENTATION)
+    # This expands palettes, depths below 8 bits, and a transparent colour.
+    values = import_extra("imagecodecs", "images").png_decode(data)
+    channels = np.atleast_3d(values).shape[2]
+    alpha: Any = "straight" if channels in (2, 4) else None
+    values = _upright(values, orientation)
+    return Picture(values, ".png", channels > 2, alpha, metadata=_colour_chunks(data))
+
+
+def _read_jpeg(path: Path) -> Picture:
+    with import_extra("PIL.JpegImagePlugin", "images").JpegImageFile(path) as image:
+        _check_size((*image.size, len(image.getbands())))
+        if image.mode not in ("L", "RGB"):
+            raise _RefusedError(f"has {image.mode} colours: convert it to RGB")
+        values = _upright(np.asarray(image), image.getexif().get(_ORIENTATION))
+        profile = image.info.get("icc_profile")
+    chunks = [_chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(profile))] if profile else []
+    # Encoding a JPEG again would lose more, so the result is a PNG.
+    return Picture(values, ".png", values.ndim == 3, metadata=chunks)
+
+
+def _read_tiff(path: Path) -> Picture:
+    import_extra("imagecodecs", "images")  # tifffile needs it for LZW and JPEG
+    with import_extra("tifffile", "images").TiffFile(path) as tiff:
+        page = tiff.pages.first
+        _check_size(page.shape)
+        full = [other for other in tiff.pages if not other.is_reduced]
+        if any(other.is_mask for other in full):
+            raise _RefusedError("has a separate mask: save it with alpha or a no-data value")
+        _check_single(max(len(full), tiff.series[0].size // page.size, page.imagedepth))
+        values = page.asarray()
+        if page.axes.startswith("S"):
+            values = np.moveaxis(values, 0, -1)
+        picture = _interpret_tiff(page, values)
+        orientation = page.tags.valueof(_ORIENTATION, 1)
+        kept = _ICC_PROFILE, _NO_DATA, *(_GEOTIFF_TAGS if orientation == 1 else ())
+        tags = [
+            (tag.code, tag.dtype, tag.count, tag.value, True)
+            for tag in page.tags
+            if tag.code in kept and (tag.code != _NO_DATA or picture.no_data is not None)
+        ]
+    return replace(picture, values=_upright(picture.values, orientation), metadata=tags)
+
+
+def _interpret_tiff(page: Any, values: np.ndarray) -> Picture:
+    """Stored samples as grey or RGB values that fill their type."""
+    kind, bits = page.photometric.name, page.bitspersample
+    text = page.tags.valueof(_NO_DATA)
+    no_data = None if text is None else float(text.replace(",", "."))
+    if kind == "PALETTE" and values.ndim == 2:
+        colours = page.colormap.T
+        # A TIFF palette has 16 bits, though most hold 8-bit colours, widened in one of these ways.
+        unit = next((u for u in (257, 256) if not (colours % u).any()), 1)
+        if (colours // unit).max() < 256:
+            colours = (colours // unit).astype(np.uint8)
+        if no_data is None:
+            return Picture(colours[values], ".tif", True)
+        opacity = (values != no_data).astype(colours.dtype) * np.iinfo(colours.dtype).max
+        return Picture(np.dstack([colours[values], opacity]), ".tif", True, "straight")
+    is_colour = kind == "RGB" or (kind == "YCBCR" and page.compression.name == "JPEG")
+    inverted = kind == "MINISWHITE" and values.ndim == 2 and values.dtype.kind in "bu"
+    if not (is_colour or inverted or kind == "MINISBLACK"):
+        raise _RefusedError(f"has {kind} colours: convert it to RGB or grey")
+    if values.dtype.kind in "bu" and (inverted or bits not in (8, 16, 32, 64)):
+        if no_data is not None:
+            raise _RefusedError("has a no-data value and unusual samples: save it as 8 or 16 bits")
+        wide = np.dtype(np.uint8) if values.dtype == bool else values.dtype
+        shade = values / (2.0 ** np.array(bits) - 1)
+        values = np.rint((1 - shade if inverted else shade) * np.iinfo(wide).max).astype(wide)
+        if np.max(bits) > 8 and bits != 8 * wide.itemsize:
+            warnings.warn(f"{bits}-bit samples were scaled to fill {wide}", stacklevel=1)
+    meanings: dict[int, Any] = {1: "premultiplied", 2: "straight"}
+    extra = [meanings.get(int(sample)) for sample in page.extrasamples]
+    if any(extra[1:]):
+        raise _RefusedError("has alpha after other extra channels: put it next to the colours")
+    return Picture(values, ".tif", is_colour, extra[0] if extra else None, no_data)
+
+
+def _check_size(shape: tuple[int, ...]) -> None:
+    if math.prod(shape) > MOST_VALUES:
+        raise _RefusedError(
+            f"holds {math.prod(shape):,} values, and the limit is {MOST_VALUES:,}: scale it down"
+        )
+
+
+def _check_single(frames: int) -> None:
+    if frames > 1:
+        raise _RefusedError(f"holds {frames} images: save each in a file of its own")
+
+
+def _upright(values: np.ndarray, orientation: int | None) -> np.ndarray:
+    """The samples as a viewer shows them, given their EXIF orientation."""
+    if orientation in (5, 6, 7, 8):
+        values = values.swapaxes(0, 1)
+    down, across = (-1 if orientation in flips else 1 for flips in ((3, 4, 7, 8), (2, 3, 6, 7)))
+    return values[::down, ::across]
+
+
+def _chunk(name: bytes, body: bytes) -> bytes:
+    return struct.pack(">I", len(body)) + name + body + struct.pack(">I", zlib.crc32(name + body))
+
+
+def _colour_chunks(png: bytes) -> list[bytes]:
+    """The chunks of a PNG file that say which colours its numbers mean."""
+    chunks: list[bytes] = []
+    position = _PNG_HEADER_END
+    while True:
+        length, name = struct.unpack_from(">I4s", png, position)
+        if name == b"IDAT":
+            return chunks
+        if name in _PNG_COLOUR_CHUNKS:
+            chunks.append(png[position : position + length + 12])
+        position += length + 12
