@@ -1,0 +1,169 @@
+"""The heat kernel as a NumPyro distribution. It needs the `numpyro` extra."""
+
+import math
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.stats import norm as normal
+
+from spherejax._core.checks import Numbers, as_floats, import_extra
+from spherejax._core.vectors import dot, norm, unit
+from spherejax.distribution import points
+from spherejax.distribution.radial import choose
+from spherejax.propagators._domain import Propagator
+from spherejax.spaces.base import TOLERANCE, ConstantCurvature
+from spherejax.spaces.hyperbolic import Hyperbolic
+from spherejax.spaces.radial import log_sinc
+from spherejax.spaces.rotations import Rotations
+from spherejax.spaces.sphere import Sphere
+
+if not TYPE_CHECKING:
+    import_extra("numpyro", "numpyro")
+
+from numpyro.distributions import Distribution, constraints, transforms
+from numpyro.distributions.util import validate_sample
+
+__all__ = ["HeatKernel"]
+
+_LOG_LENGTH_SPREAD = 0.25  # keeps a sampler's vector away from 0, where its direction is singular
+
+
+class HeatKernel(Distribution):
+    """Where a walker that left `loc` is after the time `tau`: a curved space's normal law.
+
+    `log_prob` is `sj.log_prob`, a density per unit volume of the space, and `sample` is the
+    reparameterised `sj.sample`. The leading axes of `loc` and `tau` broadcast to the batch shape.
+    A site may be observed or latent. On a closed space, τ = 50 is uniform to rounding.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
+        "loc": constraints.dependent(is_discrete=False, event_dim=1),
+        "tau": constraints.positive,
+    }
+    reparametrized_params: ClassVar[list[str]] = ["loc", "tau"]  # type: ignore[misc]
+    pytree_data_fields = ("loc", "tau", "propagator")
+    pytree_aux_fields = ("space",)
+
+    def __init__(
+        self,
+        loc: Numbers,
+        tau: Numbers,
+        *,
+        space: ConstantCurvature = Sphere(2),
+        propagator: Propagator | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        loc, tau = points._checked(space, loc=loc, tau=tau)
+        batch_shape = jnp.broadcast_shapes(loc.shape[:-1], tau.shape)
+        # NumPyro stacks parameters along their first axis, so both need every batch axis.
+        self.loc = loc.reshape((1,) * (len(batch_shape) + 1 - loc.ndim) + loc.shape)
+        self.tau = tau.reshape((1,) * (len(batch_shape) - tau.ndim) + tau.shape)
+        self.space, self.propagator = space, choose(propagator)
+        super().__init__(batch_shape, loc.shape[-1:], validate_args=validate_args)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=1)
+    def support(self) -> constraints.Constraint:
+        return _Points(self.space)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        shape = jnp.broadcast_shapes(self.shape(sample_shape), self.loc.shape)
+        starts = jnp.broadcast_to(self.loc, shape)
+        return points.sample(key, starts, self.tau, space=self.space, propagator=self.propagator)
+
+    @validate_sample
+    def log_prob(self, value: Numbers) -> Array:
+        value, loc, tau = as_floats(value=value, loc=self.loc, tau=self.tau)
+        self.space._check_shape("value", value)
+        if self._validate_args:
+            # NumPyro warns of such a value and gives it −∞, so it must not raise here.
+            value = jnp.where(_Points(self.space)(value)[..., None], value, loc)
+        return points.log_prob(value, loc, tau, space=self.space, propagator=self.propagator)
+
+
+class _OfSpace:
+    """What NumPyro asks of a constraint or a transform whose only state is a space."""
+
+    def __init__(self, space: ConstantCurvature) -> None:
+        self.space = space
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (), ((), {"space": self.space})
+
+    def eq(self, other: Any, static: bool = False) -> bool:
+        return type(other) is type(self) and other.space == self.space
+
+    def __eq__(self, other: object) -> bool:
+        return self.eq(other)
+
+    def __hash__(self) -> int:
+        return hash(self.space)
+
+
+class _Points(_OfSpace, constraints.Constraint):
+    event_dim = 1
+
+    def __call__(self, x: Numbers) -> Array:
+        (x,) = as_floats(x=x)
+        return (self.space._offset(x) <= TOLERANCE) & (x.shape[-1] == self.space._width)
+
+    def __repr__(self) -> str:
+        return f"points of {self.space}"
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return jnp.zeros_like(prototype) + self.space.origin.astype(jnp.result_type(prototype))
+
+
+class _ToPoints(_OfSpace, transforms.Transform):
+    """From the unconstrained vectors that a sampler moves to the points of a space."""
+
+    domain = constraints.real_vector
+
+    @property
+    def codomain(self) -> constraints.Constraint:
+        return _Points(self.space)
+
+
+class _Direction(_ToPoints):
+    """x ↦ x/|x|. Any one-to-one chart of a closed space has a seam, and this has none.
+
+    The length |x| is a spare variable. Its normalised log-normal density stands where the
+    Jacobian would, which leaves the law of the direction as the model states it.
+    """
+
+    def __call__(self, x: Array) -> Array:
+        return unit(x)
+
+    def _inverse(self, y: Array) -> Array:
+        return y
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+        log_length = jnp.log(dot(x, x)) / 2
+        spare = normal.logpdf(log_length, scale=_LOG_LENGTH_SPREAD) - x.shape[-1] * log_length
+        # The rotations have the volume 8π², and the unit quaternions 2π².
+        return spare + math.log(4) if isinstance(self.space, Rotations) else spare
+
+
+class _Exponential(_ToPoints):
+    """The exponential map at the origin, which covers a hyperbolic space once."""
+
+    def __call__(self, x: Array) -> Array:
+        tangent = jnp.concatenate([jnp.zeros_like(x[..., :1]), x], -1)
+        return self.space.exp(self.codomain.feasible_like(tangent), tangent)
+
+    def _inverse(self, y: Array) -> Array:
+        return self.space.log(self.codomain.feasible_like(y), y)[..., 1:]
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+        return (self.space.dim - 1) * log_sinc(norm(x), self.space.curvature)
+
+    def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape[:-1], shape[-1] + 1)
+
+    def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape[:-1], shape[-1] - 1)
+
+
+@transforms.biject_to.register(_Points)
+def _to_points(support: _Points) -> _ToPoints:
+    return (_Exponential if isinstance(support.space, Hyperbolic) else _Direction)(support.space)
