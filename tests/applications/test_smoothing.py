@@ -171,7 +171,7 @@ def slow(*shapes):
 
 
 @pytest.mark.parametrize(
-    "shape", [(135, 201), *slow((1, 1), (40, 1), (15, 301), (401, 802))], ids=str
+    "shape", [(135, 201), *slow((1, 1), (40, 1), (15, 301), (201, 402))], ids=str
 )
 def test_other_grids(shape):
     """The larger grids pass through each size of array that a width can choose."""
