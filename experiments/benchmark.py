@@ -6,17 +6,22 @@ import time
 from functools import partial
 from pathlib import Path
 
-import _peers
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import spherejax as sj
 
+import _peers
 from _common import best_times, flags, panels, save, timed
 
 args = flags(
-    __doc__, walkers=2_000_000, steps=16, points=1_000_000, rounds=5, geomstats_python=sys.executable,
+    __doc__,
+    walkers=2_000_000,
+    steps=16,
+    points=1_000_000,
+    rounds=5,
+    geomstats_python=sys.executable,
     only="walks,spaces,kernels,draws,mesh,start",
 )
 key, north, rows = jax.random.key(args.seed), [0, 0, 1], []

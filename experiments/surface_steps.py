@@ -35,8 +35,17 @@ for name in "gaussian", "semiclassical", "corrected":
     errors, seconds = [], []
     for n in counts:
         walk = partial(
-            sj.simulate, jax.random.key(args.seed), [1, 0, 0], 1, n, space=torus, observe=cos_v,
-            propagator=getattr(sj.propagators, name), n_walkers=args.walkers, every=n, keep="none",
+            sj.simulate,
+            jax.random.key(args.seed),
+            [1, 0, 0],
+            1,
+            n,
+            space=torus,
+            observe=cos_v,
+            propagator=getattr(sj.propagators, name),
+            n_walkers=args.walkers,
+            every=n,
+            keep="none",
         )
         run = walk()
         errors.append(abs(float(run.mean[-1]) - exact))

@@ -1,7 +1,10 @@
 """Heat kernels and Brownian motion on spheres, saddles, rotations and surfaces."""
 
-from spherejax import applications, propagators
+from spherejax import applications, fit, propagators
 from spherejax._core.version import __version__
+from spherejax.applications import tracks
+from spherejax.applications.density import kernel_density
+from spherejax.applications.smoothing import smooth
 from spherejax.distribution.points import log_prob, sample, score
 from spherejax.distribution.radial import (
     dimensionless_time,
@@ -23,3 +26,35 @@ from spherejax.walk import observers
 from spherejax.walk.regions import Cap
 from spherejax.walk.simulate import Run, simulate
 from spherejax.walk.step import Walker
+
+__all__ = [
+    "Cap",
+    "Hyperbolic",
+    "ImplicitSurface",
+    "Mesh",
+    "Rotations",
+    "Run",
+    "Sphere",
+    "Walker",
+    "__version__",
+    "applications",
+    "dimensionless_time",
+    "fit",
+    "kernel_density",
+    "kl_divergence",
+    "log_kernel",
+    "log_normalization",
+    "log_prob",
+    "observers",
+    "propagators",
+    "radial_cdf",
+    "radial_pdf",
+    "radial_quantile",
+    "sample",
+    "sample_uniform",
+    "score",
+    "simulate",
+    "smooth",
+    "surfaces",
+    "tracks",
+]

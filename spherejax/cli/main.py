@@ -12,11 +12,14 @@ import jax
 import typer
 
 from spherejax._core.version import __version__
+from spherejax.cli.fit import fit
 from spherejax.cli.reproduce import reproduce
 from spherejax.cli.simulate import simulate
+from spherejax.cli.smooth import smooth
+from spherejax.cli.tracks import tracks
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in (reproduce, simulate):
+for _command in (reproduce, simulate, fit, tracks, smooth):
     app.command()(_command)
 
 # Typer's usage errors share a base class that it does not export.

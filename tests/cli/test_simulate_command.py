@@ -110,8 +110,15 @@ def test_a_stored_checkpoint_resumes_and_bad_ones_are_refused(command, tmp_path,
 def test_killed_and_resumed_it_ends_the_same(ending, tmp_path):
     def start(folder):
         flags = "--walkers", 5000, "--steps", 200_000, "--checkpoint-seconds", 0, "--out", folder
-        return python("-m", "spherejax", "--cache", tmp_path / "cache", "simulate", *flags,
-                      preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler))
+        return python(
+            "-m",
+            "spherejax",
+            "--cache",
+            tmp_path / "cache",
+            "simulate",
+            *flags,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+        )
 
     finished(start(tmp_path / "whole"))
     process, checkpoint = start(tmp_path / "broken"), tmp_path / "broken" / "checkpoint.npz"

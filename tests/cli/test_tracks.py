@@ -2,11 +2,11 @@ import csv
 import json
 
 import pytest
-from track_samples import EARTH, animal_rows, as_text, vesicle_rows
 
 import spherejax as sj
 
 from support import assert_refused
+from track_samples import EARTH, animal_rows, as_text, vesicle_rows
 
 
 @pytest.fixture

@@ -37,8 +37,12 @@ np.savez(sys.argv[1], *arrays)
 
 def assert_same_as_on_one_device(path):
     run = sj.simulate(
-        jax.random.key(3), np.tile([0.6, 0, 0.8], (1001, 1)), 1, 4,
-        propagator=sj.propagators.semiclassical, observe=sj.observers.legendre(1),
+        jax.random.key(3),
+        np.tile([0.6, 0, 0.8], (1001, 1)),
+        1,
+        4,
+        propagator=sj.propagators.semiclassical,
+        observe=sj.observers.legendre(1),
     )
     with np.load(path) as saved:
         for found, expected in zip(

@@ -98,8 +98,13 @@ def test_boltzmann_law_on_other_spaces(space, energy, shell, reach):
         return integrate.quad(integrand, 0, reach)[0]
 
     mean, stderr = final_mean(
-        space.origin, 8, 100, 50_000, lambda w: energy(w.x[axis]),
-        space=space, potential=lambda x: energy(x[axis]),
+        space.origin,
+        8,
+        100,
+        50_000,
+        lambda w: energy(w.x[axis]),
+        space=space,
+        potential=lambda x: energy(x[axis]),
     )
     assert abs(mean - integral(1) / integral(0)) < 4 * stderr < 0.03
 

@@ -61,8 +61,17 @@ def test_the_table_is_within_2e_6_and_keeps_the_tail(dtype):
 
 
 def test_walkers_past_2_to_the_32_get_their_own_noise():
-    job = prepare(jax.random.key(0), [0, 0, 1], 1, 1, space=sj.Sphere(), n_walkers=2**33, keep="none",
-                  observe=lambda walker: walker.x, block_size=16)
+    job = prepare(
+        jax.random.key(0),
+        [0, 0, 1],
+        1,
+        1,
+        space=sj.Sphere(),
+        n_walkers=2**33,
+        keep="none",
+        observe=lambda walker: walker.x,
+        block_size=16,
+    )
     job = type(job)(**vars(job) | {"keep": "final"})
 
     def positions(first):

@@ -17,8 +17,15 @@ def alive_and_height(walker):
 
 def test_mean_first_passage_time_and_what_observers_see():
     run = sj.simulate(
-        KEY, SOUTH, 96, 1200, n_walkers=120_000, absorb=sj.Cap(NORTH, 0.3),
-        observe=alive_and_height, every=100, carry=(0, lambda walker: walker.carry + 1),
+        KEY,
+        SOUTH,
+        96,
+        1200,
+        n_walkers=120_000,
+        absorb=sj.Cap(NORTH, 0.3),
+        observe=alive_and_height,
+        every=100,
+        carry=(0, lambda walker: walker.carry + 1),
     )
     times = np.asarray(run.hit_times, float)
     assert times.mean() == pytest.approx(-4 * np.log(np.sin(0.15)), rel=0.01)

@@ -20,8 +20,15 @@ SPACES = sj.Sphere(1), sj.Sphere(2), sj.Sphere(3), sj.Sphere(127), sj.Hyperbolic
 def test_moments_of_the_reference_walks(n_steps):
     for row in (row for row in MOMENTS if row["n_steps"] == n_steps):
         run = sj.simulate(
-            KEY, NORTH, 2, n_steps, propagator=getattr(sj.propagators, row["propagator"]),
-            n_walkers=10**6, observe=sj.observers.legendre([1, 2]), every=n_steps, keep="none",
+            KEY,
+            NORTH,
+            2,
+            n_steps,
+            propagator=getattr(sj.propagators, row["propagator"]),
+            n_walkers=10**6,
+            observe=sj.observers.legendre([1, 2]),
+            every=n_steps,
+            keep="none",
         )
         mean, stderr = np.asarray(run.mean)[-1], np.asarray(run.stderr)[-1]
         assert (abs(mean - [row["mean_p1"], row["mean_p2"]]) < 4 * stderr).all(), row
@@ -152,8 +159,17 @@ def test_a_walk_in_pieces_is_the_same_walk(every, monkeypatch):
 
 def test_vmap_and_gradient_in_tau():
     def height(tau):
-        run = sj.simulate(KEY, NORTH, tau, 4, n_walkers=200_000, observe=lambda w: w.x[2], every=4,
-                          propagator=sj.propagators.semiclassical, keep="none")
+        run = sj.simulate(
+            KEY,
+            NORTH,
+            tau,
+            4,
+            n_walkers=200_000,
+            observe=lambda w: w.x[2],
+            every=4,
+            propagator=sj.propagators.semiclassical,
+            keep="none",
+        )
         return run.mean[-1]
 
     taus = np.float32([0.3, 1])

@@ -1,9 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from track_samples import walks
 
 import spherejax as sj
+
+from track_samples import walks
 
 
 def test_rows_are_sorted_and_every_drop_is_counted():

@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 from scipy.special import eval_legendre
-from track_samples import EARTH, lonlat, walks
 
 import spherejax as sj
 
 from support import standard_errors
+from track_samples import EARTH, lonlat, walks
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

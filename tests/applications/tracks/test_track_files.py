@@ -3,9 +3,10 @@ from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
 import pytest
-from track_samples import animal_rows, as_text, vesicle_rows
 
 import spherejax as sj
+
+from track_samples import animal_rows, as_text, vesicle_rows
 
 ROWS, VESICLE = animal_rows(), vesicle_rows()
 TEXT = as_text(ROWS)
