@@ -135,7 +135,12 @@ def _bleach_recovery(tau: Array, angle: Array) -> Array:
         recovered -= c * jnp.expm1(-l * (l + 1) * tau / 2)
         return (legendre + next_rise, next_rise, recovered, weight + c), None
 
-    start = 1 - height, -height, jnp.zeros_like(tau * height), jnp.zeros_like(height)
+    start: tuple[Array, ...] = (
+        1 - height,
+        -height,
+        jnp.zeros_like(tau * height),
+        jnp.zeros_like(height),
+    )
     degrees = jnp.arange(1, _DEGREES + 1, dtype=tau.dtype)
     _, _, recovered, weight = lax.scan(add_degree, start, degrees)[0]
     # The weights left fall as 1/l², so their sum is an integral. It matters only as τ → 0.

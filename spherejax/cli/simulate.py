@@ -128,7 +128,7 @@ def _save_and_report(setting: Setting, run: Run, folder: Folder, as_json: bool) 
     for name in run.mean:
         arrays |= {f"mean_{name}": run.mean[name], f"stderr_{name}": run.stderr[name]}
     arrays["histogram_edges"] = setting.edges
-    present = {name: np.asarray(array) for name, array in arrays.items() if array is not None}
+    present = {name: array for name, array in arrays.items() if array is not None}
     folder.save("walk.npz", lambda file: np.savez(file, header=to_json(document), **present))
 
     density = surface_density(setting.space, run) if setting.on_surface else None

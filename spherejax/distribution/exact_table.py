@@ -1,12 +1,13 @@
 """Quantiles of the exact kernel for every τ at once, so that a draw costs a few look-ups.
 
-One table a space, over log(τ + τ₀) and the normal score, is built in float64 on first use and
+One table a space, over asinh √(τ/τ₀) and the normal score, is built in float64 on first use and
 kept in memory. Its entries are smooth in both, so local polynomials interpolate them.
 """
 
 import math
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, reduce
+from operator import mul
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,9 @@ def exact_distance(score: Array, tau: Array, space: ConstantCurvature) -> Array:
     """The distance whose normal score is `score`, differentiably in τ."""
     offset, longest = _time_range(space)
     tau = jnp.where(tau > longest, longest, tau)
-    row = jnp.log1p(tau / offset) * ((_ROWS - 1) / math.log1p(longest / offset))
+    row = jnp.arcsinh(jnp.sqrt(tau / offset)) * (
+        (_ROWS - 1) / math.asinh((longest / offset) ** 0.5)
+    )
     column = (score / _LARGEST_SCORE + 1) * ((_COLUMNS - 1) / 2)
     first_row, row_weights = _stencil(row, _ROW_STENCIL, _ROWS)
     first_column, column_weights = _stencil(column, _COLUMN_STENCIL, _COLUMNS)
@@ -61,7 +64,7 @@ def _stencil(position: Array, size: int, length: int) -> tuple[Array, list[Array
     for k in range(size):
         others = [m for m in range(size) if m != k]
         scale = 1 / math.prod(k - m for m in others)
-        weights.append(math.prod(local - m for m in others) * scale)
+        weights.append(reduce(mul, (local - m for m in others)) * scale)
     return first, weights
 
 
@@ -69,9 +72,9 @@ def _stencil(position: Array, size: int, length: int) -> tuple[Array, list[Array
 def _table(space: ConstantCurvature) -> np.ndarray:
     def build() -> np.ndarray:
         offset, longest = _time_range(space)
-        taus = offset * np.expm1(np.linspace(0, math.log1p(longest / offset), _ROWS))
+        taus = offset * np.sinh(np.linspace(0, math.asinh((longest / offset) ** 0.5), _ROWS)) ** 2
         with jax.enable_x64(True):
-            return np.asarray(_rows(taus.clip(1e-14, longest), space))
+            return np.asarray(_rows(taus.clip(1e-16, longest), space))
 
     # A fresh thread is outside whatever transformation the caller is in the middle of.
     with ThreadPoolExecutor(1) as thread:

@@ -39,45 +39,49 @@ def exact(theta: Array, tau: Array, space: Isotropic) -> Array:
 
 def log_heat_kernel(apart: Separation, tau: Array, space: ConstantCurvature) -> Array:
     if not isinstance(space, Rotations):
-        return _log_kernel(space.dim, space.curvature > 0, *apart, tau)
+        return _log_kernel(space.dim, space.curvature > 0, apart, tau)
     # A rotation is two antipodal points of the 3-sphere of radius 2.
     opposite = Separation(apart.gap, apart.theta, -apart.smooth)
     both = (jnp.stack(pair) for pair in zip(apart, opposite, strict=True))
     extra_axes = tuple(range(1, 1 + max(tau.ndim - apart.theta.ndim, 0)))
-    sheets = _log_kernel(3, True, *(jnp.expand_dims(v, extra_axes) for v in both), tau / 4)
+    sheets = _log_kernel(
+        3, True, Separation(*(jnp.expand_dims(v, extra_axes) for v in both)), tau / 4
+    )
     return jax.nn.logsumexp(sheets, 0) - math.log(8)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _log_kernel(
-    dim: int, closed: bool, theta: Array, gap: Array, smooth: Array, tau: Array
-) -> Array:
-    return _value(dim, closed, theta, gap, tau)
+def _log_kernel(dim: int, closed: bool, apart: Separation, tau: Array, known: Any = None) -> Array:
+    """The kernel, or its `known` value. Its slope in space flows through `apart.smooth` alone."""
+    return _value_and_correction(dim, closed, apart, tau)[0] if known is None else known
 
 
 @partial(_log_kernel.defjvp, symbolic_zeros=True)
 def _log_kernel_jvp(dim: int, closed: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    theta, gap, _, tau = primals
-    _, _, d_smooth, d_tau = tangents
-    value = _log_kernel(dim, closed, *primals)
-    change = jnp.zeros_like(value)
-    if not isinstance(d_smooth, SymbolicZero):
-        change += _slope(dim, closed, theta, gap, tau) * d_smooth
-    if not isinstance(d_tau, SymbolicZero):
-        in_time = partial(_value, dim, closed, theta, gap)
-        change += jax.jvp(in_time, (tau,), (jnp.ones_like(tau),))[1] * d_tau
-    return value, change
+    (apart, tau, _), (d_apart, d_tau, _) = primals, tangents
+    in_time = partial(_value_and_correction, dim, closed, apart)
+    if isinstance(d_tau, SymbolicZero):
+        value, correction = in_time(tau)
+        change = jnp.zeros_like(value)
+    else:
+        (value, correction), (rate, _) = jax.jvp(in_time, (tau,), (jnp.ones_like(tau),))
+        change = rate * d_tau
+    if not isinstance(d_apart.smooth, SymbolicZero):
+        change += _slope(dim, closed, apart, tau, correction) * d_apart.smooth
+    return _log_kernel(dim, closed, apart, tau, lax.stop_gradient(value)), change
 
 
-def _value(dim: int, closed: bool, theta: Array, gap: Array, tau: Array) -> Array:
-    rho = (dim - 1) / 2
-    value = log_flat(theta, tau, dim) + _correction(dim, closed, theta, gap, tau)
-    return value if closed else value - rho * (theta + rho * tau / 2)
+def _value_and_correction(
+    dim: int, closed: bool, apart: Separation, tau: Array
+) -> tuple[Array, Array]:
+    rho, correction = (dim - 1) / 2, _correction(dim, closed, apart.theta, apart.gap, tau)
+    decay = 0 if closed else rho * (apart.theta + rho * tau / 2)
+    return log_flat(apart.theta, tau, dim) + correction - decay, correction
 
 
-def _slope(dim: int, closed: bool, theta: Array, gap: Array, tau: Array) -> Array:
+def _slope(dim: int, closed: bool, apart: Separation, tau: Array, own: Array) -> Array:
     """∂ log p/∂ smooth, from ∂p_D/∂cos θ = 2π·exp(−Dτ/2)·p_(D+2) and its hyperbolic twin."""
-    higher, own = (_correction(d, closed, theta, gap, tau) for d in (dim + 2, dim))
+    theta, higher = apart.theta, _correction(dim + 2, closed, apart.theta, apart.gap, tau)
     if closed:
         return jnp.exp(higher - own - dim * tau / 2) / tau
     far = theta > 1

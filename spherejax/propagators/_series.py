@@ -26,5 +26,5 @@ def harmonic_sum(dim: int, cosine: Array, tau: Array, l_max: int) -> Array:
 
     rows = np.array([(l, log_multiplicity(dim, l)) for l in range(1, l_max + 1)], cosine.dtype)
     ones = jnp.ones(jnp.broadcast_shapes(cosine.shape, tau.shape), cosine.dtype)
-    start = (ones, jnp.ones_like(cosine), cosine)
-    return lax.scan(add_degree, start, rows.reshape(l_max, 2))[0][0]
+    start: tuple[Array, ...] = (ones, jnp.ones_like(cosine), cosine)
+    return lax.scan(add_degree, start, jnp.asarray(rows.reshape(l_max, 2)))[0][0]

@@ -141,7 +141,7 @@ class ImplicitSurface(Space):
     def _geodesic(self, x: Array, v: Array, time: Array, substeps: int) -> tuple[Array, Array]:
         """Integrate x″ = −(x′·Hf·x′)·∇f/|∇f|² by the classical Runge-Kutta method."""
         h = time / substeps
-        stages = np.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]], x.dtype)
+        stages = jnp.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]], x.dtype)
 
         def substep(_: int, state: Array) -> Array:
             def stage(sums: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:

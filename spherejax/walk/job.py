@@ -102,7 +102,7 @@ def prepare(
         check_tau(np.asarray(tau) / n_steps, isotropic, zero=True, name="tau / n_steps")
 
     observe = None if observe is None else as_function("observe", observe)
-    acting = (
+    acting: tuple[Any, ...] = (
         _field("potential", potential, (), x0),
         _field("drift", drift, (space._tangent_width,), x0, tau),
         *(

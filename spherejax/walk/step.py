@@ -134,10 +134,11 @@ class Dynamics(NamedTuple):
         assert update is not None
         carry = self.each(init if callable(init) else lambda _: init, state, zero)
         later = jax.eval_shape(partial(self.each, update), state._replace(carry=carry), zero)
-        if jax.tree.structure(later) != jax.tree.structure(carry):
+        given, returned = (str(jax.tree.structure(tree)) for tree in (carry, later))
+        if given != returned:
             raise ValueError(
-                f"carry's update must return the structure of its init, "
-                f"{jax.tree.structure(carry)}, but it returned {jax.tree.structure(later)}"
+                f"carry's update must return the structure of its init, {given}, "
+                f"but it returned {returned}"
             )
         return jax.tree.map(_like, carry, later)
 

@@ -15,14 +15,12 @@ def repair(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndar
 
     used = np.unique(faces).size
     faces = _first_equal_row(vertices)[faces]
-    faces = _weld_seams(vertices, faces)[faces]
+    faces = _weld_seams(vertices, faces[~np.logical_or(*_redundant(faces))])[faces]
     note(used - np.unique(faces).size, "merged {} duplicate vertices")
-    collapsed = (faces == np.roll(faces, 1, axis=1)).any(1)
+    collapsed, repeated = _redundant(faces)
     note(collapsed.sum(), "dropped {} faces with a repeated vertex")
-    faces = faces[~collapsed]
-    repeated = _first_equal_row(np.sort(faces, axis=1)) != np.arange(len(faces))
     note(repeated.sum(), "dropped {} duplicate faces")
-    faces = faces[~repeated]
+    faces = faces[~(collapsed | repeated)]
     if not len(faces) or not double_areas(vertices, faces).any():
         raise ValueError("the mesh has no face with any area")
     note(len(vertices) - used, "dropped {} vertices that no face uses")
@@ -70,9 +68,16 @@ def twins(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
     return twin
 
 
+def _redundant(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which faces name a vertex twice, and which others repeat an earlier face."""
+    collapsed = (faces == np.roll(faces, 1, axis=1)).any(1)
+    repeated = _first_equal_row(np.sort(faces, axis=1)) != np.arange(len(faces))
+    return collapsed, repeated & ~collapsed
+
+
 def _edge_names(faces: np.ndarray) -> np.ndarray:
     start, end = edge_ends(faces.astype(np.int64))
-    return np.minimum(start, end) * (faces.max() + 1) + np.maximum(start, end)
+    return np.minimum(start, end) * (faces.max(initial=0) + 1) + np.maximum(start, end)
 
 
 def _first_equal_row(rows: np.ndarray) -> np.ndarray:
