@@ -31,11 +31,11 @@ def public_objects(module: Any = spherejax, prefix: str = "sj") -> Iterator[tupl
         yield "spherejax.numpyro.HeatKernel", spherejax.numpyro.HeatKernel
 
 
-def signature(item: Any) -> str:
+def signature(item: Any) -> inspect.Signature:
     """The parameters and their defaults, without annotations."""
     found = inspect.signature(vars(item).get("__init__", item) if inspect.isclass(item) else item)
     kept = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"]
-    return str(inspect.Signature(kept))
+    return inspect.Signature(kept)
 
 
 def commands() -> dict[str, Any]:

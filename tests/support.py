@@ -10,6 +10,10 @@ import jax
 import numpy as np
 
 ROOT = Path(__file__).parent.parent
+OCTAHEDRON = (
+    np.r_[np.eye(3), -np.eye(3)],
+    [[a, b, c] for a in (0, 3) for b in (1, 4) for c in (2, 5)],
+)
 
 
 def reference(name):

@@ -134,7 +134,7 @@ def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 def nan_unless(valid: Array, value: Array) -> Array:
     """NaN where not valid, in the value and in its derivatives."""
-    return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)
+    return value * jnp.where(valid, np.ones((), value.dtype), np.nan)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

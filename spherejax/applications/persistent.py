@@ -81,10 +81,10 @@ def simulate_chains(
     if conformations:
         bonds = jnp.concatenate([0 * run.paths[:1], run.paths[:-1]])
         beads = jnp.swapaxes(bond * jnp.cumsum(bonds, 0), 0, 1)
-    size, alignment = (
-        Curve(curve_of(run, length).times, scale * run.mean[:, i], scale * run.stderr[:, i])
-        for i, scale in enumerate((bond**2, 1))
-    )
+    arc, mean, stderr = curve_of(run, length)
+    # Dividing by a whole number first leaves a stiff chain's last digits alone.
+    size = Curve(arc, *(a[:, 0] / float(n_bonds**2) * length**2 for a in (mean, stderr)))
+    alignment = Curve(arc, mean[:, 1], stderr[:, 1])
     return Chains(bond * _total(run.carry), size, alignment, beads)
 
 

@@ -76,7 +76,7 @@ class Sphere(UnitVectors):
     def _tangent(self, x: Array, components: Array) -> Array:
         # The frame at the nearer pole, carried along the meridian.
         head, height = x[..., :-1], x[..., -1:]
-        side = jnp.where(height < 0, -1, 1).astype(x.dtype)
+        side = jnp.where(height < 0, -1, jnp.ones_like(height))
         along = dot(head, components)[..., None]
         return jnp.concatenate([components - head * along / (1 + side * height), -side * along], -1)
 

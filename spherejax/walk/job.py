@@ -16,7 +16,6 @@ from spherejax._core.checks import (
     as_function,
     as_key,
     is_traced,
-    nan_unless,
     require_non_negative,
 )
 from spherejax.distribution.radial import choose, is_built_in, normalisable
@@ -176,7 +175,7 @@ def _set_up(
     step_tau = tau / n_steps
     valid = (step_tau > 0) & (step_tau < jnp.inf) if space is None else valid_tau(step_tau, space)
     table = tabulate(space, propagator, jnp.where(valid, step_tau, 1))
-    scale = nan_unless(valid | (tau == 0), valid.astype(tau.dtype))
+    scale = jnp.where(valid, 1, jnp.where(tau == 0, tau, jnp.nan))
     words = jax.random.bits(key, (2,), jnp.uint32)
     return words, table * scale, step_tau * scale, table.real.max()
 

@@ -55,7 +55,8 @@ def test_chain_size_against_mpmath(dtype):
             expected = (100 * (1 + c) / (1 - c) - 2 * c * (1 - c**100) / (1 - c) ** 2) / 100**2
         found = app.chain_mean_square_size(1, persistence_length=persistence, n_bonds=100)
         assert found == pytest.approx(float(expected), rel=tolerance(dtype, 1e-6, 1e-14))
-    assert f"{app.chain_mean_square_size(1, persistence_length=1e6):.7f}" == "0.9999997"
+    stiff = float(app.chain_mean_square_size(1, persistence_length=1e6))
+    assert stiff == pytest.approx(1 - 1e-6 / 3, abs=tolerance(dtype, 3e-8, 1e-13))
 
 
 def test_chains_at_long_bonds():

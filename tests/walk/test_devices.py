@@ -7,7 +7,7 @@ import pytest
 
 import spherejax as sj
 
-from support import finished, python
+from support import OCTAHEDRON, finished, python
 
 WALK = """
 import sys, jax, numpy as np
@@ -21,7 +21,7 @@ x0 = np.tile([0.6, 0, 0.8], (1001, 1))
 def walk(x0, **options):
     run = sj.simulate(jax.random.key(3), x0, 1, 4, propagator=sj.propagators.semiclassical,
                       observe=sj.observers.legendre(1), **options)
-    return run, [process_allgather(a, tiled=True) if jax.process_count() > 1 else a
+    return run, [a if getattr(a, 'is_fully_addressable', True) else process_allgather(a, tiled=True)
                  for a in (run.positions, run.mean, run.stderr)]
 run, arrays = walk(x0)
 assert run.mean.devices() == set(jax.devices())
@@ -71,10 +71,6 @@ def test_two_processes(tmp_path):
 
 
 X = np.tile(np.float32([0, 0, 1]), (64, 1))
-OCTAHEDRON = (
-    np.r_[np.eye(3), -np.eye(3)],
-    [[a, b, c] for a in (0, 3) for b in (1, 4) for c in (2, 5)],
-)
 LOWERED = {
     "walk": lambda key, tau: sj.simulate(key, X, tau, 4, observe=sj.observers.histogram(9)).mean,
     "forces and regions": lambda key, tau: (

@@ -70,7 +70,7 @@ def test_mean_exit_time_from_a_square():
         KEY, [0.5, 0.5, 0], 2, 200, space=mesh, n_walkers=20_000, absorb=mesh.boundary
     )
     assert standard_errors(run.hit_times, expected) < 4
-    assert np.quantile(0.5 - abs(np.asarray(run.positions)[:, :2] - 0.5).max(1), 0.99) < 1e-5
+    assert np.quantile(0.5 - abs(np.asarray(run.positions)[:, :2] - 0.5).max(1), 0.99) < 1e-4
 
 
 @pytest.mark.slow

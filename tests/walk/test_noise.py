@@ -30,7 +30,7 @@ def test_directions_are_uniform_and_independent_of_the_length(dim):
     @jax.jit
     def draw(step):
         word, direction = draw_word_and_direction(Noise(ids[:2], (ids, 0 * ids), step, "f4"), dim)
-        return word / 2**31, jnp.vstack(direction).T
+        return word / 2.0**31, jnp.vstack(direction).T
 
     (word, direction), (later, _) = draw(np.uint32(0)), draw(np.uint32(1))
     word, direction = np.asarray(word)[:, None], np.asarray(direction)

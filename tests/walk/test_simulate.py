@@ -120,8 +120,9 @@ def test_records_are_those_of_the_paths(dtype):
     lengths = np.linalg.norm(steps, axis=-1)
     assert abs(np.corrcoef(lengths)[np.triu_indices(6, 1)]).max() < 4 / 5003**0.5
 
-    assert compilations(lambda: rich_walk(jax.random.key(1), x0, 2)) == 0
-    assert (np.asarray(rich_walk(jax.random.key(1), x0, 0.7).positions) != run.positions).all()
+    other_key = jax.random.key(1)
+    assert compilations(lambda: rich_walk(other_key, x0, 2)) == 0
+    assert (np.asarray(rich_walk(other_key, x0, 0.7).positions) != run.positions).all()
     assert (np.asarray(rich_walk(KEY, x0, 0).paths) == x0).all()
 
 

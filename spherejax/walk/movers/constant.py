@@ -110,8 +110,9 @@ def _transported_jvp(
 
 
 def _turned(x: Parts, direction: Parts, cosine: Array, sine: Array) -> Parts:
-    # One Newton step towards unit length keeps rounding from adding up.
-    return combined(cosine * (1.5 - 0.5 * inner(x, x)), x, sine, direction)
+    # One Newton step towards unit length keeps rounding from adding up, once a walker moves.
+    restore = jnp.where(sine == 0, 1, 1.5 - 0.5 * inner(x, x))
+    return combined(cosine * restore, x, sine, direction)
 
 
 @jax.tree_util.register_dataclass
