@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from spherejax._core.elementary import horner
+from spherejax._core.elementary import horner, sincos
 
 _SHORT_VECTOR = 4
 _SERIES_BELOW = 1e-2
@@ -15,11 +19,22 @@ _SERIES_BELOW = 1e-2
 
 def dot(a: Array, b: Array) -> Array:
     """Multiply and sum: a matrix product would be rounded to 10 bits on a GPU."""
-    product = a * b
-    if product.shape[-1] > _SHORT_VECTOR:
-        return product.sum(-1)
+    if a.shape[-1] > _SHORT_VECTOR:
+        return (a * b).sum(-1)
     # Written out, a short sum fuses with its neighbours and vectorises across the points.
-    return sum((product[..., i] for i in range(1, product.shape[-1])), product[..., 0])
+    return reduce(add, (a[..., i] * b[..., i] for i in range(a.shape[-1])))
+
+
+def squared_chord(a: Array, b: Array) -> Array:
+    """|a − b|², written out like `dot`."""
+    if a.shape[-1] > _SHORT_VECTOR:
+        return dot(a - b, a - b)
+    return reduce(add, ((a[..., i] - b[..., i]) ** 2 for i in range(a.shape[-1])))
+
+
+def sqrt(square: Any) -> Any:
+    """The root in NumPy or in JAX, as the argument is. XLA would not vectorise `** 0.5`."""
+    return jnp.sqrt(square) if isinstance(square, Array) else np.sqrt(square)
 
 
 def safe_sqrt(square: Array) -> Array:
@@ -48,13 +63,13 @@ def even_function(
 
 def cos_and_sinc(square: Array, sign: int) -> tuple[Array, Array]:
     """cos r and sin(r)/r from r², or for `sign` −1 cosh r and sinh(r)/r."""
-    cos, sin = (jnp.cos, jnp.sin) if sign > 0 else (jnp.cosh, jnp.sinh)
+    both = sincos if sign > 0 else lambda r: (jnp.sinh(r), jnp.cosh(r))
     cos_series, sinc_series = (
         [(-sign) ** k / math.factorial(2 * k + odd) for k in range(6)] for odd in (0, 1)
     )
     return (
-        even_function(square, cos_series, cos),
-        even_function(square, sinc_series, lambda r: sin(r) / r),
+        even_function(square, cos_series, lambda r: both(r)[1]),
+        even_function(square, sinc_series, lambda r: both(r)[0] / r),
     )
 
 

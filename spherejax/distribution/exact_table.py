@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
+from spherejax._core.fence import fenced
 from spherejax.distribution.law import RadialLaw
 from spherejax.distribution.quadrature import Stretch
 from spherejax.distribution.radial import choose
@@ -38,13 +39,16 @@ def exact_distance(score: Array, tau: Array, space: ConstantCurvature) -> Array:
     table = jnp.asarray(_table(space), tau.dtype).ravel()
     corner = first_row * _COLUMNS + first_column
 
-    def entry(i: int, j: int) -> Array:
-        return table.at[corner + (i * _COLUMNS + j)].get(mode="clip", wrap_negative_indices=False)
-
+    offsets = np.add.outer(np.arange(_ROW_STENCIL) * _COLUMNS, np.arange(_COLUMN_STENCIL))
+    entries = fenced(
+        lambda: table.at[corner + offsets.astype(np.int32).reshape(-1, *[1] * corner.ndim)].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+    ).reshape(*offsets.shape, *corner.shape)
     # Differences from one entry keep the rounding of the weights out of the result.
-    base = entry(0, 0)
+    base = entries[0, 0]
     t = base + sum(
-        row_weight * sum(weight * (entry(i, j) - base) for j, weight in enumerate(column_weights))
+        row_weight * sum(weight * (entries[i, j] - base) for j, weight in enumerate(column_weights))
         for i, row_weight in enumerate(row_weights)
     )
     return Stretch.of(tau, space)._replace(scale=jnp.sqrt(tau)).distance(t)

@@ -9,6 +9,8 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from spherejax._core.checks import Numbers, as_floats, as_key, common_shape, nan_unless, on_host
+from spherejax._core.fence import fenced
+from spherejax._core.threefry import WORD, random_words
 from spherejax._core.vectors import dot
 from spherejax.distribution.exact_table import exact_distance
 from spherejax.distribution.quadrature import evaluate
@@ -115,20 +117,20 @@ def _score(y: Array, x: Array, tau: Array, space: Any, propagator: Propagator) -
 def _sample(key: Array, x: Array, tau: Array, space: Any, propagator: Any) -> tuple[Array, Array]:
     """The draws, and the shortest distance drawn, which is NaN if any is."""
     shape = jnp.broadcast_shapes(x.shape[:-1], tau.shape)
-    length_key, direction_key = jax.random.split(key)
+    words = fenced(lambda: random_words(key, shape, 1 + space.dim, x.dtype))
     # A side and 31 bits of tail reach a probability of 1e-10; a float32 uniform stops at 1e-7.
-    bits = jax.random.bits(length_key, shape, jnp.uint32)
-    tail, is_upper = ((bits >> 1).astype(x.dtype) + 0.5) * 2.0**-32, (bits & 1) == 1
+    tails, is_upper = abs(words) / (2 * WORD), words < 0
+    normals = fenced(lambda: jnp.sign(words) * ndtri(abs(words) / (2 * WORD)))
 
     def draw(time: Array) -> Array:
         if is_built_in(propagator, exact):
-            return exact_distance(jnp.where(is_upper, -ndtri(tail), ndtri(tail)), time, space)
-        return tail_quantile(tail, is_upper, time, space, propagator)
+            return exact_distance(normals[0], time, space)
+        return tail_quantile(tails[0], is_upper[0], time, space, propagator)
 
     theta = jnp.where(
         tau == 0, 0, guarded(draw, valid_tau(tau, space) | (tau == 0), tau + (tau == 0))
     )
-    noise = jax.random.normal(direction_key, (*shape, space.dim), x.dtype)
+    noise = jnp.moveaxis(normals[1:], 0, -1)
     step = noise * (theta / jnp.sqrt(dot(noise, noise) + hair(x)))[..., None]
     x = space._accept(x)
     return space._exp(x, space._tangent(x, step)), theta.min(initial=jnp.inf)

@@ -15,7 +15,7 @@ from jax import Array
 
 from spherejax._core.checks import as_count, nan_unless
 from spherejax._core.elementary import is_single
-from spherejax._core.vectors import cos_and_sinc, dot, safe_sqrt
+from spherejax._core.vectors import cos_and_sinc, dot, safe_sqrt, sqrt
 from spherejax.spaces.base import ConstantCurvature, Separation, hair
 
 
@@ -92,7 +92,7 @@ def past_limit(x: Any) -> str:
 
 
 def _time(spatial: Any) -> Any:
-    return (1 + dot(spatial, spatial)) ** 0.5
+    return sqrt(1 + dot(spatial, spatial))
 
 
 def _lift(spatial: Array) -> Array:

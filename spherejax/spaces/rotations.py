@@ -11,7 +11,7 @@ from jax import Array
 
 from spherejax._core.checks import Numbers, as_floats, nan_unless, require
 from spherejax._core.elementary import arctan2
-from spherejax._core.vectors import cos_and_sinc, dot, norm, unit
+from spherejax._core.vectors import cos_and_sinc, dot, unit
 from spherejax.spaces.base import TOLERANCE, Separation, hair
 from spherejax.spaces.sphere import UnitVectors
 
@@ -60,7 +60,7 @@ class Rotations(UnitVectors):
         return _to_matrix(x)
 
     def _distance(self, x: Array, y: Array) -> Array:
-        chords = norm(x - y), norm(x + y)
+        chords = self._chords(x, y)
         return 4 * arctan2(jnp.minimum(*chords), jnp.maximum(*chords))
 
     def _shortest(self, apart: Separation) -> Array:

@@ -10,7 +10,15 @@ from jax import Array
 
 from spherejax._core.checks import as_count
 from spherejax._core.elementary import arctan2
-from spherejax._core.vectors import cos_and_sinc, dot, norm, unit, with_derivatives_of
+from spherejax._core.vectors import (
+    cos_and_sinc,
+    dot,
+    safe_sqrt,
+    sqrt,
+    squared_chord,
+    unit,
+    with_derivatives_of,
+)
 from spherejax.spaces.base import TOLERANCE, ConstantCurvature, Separation, hair
 
 
@@ -18,7 +26,7 @@ class UnitVectors(ConstantCurvature):
     """What spheres and unit quaternions share."""
 
     def _offset(self, x: Any) -> Any:
-        return abs(dot(x, x) ** 0.5 - 1)
+        return abs(sqrt(dot(x, x)) - 1)
 
     def _project(self, x: Array) -> Array:
         largest = jax.lax.stop_gradient(abs(x).max(-1, keepdims=True))
@@ -31,8 +39,11 @@ class UnitVectors(ConstantCurvature):
         settled = offset <= 2 * jnp.finfo(x.dtype).eps
         return with_derivatives_of(jnp.where(settled, x, projected), projected)
 
+    def _chords(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return safe_sqrt(squared_chord(x, y)), safe_sqrt(squared_chord(-x, y))
+
     def _separation(self, x: Array, y: Array) -> Separation:
-        chord_squared, cochord_squared = dot(x - y, x - y), dot(x + y, x + y)
+        chord_squared, cochord_squared = squared_chord(x, y), squared_chord(-x, y)
         near = chord_squared < cochord_squared
         shorter = jnp.where(near, chord_squared, cochord_squared)
         longer = jnp.where(near, cochord_squared, chord_squared)
@@ -57,7 +68,7 @@ class Sphere(UnitVectors):
         object.__setattr__(self, "dim", as_count("dim of a Sphere", self.dim, 1, 2047))
 
     def _distance(self, x: Array, y: Array) -> Array:
-        return 2 * arctan2(norm(x - y), norm(x + y))
+        return 2 * arctan2(*self._chords(x, y))
 
     def _exp(self, x: Array, v: Array) -> Array:
         v = self._gradient(x, v)

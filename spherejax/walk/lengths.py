@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spherejax._core.threefry import WORD
 from spherejax.distribution.law import RadialLaw
 from spherejax.propagators._domain import Propagator
 from spherejax.spaces.radial import Isotropic, LocalModel
-from spherejax.walk.noise import WORD
 
 _MANTISSA_BITS = 8  # linear interpolation is then within 5e-7 of the CDF
 _SHIFT = 23 - _MANTISSA_BITS

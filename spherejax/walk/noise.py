@@ -1,32 +1,18 @@
 """Random numbers addressed by (walker, step, stream), so no result depends on blocks or devices."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from spherejax._core.elementary import half_turn_sincos
+from spherejax._core.fence import fenced_pair
+from spherejax._core.threefry import WORD, as_word, threefry
 
 # Each use of randomness within a step has its own stream.
 STEP, BRIDGE, HIT_TIME, FIRST_DIRECTION = range(4)
-WORD = 2.0**31
-
-
-@jax.jit
-def threefry(key: tuple[Array, Array], count: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Threefry-2x32 with all 20 rounds, as in `jax.random`, which on CPU does not unroll it."""
-    schedule = *key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
-    a, b = count[0] + key[0], count[1] + key[1]
-    for group in range(1, 6):
-        for shift in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
-            a = a + b
-            b = ((b << shift) | (b >> (32 - shift))) ^ a
-        a, b = a + schedule[group % 3], b + (schedule[(group + 1) % 3] + np.uint32(group))
-    return a, b
 
 
 def add_to_counter(counter: tuple[Array, Array], amount: Array | int) -> tuple[Array, Array]:
@@ -43,44 +29,23 @@ class Noise(NamedTuple):
     step: Array
     dtype: np.dtype
 
-    def pair(self, stream: int | np.ndarray) -> tuple[Array, Array]:
-        """Two independent numbers a walker, uniform on the odd integers within ±2³¹.
+    def pair(self, stream: int | np.ndarray) -> Array:
+        """Two independent words a walker, as the parts of one complex number.
 
-        A column of streams gives a row of numbers for each.
+        A word is uniform on the odd integers within ±2³¹. A column of streams gives a row for each.
         """
-        streams = jnp.asarray(stream, jnp.uint32)
-        root = self.key[0], self.key[1]
-        key = self.fenced(lambda: jnp.stack(threefry(root, (self.step, streams))))
 
         def draw() -> tuple[Array, ...]:
-            words = threefry((key[0], key[1]), self.walkers)
-            return tuple(
-                lax.bitcast_convert_type(w | 1, jnp.int32).astype(self.dtype) for w in words
-            )
+            low, high = self.walkers
+            key = self.key[0] + high, self.key[1] + np.asarray(stream, np.uint32)
+            return tuple(as_word(bits, self.dtype) for bits in threefry(key, (low, self.step)))
 
-        return self.stored(draw)
+        return fenced_pair(draw)
 
-    def turn(self, word: Array) -> tuple[Array, Array]:
-        """The sine and cosine of a uniform angle."""
-        return self.stored(lambda: half_turn_sincos(word * (math.pi / WORD)))
-
-    def stored(self, compute: Callable[[], tuple[Array, ...]]) -> tuple[Array, Array]:
-        """Two arrays of one shape, computed in one pass and kept in memory.
-
-        On CPU, XLA gives each output its own loop and repeats shared work in all of them. One
-        complex output makes one loop, and a branch that is always taken fences it off. On other
-        platforms the condition is a constant, and the branch is compiled away.
-        """
-        both = self.fenced(lambda: lax.complex(*compute()))
+    def turn(self, words: Array) -> tuple[Array, Array]:
+        """The sine and cosine of a uniform angle, from the second of two words."""
+        both = fenced_pair(lambda: half_turn_sincos(words.imag * (math.pi / WORD)))
         return both.real, both.imag
-
-    def fenced(self, compute: Callable[[], Array]) -> Array:
-        always = lax.platform_dependent(
-            cpu=lambda: self.step != ~np.uint32(0), default=lambda: True
-        )
-        traced_once = jax.jit(compute)
-        like = traced_once.eval_shape()
-        return lax.cond(always, traced_once, lambda: jnp.zeros(like.shape, like.dtype))
 
 
 def uniform(word: Array) -> Array:

@@ -12,7 +12,7 @@ from spherejax.walk.regions import Region
 
 def crossed(before: Array, after: Array, tau: Array, noise: Noise) -> Array:
     """Whether the Brownian bridge between two signed distances touched the boundary."""
-    return (after <= 0) | (uniform(noise.pair(BRIDGE)[0]) < jnp.exp(before * after * (-2 / tau)))
+    return (after <= 0) | (uniform(noise.pair(BRIDGE).real) < jnp.exp(before * after * (-2 / tau)))
 
 
 def hit_fraction(before: Array, after: Array, tau: Array, noise: Noise) -> Array:
@@ -21,7 +21,8 @@ def hit_fraction(before: Array, after: Array, tau: Array, noise: Noise) -> Array
     The time before the hit over the time after it is inverse Gaussian, drawn here by the method
     of Michael, Schucany and Haas.
     """
-    first, second = (uniform(word) for word in noise.pair(HIT_TIME))
+    words = noise.pair(HIT_TIME)
+    first, second = uniform(words.real), uniform(words.imag)
     after = jnp.maximum(abs(after), 1e-7 * jnp.sqrt(tau))
     spread = ndtri(first / 2) ** 2 * tau / (2 * before * after)
     root = 1 + spread + jnp.sqrt(spread) * jnp.sqrt(2 + spread)

@@ -7,12 +7,13 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import spherejax as sj
+from spherejax._core.threefry import threefry
 from spherejax.walk.job import prepare
 from spherejax.walk.layout import Layout
 from spherejax.walk.lengths import draw_length, length_table
 from spherejax.walk.moments import Moments
-from spherejax.walk.movers.base import draw_word_and_direction
-from spherejax.walk.noise import Noise, threefry
+from spherejax.walk.movers.base import draw_words_and_direction
+from spherejax.walk.noise import Noise
 
 from support import standard_errors, tolerance
 
@@ -29,8 +30,8 @@ def test_directions_are_uniform_and_independent_of_the_length(dim):
 
     @jax.jit
     def draw(step):
-        word, direction = draw_word_and_direction(Noise(ids[:2], (ids, 0 * ids), step, "f4"), dim)
-        return word / 2.0**31, jnp.vstack(direction).T
+        word, direction = draw_words_and_direction(Noise(ids[:2], (ids, 0 * ids), step, "f4"), dim)
+        return word.real / 2.0**31, jnp.vstack(direction).T
 
     (word, direction), (later, _) = draw(np.uint32(0)), draw(np.uint32(1))
     word, direction = np.asarray(word)[:, None], np.asarray(direction)

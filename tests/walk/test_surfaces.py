@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import spherejax as sj
+from spherejax._core.threefry import WORD
 from spherejax.walk.job import prepare
-from spherejax.walk.noise import WORD
 
 import oracles
 from support import standard_errors, tolerance
@@ -80,10 +80,10 @@ class Nodes:
         self.words = np.tile(np.repeat(words, 12), points), np.tile(WORD * turns, 20 * points)
 
     def pair(self, stream):
-        return self.words
+        return self.words[0] + 1j * self.words[1]
 
-    def turn(self, word):
-        return jnp.sin(word * np.pi / WORD), jnp.cos(word * np.pi / WORD)
+    def turn(self, words):
+        return jnp.sin(words.imag * np.pi / WORD), jnp.cos(words.imag * np.pi / WORD)
 
 
 @jax.jit

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spherejax._core.threefry import WORD
 from spherejax._core.vectors import safe_sqrt
 from spherejax.walk import parts
 from spherejax.walk.lengths import draw_length, draw_length_by_curvature
-from spherejax.walk.noise import FIRST_DIRECTION, STEP, WORD, Noise, uniform
+from spherejax.walk.noise import FIRST_DIRECTION, STEP, Noise, uniform
 from spherejax.walk.parts import Parts
 
 # Where the walkers of a block are, in whatever form suits their mover.
@@ -106,29 +107,29 @@ class SurfaceMover(Mover):
         """K and its gradient along the surface."""
 
     def draw(self, place: Place, noise: Noise) -> tuple[Parts, Array]:
-        word, components = draw_word_and_direction(noise, 2)
+        words, components = draw_words_and_direction(noise, 2)
         direction = self.tangent(place, components)
         if not self.feels_curvature:
-            return direction, draw_length(self.table, word)
+            return direction, draw_length(self.table, words.real)
         curvature, slope = self.curvature(place)
-        length = draw_length_by_curvature(self.table, word, curvature, self.tau)
+        length = draw_length_by_curvature(self.table, words.real, curvature, self.tau)
         if not self.feels_slope:
             return direction, length
         return self.polar(place, parts.combined(length, direction, -(self.tau**2) / 12, slope))
 
 
-def draw_word_and_direction(noise: Noise, dim: int) -> tuple[Array, Parts]:
-    """A random word for the length, and a uniform unit vector of `dim` components."""
-    word, second = noise.pair(STEP)
+def draw_words_and_direction(noise: Noise, dim: int) -> tuple[Array, Parts]:
+    """Random words whose real part is for the length, and a uniform unit vector of `dim` parts."""
+    words = noise.pair(STEP)
     if dim == 1:
-        return word, (jnp.sign(second),)
+        return words, (jnp.sign(words.imag),)
     if dim == 2:
-        return word, noise.turn(second)
+        return words, noise.turn(words)
     if dim == 3:
-        height = noise.pair(FIRST_DIRECTION)[0] / WORD
-        return word, (*parts.scaled(jnp.sqrt(1 - height**2), noise.turn(second)), height)
+        height = noise.pair(FIRST_DIRECTION).real / WORD
+        return words, (*parts.scaled(jnp.sqrt(1 - height**2), noise.turn(words)), height)
     # Box and Muller's pairs of normal numbers, less a factor that normalising removes.
-    radii, angles = noise.pair(FIRST_DIRECTION + np.arange((dim + 1) // 2)[:, None])
-    radius = jnp.sqrt(1e-12 - jnp.log(uniform(radii)))
-    normals = parts.split(jnp.concatenate(parts.scaled(radius, noise.turn(angles)))[:dim])
-    return word, parts.scaled(1 / jnp.sqrt(parts.inner(normals, normals)), normals)
+    more = noise.pair(FIRST_DIRECTION + np.arange((dim + 1) // 2)[:, None])
+    radius = jnp.sqrt(1e-12 - jnp.log(uniform(more.real)))
+    normals = parts.split(jnp.concatenate(parts.scaled(radius, noise.turn(more)))[:dim])
+    return words, parts.scaled(1 / jnp.sqrt(parts.inner(normals, normals)), normals)

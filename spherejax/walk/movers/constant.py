@@ -10,11 +10,12 @@ from jax import Array
 
 from spherejax._core.checks import nan_unless
 from spherejax._core.elementary import half_turn_sincos, sincos
+from spherejax._core.fence import fenced_pair
 from spherejax.spaces.hyperbolic import within_limit
 from spherejax.spaces.rotations import Rotations, velocity
 from spherejax.walk import parts
 from spherejax.walk.lengths import draw_length
-from spherejax.walk.movers.base import Mover, draw_word_and_direction
+from spherejax.walk.movers.base import Mover, draw_words_and_direction
 from spherejax.walk.noise import Noise
 from spherejax.walk.parts import Parts, combined, inner, scaled
 
@@ -29,8 +30,8 @@ class _ConstantCurvatureMover(Mover):
         return self.split(self.space._accept(points.T).T)
 
     def draw(self, place: Parts, noise: Noise) -> tuple[Parts, Array]:
-        word, components = draw_word_and_direction(noise, self.space.dim)
-        return self.tangent(place, components), draw_length(self.table, word)
+        words, components = draw_words_and_direction(noise, self.space.dim)
+        return self.tangent(place, components), draw_length(self.table, words.real)
 
 
 @jax.tree_util.register_dataclass
@@ -67,10 +68,11 @@ class SphereMover(_ConstantCurvatureMover):
         return end, combined(cosine, direction, -sine * self._scale, place)
 
     def diffuse(self, place: Parts, noise: Noise) -> Parts:
-        word, components = draw_word_and_direction(noise, self.space.dim)
-        angle = noise.fenced(lambda: draw_length(self.table, word)) * self._scale
-        sine, cosine = noise.stored(lambda: half_turn_sincos(angle))
-        return _turned(place, _transported(place, components), cosine, sine)
+        words, components = draw_words_and_direction(noise, self.space.dim)
+        turn = fenced_pair(
+            lambda: half_turn_sincos(draw_length(self.table, words.real) * self._scale)
+        )
+        return _turned(place, _transported(place, components), turn.imag, turn.real)
 
     def nudge(self, place: Parts, vector: Parts) -> Parts:
         moved = combined(1, place, 1, vector)
@@ -85,9 +87,9 @@ class SphereMover(_ConstantCurvatureMover):
 def _in_frame(x: Parts, components: Parts) -> Parts:
     """The frame at the nearer pole, carried along the meridian: no branch, no singular point."""
     head, height = x[:-1], x[-1]
-    along = inner(head, components)
-    flat = combined(1, components, -along / (1 + abs(height)), head)
-    return (*flat, jnp.where(height < 0, along, -along))
+    lean = inner(head, components) / (1 + abs(height))
+    pole = jnp.where(height < 0, -1, jnp.ones_like(height))
+    return (*combined(1, components, -lean, head), -lean * (height + pole))
 
 
 @jax.custom_jvp
@@ -111,8 +113,8 @@ def _transported_jvp(
 
 def _turned(x: Parts, direction: Parts, cosine: Array, sine: Array) -> Parts:
     # One Newton step towards unit length keeps rounding from adding up, once a walker moves.
-    restore = jnp.where(sine == 0, 1, 1.5 - 0.5 * inner(x, x))
-    return combined(cosine * restore, x, sine, direction)
+    size = jnp.where(sine == 0, 1, 0.5 + 0.5 * inner(x, x))
+    return combined(cosine / size, x, sine, direction)
 
 
 @jax.tree_util.register_dataclass
@@ -150,10 +152,9 @@ class HyperbolicMover(_ConstantCurvatureMover):
         return combined(cosh, place, sinh, direction), combined(cosh, direction, sinh, place)
 
     def diffuse(self, place: Parts, noise: Noise) -> Parts:
-        word, components = draw_word_and_direction(noise, self.space.dim)
-        length = noise.fenced(lambda: draw_length(self.table, word))
-        sinh, cosh = noise.stored(lambda: _sinh_cosh(length))
-        return combined(cosh, place, sinh, self.tangent(place, components))
+        words, components = draw_words_and_direction(noise, self.space.dim)
+        boost = fenced_pair(lambda: _sinh_cosh(draw_length(self.table, words.real)))
+        return combined(boost.imag, place, boost.real, self.tangent(place, components))
 
     def nudge(self, place: Parts, vector: Parts) -> Parts:
         return combined(1, place, 1, vector)

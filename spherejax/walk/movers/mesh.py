@@ -11,7 +11,7 @@ from spherejax._core.checks import nan_unless
 from spherejax.spaces.mesh.charts import FLIPPED, MIRRORED
 from spherejax.walk import parts
 from spherejax.walk.lengths import draw_length, take
-from spherejax.walk.movers.base import SurfaceMover, draw_word_and_direction
+from spherejax.walk.movers.base import SurfaceMover, draw_words_and_direction
 from spherejax.walk.noise import Noise
 from spherejax.walk.parts import Parts
 
@@ -71,8 +71,8 @@ class MeshMover(SurfaceMover):
     def diffuse(self, place: OnMesh, noise: Noise) -> OnMesh:
         if self.feels_curvature:
             return super().diffuse(place, noise)
-        word, components = draw_word_and_direction(noise, 2)
-        return self._trace(place, components, draw_length(self.table, word))[0]
+        words, components = draw_words_and_direction(noise, 2)
+        return self._trace(place, components, draw_length(self.table, words.real))[0]
 
     def _row(self, table: Array, place: OnMesh) -> Parts:
         return tuple(take(table, place.face).astype(self.tau.dtype).T)
