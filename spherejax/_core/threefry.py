@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spherejax._core.fence import fenced
+
 WORD = 2.0**31
 
 
@@ -28,9 +30,16 @@ def as_word(bits: Array, dtype: np.dtype) -> Array:
     return lax.bitcast_convert_type(bits | 1, jnp.int32).astype(dtype)
 
 
+def cipher_key(key: Array) -> Array:
+    """Two scrambled words from a JAX key of any kind, so that nearby seeds share nothing."""
+    data = jax.random.key_data(key)
+    words = data[0], data[-1]
+    return jnp.stack(threefry(words, (data[1] ^ np.uint32(0x9E3779B9), ~data[-2])))
+
+
 def random_words(key: Array, shape: tuple[int, ...], streams: int, dtype: np.dtype) -> Array:
     """Independent words of shape (streams, *shape), for fewer than 2³² entries a stream."""
     entries = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     rows = np.arange(streams, dtype=np.uint32).reshape(-1, *[1] * len(shape))
-    first, second = jax.random.bits(key, (2,), jnp.uint32)
+    first, second = fenced(lambda: cipher_key(key))
     return as_word(threefry((first, second), (entries, jnp.asarray(rows)))[0], dtype)

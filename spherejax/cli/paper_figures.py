@@ -14,20 +14,21 @@ _NAMES = {
 }
 
 
-def draw(
-    curves: dict[float, Any],
-    edges: np.ndarray,
-    cdf: np.ndarray,
-    walks: list[Any],
-    samplers: list[Any],
+def propagators(theta: np.ndarray, pdfs: dict[float, Any]) -> dict[str, Any]:
+    return {
+        "figure1.png": _propagators(theta, {tau: pdfs[tau] for tau in (0.5, 1.0)}),
+        "figure2.png": _propagators(theta, {1.5: pdfs[1.5]}),
+    }
+
+
+def simulations(
+    edges: np.ndarray, bins: np.ndarray, walks: list[Any], samplers: list[Any]
 ) -> dict[str, Any]:
     gaussian = [walk for walk in walks if walk["propagator"] == "gaussian"]
     others = [walk for walk in walks if walk["propagator"] != "gaussian"]
     return {
-        "figure1.png": _propagators({tau: curves[tau] for tau in (0.5, 1.0)}),
-        "figure2.png": _propagators({1.5: curves[1.5]}),
-        "figure3.png": _walks(edges, cdf, others),
-        "figure4.png": _walks(edges, cdf, gaussian),
+        "figure3.png": _walks(edges, bins, others),
+        "figure4.png": _walks(edges, bins, gaussian),
         "samplers.png": _samplers(edges, samplers),
     }
 
@@ -37,27 +38,27 @@ def _with_residuals(columns: int) -> tuple[Any, Any]:
     panels = figure.subplots(2, columns, sharex=True, squeeze=False, height_ratios=(2, 1))
     for top, bottom in panels.T:
         top.set(ylabel="radial pdf (1/rad)", xlim=(0, np.pi))
-        bottom.set(xlabel="θ (rad)", ylabel="less the exact pdf (1/rad)")
+        bottom.set(xlabel="θ (rad)", ylabel="residual (1/rad)")
         bottom.axhline(0, color="k", lw=0.8)
     return figure, panels.T
 
 
-def _propagators(curves: dict[float, Any]) -> Any:
+def _propagators(theta: np.ndarray, curves: dict[float, Any]) -> Any:
     figure, panels = _with_residuals(len(curves))
     for (top, bottom), (tau, pdfs) in zip(panels, curves.items(), strict=True):
-        top.plot(pdfs["theta"], pdfs["series"], "k", lw=1, label="exact series, to l = 20")
+        top.plot(theta, pdfs["series"], "k", lw=1, label="exact series, to l = 20")
         for name, style in (("semiclassical", "--"), ("hke", ":")):
-            top.plot(pdfs["theta"], pdfs[name], style, lw=2, label=_NAMES[name])
-            bottom.plot(pdfs["theta"], pdfs[name] - pdfs["series"], style, lw=2)
+            top.plot(theta, pdfs[name], style, lw=2, label=_NAMES[name])
+            bottom.plot(theta, pdfs[name] - pdfs["series"], style, lw=2)
         top.set(title=f"τ = {tau:g}")
         top.legend()
     return figure
 
 
-def _walks(edges: np.ndarray, cdf: np.ndarray, walks: list[Any]) -> Any:
+def _walks(edges: np.ndarray, bins: np.ndarray, walks: list[Any]) -> Any:
     figure, ((top, bottom),) = _with_residuals(1)
     widths = np.diff(edges)
-    centres, exact = edges[:-1] + widths / 2, np.diff(cdf) / widths
+    centres, exact = edges[:-1] + widths / 2, bins / widths
     top.plot(centres, exact, "k", lw=1, label="exact law")
     for walk in walks:
         pdf, steps = walk["histogram"] / widths, walk["n_steps"]

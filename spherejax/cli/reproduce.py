@@ -3,11 +3,11 @@
 import math
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import typer
 from jax import Array, lax
@@ -15,6 +15,8 @@ from jax.tree_util import Partial
 
 from spherejax import propagators
 from spherejax._core.checks import as_count
+from spherejax._core.fence import fenced
+from spherejax._core.threefry import random_words
 from spherejax.cli import paper_figures
 from spherejax.cli.output import (
     Folder,
@@ -26,15 +28,16 @@ from spherejax.cli.output import (
     report,
     table,
 )
-from spherejax.distribution.radial import kl_divergence, radial_cdf, radial_pdf
+from spherejax.distribution.radial import kl_divergence, radial_pdf
 from spherejax.spaces.sphere import Sphere
 from spherejax.walk import observers
-from spherejax.walk.lengths import draw_length, length_table
+from spherejax.walk.job import prepare
+from spherejax.walk.lengths import draw_length
 from spherejax.walk.metropolis import metropolis_lengths, transposed
-from spherejax.walk.simulate import simulate
+from spherejax.walk.simulate import Run, simulate
 
 APPROXIMATIONS = "gaussian", "hke", "semiclassical"
-NAMES = *APPROXIMATIONS, "exact"
+
 # As printed in the paper, to set beside the computed values.
 PAPER_TABLE = {
     0.1: (1.4e-4, 6.5e-7, 1.8e-9),
@@ -46,6 +49,7 @@ PAPER_TABLE = {
 }
 WALKS = ("semiclassical", 2), ("gaussian", 2), ("gaussian", 8), ("exact", 1)
 WALK_TAU, STEP_TAU, BINS = 2.0, 1.0, 100
+EDGES = np.linspace(0, math.pi, BINS + 1)
 DISCARDED, DRAWS = 10**5, 10**6
 FILES = (*(f"figure{n}.png" for n in range(1, 5)), "samplers.png", "results.json")
 
@@ -61,22 +65,23 @@ def reproduce(
     """Reproduce the table, figures and simulations of Ghosh, Samuel and Sinha (2012)."""
     n_walkers, folder = as_count("--walkers", walkers, 2), Folder(out, FILES)
     walk_key, sampler_key = jax.random.split(jax.random.key(seed))
-    with progress_bar("Reproducing") as show:
-        show(0.0, "Kullback-Leibler table")
-        with jax.enable_x64(True):
-            kl_table, curves = _kl_table(), _curves()
-            edges = np.linspace(0, math.pi, BINS + 1)
-            exact_cdf = np.asarray(radial_cdf(edges, WALK_TAU, propagator=_named("exact")))
-            step_cdf = np.asarray(radial_cdf(edges, STEP_TAU, propagator=_named("semiclassical")))
-        show(0.4, f"Four walks of {n_walkers:,} walkers")
+    # Most of the time goes to compiling, so a second thread takes what needs no walkers.
+    with progress_bar("Reproducing") as show, ThreadPoolExecutor(1) as aside:
+        aside.submit(prepare, walk_key, [0, 0, 1], WALK_TAU, 1, space=Sphere(2))  # the exact table
+        analytic = aside.submit(_table_and_curves, folder)
+        runs = []
+        for i, (name, steps) in enumerate(WALKS):
+            show(0.2 * i, f"KL table, and {n_walkers:,} walkers in {steps} × {name}")
+            runs.append(_walk(jax.random.fold_in(walk_key, i), name, steps, n_walkers))
+        kl_table, exact_bins, step_bins = analytic.result()
         walks = [
-            _walk(jax.random.fold_in(walk_key, i), name, steps, n_walkers, np.diff(exact_cdf))
-            for i, (name, steps) in enumerate(WALKS)
+            _errors(*walk, run, n_walkers, exact_bins)
+            for walk, run in zip(WALKS, runs, strict=True)
         ]
-        show(0.75, "Metropolis against the inverse CDF")
-        samplers = _samplers(sampler_key, edges, step_cdf)
+        show(0.8, "Metropolis against the inverse CDF")
+        samplers = _samplers(sampler_key, step_bins)
         show(0.9, "Figures")
-        for name, figure in paper_figures.draw(curves, edges, exact_cdf, walks, samplers).items():
+        for name, figure in paper_figures.simulations(EDGES, exact_bins, walks, samplers).items():
             folder.save_figure(name, figure)
         show(1.0, "Done")
     document = header("reproduce", 1) | {
@@ -92,35 +97,37 @@ def reproduce(
 
 def _any_of(index: Array, theta: Array, tau: Array, space: Any) -> Array:
     return lax.switch(
-        index, [Partial(getattr(propagators, n), space=space) for n in NAMES], theta, tau
+        index, [Partial(getattr(propagators, n), space=space) for n in APPROXIMATIONS], theta, tau
     )
 
 
 def _named(name: str) -> Any:
-    """A built-in propagator, picked by a traced index so that all four share a compilation."""
-    return Partial(_any_of, NAMES.index(name))
+    """A built-in propagator. A traced index lets the approximations share one compilation."""
+    return None if name == "exact" else Partial(_any_of, APPROXIMATIONS.index(name))
 
 
-def _kl_table() -> list[dict[str, float]]:
-    def divergence(tau: float, name: str) -> float:
-        return float(kl_divergence(tau, propagator=_named(name)))
-
-    return [{"tau": t} | {n: divergence(t, n) for n in APPROXIMATIONS} for t in PAPER_TABLE]
-
-
-def _curves() -> dict[float, dict[str, np.ndarray]]:
-    theta = np.linspace(0, math.pi, 401)
-    return {
-        tau: {
-            "theta": theta,
-            "series": np.asarray(propagators.legendre_radial_pdf(theta, tau, 20)),
-            **{
-                name: np.asarray(radial_pdf(theta, tau, propagator=_named(name)))
-                for name in ("hke", "semiclassical")
-            },
+def _table_and_curves(folder: Folder) -> tuple[list[dict[str, float]], np.ndarray, np.ndarray]:
+    """The KL table, and bin probabilities for the exact walk and one step. Saves two figures."""
+    points, weights = np.polynomial.legendre.leggauss(4)
+    theta = (EDGES[:-1, None] + EDGES[1] * (points + 1) / 2).ravel()
+    with jax.enable_x64(True):
+        kl_table = [
+            {"tau": tau}
+            | {n: float(kl_divergence(tau, propagator=_named(n))) for n in APPROXIMATIONS}
+            for tau in PAPER_TABLE
+        ]
+        pdfs = {
+            tau: {"series": np.asarray(propagators.legendre_radial_pdf(theta, tau, 20))}
+            | {n: np.asarray(radial_pdf(theta, tau, propagator=_named(n))) for n in APPROXIMATIONS}
+            for tau in (0.5, STEP_TAU, 1.5, WALK_TAU)
         }
-        for tau in (0.5, 1.0, 1.5)
-    }
+    for name, figure in paper_figures.propagators(theta, pdfs).items():
+        folder.save_figure(name, figure)
+    exact, step = (
+        pdf.reshape(BINS, -1) @ weights * EDGES[1] / 2
+        for pdf in (pdfs[WALK_TAU]["series"], pdfs[STEP_TAU]["semiclassical"])
+    )
+    return kl_table, exact, step
 
 
 _COSINE, _HISTOGRAM = observers.legendre(1), observers.histogram(BINS)
@@ -130,8 +137,8 @@ def _observe(walker: Any) -> tuple[Any, Any]:
     return _COSINE(walker), _HISTOGRAM(walker)
 
 
-def _walk(key: Array, name: str, steps: int, n_walkers: int, exact: np.ndarray) -> dict[str, Any]:
-    run = simulate(
+def _walk(key: Array, name: str, steps: int, n_walkers: int) -> Run:
+    return simulate(
         key,
         [0, 0, 1],
         WALK_TAU,
@@ -142,6 +149,9 @@ def _walk(key: Array, name: str, steps: int, n_walkers: int, exact: np.ndarray) 
         every=steps,
         keep="none",
     )
+
+
+def _errors(name: str, steps: int, run: Run, n_walkers: int, exact: np.ndarray) -> dict[str, Any]:
     cosine, histogram = (np.asarray(mean, np.float64)[-1] for mean in run.mean)
     noise = np.sqrt(exact * (1 - exact) / n_walkers)
     return {
@@ -157,14 +167,18 @@ def _walk(key: Array, name: str, steps: int, n_walkers: int, exact: np.ndarray) 
     }
 
 
+def _tabulated_lengths(key: Array, tau: Any) -> Array:
+    """Step lengths as a walk draws them, the building of its table included."""
+    job = prepare(key, [0, 0, 1], tau, 1, space=Sphere(2), propagator=_named("semiclassical"))
+    return _read_table(key, job.dynamics.mover.table)
+
+
 @jax.jit
-def _tabulated_lengths(key: Array, tau: Array) -> Array:
-    words = lax.bitcast_convert_type(jax.random.bits(key, (DRAWS,), jnp.uint32) | 1, jnp.int32)
-    lengths = length_table(Partial(propagators.semiclassical), tau, Sphere(2))
-    return draw_length(lengths, words.astype(tau.dtype))
+def _read_table(key: Array, table: Array) -> Array:
+    return draw_length(table, fenced(lambda: random_words(key, (DRAWS,), 1, table.real.dtype))[0])
 
 
-def _samplers(key: Array, edges: np.ndarray, cdf: np.ndarray) -> list[dict[str, Any]]:
+def _samplers(key: Array, bins: np.ndarray) -> list[dict[str, Any]]:
     tau = np.float32(STEP_TAU)
     methods: dict[str, Callable[[], Any]] = {
         "Metropolis": lambda: metropolis_lengths(key, tau, DISCARDED, DRAWS),
@@ -179,7 +193,7 @@ def _samplers(key: Array, edges: np.ndarray, cdf: np.ndarray) -> list[dict[str, 
         start = time.perf_counter()
         jax.block_until_ready(draw())
         seconds = time.perf_counter() - start
-        error = np.cumsum(np.histogram(draws, edges)[0]) / DRAWS - cdf[1:]
+        error = np.cumsum(np.histogram(draws, BINS, (0, math.pi))[0] / DRAWS - bins)
         draws -= draws.mean()
         correlation = {
             lag: (draws[lag:] * draws[:-lag]).mean() / draws.var() for lag in (1, 2, 4, 8, 1000)

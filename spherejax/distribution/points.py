@@ -14,15 +14,16 @@ from spherejax._core.threefry import WORD, random_words
 from spherejax._core.vectors import dot
 from spherejax.distribution.exact_table import exact_distance
 from spherejax.distribution.quadrature import evaluate
-from spherejax.distribution.radial import (
-    choose,
-    is_built_in,
-    log_normalizer,
-    normalisable,
-    tail_quantile,
-)
+from spherejax.distribution.radial import choose, log_normalizer, normalisable, tail_quantile
 from spherejax.propagators import exact
-from spherejax.propagators._domain import Propagator, check_space, check_tau, guarded, valid_tau
+from spherejax.propagators._domain import (
+    Propagator,
+    check_space,
+    check_tau,
+    guarded,
+    is_built_in,
+    valid_tau,
+)
 from spherejax.propagators._heat import log_heat_kernel
 from spherejax.spaces.base import ConstantCurvature, hair
 from spherejax.spaces.hyperbolic import Hyperbolic, past_limit

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spherejax.propagators._domain import FURTHEST, Propagator
+from spherejax.propagators import exact, semiclassical
+from spherejax.propagators._domain import FURTHEST, Propagator, is_built_in
 from spherejax.spaces.radial import Isotropic, LocalModel, log_shell_area
 
 PANELS = 64
@@ -62,6 +63,8 @@ class Rule(NamedTuple):
     def following(cls, propagator: Propagator, tau: Array, space: Isotropic) -> "Rule":
         """Panels that follow one propagator's radial density, at a scalar τ."""
         stretch = Stretch.of(tau, space)
+        if is_built_in(propagator, exact) and space.dim <= 3:
+            propagator = semiclassical  # as good a guide there, and far quicker to compile
         propagator, tau, space = jax.tree.map(_frozen, (propagator, tau, space))
 
         def refine(edges: Array, _: None) -> tuple[Array, Array]:
@@ -129,8 +132,17 @@ def _redistribute(edges: Array, log_density: Array) -> Array:
     change = abs(jnp.diff(jnp.sqrt(drop)))
     presence = jnp.expm1((_DEPTH - drop) / 10)
     extent = jnp.diff(edges) * jnp.maximum(presence[1:], presence[:-1])
-    share = jnp.cumsum(2 * change / (change.sum() + 1e-20) + extent / extent.sum())
-    share = jnp.concatenate([jnp.zeros_like(share[:1]), share / share[-1]])
+    weights = 2 * change / (change.sum() + 1e-20) + extent / extent.sum()
     # The ends stay just inside (0, 1), so that empty stretches drop out of the range.
     targets = np.linspace(0, 1, PANELS + 1).clip(1e-6, 1 - 1e-6).astype(edges.dtype)
-    return jnp.interp(targets, share, edges)
+    wanted = targets[:, None] * weights.sum()
+    below, _ = sums_either_side(weights)
+    cell = jnp.where((below < wanted) & (weights > 0), np.arange(PANELS, dtype=np.int32), 0).max(1)
+    fraction = jnp.clip((wanted[:, 0] - below[cell]) / weights[cell], 0, 1)
+    return edges[cell] + fraction * jnp.diff(edges)[cell]
+
+
+def sums_either_side(values: Array) -> tuple[Array, Array]:
+    """The sums before each value, and from it on. For so few, this compiles faster than cumsum."""
+    earlier = np.tri(len(values), k=-1, dtype=bool)
+    return jnp.where(earlier, values, 0).sum(1), jnp.where(earlier, 0, values).sum(1)

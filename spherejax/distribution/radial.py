@@ -29,6 +29,7 @@ from spherejax.propagators._domain import (
     check_space,
     check_tau,
     guarded,
+    is_built_in,
     kernel_arguments,
     valid_tau,
     valid_theta,
@@ -116,10 +117,6 @@ def kl_divergence(
 def choose(propagator: Propagator | None, default: Propagator = exact) -> Propagator:
     """The propagator as a pytree."""
     return as_function("propagator", default if propagator is None else propagator)
-
-
-def is_built_in(propagator: Propagator, built_in: Propagator) -> bool:
-    return getattr(propagator, "func", None) is built_in
 
 
 def normalisable(result: Array, propagator: Propagator, *inputs: Any) -> Array:

@@ -73,6 +73,11 @@ def guarded(formula: Callable[[Array], Array], valid: Array, value: Array) -> Ar
     return nan_unless(valid, formula(jnp.where(valid, value, 1)))
 
 
+def is_built_in(propagator: Propagator, function: Propagator) -> bool:
+    """Whether a propagator, wrapped as a pytree, is this built-in one."""
+    return getattr(propagator, "func", None) is function
+
+
 def built_in(formula: Propagator) -> Propagator:
     """Jit a formula, let it take plain numbers, and keep it to its domain."""
 

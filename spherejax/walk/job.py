@@ -18,9 +18,10 @@ from spherejax._core.checks import (
     is_traced,
     require_non_negative,
 )
-from spherejax.distribution.radial import choose, is_built_in, normalisable
+from spherejax._core.threefry import cipher_key
+from spherejax.distribution.radial import choose, normalisable
 from spherejax.propagators import exact
-from spherejax.propagators._domain import check_tau, valid_tau
+from spherejax.propagators._domain import check_tau, is_built_in, valid_tau
 from spherejax.spaces.base import ConstantCurvature, Space
 from spherejax.spaces.mesh import Mesh
 from spherejax.walk import diagnostics
@@ -176,8 +177,7 @@ def _set_up(
     valid = (step_tau > 0) & (step_tau < jnp.inf) if space is None else valid_tau(step_tau, space)
     table = tabulate(space, propagator, jnp.where(valid, step_tau, 1))
     scale = jnp.where(valid, 1, jnp.where(tau == 0, tau, jnp.nan))
-    words = jax.random.bits(key, (2,), jnp.uint32)
-    return words, table * scale, step_tau * scale, table.real.max()
+    return cipher_key(key), table * scale, step_tau * scale, table[0].real
 
 
 def _brought_to(devices: tuple[Any, ...], tree: Any) -> Any:

@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from spherejax.distribution.radial import is_built_in
 from spherejax.propagators import corrected, exact, gaussian
-from spherejax.propagators._domain import Propagator
+from spherejax.propagators._domain import Propagator, is_built_in
 from spherejax.spaces.base import ConstantCurvature, Space
 from spherejax.spaces.implicit import ImplicitSurface
 from spherejax.spaces.mesh import Mesh
