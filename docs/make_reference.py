@@ -34,7 +34,11 @@ def public_objects(module: Any = spherejax, prefix: str = "sj") -> Iterator[tupl
 def signature(item: Any) -> inspect.Signature:
     """The parameters and their defaults, without annotations."""
     found = inspect.signature(vars(item).get("__init__", item) if inspect.isclass(item) else item)
-    kept = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"]
+    kept = [
+        p.replace(annotation=p.empty)
+        for p in found.parameters.values()
+        if p.name != "self" and p.name[0] != "_"
+    ]
     return inspect.Signature(kept)
 
 

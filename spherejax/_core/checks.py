@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
 # What users may pass for an array: JAX or NumPy arrays, numbers, nested lists.
 Numbers = Any
@@ -58,6 +57,8 @@ def _convert(array: Any, dtype: np.dtype) -> Any:
 
 
 def _real_array(name: str, value: Numbers) -> Any:
+    if value is None:
+        raise TypeError(f"{name} must hold real numbers, got None")
     try:
         if not isinstance(value, jax.Array):
             value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
@@ -94,14 +95,6 @@ def as_key(key: Any) -> Array:
     return key
 
 
-def as_function(name: str, function: Any) -> Callable[..., Any]:
-    """The callable as a pytree, so that `jit` traces its parameters and keys on its code."""
-    if not callable(function):
-        raise TypeError(f"{name} must be a function, got {function!r}")
-    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
-    return Partial(function) if is_leaf and not isinstance(function, Partial) else function
-
-
 def require(name: str, value: Any, test: Callable[[Any], Any], expectation: str) -> None:
     """Raise, naming the first offender, unless `test` holds for all of a concrete value."""
     host = on_host(value)
@@ -110,7 +103,7 @@ def require(name: str, value: Any, test: Callable[[Any], Any], expectation: str)
     with np.errstate(all="ignore"):
         good = np.asarray(test(host))
     if not good.all():
-        offender = np.broadcast_to(host, good.shape)[~good].flat[0]
+        offender = host[~np.broadcast_to(good, host.shape)].flat[0]
         raise ValueError(f"{name} must be {expectation}, got {offender:.6g}")
 
 
@@ -122,6 +115,12 @@ def require_positive(**named: Any) -> None:
 def require_non_negative(**named: Any) -> None:
     for name, value in named.items():
         require(name, value, lambda v: (v >= 0) & np.isfinite(v), "finite and not negative")
+
+
+def require_scalar(**named: Any) -> None:
+    for name, value in named.items():
+        if np.ndim(value):
+            raise ValueError(f"{name} must be one number, but its shape is {np.shape(value)}")
 
 
 def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:

@@ -27,10 +27,18 @@ def curve_of(run: Run, duration: Any, scale: Any = 1) -> Curve:
     return Curve(jnp.asarray(fractions * duration), scale * run.mean, scale * run.stderr)
 
 
+def is_angle(angle: Any) -> Any:
+    return (angle >= 0) & (angle <= math.pi + 1e-6)
+
+
+def is_cap_angle(angle: Any) -> Any:
+    return (angle > 0) & (angle < math.pi)
+
+
 def require_angles(**named: Any) -> None:
     for name, angle in named.items():
-        require(name, angle, lambda a: (a >= 0) & (a <= math.pi + 1e-6), "from 0 to π, in radians")
+        require(name, angle, is_angle, "from 0 to π, in radians")
 
 
-def require_cap_angle(name: str, angle: Any) -> None:
-    require(name, angle, lambda a: (a > 0) & (a < math.pi), "between 0 and π, in radians")
+def require_cap_angle(angle: Any) -> None:
+    require("angle", angle, is_cap_angle, "between 0 and π, in radians")

@@ -3,15 +3,24 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import erfc
+from jax.scipy.special import erfc, i0e, i1e
 from jax.tree_util import Partial
 
-from spherejax._core.checks import Numbers, as_count, as_floats, as_key, nan_unless
+from spherejax._core.checks import (
+    Numbers,
+    as_count,
+    as_floats,
+    as_key,
+    nan_unless,
+    require_scalar,
+)
 from spherejax._core.vectors import dot, safe_sqrt, unit
 from spherejax.applications.curve import (
     NORTH,
     Curve,
     curve_of,
+    is_angle,
+    is_cap_angle,
     require_angles,
     require_cap_angle,
 )
@@ -44,6 +53,7 @@ def simulate_anisotropy(
     A tilted dipole is carried along the geodesic of each step, which misses the twist of the path
     within it: a relative error of at most τ²/(2·n_steps). Along the normal, any step is exact.
     """
+    require_scalar(time=time, diffusivity=diffusivity, radius=radius, tilt=tilt)
     require_angles(tilt=tilt)
     tau, tilt = as_floats(tau=dimensionless_time(diffusivity, time, radius), tilt=tilt)
     run = simulate(
@@ -63,7 +73,7 @@ def bleach_recovery(
     time: Numbers, *, diffusivity: Numbers, radius: Numbers, angle: Numbers
 ) -> Array:
     """The brightness of a fully bleached cap of `angle` radians, relative to before the bleach."""
-    require_cap_angle("angle", angle)
+    require_cap_angle(angle)
     tau, angle = as_floats(tau=dimensionless_time(diffusivity, time, radius), angle=angle)
     return _bleach_recovery(tau, angle)
 
@@ -79,12 +89,13 @@ def simulate_bleach_recovery(
     n_steps: int = 50,
 ) -> Curve:
     """`bleach_recovery` from walkers, up to `time`: the share of bleached dyes that have left."""
-    require_cap_angle("angle", angle)
+    require_scalar(time=time, diffusivity=diffusivity, radius=radius, angle=angle)
+    require_cap_angle(angle)
     tau, angle = as_floats(tau=dimensionless_time(diffusivity, time, radius), angle=angle)
     start_key, walk_key = jax.random.split(as_key(key))
     # The cap is symmetric, so the dyes may all start on one meridian, uniformly by area.
     share = jax.random.uniform(start_key, (as_count("n_walkers", n_walkers),), tau.dtype)
-    polar = 2 * jnp.arcsin(jnp.sqrt(share) * jnp.sin(angle / 2))
+    polar = 2 * jnp.arcsin(jnp.sqrt(share) * jnp.sin(nan_unless(is_cap_angle(angle), angle) / 2))
     x0 = jnp.stack([jnp.sin(polar), jnp.zeros_like(polar), jnp.cos(polar)], -1)
     run = simulate(walk_key, x0, tau, n_steps, observe=Partial(_outside, angle), keep="none")
     return curve_of(run, time)
@@ -92,6 +103,7 @@ def simulate_bleach_recovery(
 
 @jax.jit
 def _anisotropy(tau: Array, tilt: Array) -> Array:
+    tilt = nan_unless(is_angle(tilt), tilt)
     upright, lying = jnp.cos(tilt) ** 2, jnp.sin(tilt) ** 2
     return _FUNDAMENTAL * (
         (1.5 * upright - 0.5) ** 2 * jnp.exp(-3 * tau)
@@ -101,7 +113,7 @@ def _anisotropy(tau: Array, tilt: Array) -> Array:
 
 
 def _first_dipole(tilt: Array, _: Walker) -> Array:
-    return jnp.stack([jnp.sin(tilt), 0 * tilt, jnp.cos(tilt)])
+    return nan_unless(is_angle(tilt), jnp.stack([jnp.sin(tilt), 0 * tilt, jnp.cos(tilt)]))
 
 
 def _carried_dipole(walker: Walker) -> Array:
@@ -146,4 +158,8 @@ def _bleach_recovery(tau: Array, angle: Array) -> Array:
     # The weights left fall as 1/l², so their sum is an integral. It matters only as τ → 0.
     s = (_DEGREES + 1) ** 2 * tau / 2
     tail = -jnp.expm1(-s) + safe_sqrt(jnp.pi * s) * erfc(safe_sqrt(s))
-    return nan_unless((angle > 0) & (angle < jnp.pi), recovered + (1 - height / 2 - weight) * tail)
+    curved = recovered + (1 - height / 2 - weight) * tail
+    # A cap too small for these degrees is a flat disc, which has a closed form.
+    lag = angle**2 / jnp.where(tau == 0, 1, tau)
+    flat = jnp.where(tau == 0, 0, i0e(lag) + i1e(lag))
+    return nan_unless(is_cap_angle(angle), jnp.where(angle < 0.02, flat * (1 - height / 2), curved))

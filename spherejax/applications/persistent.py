@@ -14,6 +14,7 @@ from spherejax._core.checks import (
     nan_unless,
     require_non_negative,
     require_positive,
+    require_scalar,
 )
 from spherejax._core.elementary import horner
 from spherejax._core.vectors import dot
@@ -63,6 +64,7 @@ def simulate_chains(
 ) -> Chains:
     """Draw `n_walkers` chains, exactly at any bond length. Bonds are stored only if asked for."""
     length, persistence_length = _chain(length, persistence_length)
+    require_scalar(length=length, persistence_length=persistence_length)
     n_bonds = as_count("n_bonds", n_bonds)
     if conformations and every != 1:
         raise ValueError(f"conformations need every bond, so every must be 1, got {every}")
@@ -109,6 +111,7 @@ def simulate_swimmer_msd(
     of a step's τ = 2·D_r·Δt.
     """
     time, speed, diffusivity = _swimmer(time, speed, rotational_diffusivity)
+    require_scalar(time=time, speed=speed, rotational_diffusivity=diffusivity)
     run = simulate(
         key,
         NORTH,
@@ -126,14 +129,14 @@ def _chain(length: Numbers, persistence_length: Numbers) -> list[Array]:
     length, persistence_length = as_floats(length=length, persistence_length=persistence_length)
     require_non_negative(length=length)
     require_positive(persistence_length=persistence_length)
-    return [length, persistence_length]
+    return [nan_unless((length >= 0) & (persistence_length > 0), length), persistence_length]
 
 
 def _swimmer(time: Numbers, speed: Numbers, rotational_diffusivity: Numbers) -> list[Array]:
     named = {"time": time, "speed": speed, "rotational_diffusivity": rotational_diffusivity}
     arrays = as_floats(**named)
     require_non_negative(**dict(zip(named, arrays, strict=True)))
-    return arrays
+    return [nan_unless(array >= 0, array) for array in arrays]
 
 
 @jax.jit

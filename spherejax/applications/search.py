@@ -9,11 +9,20 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from spherejax._core.checks import Numbers, as_floats, is_traced, require_positive
+from spherejax._core.checks import (
+    Numbers,
+    as_floats,
+    is_traced,
+    nan_unless,
+    require_positive,
+    require_scalar,
+)
 from spherejax.applications.curve import (
     NORTH,
     Curve,
     curve_of,
+    is_angle,
+    is_cap_angle,
     require_angles,
     require_cap_angle,
 )
@@ -49,6 +58,7 @@ def search_survival(
 ) -> Array:
     """The probability of not having reached the patch by `time`. The angles cannot be traced."""
     _check(diffusivity, angle, start_angle)
+    require_scalar(angle=angle, start_angle=start_angle)
     if is_traced(angle, start_angle):
         raise TypeError("angle and start_angle set an eigenproblem on the host: keep them static")
     tau = dimensionless_time(diffusivity, time, radius)
@@ -72,10 +82,12 @@ def simulate_search(
     n_steps: int = 1000,
 ) -> Search:
     """Follow proteins up to `time`. A step's √τ should be below the patch's angle."""
+    require_scalar(time=time, diffusivity=diffusivity, radius=radius, start_angle=start_angle)
     _check(diffusivity, angle, start_angle)
     tau, start = as_floats(
         tau=dimensionless_time(diffusivity, time, radius), start_angle=start_angle
     )
+    start = nan_unless(is_angle(start), start)
     x0 = jnp.stack([jnp.sin(start), 0 * start, jnp.cos(start)])
     patch = Cap(NORTH, angle)
     run = simulate(key, x0, tau, n_steps, n_walkers=n_walkers, absorb=patch, observe=_searching)
@@ -84,7 +96,7 @@ def simulate_search(
 
 def _check(diffusivity: Numbers, angle: Numbers, start_angle: Numbers) -> None:
     require_positive(diffusivity=diffusivity)
-    require_cap_angle("angle", angle)
+    require_cap_angle(angle)
     require_angles(start_angle=start_angle)
 
 
@@ -94,7 +106,8 @@ def _searching(walker: Walker) -> Array:
 
 @jax.jit
 def _mean_search_time(rate: Array, angle: Array, start_angle: Array) -> Array:
-    return jnp.maximum(4 * jnp.log(jnp.sin(start_angle / 2) / jnp.sin(angle / 2)), 0) / rate
+    tau = jnp.maximum(4 * jnp.log(jnp.sin(start_angle / 2) / jnp.sin(angle / 2)), 0)
+    return nan_unless(is_cap_angle(angle) & is_angle(start_angle), tau / rate)
 
 
 def _modes(angle: float, start_angle: float) -> tuple[np.ndarray, np.ndarray]:

@@ -23,6 +23,18 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON documen
 SeedOption = Annotated[int, typer.Option(min=0, max=2**31 - 1, help="Seed of the random numbers.")]
 
 
+def parse_numbers(flag: str, text: str, count: int) -> list[float]:
+    """The numbers of a flag such as --start 0,0,1."""
+    try:
+        numbers = [float(word) for word in text.split(",")]
+    except ValueError:
+        numbers = []
+    if len(numbers) != count or not np.isfinite(numbers).all():
+        wanted = "a number" if count == 1 else f"{count} numbers with commas between"
+        raise ValueError(f"{flag} needs {wanted}, got {text!r}")
+    return numbers
+
+
 class Folder:
     """An output folder, known to be writable, in which no write replaces an input."""
 
@@ -83,7 +95,10 @@ def to_json(document: Any) -> str:
 
     def plain(value: Any) -> Any:
         if isinstance(value, np.ndarray | np.generic | jax.Array):
-            return plain(value.tolist())
+            regular = value.dtype.kind in "biuU" or (
+                value.dtype.kind == "f" and np.isfinite(value).all()
+            )
+            return value.tolist() if regular else plain(value.tolist())
         if isinstance(value, dict):
             return {str(key): plain(item) for key, item in value.items()}
         if isinstance(value, list | tuple):

@@ -74,7 +74,7 @@ def simulate(
         Literal["final", "paths", "none"], Option(help="Which positions to save.")
     ] = "final",
     every: Annotated[
-        int | None, Option(help="Steps between records. [default: for at most 100 records]")
+        int | None, Option(help="Steps between records. [default: for about 100 records]")
     ] = None,
     float64: Annotated[bool, Option("--float64", help="Walk in double precision.")] = False,
     seed: SeedOption = 0,
@@ -154,9 +154,12 @@ def _save_and_report(setting: Setting, run: Run, folder: Folder, as_json: bool) 
     lines = [
         f"{record['walkers']:,} walkers, {record['steps']:,} {record['propagator']} steps to "
         f"τ = {record['tau']:.6g}, on {record['space']}",
-        *(f"Mesh: {repair}" for repair in setting.repairs),
+        *(f"Mesh: {note}" for note in setting.mesh_notes),
         table(["at the end", "mean", "exact" if exact else ""], rows),
     ]
     report(
-        document | {"final": final, "repairs": setting.repairs}, "\n".join(lines), folder, as_json
+        document | {"final": final, "mesh_notes": setting.mesh_notes},
+        "\n".join(lines),
+        folder,
+        as_json,
     )

@@ -10,7 +10,7 @@ import numpy as np
 import typer
 
 from spherejax.applications.tracks import Estimate, Tracks, estimate, read
-from spherejax.cli.output import Folder, JsonOption, OutOption, header, report, table
+from spherejax.cli.output import Folder, JsonOption, OutOption, header, parse_numbers, report, table
 from spherejax.cli.tracks_figure import printable, tracks_figure
 
 _FILES = ("tracks.json", "tracks_by_track.csv", "tracks.png")
@@ -35,8 +35,8 @@ def tracks(
         typer.Option(help="In km for longitude and latitude (default: the Earth's), else fitted."),
     ] = None,
     center: Annotated[
-        tuple[float, float, float] | None,
-        typer.Option(metavar="X Y Z", help="The centre of the sphere (default: fitted)."),
+        str | None,
+        typer.Option(metavar="X,Y,Z", help="The centre of the sphere (default: fitted)."),
     ] = None,
     date_order: Annotated[
         str | None, typer.Option(metavar="dmy|mdy|ymd", help="For dates such as 01/02/2024.")
@@ -44,7 +44,7 @@ def tracks(
     time_unit: Annotated[
         str | None, typer.Option(metavar="ms|s|min|h|d", help="For times that are plain numbers.")
     ] = None,
-    out: OutOption = Path("results"),
+    out: OutOption = Path("results/tracks"),
     as_json: JsonOption = False,
 ) -> None:
     """Estimate a diffusion constant from measured tracks.
@@ -59,7 +59,7 @@ def tracks(
         file,
         columns={role: name for role, name in named.items() if name is not None},
         radius=radius,
-        center=center,
+        center=None if center is None else parse_numbers("--center", center, 3),
         date_order=date_order,
         time_unit=time_unit,
     )

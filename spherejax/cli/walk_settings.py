@@ -14,11 +14,13 @@ from jax.tree_util import Partial
 from spherejax import propagators
 from spherejax._core.checks import as_count, require_non_negative, require_positive
 from spherejax._core.vectors import dot
+from spherejax.cli.output import parse_numbers
 from spherejax.distribution.uniform import sample_uniform
 from spherejax.spaces import surfaces
 from spherejax.spaces.base import ConstantCurvature
 from spherejax.spaces.hyperbolic import Hyperbolic
 from spherejax.spaces.mesh import Mesh
+from spherejax.spaces.mesh.charts import MIRRORED
 from spherejax.spaces.rotations import Rotations
 from spherejax.spaces.sphere import Sphere
 from spherejax.walk import observers
@@ -37,7 +39,7 @@ _SURFACES: dict[str, tuple[Any, tuple[float, ...]]] = {
 }
 SPACES = ("sphere", "hyperbolic", "rotations", *_SURFACES)
 _PROPAGATORS = "exact", "semiclassical", "hke", "gaussian", "projected", "bessel", "corrected"
-_BINS, _MOST_RECORDS, _MOST_UNIFORM = 100, 100, 10**8
+_BINS, _RECORDS, _MOST_UNIFORM = 100, 100, 10**8
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +64,17 @@ class Setting:
         return not (self.on_surface or any(self.record[k] for k in ("field", "absorb", "reflect")))
 
     @property
-    def repairs(self) -> tuple[str, ...]:
-        return getattr(self.space, "repairs", ())
+    def mesh_notes(self) -> list[str]:
+        """What was repaired in a mesh, and what else its owner should know."""
+        if not isinstance(self.space, Mesh):
+            return []
+        notes = list(self.space.repairs)
+        if open_edges := np.count_nonzero(self.space._charts.links & MIRRORED):
+            action = "absorb" if "boundary" in self.record["absorb"] else "reflect"
+            notes.append(f"has {open_edges:,} open edges, which {action}")
+        if self.record["tau"] < self.space.face_areas.mean():
+            notes.append("has faces wider than the walk, so the density is blurred: raise --tau")
+        return notes
 
     def exact_means(self, tau: Any) -> dict[str, Any]:
         if not self.is_free:
@@ -80,6 +91,8 @@ class Setting:
         if x0 == "uniform":
             count = as_count("--walkers with --start uniform", record["walkers"], 1, _MOST_UNIFORM)
             x0 = sample_uniform(start_key, count, space=space)
+        else:
+            x0 = _point("--start", x0, space)
         return prepare(
             key,
             x0,
@@ -114,7 +127,8 @@ class Setting:
         center, colon, angle = text.removeprefix("outside:").partition(":")
         if not colon:
             raise ValueError(f"{flag} must be a centre and an angle, such as 0,0,1:0.3, got {text}")
-        cap = Cap(_point(flag, center, self.space), _numbers(flag, angle, 1)[0])
+        typed = parse_numbers(flag, center, self.space._width)
+        cap = Cap(_point(flag, typed, self.space), parse_numbers(flag, angle, 1)[0])
         return ~cap if text.startswith("outside:") else cap
 
 
@@ -147,8 +161,11 @@ class Flags:
                 f"--propagator must be one of {', '.join(_PROPAGATORS)}, got {self.propagator}"
             )
         space = self._space()
+        if self.field and isinstance(space, Rotations):
+            raise ValueError("--field has no meaning on rotations, where q and −q are one point")
         tau = self._tau(space)
-        records = max(n for n in range(1, _MOST_RECORDS + 1) if steps % n == 0)
+        divisors = [n for n in range(1, 10 * _RECORDS + 1) if steps % n == 0]
+        records = min(divisors, key=lambda n: abs(math.log(n / _RECORDS)))
         record = vars(self) | {
             "tau": tau,
             "steps": steps,
@@ -156,7 +173,7 @@ class Flags:
             "dim": space.dim,
             "propagator": self.propagator or default_propagator(space).__name__,
             "start": self._start(space),
-            "field": _numbers("--field", self.field, space._width) if self.field else None,
+            "field": parse_numbers("--field", self.field, space._width) if self.field else None,
             "every": steps // records if self.every is None else self.every,
         }
         if isinstance(space, Mesh):
@@ -180,7 +197,9 @@ class Flags:
             return Rotations()
         if name in _SURFACES:
             make, defaults = _SURFACES[name]
-            return make(*(_numbers(f"--space {name}", sizes, len(defaults)) if colon else defaults))
+            return make(
+                *(parse_numbers(f"--space {name}", sizes, len(defaults)) if colon else defaults)
+            )
         if not Path(self.space).is_file():
             raise ValueError(
                 f"--space must be {', '.join(SPACES)} or a mesh file, got {self.space}"
@@ -206,7 +225,7 @@ class Flags:
         if self.start == "uniform":
             return self.start
         if self.start is not None:
-            return _point("--start", self.start, space)
+            return parse_numbers("--start", self.start, space._width)
         if isinstance(space, Mesh):  # the middle of its highest face
             centres = space.vertices[space.faces].mean(1)
             return centres[centres[:, 2].argmax()].tolist()
@@ -217,21 +236,9 @@ def _uniform_field(field: Array, x: Array) -> Array:
     return -dot(field.astype(x.dtype), x)
 
 
-def _numbers(flag: str, text: str, count: int) -> list[float]:
-    try:
-        numbers = [float(word) for word in text.split(",")]
-    except ValueError:
-        numbers = []
-    if len(numbers) != count or not np.isfinite(numbers).all():
-        wanted = "a number" if count == 1 else f"{count} numbers with commas between"
-        raise ValueError(f"{flag} needs {wanted}, got {text!r}")
-    return numbers
-
-
-def _point(flag: str, text: str, space: Any) -> list[float]:
+def _point(flag: str, typed: list[float], space: Any) -> list[float]:
     """A typed point, moved onto the space: nobody types 1/√3 to enough digits."""
-    typed = _numbers(flag, text, space._width)
     try:
         return np.asarray(space.project(typed)).tolist()
     except ValueError:
-        raise ValueError(f"{flag} {text} has no nearest point on {space}") from None
+        raise ValueError(f"{flag} {typed} has no nearest point on {space}") from None

@@ -39,8 +39,7 @@ def log_prob(
     propagator: Propagator | None = None,
 ) -> Array:
     """log of the density per unit volume at `y` of a walker that left `x` a time τ ago."""
-    arrays, chosen = _checked(space, y=y, x=x, tau=tau), choose(propagator)
-    return normalisable(_log_prob(*arrays, space, chosen), chosen, *arrays)
+    return _of_points(_log_prob, y, x, tau, space, propagator)
 
 
 def score(
@@ -52,8 +51,7 @@ def score(
     propagator: Propagator | None = None,
 ) -> Array:
     """The Riemannian gradient of `log_prob` in `y`: a tangent vector at `y`."""
-    arrays, chosen = _checked(space, y=y, x=x, tau=tau), choose(propagator)
-    return normalisable(_score(*arrays, space, chosen), chosen, *arrays)
+    return _of_points(_score, y, x, tau, space, propagator)
 
 
 def sample(
@@ -76,6 +74,11 @@ def sample(
     if host is not None and np.isnan(host).any():
         raise ValueError(f"tau is too large: a draw lies {past_limit(y)}")
     return y
+
+
+def _of_points(function: Any, y: Any, x: Any, tau: Any, space: Any, propagator: Any) -> Array:
+    arrays, chosen = _checked(space, y=y, x=x, tau=tau), choose(propagator)
+    return normalisable(function(*arrays, space, chosen), chosen, *arrays)
 
 
 def _checked(space: ConstantCurvature, zero: bool = False, **named: Numbers) -> list[Array]:

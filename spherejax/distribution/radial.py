@@ -12,7 +12,6 @@ from jax import Array, lax
 from spherejax._core.checks import (
     Numbers,
     as_floats,
-    as_function,
     common_shape,
     nan_unless,
     on_host,
@@ -21,6 +20,7 @@ from spherejax._core.checks import (
     require_positive,
 )
 from spherejax._core.elementary import horner
+from spherejax._core.functions import as_function
 from spherejax.distribution.law import RadialLaw
 from spherejax.distribution.quadrature import Rule, evaluate
 from spherejax.propagators import exact

@@ -10,13 +10,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from spherejax._core.checks import (
-    Numbers,
-    as_count,
-    as_function,
-    require_non_negative,
-    require_positive,
-)
+from spherejax._core.checks import Numbers, as_count, require_non_negative, require_positive
+from spherejax._core.functions import as_function
 from spherejax.fit._losses import LOSSES, Loss, at_each_tau, kl, measured, score, unnormalized_kl
 from spherejax.fit._minimize import minimize, resolution
 from spherejax.fit._parameters import Family, active_entries, as_doubles, as_params, bind

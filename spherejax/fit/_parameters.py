@@ -12,7 +12,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
-from spherejax._core.checks import Numbers, as_floats, as_function, is_traced, require
+from spherejax._core.checks import Numbers, as_floats, is_traced, require
+from spherejax._core.functions import as_function
 from spherejax.distribution.quadrature import evaluate
 from spherejax.fit._target import Target, jit_briefly
 from spherejax.propagators._domain import Propagator

@@ -38,7 +38,11 @@ class Space(ABC):
     def _project(self, x: Array) -> Array: ...
 
     def project(self, x: Numbers) -> Array:
-        """The point of the space that stands for each ambient vector `x`."""
+        """The point of the space that stands for each ambient vector `x`.
+
+        It is the nearest one; on an implicit surface, the nearest in its neighbourhood. On the
+        hyperboloid, it has the same spatial coordinates.
+        """
         (x,) = as_floats(x=x)
         self._check_shape("x", x)
         projected = _call("_project", self, x)
@@ -115,7 +119,10 @@ class ConstantCurvature(Space):
         self._check_points("x", x)
         self._check_shape("v", v, self._tangent_width)
         common_shape(x=x.shape[:-1], v=v.shape[:-1])
-        return _follow(self, x, v)
+        end = _follow(self, x, v)
+        if self.curvature < 0 and (host := on_host(end)) is not None and np.isnan(host).any():
+            raise ValueError("v is not finite, or leads past the limit of hyperbolic points")
+        return end
 
     def _point_pair(self, x: Numbers, y: Numbers) -> tuple[Array, Array]:
         x, y = as_floats(x=x, y=y)

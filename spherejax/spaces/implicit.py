@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spherejax._core.checks import Numbers, as_floats, as_function, common_shape, nan_unless
+from spherejax._core.checks import Numbers, as_floats, common_shape, nan_unless
+from spherejax._core.functions import as_function, result_like
 from spherejax._core.vectors import dot, norm, safe_sqrt, unit, with_derivatives_of
 from spherejax.spaces.base import TOLERANCE, Space
 
@@ -27,7 +28,7 @@ class ImplicitSurface(Space):
     def __init__(self, f: Callable[[Array], Array], origin: Numbers = None) -> None:
         self.f = as_function("f", f)
         point = jax.ShapeDtypeStruct((3,), jnp.result_type(float))
-        shape = jax.eval_shape(lambda g, x: jnp.asarray(g(x)), self.f, point).shape
+        shape = result_like(self.f, point).shape
         if shape:
             raise ValueError(f"f must return one number for one 3-vector, but it returned {shape}")
         self.origin = None if origin is None else as_floats(origin=origin)[0]
@@ -83,8 +84,8 @@ class ImplicitSurface(Space):
         return "which is not on the surface: put it there with space.project"
 
     def _project(self, x: Array) -> Array:
-        projected = _each(lambda point: self._newton(point, 60), x)
-        return nan_unless(~self._strayed(projected, TOLERANCE)[..., None], projected)
+        projected = _each(self._nearest, x)
+        return nan_unless((self._offset(projected) <= TOLERANCE)[..., None], projected)
 
     def _accept(self, x: Array) -> Array:
         projected = _each(lambda point: self._newton(point, 4), x)
@@ -97,8 +98,9 @@ class ImplicitSurface(Space):
         value, slope = _each(jax.value_and_grad(self._value), x)
         return abs(value) / jnp.sqrt(dot(slope, slope))
 
-    def _strayed(self, x: Array, length: Array | float) -> Array:
-        return self._gap(x) > 100 * jnp.finfo(x.dtype).eps * length + 16 * _rounding(x)
+    def _strayed(self, x: Array, step: Array) -> Array:
+        """Whether Newton's method failed: f may round far more coarsely than x does."""
+        return self._gap(x) > 3e-3 * step + 16 * _rounding(x)
 
     # The methods below take one point.
 
@@ -114,6 +116,16 @@ class ImplicitSurface(Space):
             return point - slope * (value / dot(slope, slope))
 
         return lax.fori_loop(0, iterations, approach, x)
+
+    def _nearest(self, target: Array) -> Array:
+        """Fall onto the surface, then slide along it while that brings the target nearer."""
+
+        def slide(_: int, x: Array) -> Array:
+            offset = target - x
+            damping = 1 + self._largest_curvature(x) * norm(offset)
+            return self._newton(x + self._tangential(x, offset) / damping, 4)
+
+        return lax.fori_loop(0, 40, slide, self._newton(target, 60))
 
     def _mean_and_gaussian(self, x: Array) -> tuple[Array, Array]:
         # The derivative of the normal has the principal curvatures and 0 as its eigenvalues.
@@ -154,7 +166,7 @@ class ImplicitSurface(Space):
             return state + h * lax.scan(stage, (zero, zero), stages)[0][1]
 
         end, heading = lax.fori_loop(0, substeps, substep, jnp.stack([x, v]))
-        end = self._newton(end, 4)
+        end = self._newton(end, 3)
         heading = self._tangential(end, heading)
         return end, heading * (norm(v) / jnp.maximum(norm(heading), 1e-15))
 
@@ -173,7 +185,9 @@ def _each(function: Callable[..., Any], *arrays: Array) -> Any:
 
 @jax.jit
 def _offset(surface: ImplicitSurface, x: Array) -> Array:
-    return surface._gap(x) - _rounding(x)
+    # A surface measured in metres may be microns across, so its own scale counts too.
+    sharpness = jnp.maximum(_each(surface._largest_curvature, x), 1)
+    return (surface._gap(x) - _rounding(x)) * sharpness
 
 
 @partial(jax.jit, static_argnums=0)

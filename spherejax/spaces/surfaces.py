@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from spherejax._core.checks import Numbers, as_floats, require, require_positive
+from spherejax._core.checks import Numbers, as_floats, require, require_positive, require_scalar
 from spherejax.spaces.implicit import ImplicitSurface
 
 __all__ = ["catenoid", "ellipsoid", "gyroid", "red_blood_cell", "torus"]
@@ -52,9 +52,7 @@ def gyroid(period: Numbers = 1.0) -> ImplicitSurface:
 def _sizes(**named: Numbers) -> list[Array]:
     sizes = dict(zip(named, as_floats(**named), strict=True))
     require_positive(**sizes)
-    for name, size in sizes.items():
-        if size.ndim:
-            raise ValueError(f"{name} must be one number, but its shape is {size.shape}")
+    require_scalar(**sizes)
     return list(sizes.values())
 
 
@@ -73,7 +71,8 @@ def _ellipsoid(a: Array, b: Array, c: Array, x: Array) -> Array:
 
 def _red_blood_cell(radius: Array, x: Array) -> Array:
     ring = (x[0] / radius) ** 2 + (x[1] / radius) ** 2
-    thickness = (0.81 + 7.83 * ring - 4.39 * ring**2) * (radius / 3.91)
+    held = jnp.minimum(ring, 1.3)  # well outside the cell, the polynomial would reach 0
+    thickness = (0.81 + 7.83 * held - 4.39 * held**2) * (radius / 3.91)
     return (2 * x[2] / thickness) ** 2 + ring - 1
 
 

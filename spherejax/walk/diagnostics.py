@@ -53,8 +53,8 @@ def check_before(dynamics: Dynamics, x0: Any, tau: Any, n_steps: int) -> None:
     if isinstance(mover.space, Hyperbolic) and unconfined and outward > point_limit(starts):
         raise ValueError(f"tau is too large: walkers would end {past_limit(starts)}")
     if dynamics.reflect is not None:
-        inside = np.asarray(_inside(dynamics.reflect, mover, starts))
-        if inside.any():
+        inside = on_host(_inside(dynamics.reflect, mover, starts))
+        if inside is not None and inside.any():
             raise ValueError(
                 f"x0 holds {starts[inside][0]}, which is inside reflect, the region that "
                 "walkers are kept out of: start outside it, or pass its complement ~region"
@@ -62,12 +62,12 @@ def check_before(dynamics: Dynamics, x0: Any, tau: Any, n_steps: int) -> None:
     some = starts[np.linspace(0, len(starts) - 1, _PROBES).astype(int)]
     for name in ("absorb", "reflect"):
         region = getattr(dynamics, name)
-        room = math.inf if region is None or tau == 0 else float(_room(region, mover, some))
-        if room < 0.9:
+        room = None if region is None or tau == 0 else on_host(_room(region, mover, some))
+        if room is not None and room < 0.9:
             warnings.warn(
                 f"steps of √τ = {math.sqrt(mover.tau):.3g} are large for the size of {name}, "
                 f"so results will be biased: use n_steps of at least "
-                f"{math.ceil(n_steps * 2 / max(room, 0.1) ** 2)}",
+                f"{math.ceil(n_steps * 2 / max(float(room), 0.1) ** 2)}",
                 stacklevel=4,
             )
 
@@ -79,7 +79,7 @@ def check_after(trouble: dict[str, Any], dynamics: Dynamics, n_steps: int) -> No
     strain = float(trouble.get("strain", 0))
     if strain > _MOST_STRAIN and math.isfinite(strain):
         warnings.warn(
-            f"steps are large for the curvature of the surface (τ_step·κ² reaches {strain:.2g}), "
+            f"steps are large for the curvature of the surface (τ_step·κ² is {strain:.2g}), "
             f"so results will be biased: use n_steps of at least "
             f"{math.ceil(1.2 * n_steps * strain / _MOST_STRAIN)}",
             stacklevel=4,
@@ -110,7 +110,8 @@ def _room(region: Region, mover: Mover, starts: Array) -> Array:
     offsets = np.concatenate([fractions, -fractions])
 
     def room_of(member: Region) -> Array:
-        edge = lax.fori_loop(0, 8, lambda _, at: traps.onto_boundary(member, mover, at), place)
+        strides = 4 * step * np.logspace(0, 7, 12, dtype=starts.dtype)
+        edge = traps.onto_boundary(member, mover, place, jnp.repeat(strides, 3))
         distance, normal = member._probe(mover, edge)
 
         def depth(offset: Array) -> Array:

@@ -13,11 +13,11 @@ from spherejax._core.checks import (
     Numbers,
     as_count,
     as_floats,
-    as_function,
     as_key,
     is_traced,
     require_non_negative,
 )
+from spherejax._core.functions import as_function, result_like
 from spherejax._core.threefry import cipher_key
 from spherejax.distribution.radial import choose, normalisable
 from spherejax.propagators import exact
@@ -150,7 +150,7 @@ def _field(name: str, function: Any, shape: tuple[int, ...], x0: Any, *more: Any
         return None
     function = as_function(name, function)
     point = jax.ShapeDtypeStruct(x0.shape[-1:], x0.dtype)
-    result = jax.eval_shape(lambda f, *given: jnp.asarray(f(*given)), function, point, *more)
+    result = result_like(function, point, *more)
     if result.shape != shape:
         raise ValueError(
             f"{name} must return shape {shape} for one point, got shape {result.shape}"
@@ -164,6 +164,8 @@ def _carry(carry: Any) -> tuple[Any, Callable[..., Any] | None]:
     if not isinstance(carry, tuple | list) or len(carry) != 2:
         raise TypeError(f"carry must be a pair (init, update), with update(walker), got {carry!r}")
     init, update = carry
+    if isinstance(init, list) and all(isinstance(item, int | float) for item in init):
+        init = np.array(init)
     init = as_function("carry's init", init) if callable(init) else init
     return init, as_function("carry's update", update)
 

@@ -23,6 +23,13 @@ class OneHot:
     index: Array
     size: int = field(metadata={"static": True})
 
+    def __mul__(self, counted: Array) -> "OneHot":
+        if jnp.result_type(counted) != jnp.bool:
+            raise TypeError("a histogram can be multiplied only by a condition, such as alive")
+        return OneHot(jnp.where(counted, self.index, self.size), self.size)
+
+    __rmul__ = __mul__
+
 
 class Moments(NamedTuple):
     """A mean and a sum of squared deviations, each with what rounding has dropped from it."""

@@ -51,11 +51,13 @@ def histogram(
 @cache
 def _legendre(degrees: tuple[int, ...], shape: tuple[int, ...]) -> Callable[..., Array]:
     def observe(space: ConstantCurvature, walker: Walker) -> Array:
+        _check_same(space, walker)
         if isinstance(space, Sphere):
-            space._check_shape("a walker that this observer sees", walker.x)
             cosine = dot(walker.x0, walker.x)
         else:
-            cosine = (jnp.cos if space.curvature > 0 else jnp.cosh)(_distance(space, walker))
+            cosine = (jnp.cos if space.curvature > 0 else jnp.cosh)(
+                space._distance(walker.x0, walker.x)
+            )
         values = [0 * cosine + 1, cosine]
         for l in range(1, max(degrees)):
             values.append((2 * l + 1) / (l + 1) * cosine * values[l] - l / (l + 1) * values[l - 1])
@@ -67,7 +69,8 @@ def _legendre(degrees: tuple[int, ...], shape: tuple[int, ...]) -> Callable[...,
 @cache
 def _histogram(bins: int) -> Callable[..., OneHot]:
     def observe(space: ConstantCurvature, reach: float, walker: Walker) -> OneHot:
-        position = _distance(space, walker) * (bins / reach)
+        _check_same(space, walker)
+        position = space._distance(walker.x0, walker.x) * (bins / reach)
         on_last_edge = position <= bins * (1 + 1e-6)
         return OneHot(
             jnp.floor(jnp.where(on_last_edge, jnp.minimum(position, bins - 1), position)), bins
@@ -76,6 +79,9 @@ def _histogram(bins: int) -> Callable[..., OneHot]:
     return observe
 
 
-def _distance(space: ConstantCurvature, walker: Walker) -> Array:
-    space._check_shape("a walker that this observer sees", walker.x)
-    return space._distance(walker.x0, walker.x)
+def _check_same(space: ConstantCurvature, walker: Walker) -> None:
+    if walker._space not in ("", str(space)):
+        raise ValueError(
+            f"this observer is for {space}, but the walk is on {walker._space}: give it the same "
+            "space=, or on a surface write an observer of your own"
+        )

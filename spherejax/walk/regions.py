@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spherejax._core.checks import Numbers, as_floats, as_function, nan_unless, require
+from spherejax._core.checks import Numbers, as_floats, nan_unless, require
+from spherejax._core.functions import as_function, result_like
 from spherejax._core.vectors import dot, norm
 from spherejax.spaces.base import ConstantCurvature, Space
 from spherejax.spaces.mesh import Mesh
@@ -90,7 +91,7 @@ class Level(Region):
 
     def _checked(self, name: str, space: Space) -> "Level":
         point = jax.ShapeDtypeStruct((space._width,), jnp.result_type(float))
-        result = jax.eval_shape(lambda f, x: jnp.asarray(f(x)), self.function, point)
+        result = result_like(self.function, point)
         if result.shape or not jnp.issubdtype(result.dtype, jnp.floating):
             raise ValueError(
                 f"{name} must return one signed distance for one point, negative inside, "

@@ -24,7 +24,7 @@ from spherejax.walk.step import Walker
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Run:
-    """The result of `simulate`. What was not asked for is None."""
+    """The result of `simulate`. With keep="none", all that is per walker is None."""
 
     times: Array  # from 0 to tau: the leading axis of mean, stderr and paths
     mean: Any = None
@@ -105,12 +105,17 @@ def simulate(
 
 def finish(job: Job, outcome: Outcome) -> Run:
     diagnostics.check_after(outcome.trouble, job.dynamics, job.n_steps)
-    summary = _summary(job.tau, outcome.moments, job.n_steps // job.every, job.n_walkers)
+    sizes = job.n_steps // job.every, job.n_walkers
+    summary = _summary(job.tau, outcome.moments, outcome.trouble["lost"], *sizes)
     return Run(*summary, **outcome.walkers)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _summary(tau: Array, moments: Any, n_records: int, n_walkers: int) -> tuple[Array, Any, Any]:
+@partial(jax.jit, static_argnums=(3, 4))
+def _summary(
+    tau: Array, moments: Any, lost: Array, n_records: int, n_walkers: int
+) -> tuple[Array, Any, Any]:
     index = jnp.arange(n_records + 1)
     times = jnp.where(index == n_records, tau, index.astype(tau.dtype) * (tau / n_records))
-    return nan_unless(tau >= 0, times), *mean_and_stderr(moments, n_walkers)
+    # A comparison hides a NaN, so a lost walker spoils every mean.
+    mean, stderr = jax.tree.map(partial(nan_unless, ~lost), mean_and_stderr(moments, n_walkers))
+    return nan_unless(tau >= 0, times), mean, stderr

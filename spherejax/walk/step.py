@@ -1,7 +1,7 @@
 """One time step for a block of walkers: drift, diffusion, walls, traps and their own state."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -31,6 +31,7 @@ class Walker:
     time: Array
     alive: Array
     carry: Any
+    _space: str = field(default="", repr=False, metadata={"static": True})
 
 
 class State(NamedTuple):
@@ -105,7 +106,8 @@ class Dynamics(NamedTuple):
         """Where walkers are seen: absorbed ones on the boundary, unless they began inside."""
         if self.absorb is None:
             return state.place
-        boundary = traps.onto_boundary(self.absorb, self.mover, state.place)
+        strides = jnp.full(4, 4 * jnp.sqrt(self.mover.tau))
+        boundary = traps.onto_boundary(self.absorb, self.mover, state.place, strides)
         return parts.chosen(
             (state.hit_step != NEVER) & (state.clearance > 0), boundary, state.place
         )
@@ -126,7 +128,9 @@ class Dynamics(NamedTuple):
             alive | (state.hit_step + 1 == steps), self.mover.points(state.previous), x
         )
         time = jnp.broadcast_to(self.time(steps), alive.shape)
-        return per_walker(function)(Walker(x, state.x0, previous, time, alive, state.carry))
+        return per_walker(function)(
+            Walker(x, state.x0, previous, time, alive, state.carry, str(self.mover.space))
+        )
 
     def _first_carry(self, state: State) -> Any:
         """`init` for each walker, in the shapes and types that `update` returns."""

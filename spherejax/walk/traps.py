@@ -30,13 +30,15 @@ def hit_fraction(before: Array, after: Array, tau: Array, noise: Noise) -> Array
     return jnp.where(before > 0, before / (before + after * ratio), 0)
 
 
-def onto_boundary(region: Region, mover: Mover, place: Place) -> Place:
-    """The nearest points of the region's boundary, by Newton's method along its normal."""
+def onto_boundary(region: Region, mover: Mover, place: Place, strides: Array) -> Place:
+    """The nearest points of the region's boundary, by Newton's method along its normal.
 
-    def approach(_: int, place: Place) -> Place:
+    A level function overstates the distance far from its zeros, so `strides` limit the moves.
+    """
+
+    def approach(place: Place, stride: Array) -> tuple[Place, None]:
         distance, normal = region._probe(mover, place)
-        # A level function overstates the distance far from its zeros.
-        length = jnp.minimum(abs(distance), 4 * jnp.sqrt(mover.tau))
-        return mover.advance(place, parts.scaled(-jnp.sign(distance), normal), length)[0]
+        length = jnp.minimum(abs(distance), stride)
+        return mover.advance(place, parts.scaled(-jnp.sign(distance), normal), length)[0], None
 
-    return lax.fori_loop(0, 4, approach, place)
+    return lax.scan(approach, place, strides)[0]

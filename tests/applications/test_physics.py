@@ -32,6 +32,7 @@ def test_bleach_recovery():
     assert found[2] == pytest.approx(0.361910, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_receptor_search():
     geometry = VESICLE | {"angle": 0.4, "start_angle": 2.0}
     hit_times, survival = app.simulate_search(KEY, 80.0, **geometry, n_walkers=20_000, n_steps=1600)
@@ -90,6 +91,7 @@ def test_chains_at_long_bonds():
         )
 
 
+@pytest.mark.slow
 def test_a_stiff_chain_keeps_its_shortening(dtype):
     chains = app.simulate_chains(
         KEY, 1, persistence_length=1e6, n_bonds=1000, n_walkers=4000, every=1000
@@ -114,3 +116,22 @@ def test_degrees_for_radians_are_refused():
         app.bleach_recovery(1, **VESICLE, angle=30)
     with pytest.raises(ValueError, match="radians"):
         app.simulate_anisotropy(KEY, 1, **VESICLE, tilt=54.7)
+
+
+def test_a_small_cap_recovers_like_a_flat_disc():
+    lags = np.array([0.1, 1, 10])
+    for angle in 1e-4, 0.021:
+        found = app.bleach_recovery(angle**2 / lags, **VESICLE, angle=angle)
+        np.testing.assert_allclose(found, special.i0e(lags) + special.i1e(lags), atol=3e-4)
+
+
+def test_bad_traced_values_give_nan():
+    def all_four(bad):
+        return (
+            app.mean_search_time(**VESICLE, angle=-bad),
+            app.anisotropy(1, **VESICLE, tilt=bad),
+            app.chain_tangent_correlation(1, persistence_length=bad),
+            app.swimmer_msd(1, speed=bad, rotational_diffusivity=1),
+        )
+
+    assert np.isnan(jax.jit(all_four)(-30.0)).all()

@@ -37,6 +37,7 @@ def test_a_walk_in_physical_units(command, tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["walk.npz", "walk.png"]
 
 
+@pytest.mark.slow
 def test_a_field_a_trap_and_a_wall(command, tmp_path):
     flags = "--field", "9,0,0", "--absorb", "2,0,0:0.5", "--reflect", "outside:1,0,1:1.2"
     status, output, _ = command(
@@ -49,9 +50,8 @@ def test_a_field_a_trap_and_a_wall(command, tmp_path):
     assert (arrays["positions"][~hit] @ [1, 0, 1] / 2**0.5 > np.cos(1.2) - 1e-6).all()
 
 
-@pytest.mark.parametrize(
-    "space", ["a $\\mesh$.stl", pytest.param("torus:2,1", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("space", ["a $\\mesh$.stl", "torus:2,1"])
+@pytest.mark.slow
 def test_the_density_on_a_surface_is_exported(space, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     trimesh.creation.icosphere(2).export("a $\\mesh$.stl")

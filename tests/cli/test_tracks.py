@@ -45,7 +45,7 @@ def test_the_summary_tells_drops_and_misfit_and_names_stay_text(run, tmp_path):
 
 def test_flags_name_the_columns_and_the_sphere(run):
     rows = [["a", "b", "c", "d", "e"], *vesicle_rows()[1:]]
-    flags = "--track a --time b --x c --y d --z e --center 1200 -300 50 --radius 800 --time-unit ms"
+    flags = "--track a --time b --x c --y d --z e --center 1200,-300,50 --radius 800 --time-unit ms"
     document = json.loads(run(rows, *flags.split(), "--json")[1])
     assert (document["center"], document["radius"]) == ([1200, -300, 50], 800)
     assert (document["unit"], document["n_tracks"], document["misfit"]) == ("length²/ms", 3, [])

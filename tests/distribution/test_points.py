@@ -16,7 +16,7 @@ KEY, S2, H2, SO3 = jax.random.key(0), sj.Sphere(2), sj.Hyperbolic(2), sj.Rotatio
 slow = partial(pytest.param, marks=pytest.mark.slow)
 
 
-@pytest.mark.parametrize("space", [S2, H2, SO3], ids=str)
+@pytest.mark.parametrize("space", [S2, slow(H2), slow(SO3)], ids=str)
 def test_score_is_the_slope_of_the_kernel_along_the_geodesic(space, x64):
     x, y = near_points(space, 40, float), near_points(space, 40, float, 1)
     tau, theta = np.geomspace(1e-3, 5, 40), np.asarray(space.distance(x, y))
@@ -44,6 +44,7 @@ def expansion(y, x, tau, space, propagator):
     return jax.vmap(one)(y, x, tau)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)], indirect=True)
 def test_derivatives_at_the_start_and_at_the_antipode(dtype):
     x = np.tile(np.array([0.6, 0, 0.8], dtype), (6, 1))
     tau, sign = np.array([1e-10, 0.05, 2] * 2, dtype), np.repeat([1, -1], 3).astype(dtype)
@@ -59,7 +60,7 @@ def test_derivatives_at_the_start_and_at_the_antipode(dtype):
 @pytest.mark.parametrize(
     ("space", "propagator", "expected"),
     [
-        (S2, sj.propagators.semiclassical, -2 + 1 / 6),
+        slow(S2, sj.propagators.semiclassical, -2 + 1 / 6),
         slow(
             H2,
             None,
@@ -86,6 +87,7 @@ def test_a_separation_of_1e_4_survives_float32():
     np.testing.assert_allclose(sj.score(y, x, tau), -shift / 1e-8, atol=20)
 
 
+@pytest.mark.slow
 def test_hyperbolic_points_are_finite_up_to_their_limit(dtype):
     r = tolerance(dtype, 14.9, 34.9)
     angles = np.r_[0, 1e-6, np.linspace(0.1, np.pi, 38)]
@@ -116,7 +118,9 @@ def moment(space, theta, tau):
 
 
 @pytest.mark.parametrize(
-    "space", [S2, slow(sj.Sphere(3)), sj.Sphere(127), H2, slow(sj.Hyperbolic(3)), SO3], ids=str
+    "space",
+    [S2, slow(sj.Sphere(3)), slow(sj.Sphere(127)), slow(H2), slow(sj.Hyperbolic(3)), slow(SO3)],
+    ids=str,
 )
 def test_draws_follow_the_exact_law(space):
     taus = np.array([1e-6, 0.03, 0.9, 3.0], np.float32) / space.dim

@@ -56,6 +56,7 @@ def test_four_devices(tmp_path):
     assert_same_as_on_one_device(tmp_path / "four.npz")
 
 
+@pytest.mark.slow
 def test_two_processes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

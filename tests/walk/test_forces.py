@@ -69,6 +69,7 @@ def test_a_drift_that_depends_on_time():
     assert (abs(mean - expected) < 4 * stderr).all()
 
 
+@pytest.mark.slow
 def test_drift_on_rotations_is_in_the_body_frame():
     space = sj.Rotations()
     x0 = space.from_rotation_vector([0, 1.0, 0])
@@ -81,12 +82,11 @@ def test_drift_on_rotations_is_in_the_body_frame():
     [
         (sj.Hyperbolic(2), lambda c: 2 * c, np.sinh, 6),
         (sj.Rotations(), lambda c: -4 * c**2, lambda t: np.sin(t / 2) ** 2, np.pi),
-        pytest.param(
-            sj.Sphere(6), lambda c: -4 * c, lambda t: np.sin(t) ** 5, np.pi, marks=pytest.mark.slow
-        ),
+        (sj.Sphere(6), lambda c: -4 * c, lambda t: np.sin(t) ** 5, np.pi),
     ],
     ids=["saddle", "rotations", "S6"],
 )
+@pytest.mark.slow
 def test_boltzmann_law_on_other_spaces(space, energy, shell, reach):
     axis = -1 if space.curvature > 0 else 0
 
@@ -109,6 +109,7 @@ def test_boltzmann_law_on_other_spaces(space, energy, shell, reach):
     assert abs(mean - integral(1) / integral(0)) < 4 * stderr < 0.03
 
 
+@pytest.mark.slow
 def test_gradients_through_1000_steps_in_little_memory():
     def observed(numbers):
         potential = Partial(field, numbers[0])

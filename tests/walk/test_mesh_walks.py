@@ -40,12 +40,14 @@ def test_the_law_stays_uniform_in_area_on_an_uneven_polyhedron():
     hull = trimesh.convex.convex_hull(np.random.default_rng(1).normal(size=(60, 3)) * [3, 1, 0.3])
     mesh = sj.Mesh(hull.vertices, hull.faces)
     x0 = sj.sample_uniform(KEY, 60_000, space=mesh)
-    run = sj.simulate(jax.random.key(1), x0, 4, 4, space=mesh)
+    with pytest.warns(UserWarning, match="large for the curvature"):
+        run = sj.simulate(jax.random.key(1), x0, 4, 4, space=mesh)
     counts = np.bincount(run.faces, minlength=len(mesh.faces))
     assert stats.chisquare(counts, 60_000 * mesh.face_areas / mesh.face_areas.sum()).pvalue > 1e-3
 
 
-@pytest.mark.parametrize(("name", "n_steps"), [("gaussian", 100), ("corrected", 3)])
+@pytest.mark.parametrize(("name", "n_steps"), [("gaussian", 100), ("corrected", 4)])
+@pytest.mark.slow
 def test_a_fine_icosphere_agrees_with_the_sphere(name, n_steps):
     ball = trimesh.creation.icosphere(4)
     mesh = sj.Mesh(ball.vertices, ball.faces)
@@ -61,6 +63,7 @@ def test_a_fine_icosphere_agrees_with_the_sphere(name, n_steps):
     assert standard_errors(run.positions[:, 2], np.exp(-1)) < 4
 
 
+@pytest.mark.slow
 def test_mean_exit_time_from_a_square():
     odd = np.arange(1, 200, 2)
     signs = (-1.0) ** (odd // 2) / odd

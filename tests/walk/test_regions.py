@@ -49,6 +49,7 @@ def test_hits_within_one_step_follow_levys_law():
     assert stats.kstest(hits, lambda t: law.cdf(t) / law.cdf(1e-4)).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_leaving_a_hyperbolic_disc():
     space = sj.Hyperbolic(2)
     run = sj.simulate(
@@ -57,6 +58,7 @@ def test_leaving_a_hyperbolic_disc():
     assert standard_errors(run.hit_times, 4 * np.log(np.cosh(0.5))) < 4
 
 
+@pytest.mark.slow
 def test_a_union_splits_walkers_by_the_harmonic_measure():
     caps = sj.Cap(NORTH, 0.5) | sj.Cap(SOUTH, 1.0)
     run = sj.simulate(KEY, [1, 0, 0], 30, 600, n_walkers=30_000, absorb=caps)
@@ -82,6 +84,7 @@ def test_reflection_keeps_the_uniform_law_at_large_steps(wall, low, high):
     assert np.linalg.norm(end - x0, axis=1).min() > 0
 
 
+@pytest.mark.slow
 def test_a_reflecting_equator_folds_the_free_law():
     run = sj.simulate(KEY, [1, 0, 0], 0.5, 2, n_walkers=60_000, reflect=sj.Cap(SOUTH, np.pi / 2))
     x, _, z = np.asarray(run.positions).T
@@ -121,3 +124,22 @@ def test_biased_gradients_are_refused():
 
     with pytest.raises(TypeError, match="cannot be differentiated"):
         jax.jit(jax.grad(mean_time))(1.0)
+
+
+def test_a_far_and_tiny_trap_still_warns():
+    with pytest.warns(UserWarning, match="size of absorb"):
+        sj.simulate(KEY, SOUTH, 4e-4, 4, absorb=sj.Cap(NORTH, 0.002))
+
+
+@pytest.mark.slow
+def test_a_region_may_close_over_a_tracer_and_survivors_have_a_histogram():
+    def survivors(walker):
+        return walker.alive * sj.observers.histogram(4)(walker), walker.alive
+
+    def final(height):
+        options = {"n_walkers": 500, "absorb": lambda x: x[2] - height, "observe": survivors}
+        return jax.tree.map(lambda a: a[-1], sj.simulate(KEY, NORTH, 0.5, 5, **options).mean)
+
+    bins, alive = jax.vmap(final)(np.float32([0, 0.5]))
+    np.testing.assert_allclose(bins.sum(1), alive, atol=1e-6)
+    assert alive[0] > alive[1] > 0 and not bins[:, 2:].any()

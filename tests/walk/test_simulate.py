@@ -144,11 +144,12 @@ def test_blocks_jit_and_every_change_nothing():
 
     x0[1] *= 1.1
     assert np.isnan(jitted(KEY, x0, 0.7).positions).any(1).nonzero()[0].tolist() == [1]
-    assert np.isnan(jitted(KEY, x0, 0.7).mean["bins"]).all()
+    assert all(np.isnan(mean).all() for mean in jitted(KEY, x0, 0.7).mean.values())
     assert np.isnan(jitted(KEY, x0, -1.0).positions).all()
 
 
-@pytest.mark.parametrize("every", [1, pytest.param(6, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("every", [1, 6])
+@pytest.mark.slow
 def test_a_walk_in_pieces_is_the_same_walk(every, monkeypatch):
     monkeypatch.setattr(pieces, "_FEWEST_WALKERS", 50)
     monkeypatch.setattr(pieces, "_WORK", 3 * 50 * 3)
@@ -218,3 +219,44 @@ def not_normalisable(theta, tau, space):
 def test_bad_input(changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         sj.simulate(KEY, **{"x0": NORTH, "tau": 1, "n_steps": 4} | changes)
+
+
+def test_a_changed_variable_is_seen_and_an_unchanged_one_compiles_nothing():
+    settings = {"height": 0.0}
+
+    def seen(walker):
+        return walker.carry[2] * settings["height"]
+
+    def walk():
+        options = {"observe": seen, "carry": ([0, 0, 1], keep_carry), "keep": "none"}
+        return sj.simulate(KEY, NORTH, 1, 1, **options).mean[-1]
+
+    for settings["height"] in 0.0, 5.0:
+        assert walk() == settings["height"]
+    assert compilations(walk) == 0
+
+
+def keep_carry(walker):
+    return walker.carry + 0 * walker.x
+
+
+def test_an_observer_for_another_space_is_refused():
+    with pytest.raises(ValueError, match=r"for Sphere\(dim=2\), but the walk is on Hyperbolic"):
+        sj.simulate(KEY, [1, 0, 0], 1, 1, space=sj.Hyperbolic(), observe=sj.observers.legendre(1))
+
+
+def test_a_function_that_counts_its_calls_is_traced_once():
+    calls, tally = [], {"count": 0}
+
+    def potential(x):
+        calls.append(x)
+        return x[2]
+
+    def observe(walker):
+        tally["count"] += 1
+        return walker.x
+
+    sj.simulate(KEY, NORTH, 1, 1, potential=potential, observe=observe)
+    before = len(calls), tally["count"]
+    sj.simulate(KEY, NORTH, 0.5, 1, potential=potential, observe=observe)
+    assert (len(calls), tally["count"]) == before

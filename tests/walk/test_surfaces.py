@@ -14,6 +14,7 @@ from support import standard_errors, tolerance
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_curvature_of_the_torus_from_any_function(dtype):
     def quartic(x):
         return (jnp.sum(x**2) + 3) ** 2 - 16 * (x[0] ** 2 + x[1] ** 2)
@@ -42,6 +43,7 @@ def test_ready_made_surfaces():
         assert abs(surface.f(surface.origin)) < 1e-6
 
 
+@pytest.mark.slow
 def test_an_implicit_sphere_agrees_with_the_sphere(dtype):
     """From the pole both use one frame, so the same key gives the same step."""
     ball = sj.surfaces.ellipsoid(3, 3, 3)
@@ -126,12 +128,14 @@ def test_default_has_weak_order_two_on_a_torus(x64):
     assert coarse < 5e-4 and 1.8 < np.log2(coarse / fine) < 2.3
 
 
+@pytest.mark.slow
 def test_default_has_weak_order_two_on_a_spheroid(x64):
     coarse, fine = weak_errors(sj.surfaces.ellipsoid(1, 1, 1.5), *SPHEROID, None, (8, 16))
     assert 1.8 < np.log2(coarse / fine) < 2.3
 
 
 @pytest.mark.parametrize("name", ["gaussian", "semiclassical"])
+@pytest.mark.slow
 def test_the_other_steps_have_order_one(name, x64):
     errors = weak_errors(sj.surfaces.torus(2, 1), *TORUS, getattr(sj.propagators, name), (8, 16))
     np.testing.assert_allclose(errors, [3.7e-3, 1.85e-3], rtol=0.1)
@@ -159,3 +163,25 @@ def test_long_steps_warn_and_stay_on_the_surface():
 def test_bad_input(x0, options, message):
     with pytest.raises(ValueError, match=message):
         sj.simulate(KEY, x0, 1, 8, space=sj.surfaces.ellipsoid(1, 1, 1), **options)
+
+
+@pytest.mark.slow
+def test_short_steps_are_taken_where_f_rounds_coarsely():
+    resting = sj.ImplicitSurface(lambda x: x[0] ** 2 + x[1] ** 2 + (x[2] - 5.3) ** 2 - 5.3**2)
+    options = {"space": resting, "n_walkers": 4000, "propagator": sj.propagators.gaussian}
+    ends = np.asarray(sj.simulate(KEY, [0, 0, 0], 1e-4, 20, **options).positions)
+    assert standard_errors((ends**2).sum(1), 2e-4) < 4
+
+
+def test_a_tiny_surface_refuses_a_start_that_is_far_for_its_size():
+    with pytest.raises(ValueError, match="not on the surface"):
+        sj.simulate(KEY, [3e-4, 0, 0], 1e-14, 8, space=sj.surfaces.torus(2e-6, 1e-6))
+
+
+def test_project_finds_the_nearest_point():
+    v = np.linspace(0, np.pi, 100_001)
+    outline = np.c_[np.sin(v), 0 * v, 3 * np.cos(v)]
+    nearest = outline[np.linalg.norm(outline - [2, 0, 4], axis=1).argmin()]
+    np.testing.assert_allclose(
+        sj.surfaces.ellipsoid(1, 1, 3).project([2, 0, 4]), nearest, atol=1e-3
+    )

@@ -44,7 +44,8 @@ class ImplicitMover(SurfaceMover):
         end, heading = per_walker(follow)(*place, *direction, length)
         # A step far too long for the surface may not find it again. It is not taken, and
         # `strain` makes `simulate` say that steps are too long.
-        strayed = self.space._strayed(end.T, length)
+        strayed = self.space._strayed(end.T, jnp.sqrt(self.tau))
+        end = per_walker(lambda x: self.space._newton(x, 2))(end)
         return parts.chosen(strayed, (place, direction), ((end,), (heading,)))
 
     def strain(self, place: Parts) -> Array:

@@ -74,6 +74,11 @@ class MeshMover(SurfaceMover):
         words, components = draw_words_and_direction(noise, 2)
         return self._trace(place, components, draw_length(self.table, words.real))[0]
 
+    def strain(self, place: OnMesh) -> Array:
+        # A measured mesh always has a few sharp spots, so the typical walker decides.
+        typical = abs(self.curvature(place)[0]).mean()
+        return jnp.full(place.face.shape, self.tau * typical)
+
     def _row(self, table: Array, place: OnMesh) -> Parts:
         return tuple(take(table, place.face).astype(self.tau.dtype).T)
 
