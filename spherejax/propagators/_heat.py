@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from spherejax._core.elementary import chebyshev
+from spherejax._core.fence import fenced
 from spherejax.propagators._contour import hyperbolic_integral, sphere_integral
 from spherejax.propagators._domain import FURTHEST, built_in
 from spherejax.propagators._formulas import log_flat
@@ -137,6 +138,11 @@ def _interpolate(function: Callable[[Array], Array], x: Array, scale: Any, end: 
     values = function(scale * jnp.expm1(nodes * width))
     series = (to_series.astype(x.dtype) * (values - values[:, :1])[:, None, :]).sum(-1)
     series = series.at[:, 0].add(values[:, 0])
-    position = jnp.log1p(x / scale) / width
+    position = fenced(lambda: jnp.log(1 + x / scale) / width)
     panel = jnp.clip(position.astype(jnp.int32), 0, _PANELS - 1)
-    return chebyshev(series[panel], 2 * (position - panel.astype(x.dtype)) - 1)
+    local = 2 * (position - panel.astype(x.dtype)) - 1
+    return fenced(
+        lambda: chebyshev(
+            series.at[panel].get(mode="promise_in_bounds", wrap_negative_indices=False), local
+        )
+    )

@@ -34,7 +34,12 @@ def test_normalization_at_short_times(space, x64):
 
 @pytest.mark.parametrize(
     "space",
-    [sj.Sphere(1), sj.Sphere(2), sj.Sphere(2047), sj.Hyperbolic(64), sj.Rotations()],
+    [
+        sj.Sphere(1),
+        sj.Sphere(2),
+        *(pytest.param(s, marks=pytest.mark.slow) for s in (sj.Sphere(2047), sj.Hyperbolic(64))),
+        sj.Rotations(),
+    ],
     ids=str,
 )
 def test_exact_kernel_has_unit_mass(space, x64):

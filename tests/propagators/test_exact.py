@@ -43,7 +43,7 @@ def test_reference_values(kind, dim, dtype):
     assert_accurate(get("theta"), get("tau"), space, get("log_kernel"), dtype)
 
 
-QUICK = ("sphere", 1), ("sphere", 2), ("sphere", 128), ("hyperbolic", 2), ("rotations", 3)
+QUICK = ("sphere", 1), ("sphere", 2), ("sphere", 128)
 
 
 @pytest.mark.parametrize(
@@ -92,7 +92,13 @@ def test_spheres_at_the_shortest_times(dim):
 
 @pytest.mark.parametrize(
     ("dim", "count"),
-    [(2, 8), (3, 40), (9, 40), (63, 24), pytest.param(64, 4, marks=pytest.mark.slow)],
+    [
+        (2, 8),
+        (3, 40),
+        (9, 40),
+        pytest.param(63, 24, marks=pytest.mark.slow),
+        pytest.param(64, 4, marks=pytest.mark.slow),
+    ],
 )
 def test_saddles_off_the_grid(dim, count):
     rng = np.random.default_rng(dim)
@@ -102,7 +108,14 @@ def test_saddles_off_the_grid(dim, count):
     check_both_precisions(sj.Hyperbolic(dim), theta, tau, oracles.hyperbolic)
 
 
-@pytest.mark.parametrize("space", [sj.Sphere(2), sj.Hyperbolic(2), sj.Rotations()], ids=str)
+@pytest.mark.parametrize(
+    "space",
+    [
+        sj.Sphere(2),
+        *(pytest.param(s, marks=pytest.mark.slow) for s in (sj.Hyperbolic(2), sj.Rotations())),
+    ],
+    ids=str,
+)
 def test_heat_equation(space, x64):
     theta, tau = np.linspace(0.05, 3, SIZE), np.geomspace(0.02, 5, SIZE)[::-1].copy()
     slope, rate = derivatives(theta, tau, space)

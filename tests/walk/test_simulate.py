@@ -13,7 +13,8 @@ from support import compilations, near_points, reference, tolerance
 
 KEY, NORTH = jax.random.key(0), [0, 0, 1]
 MOMENTS = reference("walk_moments")
-SPACES = sj.Sphere(1), sj.Sphere(2), sj.Sphere(3), sj.Sphere(127), sj.Hyperbolic(2), sj.Rotations()
+SPACES = [sj.Sphere(2), sj.Hyperbolic(2), sj.Rotations()]
+SPACES += [pytest.param(sj.Sphere(dim), marks=pytest.mark.slow) for dim in (1, 3, 127)]
 
 
 @pytest.mark.parametrize("n_steps", [1, 2, 4, 8, 32])
