@@ -36,7 +36,7 @@ for half_width in 0.4, 0.2, 0.1, None:
         for n in ((1, 2, 4, 16) if half_width else (1,))
     }
     seconds, runs = best_times(walks, rounds=1), [walk() for walk in walks.values()]
-    errors = [abs(float(run.mean[-1]) - np.exp(-args.tau)) for run in runs]
+    errors = [abs(float(run.mean[-1]) - float(np.exp(-args.tau))) for run in runs]
     label = f"S³, strip ±{half_width}, 1 to 16 steps" if half_width else "S², one exact step"
     axes.loglog(list(seconds.values()), errors, "o-", label=label)
     results[label] = {"steps": list(walks), "seconds": list(seconds.values()), "error": errors}

@@ -1,5 +1,7 @@
 """On a mesh, does the curvature correction pay? It is judged on accuracy and on the uniform law."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +11,12 @@ import spherejax as sj
 
 from _common import flags, panels, save
 
-args = flags(__doc__, walkers=200_000, step=0.1, bumps=0.25, file="")
+args = flags(__doc__, walkers=200_000, step=0.1, bumps=0.5, file="")
+warnings.filterwarnings("ignore", "steps are large")  # coarse steps are the point here
 key, walk_key = jax.random.split(jax.random.key(args.seed))
 ball = trimesh.creation.icosphere(4)
 x, y, z = ball.vertices.T
-radii = 1 + args.bumps * np.sin(4 * x) * np.sin(4 * y + 1) * np.cos(3 * z)
+radii = 1 + args.bumps * np.sin(6 * x) * np.sin(6 * y + 1) * np.cos(5 * z)
 sphere = sj.Mesh(ball.vertices, ball.faces)
 rough = (
     sj.Mesh.load(args.file) if args.file else sj.Mesh(ball.vertices * radii[:, None], ball.faces)
@@ -34,7 +37,9 @@ for name in "gaussian", "semiclassical", "corrected":
     mixed = sj.simulate(walk_key, starts, 20 * step, 20, space=rough, **options)
     density = np.bincount(patch[mixed.faces], minlength=50) / args.walkers / shares
     results[name] = {
-        "sphere_error": abs(float(jnp.mean(smooth.positions[:, 2])) - np.exp(-10 * args.step)),
+        "sphere_error": abs(
+            float(jnp.mean(smooth.positions[:, 2])) - float(np.exp(-10 * args.step))
+        ),
         "unevenness": float(density.std()),
     }
     print(name, results[name])

@@ -30,7 +30,7 @@ for colour, persistence in enumerate((10.0, 50.0, 250.0)):  # nm; DNA has 50
         "exact_mean_square_size": sj.applications.chain_mean_square_size(args.length, **chain),
     }
     distances = np.linalg.norm(many.end_to_end, axis=1)
-    ends.hist(distances, 100, (0, args.length), density=True, histtype="step", label=label)
+    ends.hist(distances, 100, range=(0, args.length), density=True, histtype="step", label=label)
 shapes.set(xlabel="x (nm)", ylabel="z (nm)", aspect="equal")
 memory.set(xlabel="arc length (nm)", ylabel="tangent correlation")
 ends.set(xlabel="end-to-end distance (nm)", ylabel="pdf (1/nm)")

@@ -22,7 +22,7 @@ slope = np.fft.ifft(
 ).real
 ring = 2 + np.cos(angles)
 rates, modes = np.linalg.eig(slope @ (ring[:, None] * slope) / (2 * ring[:, None]))
-exact = (modes @ (np.exp(rates) * np.linalg.solve(modes, np.cos(angles)))).real[32]
+exact = (modes @ (np.exp(rates) * np.linalg.solve(modes, np.cos(angles)))).real[32].item()
 
 
 def cos_v(walker):
