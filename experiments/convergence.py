@@ -35,7 +35,7 @@ for name, seconds in best_times(walks, rounds=1).items():
     results[name]["seconds"] = seconds
     print(f"{name:14}{results[name]['steps_needed']:6} steps {seconds:8.3f} s")
 orders.set(xlabel="steps", ylabel=f"bias of ⟨cos θ⟩ at τ = {args.tau:g}")
-orders.legend(fontsize="small", loc="center right", ncols=2)
+orders.legend(fontsize="small", loc=(0.03, 0.17), ncols=2)
 labels = [f"{name}, n = {row['steps_needed']}" for name, row in results.items()]
 costs.barh(labels, [row["seconds"] for row in results.values()], log=True)
 costs.set(xlabel=f"time to a bias below {args.bias:g} (s)", title=f"{args.walkers:,} walkers")

@@ -78,7 +78,10 @@ def _table(space: ConstantCurvature) -> np.ndarray:
         offset, longest = _time_range(space)
         taus = offset * np.sinh(np.linspace(0, math.asinh((longest / offset) ** 0.5), _ROWS)) ** 2
         with jax.enable_x64(True):
-            return np.asarray(_rows(taus.clip(1e-16, longest), space))
+            rows = np.array(_rows(taus.clip(1e-16, longest), space))
+        # The first row stands for τ = 0, where the stretch towards the antipode vanishes.
+        rows[0] -= np.log1p(1e-8 * np.exp(rows[0]) / space.max_distance)
+        return rows
 
     # A fresh thread is outside whatever transformation the caller is in the middle of.
     with ThreadPoolExecutor(1) as thread:
