@@ -25,7 +25,7 @@ def public_objects(module: Any = spherejax, prefix: str = "sj") -> Iterator[tupl
         if inspect.isclass(item):
             for member, value in inspect.getmembers(item, inspect.isroutine):
                 ours = (getattr(value, "__module__", None) or "").startswith("spherejax")
-                if ours and not member.startswith(("_", "tree_")):
+                if ours and callable(value) and not member.startswith(("_", "tree_")):
                     yield f"{prefix}.{name}.{member}", value
     if module is spherejax:
         yield "spherejax.numpyro.HeatKernel", spherejax.numpyro.HeatKernel

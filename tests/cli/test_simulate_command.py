@@ -65,6 +65,11 @@ def test_the_density_on_a_surface_is_exported(space, command, tmp_path, monkeypa
     np.testing.assert_allclose(masses @ surface.triangles_center, centre, atol=0.06)
 
 
+# A process started in the background inherits an ignored SIGINT.
+INTERRUPTIBLE = (
+    "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+    "runpy.run_module('spherejax')"
+)
 SMALL = "simulate", "--walkers", 32, "--steps", 4, "--every", 2, "--keep", "paths"
 
 
@@ -110,15 +115,7 @@ def test_a_stored_checkpoint_resumes_and_bad_ones_are_refused(command, tmp_path,
 def test_killed_and_resumed_it_ends_the_same(ending, tmp_path):
     def start(folder):
         flags = "--walkers", 5000, "--steps", 200_000, "--checkpoint-seconds", 0, "--out", folder
-        return python(
-            "-m",
-            "spherejax",
-            "--cache",
-            tmp_path / "cache",
-            "simulate",
-            *flags,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
-        )
+        return python("-c", INTERRUPTIBLE, "--cache", tmp_path / "cache", "simulate", *flags)
 
     finished(start(tmp_path / "whole"))
     process, checkpoint = start(tmp_path / "broken"), tmp_path / "broken" / "checkpoint.npz"

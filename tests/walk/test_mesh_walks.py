@@ -41,7 +41,7 @@ def test_the_law_stays_uniform_in_area_on_an_uneven_polyhedron():
     mesh = sj.Mesh(hull.vertices, hull.faces)
     x0 = sj.sample_uniform(KEY, 60_000, space=mesh)
     with pytest.warns(UserWarning, match="large for the curvature"):
-        run = sj.simulate(jax.random.key(1), x0, 4, 4, space=mesh)
+        run = sj.simulate(jax.random.key(1), x0, 16, 4, space=mesh)
     counts = np.bincount(run.faces, minlength=len(mesh.faces))
     assert stats.chisquare(counts, 60_000 * mesh.face_areas / mesh.face_areas.sum()).pvalue > 1e-3
 
