@@ -65,10 +65,11 @@ def test_the_fast_step_is_the_plain_one_and_has_the_exact_moment(space):
     assert abs(cosine.mean() - expected) < 4 * stats.sem(cosine) < 0.05 * expected
 
 
-def test_any_start_keeps_its_norm_for_100_000_steps():
+@pytest.mark.parametrize("tau", [0.01, 1e4])
+def test_any_start_keeps_its_norm_for_100_000_steps(tau):
     x0 = np.r_[np.eye(3), -np.eye(3), near_points(sj.Sphere(), 26, float)].astype(np.float32)
     run = sj.simulate(
-        KEY, x0, 1e4, 100_000, observe=lambda w: abs(jnp.linalg.norm(w.x) - 1), every=10_000
+        KEY, x0, tau, 100_000, observe=lambda w: abs(jnp.linalg.norm(w.x) - 1), every=10_000
     )
     assert abs(np.linalg.norm(np.asarray(run.positions, float), axis=1) - 1).max() < 1e-6
     assert run.mean.max() < 5e-7
