@@ -1,9 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
+CUDA ?= cuda
+TOOLS ?= dev
 BIN = $(VENV)/bin
-EXPERIMENTS = $(filter-out experiments/_% %benchmark.py,$(wildcard experiments/*.py))
+EXPERIMENTS = $(filter-out experiments/_% %benchmark.py %report.py,$(wildcard experiments/*.py))
 
-.PHONY: run test test-slow lint gpu experiments benchmark
+.PHONY: run test test-slow lint gpu gpu-report experiments benchmark
 
 run: $(VENV)/.core
 	$(BIN)/spherejax reproduce
@@ -21,14 +23,20 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 gpu: $(VENV)/.core
-	$(BIN)/pip install -e ".[cuda]"
+	$(BIN)/pip install -e ".[$(CUDA)]"
+
+# In an environment of its own, as CUDA's libraries take gigabytes.
+gpu-report:
+	$(MAKE) VENV=$(VENV)-gpu CUDA=cuda gpu
+	$(VENV)-gpu/bin/python experiments/gpu_report.py
 
 experiments: $(VENV)/.dev
-	@set -e; for script in $(EXPERIMENTS); do echo $$script; $(BIN)/python $$script; done
-	$(MAKE) benchmark
+	@for script in $(EXPERIMENTS); do echo $$script; $(BIN)/python $$script || failed="$$failed $$script"; done; \
+	$(MAKE) benchmark && { test -z "$$failed" || { echo "Failed:$$failed"; false; }; }
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python experiments/benchmark.py
+	$(BIN)/python experiments/passage_benchmark.py
 	$(BIN)/python experiments/smoothing_benchmark.py
 
 $(BIN)/python:
@@ -39,5 +47,5 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q -e ".[dev]" $(PINS)
+	$(BIN)/pip install -q -e ".[$(TOOLS)]" $(PINS)
 	touch $@ $(VENV)/.core

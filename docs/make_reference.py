@@ -1,6 +1,7 @@
 """Write reference.md from the package's own signatures, docstrings and flags."""
 
 import inspect
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -42,6 +43,13 @@ def signature(item: Any) -> inspect.Signature:
     return inspect.Signature(kept)
 
 
+def as_markdown(item: Any) -> str:
+    """The docstring without its example, and with its arguments as a list."""
+    text = (inspect.getdoc(item) or "").partition("\n\n>>> ")[0]
+    text = re.sub(r"^    (\w[\w, ]*):", r"- `\1`:", text, flags=re.MULTILINE)
+    return re.sub(r"^(Args|Attributes):\n", "", text, flags=re.MULTILINE).replace(8 * " ", "  ")
+
+
 def commands() -> dict[str, Any]:
     root: Any = typer.main.get_command(app)
     return {"spherejax": root} | {f"spherejax {name}": c for name, c in root.commands.items()}
@@ -49,16 +57,21 @@ def commands() -> dict[str, Any]:
 
 def render() -> str:
     lines = ["# Reference", "", "Written by `python docs/make_reference.py`. `sj` is `spherejax`."]
-    lines += ["", "## Library"]
+    lines += ["`help()` also shows an example of each.", "", "## Library"]
+    described: dict[Any, str] = {}
     for name, item in public_objects():
-        text = (inspect.getdoc(item) or "").replace("Args:\n", "Arguments:\n\n")
-        lines += ["", f"### {name}", "", f"`{name.split('.')[-1]}{signature(item)}`", "", text]
+        lines += ["", f"### {name}", "", f"`{name.split('.')[-1]}{signature(item)}`", ""]
+        first = described.setdefault(inspect.getdoc(item), name)
+        lines.append(as_markdown(item) if first == name else f"As `{first}`.")
     lines += ["", "## Command", "", "Bad input gets one line on standard error, and status 2."]
     for name, command in commands().items():
         lines += ["", f"### {name}", "", command.help, "", "| flag | default | |", "|---|---|---|"]
+        # An old typer with a new click loses the help of an argument.
+        hints = inspect.get_annotations(inspect.unwrap(command.callback))
         for flag in command.params:
+            text = flag.help or hints[flag.name].__metadata__[0].help
             default = "" if flag.default is None or flag.default is False else f"`{flag.default}`"
-            lines.append(f"| `{'/'.join(flag.opts)}` | {default} | {flag.help} |")
+            lines.append(f"| `{'/'.join(flag.opts)}` | {default} | {text} |")
     return "\n".join(lines) + "\n"
 
 

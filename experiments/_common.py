@@ -25,6 +25,8 @@ def flags(description, **defaults):
         parser.add_argument("--" + name.replace("_", "-"), type=kind, default=default, help=" ")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
+    # A script may start other processes, and each would claim 75% of a GPU.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if "JAX_NUM_CPU_DEVICES" not in os.environ:
         jax.config.update("jax_num_cpu_devices", cores())
     return arguments
@@ -60,11 +62,7 @@ def panels(columns=1, rows=1, **options):
 
 def against_exact(axes, curve, exact, label):
     """Draw a simulated curve as points on its exact line, and return both for the record."""
-    some = slice(None, None, max(len(exact) // 25, 1))
-    axes.errorbar(*(values[some] for values in curve), fmt="o", ms=4, label=label)
-    labelled = "exact" in axes.get_legend_handles_labels()[1]
-    axes.plot(curve.times, exact, "k", lw=0.8, label=None if labelled else "exact")
-    axes.legend()
+    sj.plot.curve(curve, axes, exact=exact, label=label)
     return curve._asdict() | {"exact": exact}
 
 

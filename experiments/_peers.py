@@ -3,8 +3,11 @@
 Run as a script, this times geomstats, which may need an environment of its own.
 """
 
+import subprocess
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -121,6 +124,42 @@ def potpourri3d_walk(vertices, faces, n_traces, step):
             tracer.trace_geodesic_from_face(face, middle, vector)
 
     return walk
+
+
+def smoldyn_survival(n_walkers, angle, start_angle, tau, n_steps):
+    """The share that has not met a receptor. Its radius grows by the mean overshoot of a step,
+    0.5826·√τ, which makes up for the crossings that Smoldyn does not see."""
+    import smoldyn
+
+    step, start = tau / n_steps, f"{np.sin(start_angle)} 0 {np.cos(start_angle)}"
+    with tempfile.TemporaryDirectory() as folder:
+        # One receptor binds one molecule a step, so a command removes all that are within it.
+        (model := Path(folder, "model.txt")).write_text(f"""dim 3
+boundaries x -2 2
+boundaries y -2 2
+boundaries z -2 2
+random_seed 1
+boxsize 4
+species A
+difc A(all) 0.5
+time_start 0
+time_stop {tau - step / 2}
+time_step {step}
+start_surface cell
+panel sphere 0 0 0 1 20 20 skin
+end_surface
+start_surface receptor
+panel sphere 0 0 1 {angle + 0.5826 * step**0.5} 20 20 ball
+end_surface
+surface_mol {n_walkers} A(up) cell sphere skin {start}
+output_files count.txt
+cmd e killmolinsphere A(all) receptor
+cmd a molcount count.txt
+end_file
+""")
+        code = f"import {smoldyn.__name__} as s; s.Simulation.fromFile('{model}', 'qwt').runSim()"
+        subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+        return float(Path(folder, "count.txt").read_text().split()[-1]) / n_walkers
 
 
 if __name__ == "__main__":

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import time
 from functools import partial
 from pathlib import Path
 
@@ -22,7 +21,7 @@ args = flags(
     points=1_000_000,
     rounds=5,
     geomstats_python=sys.executable,
-    only="walks,spaces,kernels,draws,mesh,start",
+    only="walks,costs,checks,spaces,kernels,draws,mesh,start",
 )
 key, north, rows = jax.random.key(args.seed), [0, 0, 1], []
 
@@ -30,6 +29,7 @@ key, north, rows = jax.random.key(args.seed), [0, 0, 1], []
 def walk(
     n_walkers=args.walkers, n_steps=args.steps, space=sj.Sphere(), x0=None, tau=2.0, **options
 ):
+    options = {"tolerance": np.inf} | options  # the section `checks` times the check
     x0 = np.asarray(space.origin) if x0 is None else x0
     run = partial(sj.simulate, key, x0, tau, n_steps, space=space, n_walkers=n_walkers, **options)
     return run, n_walkers * n_steps
@@ -61,7 +61,12 @@ def report(row):
     rows.append(row)
     line = "missing" if row["rate"] is None else f"{row['rate'] / 1e6:8.2f} M {row['unit']}/s"
     if row.get("ratio"):
-        line += f"  {row['ratio']:6.2f} × {row['against']}"
+        ratio = row["ratio"]
+        line += (
+            f"  {1 / ratio:6.2f} free steps"
+            if row["against"] == "free"
+            else f"  {ratio:6.2f} × {row['against']}"
+        )
     if row.get("compile_seconds", 0) > 0.5:
         line += f"  (first call +{row['compile_seconds']:.1f} s)"
     print(f"{row['name']:36}{line}", flush=True)
@@ -73,9 +78,6 @@ def walks():
     variants = {
         "S², Legendre moment every step": walk(observe=sj.observers.legendre(2)),
         "S², 200-bin histogram at the end": walk(observe=sj.observers.histogram(200), every=steps),
-        "S², potential": walk(potential=lambda x: -3 * x[2]),
-        "S², absorbing cap": walk(absorb=sj.Cap([0, 0, -1], 0.5)),
-        "S², reflecting cap": walk(few, reflect=sj.Cap([0, 0, -1], 0.5)),
         "S², one device": walk(devices=one),
         "S², ten times the walkers": walk(
             10 * n, keep="none", observe=sj.observers.legendre(1), every=steps
@@ -98,6 +100,56 @@ def walks():
     rate = None if result.returncode else few * steps / float(result.stdout.split()[-1])
     ratio = rate and rate / rates["NumPy"]
     report({"name": "geomstats", "unit": "steps", "rate": rate, "ratio": ratio, "against": "NumPy"})
+
+
+def costs():
+    """In free steps of τ = 0.1, which is the inverse of the ratio."""
+    import trimesh
+
+    ball, torus, south = trimesh.creation.icosphere(4), sj.surfaces.torus(2, 1), [0, 0, -1]
+    step, few = partial(walk, args.walkers // 2, 32, tau=3.2), args.walkers // 8
+
+    def scores(space):
+        x, taus = (
+            sj.sample_uniform(key, args.points, space=space),
+            np.geomspace(1e-3, 3, args.points),
+        )
+        arguments = sj.sample(key, x, taus, space=space), x, jnp.asarray(taus)
+        return partial(jax.jit(partial(sj.score, space=space)), *arguments), args.points
+
+    works = {
+        "a potential": step(potential=lambda x: -3 * x[2]),
+        "a trap": step(absorb=sj.Cap(south, 0.5)),
+        "outside a cap": step(reflect=sj.Cap(south, 0.5)),
+        "inside a cap": step(reflect=~sj.Cap(north, 0.7)),
+        "a user's wall": walk(few, 32, tau=3.2, reflect=lambda x: x[2] + 0.3 + 0.2 * x[0] * x[1]),
+        "torus": walk(few, 32, torus, tau=3.2),
+        "icosphere": walk(few, 32, sj.Mesh(ball.vertices, ball.faces), north, 32 * 0.05**2),
+        "score on S²": scores(sj.Sphere(2)),
+        "score on SO(3)": scores(sj.Rotations()),
+    }
+    compare("steps", {"free": step()} | works, dict.fromkeys(works, "free"))
+
+
+def checks():
+    """Each walk at its chosen steps. A new τ each time keeps the verdict from being reused."""
+    torus, taus = sj.surfaces.torus(2, 1), iter(np.linspace(2, 2.01, 1000))
+    for name, share, options in (
+        ("potential", 1, {"x0": north, "potential": lambda x: -10 * x[2]}),
+        ("trap", 1, {"x0": north, "absorb": sj.Cap([0, 0, -1], 0.1)}),
+        ("wall", 0.1, {"x0": north, "reflect": ~sj.Cap(north, 0.7)}),
+        ("torus", 0.1, {"x0": torus.origin, "space": torus}),
+    ):
+        n, steps = int(share * args.walkers / 2), sj.choose_steps(tau=2.01, **options)
+
+        def run(tolerance, n=n, steps=steps, options=options):
+            return sj.simulate(
+                key, tau=next(taus), n_steps=steps, n_walkers=n, tolerance=tolerance, **options
+            )
+
+        plain, checked = f"{name}, unchecked", f"{name}, checked"
+        walks = {plain: (partial(run, np.inf), n * steps), checked: (partial(run, 0.01), n * steps)}
+        compare("steps", walks, {checked: plain})
 
 
 def spaces():
@@ -128,7 +180,12 @@ def kernels():
             "log_prob, a τ per entry": (partial(log_prob, y, y[0], taus), n),
         }
         yardstick = {"GeometricKernels": peer(series, few, y[:few], 0.1, False)}
-        compare("values", yardstick | others, dict.fromkeys(others, "GeometricKernels"))
+        ratios = dict.fromkeys(others, "GeometricKernels under jit")
+        compare(
+            "values",
+            yardstick | others,
+            ratios | {"GeometricKernels under jit": "GeometricKernels"},
+        )
 
 
 @jax.jit
@@ -162,19 +219,41 @@ def mesh():
     compare("steps", {"potpourri3d": tracer, "mesh": ours}, {"mesh": "potpourri3d"})
 
 
+PLAIN_WALK = """
+def step(x, key):
+    x = x + 0.35 * jax.random.normal(key, x.shape)
+    return x / jax.numpy.linalg.norm(x, axis=1, keepdims=True), None
+walk = jax.jit(lambda key: jax.lax.scan(step, jax.numpy.ones((1000, 3)), jax.random.split(key, 8)))
+walk(jax.random.key(0))[0].block_until_ready()"""
+
+
 def start():
-    code = "import jax, spherejax as sj; print(sj.simulate(jax.random.key(0), [0, 0, 1], 1, 8, n_walkers=1000).positions)"  # noqa: E501
-    laps = []
-    for _ in range(3):
-        begun = time.perf_counter()
-        subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
-        laps.append(time.perf_counter() - begun)
-    rows.append({"name": "a new process to its first result", "seconds": min(laps)})
-    print(f"{rows[-1]['name']:36}{min(laps):8.2f} s")
+    """In a new process, from the end of `import jax`."""
+    ours = "import spherejax as sj; jax.block_until_ready(sj.{})".format
+    command = ["reproduce", "--out", str(args.out / "reproduce")]
+    programs = {
+        "a plain JAX walk": PLAIN_WALK,
+        "first walk": ours("simulate(jax.random.key(0), [0, 0, 1], 1, 8, n_walkers=1000)"),
+        "first sample": ours("sample(jax.random.key(0), [0, 0, 1], 1)"),
+        "spherejax reproduce": f"from spherejax.cli.main import main; main({command})",
+    }
+
+    def seconds(code):
+        script = (
+            f"import jax, time; t = time.perf_counter()\n{code}\nprint(time.perf_counter() - t)"
+        )
+        done = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+        return float(done.stdout.split()[-1])
+
+    laps = [{name: seconds(code) for name, code in programs.items()} for _ in range(3)]
+    best = {name: min(lap[name] for lap in laps) for name in programs}
+    for name, time in best.items():
+        rows.append({"name": name, "seconds": time})
+        print(f"{name:36}{time:8.2f} s  {time / best['a plain JAX walk']:6.2f} × a plain JAX walk")
 
 
 print(f"On {jax.device_count()} x {jax.devices()[0].device_kind}, JAX {jax.__version__}")
-for section in walks, spaces, kernels, draws, mesh, start:
+for section in walks, costs, checks, spaces, kernels, draws, mesh, start:
     if section.__name__ in args.only.split(","):
         section()
 

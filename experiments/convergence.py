@@ -29,7 +29,8 @@ for name in "projected", "gaussian", "hke", "semiclassical", "bessel", "exact":
     orders.loglog(counts[counts <= 1000], np.maximum(bias, 1e-16)[counts <= 1000], label=name)
     results[name] = {"steps": counts, "bias": bias, "steps_needed": enough}
     start = jax.random.key(args.seed), [0, 0, 1], args.tau, enough
-    walks[name] = partial(sj.simulate, *start, propagator=propagator, n_walkers=args.walkers)
+    options = {"propagator": propagator, "n_walkers": args.walkers, "tolerance": np.inf}
+    walks[name] = partial(sj.simulate, *start, **options)
 
 for name, seconds in best_times(walks, rounds=1).items():
     results[name]["seconds"] = seconds

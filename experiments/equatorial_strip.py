@@ -1,6 +1,5 @@
 """Is the older method, walking in a thin strip about the equator of S³, as good as S² itself?"""
 
-import warnings
 from functools import partial
 
 import jax
@@ -14,7 +13,6 @@ from _common import best_times, flags, panels, save
 
 args = flags(__doc__, walkers=100_000, tau=1.0)
 key = jax.random.key(args.seed)
-warnings.filterwarnings("ignore", "steps of")  # steps wider than the strip are the point here
 
 
 def outside_strip(half_width, x):
@@ -31,6 +29,7 @@ for half_width in 0.4, 0.2, 0.1, None:
     space = sj.Sphere(3 if half_width else 2)
     options = {"reflect": Partial(outside_strip, half_width)} if half_width else {}
     options |= {"space": space, "n_walkers": args.walkers, "observe": height_on_s2, "keep": "none"}
+    options["tolerance"] = np.inf  # steps wider than the strip are the point here
     walks = {
         n: partial(sj.simulate, key, space.origin, args.tau, n, every=n, **options)
         for n in ((1, 2, 4, 16) if half_width else (1,))

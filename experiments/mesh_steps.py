@@ -1,7 +1,5 @@
 """On a mesh, does the curvature correction pay? It is judged on accuracy and on the uniform law."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +10,6 @@ import spherejax as sj
 from _common import flags, panels, save
 
 args = flags(__doc__, walkers=200_000, step=0.1, bumps=0.5, file="")
-warnings.filterwarnings("ignore", "steps are large")  # coarse steps are the point here
 key, walk_key = jax.random.split(jax.random.key(args.seed))
 ball = trimesh.creation.icosphere(4)
 x, y, z = ball.vertices.T
@@ -33,6 +30,7 @@ shares = np.bincount(patch, rough.face_areas) / rough.face_areas.sum()
 results = {}
 for name in "gaussian", "semiclassical", "corrected":
     options = {"propagator": getattr(sj.propagators, name), "n_walkers": args.walkers}
+    options["tolerance"] = np.inf  # coarse steps are the point here
     smooth = sj.simulate(walk_key, [0, 0, 1], 10 * args.step, 10, space=sphere, **options)
     mixed = sj.simulate(walk_key, starts, 20 * step, 20, space=rough, **options)
     density = np.bincount(patch[mixed.faces], minlength=50) / args.walkers / shares

@@ -7,10 +7,10 @@ import spherejax as sj
 
 from _common import against_exact, flags, panels, save
 
-args = flags(__doc__, walkers=100_000, steps=1250, diffusivity=0.5, radius=1.0, time=100.0)
+args = flags(__doc__, walkers=100_000, steps=1250, diffusivity=0.5, radius=1.0, time=400.0)
 figure, axes = panels()
 results = {}
-for angle in 0.3, 0.6, 1.2:
+for angle in 0.001, 0.03, 1.0:
     cell = {"diffusivity": args.diffusivity, "radius": args.radius, "angle": angle}  # µm²/s and µm
     hit_times, survival = sj.applications.simulate_search(
         jax.random.key(args.seed), args.time, **cell, n_walkers=args.walkers, n_steps=args.steps

@@ -1,6 +1,5 @@
 """On a torus, what do the paper's local sphere and the ∇K term gain over the tangent Gaussian?"""
 
-import warnings
 from functools import partial
 
 import jax
@@ -12,7 +11,6 @@ import spherejax as sj
 from _common import flags, panels, save, timed
 
 args = flags(__doc__, walkers=2_000_000, most_steps=8)
-warnings.filterwarnings("ignore", "steps are large")  # coarse steps are the point here
 torus, angles = sj.surfaces.torus(2, 1), np.arange(64) * 2 * np.pi / 64
 
 # The exact ⟨cos v⟩ at τ = 1 from the inner equator, where the methods differ most, by solving
@@ -46,6 +44,7 @@ for name in "gaussian", "semiclassical", "corrected":
             n_walkers=args.walkers,
             every=n,
             keep="none",
+            tolerance=np.inf,  # coarse steps are the point here
         )
         run = walk()
         errors.append(abs(float(run.mean[-1]) - exact))

@@ -1,10 +1,8 @@
 """Heat kernels and Brownian motion on spheres, saddles, rotations and surfaces."""
 
-from spherejax import applications, fit, propagators
+from spherejax import applications, fields, fit, paper, plot, propagators, tracks
+from spherejax._core import moved
 from spherejax._core.version import __version__
-from spherejax.applications import tracks
-from spherejax.applications.density import kernel_density
-from spherejax.applications.smoothing import smooth
 from spherejax.distribution.points import log_prob, sample, score
 from spherejax.distribution.radial import (
     dimensionless_time,
@@ -16,29 +14,41 @@ from spherejax.distribution.radial import (
     radial_quantile,
 )
 from spherejax.distribution.uniform import sample_uniform
+from spherejax.fields.density import kernel_density
+from spherejax.fields.smoothing import smooth
 from spherejax.spaces import surfaces
 from spherejax.spaces.hyperbolic import Hyperbolic
 from spherejax.spaces.implicit import ImplicitSurface
 from spherejax.spaces.mesh import Mesh
+from spherejax.spaces.regions import Cap, Reactive
 from spherejax.spaces.rotations import Rotations
 from spherejax.spaces.sphere import Sphere
 from spherejax.walk import observers
-from spherejax.walk.regions import Cap
-from spherejax.walk.simulate import Run, simulate
-from spherejax.walk.step import Walker
+from spherejax.walk.first_passage import first_passage
+from spherejax.walk.hits import Hits
+from spherejax.walk.machinery.checkpoint import Checkpoint
+from spherejax.walk.physics.walker import Walker
+from spherejax.walk.run import Run
+from spherejax.walk.simulate import choose_steps, simulate
 
 __all__ = [
     "Cap",
+    "Checkpoint",
+    "Hits",
     "Hyperbolic",
     "ImplicitSurface",
     "Mesh",
+    "Reactive",
     "Rotations",
     "Run",
     "Sphere",
     "Walker",
     "__version__",
     "applications",
+    "choose_steps",
     "dimensionless_time",
+    "fields",
+    "first_passage",
     "fit",
     "kernel_density",
     "kl_divergence",
@@ -46,6 +56,8 @@ __all__ = [
     "log_normalization",
     "log_prob",
     "observers",
+    "paper",
+    "plot",
     "propagators",
     "radial_cdf",
     "radial_pdf",
@@ -58,3 +70,6 @@ __all__ = [
     "surfaces",
     "tracks",
 ]
+
+
+moved.keep_old_paths()

@@ -10,8 +10,8 @@ from jax.scipy.stats import norm as normal
 from spherejax._core.checks import Numbers, as_floats, import_extra
 from spherejax._core.vectors import dot, norm, unit
 from spherejax.distribution import points
-from spherejax.distribution.radial import choose
-from spherejax.propagators._domain import Propagator
+from spherejax.propagators.choice import kept
+from spherejax.propagators.domain import Propagator
 from spherejax.spaces.base import TOLERANCE, ConstantCurvature
 from spherejax.spaces.hyperbolic import Hyperbolic
 from spherejax.spaces.radial import log_sinc
@@ -35,6 +35,17 @@ class HeatKernel(Distribution):
     `log_prob` is `sj.log_prob`, a density per unit volume of the space, and `sample` is the
     reparameterised `sj.sample`. The leading axes of `loc` and `tau` broadcast to the batch shape.
     A site may be observed or latent. On a closed space, τ = 50 is uniform to rounding.
+
+    Args:
+        loc: the start, along the last axis.
+        tau: the time, 2·D·t/R².
+        space: one of constant curvature.
+        propagator: a formula such as those of `sj.propagators`; by default the exact kernel.
+        validate_args: as for any NumPyro distribution.
+
+    >>> from spherejax.numpyro import HeatKernel
+    >>> print(f"{HeatKernel([0, 0, 1], 50.0).log_prob([1, 0, 0]):.3f}")
+    -2.531
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
@@ -54,12 +65,13 @@ class HeatKernel(Distribution):
         propagator: Propagator | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        loc, tau = points._checked(space, loc=loc, tau=tau)
+        loc, tau = points.checked_points(space, loc=loc, tau=tau)
         batch_shape = jnp.broadcast_shapes(loc.shape[:-1], tau.shape)
         # NumPyro stacks parameters along their first axis, so both need every batch axis.
         self.loc = loc.reshape((1,) * (len(batch_shape) + 1 - loc.ndim) + loc.shape)
         self.tau = tau.reshape((1,) * (len(batch_shape) - tau.ndim) + tau.shape)
-        self.space, self.propagator = space, choose(propagator)
+        self.space = space
+        self.propagator = kept(propagator, space, tau.dtype)
         super().__init__(batch_shape, loc.shape[-1:], validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)

@@ -1,14 +1,42 @@
+import gc
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
 from hypothesis import settings
 
 from spherejax.cli.main import main
+from spherejax.walk.machinery import pieces
 
+# Else each worker, and each process that a test starts, would claim 75% of a GPU.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 # Start the backend now, so that no command run by a test changes the device count of the others.
 jax.devices()
+
+
+def pytest_configure(config):
+    """Compiling is most of the work, so the workers and the processes that they start share it."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="spherejax-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    """Each compiled kernel takes memory maps, and XLA aborts past Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
@@ -22,6 +50,13 @@ def dtype(request):
     """Run a test in float32 with x64 off, and in float64."""
     with jax.enable_x64(request.param is np.float64):
         yield request.param
+
+
+@pytest.fixture
+def small_pieces(monkeypatch):
+    """A piece of a walk on the 2-sphere is one step of 16 walkers."""
+    monkeypatch.setattr(pieces, "_FEWEST_WALKERS", 16)
+    monkeypatch.setattr(pieces, "_WORK", 3 * 16)
 
 
 @pytest.fixture

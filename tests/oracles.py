@@ -4,6 +4,8 @@ import mpmath as mp
 import numpy as np
 from scipy.linalg import expm
 
+from support import ROOT, reference
+
 
 def sphere_series(dim, theta, tau):
     """The Gegenbauer series, with as many digits as its cancellation needs."""
@@ -63,6 +65,25 @@ def hyperbolic(dim, theta, tau):
         integral = mp.quad(integrand, edges, method="gauss-legendre", maxdegree=4)
         factor = mp.sqrt(2 * mp.cosh(theta)) * peak
         return float(mp.log(integral * factor) + (2 * dim - 1) * tau / 8)
+
+
+def remembered(oracle):
+    """The oracle, with the values that take it minutes kept in reference/slow_kernels.csv.
+
+    Delete a row to have it computed again.
+    """
+
+    def look_up(dim, theta, tau):
+        asked = {"oracle": oracle.__name__, "dim": dim, "theta": float(theta), "tau": float(tau)}
+        rows = [row for row in reference("slow_kernels") if asked.items() <= row.items()]
+        if rows:
+            return rows[0]["log_kernel"]
+        value = oracle(dim, theta, tau)
+        with (ROOT / "tests" / "reference" / "slow_kernels.csv").open("a") as file:
+            print(*asked.values(), value, sep=",", file=file)
+        return value
+
+    return look_up
 
 
 def heat_on_surface_of_revolution(profile, v, values, tau):

@@ -10,6 +10,9 @@ import jax
 import numpy as np
 
 ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
+# For walks whose steps are too large on purpose, or whose check would only add to the compiling.
+UNCHECKED = {"tolerance": np.inf}
 OCTAHEDRON = (
     np.r_[np.eye(3), -np.eye(3)],
     [[a, b, c] for a in (0, 3) for b in (1, 4) for c in (2, 5)],

@@ -1,3 +1,5 @@
+import doctest
+import inspect
 import re
 import runpy
 
@@ -6,6 +8,9 @@ import pytest
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+GENERATOR = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
+# A method that several classes inherit is listed once.
+HELP = {inspect.getdoc(item): (name, item) for name, item in GENERATOR["public_objects"]()}
 QUICK = "README", "conventions", "theory"
 
 
@@ -31,5 +36,21 @@ def test_links_lead_somewhere():
 
 
 def test_the_reference_is_current():
-    generator = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
-    assert generator["PAGE"].read_text() == generator["render"](), "run docs/make_reference.py"
+    assert GENERATOR["PAGE"].read_text() == GENERATOR["render"](), "run docs/make_reference.py"
+
+
+def test_help_names_every_argument_and_has_an_example():
+    for text, (name, item) in HELP.items():
+        assert ">>> " in (text or ""), name
+        if not inspect.isclass(item) or "Args:" in text:
+            listed = ", ".join(re.findall(r"^    (\w[\w, ]*):", text, re.MULTILINE)).split(", ")
+            assert set(GENERATOR["signature"](item).parameters) <= set(listed), name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("text", HELP, ids=[name for name, _ in HELP.values()])
+def test_the_example_in_the_help_is_right(text, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(text, {}, HELP[text][0], None, None)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed

@@ -139,7 +139,10 @@ def nan_unless(valid: Array, value: Array) -> Array:
 def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
-    except ImportError as error:
+    except (ImportError, AttributeError) as error:
+        missing = isinstance(error, ModuleNotFoundError) and module.startswith(error.name or "?")
+        trouble = "" if missing else f", which is installed but fails to import ({error})"
         raise ImportError(
-            f'this needs {module}: run pip install ".[{extra}]" in the spherejax folder'
+            f"this needs {module}{trouble}: run pip install {'' if missing else '--upgrade '}"
+            f'".[{extra}]" in the spherejax folder'
         ) from error

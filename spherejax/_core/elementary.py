@@ -6,17 +6,20 @@ vectorising whatever is fused with them. These versions are plain arithmetic, ri
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from numpy.polynomial import Chebyshev, Polynomial
 
 
 def is_single(x: Array) -> bool:
     return x.dtype in (jnp.float32, jnp.complex64)
 
 
-def horner(coefficients: Sequence[float], x: Array) -> Array:
+def horner(coefficients: Sequence[float | Array], x: Array) -> Array:
     """Σ coefficients[k]·x^k."""
     total = coefficients[-1] * x + coefficients[-2]
     for coefficient in reversed(coefficients[:-2]):
@@ -111,3 +114,15 @@ complex_sqrt.defjvps(lambda dz, root, z: 0.5 * dz / root)
 complex_log.defjvps(lambda dz, log, z: dz / z)
 complex_exp.defjvps(lambda dz, power, z: dz * power)
 one_minus_decay.defjvps(lambda dz, value, z: dz * (1 - value))
+
+
+def arctan_to_one(x: Array) -> Array:
+    """arctan for x from 0 to 1 in float32, as one polynomial that needs no branch."""
+    return x * horner(_ARCTAN_OVER_X, x * x)
+
+
+_ARCTAN_OVER_X: Any = (
+    Chebyshev.interpolate(lambda s: np.arctan(s**0.5) / s**0.5, 9, (0, 1))
+    .convert(kind=Polynomial)
+    .coef.tolist()
+)

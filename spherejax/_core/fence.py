@@ -26,3 +26,8 @@ def fenced(compute: Callable[[], Any]) -> Any:
 def fenced_pair(compute: Callable[[], Any]) -> jax.Array:
     """Two arrays as the parts of a complex one: XLA gives each output a loop, and this is one."""
     return fenced(lambda: lax.complex(*compute()))
+
+
+def kept(value: jax.Array) -> jax.Array:
+    """The same floats, stored once. XLA never repeats a division, and LLVM makes this one free."""
+    return value / jnp.where(value == value, 1, jnp.full_like(value, 2))

@@ -1,19 +1,20 @@
 """JAX's random cipher, written out so that XLA vectorises it on CPU."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spherejax._core.checks import is_traced
 from spherejax._core.fence import fenced
 
 WORD = 2.0**31
 
 
-@jax.jit
-def threefry(key: tuple[Array, Array], count: tuple[Array, Array]) -> tuple[Array, Array]:
+def _rounds(key: tuple[Array, Array], count: tuple[Array, Array]) -> tuple[Array, Array]:
     """Threefry-2x32 with all 20 rounds, as in `jax.random`."""
     schedule = *key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
     a, b = count[0] + key[0], count[1] + key[1]
@@ -25,16 +26,21 @@ def threefry(key: tuple[Array, Array], count: tuple[Array, Array]) -> tuple[Arra
     return a, b
 
 
+threefry = jax.jit(_rounds)
+
+
 def as_word(bits: Array, dtype: np.dtype) -> Array:
     """32 random bits as a float that is uniform on the odd integers within ±2³¹."""
     return lax.bitcast_convert_type(bits | 1, jnp.int32).astype(dtype)
 
 
-def cipher_key(key: Array) -> Array:
+def cipher_key(key: Array) -> Any:
     """Two scrambled words from a JAX key of any kind, so that nearby seeds share nothing."""
-    data = jax.random.key_data(key)
-    words = data[0], data[-1]
-    return jnp.stack(threefry(words, (data[1] ^ np.uint32(0x9E3779B9), ~data[-2])))
+    data: Any = jax.random.key_data(key)
+    known = not is_traced(data)
+    data = np.asarray(data)[:, None] if known else data[:, None]
+    count = data[1] ^ np.uint32(0x9E3779B9), ~data[-2]
+    return (np if known else jnp).concatenate(_rounds((data[0], data[-1]), count))
 
 
 def random_words(key: Array, shape: tuple[int, ...], streams: int, dtype: np.dtype) -> Array:

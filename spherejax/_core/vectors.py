@@ -82,3 +82,8 @@ def with_derivatives_of(value: Array, twin: Array) -> Array:
 @with_derivatives_of.defjvp
 def _twin_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     return with_derivatives_of(*primals), tangents[1]
+
+
+def take(table: Array, index: Array) -> Array:
+    """Rows of a table, for indices known to be in range."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

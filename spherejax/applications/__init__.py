@@ -24,6 +24,7 @@ from spherejax.applications.search import (
     search_survival,
     simulate_search,
 )
+from spherejax.applications.targets import read_targets
 
 __all__ = [
     "Chains",
@@ -34,6 +35,7 @@ __all__ = [
     "chain_mean_square_size",
     "chain_tangent_correlation",
     "mean_search_time",
+    "read_targets",
     "search_survival",
     "simulate_anisotropy",
     "simulate_bleach_recovery",

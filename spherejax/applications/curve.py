@@ -8,13 +8,21 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import require
-from spherejax.walk.simulate import Run
+from spherejax.walk.run import Run
 
 NORTH = (0, 0, 1)
 
 
 class Curve(NamedTuple):
-    """A mean over walkers and its standard error, against time or, for a chain, arc length."""
+    """A mean over walkers and its standard error, against time or, for a chain, arc length.
+
+    Attributes:
+        times: the abscissa.
+        mean, stderr: one entry for each.
+
+    >>> import numpy as np, spherejax as sj
+    >>> times, mean, stderr = sj.applications.Curve(np.arange(3), np.ones(3), np.zeros(3))
+    """
 
     times: Array
     mean: Array

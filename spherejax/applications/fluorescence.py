@@ -24,16 +24,29 @@ from spherejax.applications.curve import (
     require_angles,
     require_cap_angle,
 )
+from spherejax.applications.stepping import steps_of
 from spherejax.distribution.radial import dimensionless_time
+from spherejax.walk.physics.walker import Walker
 from spherejax.walk.simulate import simulate
-from spherejax.walk.step import Walker
 
 _FUNDAMENTAL = 0.4  # the anisotropy of parallel absorption and emission dipoles at time 0
 _DEGREES = 2000
 
 
 def anisotropy(time: Numbers, *, diffusivity: Numbers, radius: Numbers, tilt: Numbers = 0) -> Array:
-    """r(t) for a dipole `tilt` radians from the normal, carried by parallel transport."""
+    """r(t) for a dipole `tilt` radians from the normal, carried by parallel transport.
+
+    With τ = 2Dt/R² it is 0.4·[P₂(cos α)²·e^(−3τ) + 3·sin²α·cos²α·e^(−5τ/2) + ¾·sin⁴α·e^(−τ)].
+
+    Args:
+        time: t, one or many.
+        diffusivity, radius: D of the dye, and R of the vesicle.
+        tilt: α.
+
+    >>> import spherejax as sj
+    >>> print(f"{sj.applications.anisotropy(1.0, diffusivity=0.5, radius=1.0):.4f}")  # 0.4·e⁻³
+    0.0199
+    """
     require_angles(tilt=tilt)
     return _anisotropy(*as_floats(tau=dimensionless_time(diffusivity, time, radius), tilt=tilt))
 
@@ -46,12 +59,26 @@ def simulate_anisotropy(
     radius: Numbers,
     tilt: Numbers = 0,
     n_walkers: int = 100_000,
-    n_steps: int = 500,
+    n_steps: int | None = None,
 ) -> Curve:
     """`anisotropy` from walkers, up to `time`.
 
     A tilted dipole is carried along the geodesic of each step, which misses the twist of the path
     within it: a relative error of at most τ²/(2·n_steps). Along the normal, any step is exact.
+
+    Args:
+        key: one JAX key.
+        time: the last time.
+        diffusivity, radius: D of the dye, and R of the vesicle.
+        tilt: of the dipole from the normal, in radians.
+        n_walkers: their number.
+        n_steps: each of which is recorded. None gives 500 records, and steps for an error of 1%.
+
+    >>> import jax, spherejax as sj
+    >>> vesicle = {"diffusivity": 0.5, "radius": 1.0}
+    >>> curve = sj.applications.simulate_anisotropy(jax.random.key(0), 1.0, **vesicle, n_steps=4)
+    >>> print(f"{curve.mean[-1]:.2f}")
+    0.02
     """
     require_scalar(time=time, diffusivity=diffusivity, radius=radius, tilt=tilt)
     require_angles(tilt=tilt)
@@ -59,8 +86,8 @@ def simulate_anisotropy(
     run = simulate(
         key,
         NORTH,
-        tau,
-        n_steps,
+        # Past τ = 5 the signal is lost in any sampling noise.
+        **steps_of(tau, n_steps, 500, lambda h, _: (tilt != 0) * h * jnp.minimum(tau, 5) / 2),
         n_walkers=n_walkers,
         carry=(Partial(_first_dipole, tilt), _carried_dipole),
         observe=Partial(_alignment, tilt),
@@ -72,7 +99,20 @@ def simulate_anisotropy(
 def bleach_recovery(
     time: Numbers, *, diffusivity: Numbers, radius: Numbers, angle: Numbers
 ) -> Array:
-    """The brightness of a fully bleached cap of `angle` radians, relative to before the bleach."""
+    """The brightness of a fully bleached cap of `angle` radians, relative to before the bleach.
+
+    It is the share of the cap's dyes that have left it, as a sum over 2,000 Legendre modes.
+
+    Args:
+        time: t, one or many.
+        diffusivity, radius: D of the dye, and R of the vesicle.
+        angle: the cap's radius, in radians.
+
+    >>> import numpy as np, spherejax as sj
+    >>> vesicle = {"diffusivity": 0.5, "radius": 1.0}
+    >>> print(f"{sj.applications.bleach_recovery(1.0, **vesicle, angle=np.pi / 2):.2f}")
+    0.36
+    """
     require_cap_angle(angle)
     tau, angle = as_floats(tau=dimensionless_time(diffusivity, time, radius), angle=angle)
     return _bleach_recovery(tau, angle)
@@ -88,7 +128,22 @@ def simulate_bleach_recovery(
     n_walkers: int = 100_000,
     n_steps: int = 50,
 ) -> Curve:
-    """`bleach_recovery` from walkers, up to `time`: the share of bleached dyes that have left."""
+    """`bleach_recovery` from walkers, up to `time`: the share of bleached dyes that have left.
+
+    Args:
+        key: one JAX key.
+        time: the last time.
+        diffusivity, radius: D of the dye, and R of the vesicle.
+        angle: the cap's radius, in radians.
+        n_walkers, n_steps: of the walk. There is a record after each step. Steps of any size are
+            exact.
+
+    >>> import jax, numpy as np, spherejax as sj
+    >>> spot = {"diffusivity": 0.5, "radius": 1.0, "angle": np.pi / 2}
+    >>> curve = sj.applications.simulate_bleach_recovery(jax.random.key(0), 1.0, **spot, n_steps=10)
+    >>> print(f"{curve.mean[-1]:.2f}")
+    0.36
+    """
     require_scalar(time=time, diffusivity=diffusivity, radius=radius, angle=angle)
     require_cap_angle(angle)
     tau, angle = as_floats(tau=dimensionless_time(diffusivity, time, radius), angle=angle)

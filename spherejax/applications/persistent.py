@@ -19,23 +19,46 @@ from spherejax._core.checks import (
 from spherejax._core.elementary import horner
 from spherejax._core.vectors import dot
 from spherejax.applications.curve import NORTH, Curve, curve_of
+from spherejax.applications.stepping import steps_of
+from spherejax.walk.physics.walker import Walker
 from spherejax.walk.simulate import simulate
-from spherejax.walk.step import Walker
 
 _FORGOTTEN = 100.0  # after this τ a direction is uniform to the last digit
 
 
 class Chains(NamedTuple):
-    """Chains that start at the origin, with their first bond along z."""
+    """Chains that start at the origin, with their first bond along z.
 
-    end_to_end: Array  # (chains, 3)
-    mean_square_size: Curve  # ⟨R²⟩ of the part up to each arc length
+    Attributes:
+        end_to_end: of shape (chains, 3).
+        mean_square_size: ⟨R²⟩ of the part up to each arc length.
+        tangent_correlation: with the first bond.
+        conformations: of shape (chains, bonds + 1, 3), if they were asked for.
+
+    >>> import jax, spherejax as sj
+    >>> key = jax.random.key(0)
+    >>> chains = sj.applications.simulate_chains(key, 10.0, persistence_length=3, n_bonds=5)
+    >>> chains.end_to_end.shape
+    (100000, 3)
+    """
+
+    end_to_end: Array
+    mean_square_size: Curve
     tangent_correlation: Curve
-    conformations: Array | None  # (chains, bonds + 1, 3)
+    conformations: Array | None
 
 
 def chain_tangent_correlation(length: Numbers, *, persistence_length: Numbers) -> Array:
-    """⟨t(0)·t(s)⟩ = exp(−s/l_p), between bonds an arc `length` apart."""
+    """⟨t(0)·t(s)⟩ = exp(−s/l_p), between bonds an arc `length` apart.
+
+    Args:
+        length: the arc length s.
+        persistence_length: l_p, in the same unit.
+
+    >>> import spherejax as sj
+    >>> print(f"{sj.applications.chain_tangent_correlation(50, persistence_length=50):.3f}")
+    0.368
+    """
     length, persistence_length = _chain(length, persistence_length)
     return jnp.exp(-length / persistence_length)
 
@@ -43,7 +66,20 @@ def chain_tangent_correlation(length: Numbers, *, persistence_length: Numbers) -
 def chain_mean_square_size(
     length: Numbers, *, persistence_length: Numbers, n_bonds: int | None = None
 ) -> Array:
-    """⟨R²⟩ of a chain of `n_bonds` equal bonds, or of the continuous chain without it."""
+    """⟨R²⟩ of a chain of `n_bonds` equal bonds, or of the continuous chain without it.
+
+    The continuous chain has 2·l_p²·(exp(−s/l_p) − 1 + s/l_p). Both forms are arranged not to cancel
+    for stiff chains.
+
+    Args:
+        length: the arc length s.
+        persistence_length: l_p, in the same unit.
+        n_bonds: N.
+
+    >>> import spherejax as sj
+    >>> print(f"{sj.applications.chain_mean_square_size(1, persistence_length=1):.3f}")  # 2/e
+    0.736
+    """
     length, persistence_length = _chain(length, persistence_length)
     if n_bonds is None:
         return 2 * length**2 * _remainder(length / persistence_length)
@@ -62,7 +98,23 @@ def simulate_chains(
     every: int = 1,
     conformations: bool = False,
 ) -> Chains:
-    """Draw `n_walkers` chains, exactly at any bond length. Bonds are stored only if asked for."""
+    """Draw `n_walkers` chains, exactly at any bond length. Bonds are stored only if asked for.
+
+    Args:
+        key: one JAX key.
+        length: the arc length s.
+        persistence_length: l_p, in the same unit.
+        n_bonds: of each chain. A bond is one exact step of the tangent, of τ = s/(N·l_p).
+        n_walkers: the number of chains.
+        every: bonds between the records of the curves.
+        conformations: whether to keep every bead.
+
+    >>> import jax, spherejax as sj
+    >>> key = jax.random.key(0)
+    >>> chains = sj.applications.simulate_chains(key, 10.0, persistence_length=3, n_bonds=5)
+    >>> print(f"{chains.tangent_correlation.mean[1]:.1f}")  # exp(−2/3)
+    0.5
+    """
     length, persistence_length = _chain(length, persistence_length)
     require_scalar(length=length, persistence_length=persistence_length)
     n_bonds = as_count("n_bonds", n_bonds)
@@ -91,7 +143,18 @@ def simulate_chains(
 
 
 def swimmer_msd(time: Numbers, *, speed: Numbers, rotational_diffusivity: Numbers) -> Array:
-    """The mean squared displacement: v²t² at first, and v²t/D_r once the heading is lost."""
+    """The mean squared displacement: v²t² at first, and v²t/D_r once the heading is lost.
+
+    It is 2v²t²·(exp(−s) − 1 + s)/s², with s = 2·D_r·t.
+
+    Args:
+        time: t, one or many.
+        speed, rotational_diffusivity: v, and D_r of the heading.
+
+    >>> import spherejax as sj
+    >>> print(f"{sj.applications.swimmer_msd(1, speed=1, rotational_diffusivity=0.5):.3f}")  # 2/e
+    0.736
+    """
     time, speed, diffusivity = _swimmer(time, speed, rotational_diffusivity)
     return 2 * (speed * time) ** 2 * _remainder(2 * diffusivity * time)
 
@@ -103,26 +166,39 @@ def simulate_swimmer_msd(
     speed: Numbers,
     rotational_diffusivity: Numbers,
     n_walkers: int = 100_000,
-    n_steps: int = 1000,
+    n_steps: int | None = None,
 ) -> Curve:
     """`swimmer_msd` from walkers, up to `time`.
 
-    Headings are exact, and the path is their trapezoid sum. Its relative error is at most a sixth
-    of a step's τ = 2·D_r·Δt.
+    Headings are exact, and the path is their trapezoid sum. With h = 2·D_r·Δt, its relative error
+    is at most h/6k + h²/12 after k steps.
+
+    Args:
+        key: one JAX key.
+        time: the last time.
+        speed, rotational_diffusivity: v, and D_r of the heading.
+        n_walkers: their number.
+        n_steps: each of which is recorded. None gives 1,000 records, and steps for an error of 1%.
+
+    >>> import jax, spherejax as sj
+    >>> swimmer = {"speed": 1, "rotational_diffusivity": 0.5, "n_steps": 100}
+    >>> curve = sj.applications.simulate_swimmer_msd(jax.random.key(0), 1, **swimmer)
+    >>> print(f"{curve.mean[-1]:.1f}")
+    0.7
     """
     time, speed, diffusivity = _swimmer(time, speed, rotational_diffusivity)
     require_scalar(time=time, speed=speed, rotational_diffusivity=diffusivity)
+    steps = steps_of(2 * diffusivity * time, n_steps, 1000, lambda h, k: h / (6 * k) + h**2 / 12)
     run = simulate(
         key,
         NORTH,
-        2 * diffusivity * time,
-        n_steps,
+        **steps,
         n_walkers=n_walkers,
         carry=(_no_sum, _add_bond),
         observe=_squared_trapezoid,
         keep="none",
     )
-    return curve_of(run, time, (speed * time / n_steps) ** 2)
+    return curve_of(run, time, (speed * time / steps["n_steps"]) ** 2)
 
 
 def _chain(length: Numbers, persistence_length: Numbers) -> list[Array]:

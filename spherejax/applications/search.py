@@ -1,6 +1,8 @@
 """The time that a membrane protein takes to find a circular receptor patch on a sphere."""
 
 import math
+import warnings
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,6 +13,7 @@ from numpy.polynomial import legendre
 
 from spherejax._core.checks import (
     Numbers,
+    as_count,
     as_floats,
     is_traced,
     nan_unless,
@@ -20,29 +23,52 @@ from spherejax._core.checks import (
 from spherejax.applications.curve import (
     NORTH,
     Curve,
-    curve_of,
     is_angle,
     is_cap_angle,
     require_angles,
     require_cap_angle,
 )
 from spherejax.distribution.radial import dimensionless_time
-from spherejax.walk.regions import Cap
-from spherejax.walk.simulate import simulate
-from spherejax.walk.step import Walker
+from spherejax.spaces.regions import Cap
+from spherejax.walk.first_passage import first_passage
 
-_MODES = 120
+_MODES, _RECORDS = 120, 1000
 
 
 class Search(NamedTuple):
-    hit_times: Array  # one a protein; inf if it had not found the patch by the end
-    survival: Curve  # the fraction still searching
+    """The result of `simulate_search`.
+
+    Attributes:
+        hit_times: one a protein; inf if it had not found the patch by the end.
+        survival: the fraction still searching.
+
+    >>> import jax, numpy as np, spherejax as sj
+    >>> cell = {"diffusivity": 0.5, "radius": 1.0, "angle": np.pi / 2}
+    >>> search = sj.applications.simulate_search(jax.random.key(0), 20, **cell, n_walkers=1000)
+    >>> search.hit_times.shape
+    (1000,)
+    """
+
+    hit_times: Array
+    survival: Curve
 
 
 def mean_search_time(
     *, diffusivity: Numbers, radius: Numbers, angle: Numbers, start_angle: Numbers = math.pi
 ) -> Array:
-    """The mean time to reach a patch of `angle` radians, from `start_angle` off its centre."""
+    """The mean time to reach a patch of `angle` radians, from `start_angle` off its centre.
+
+    It is (2R²/D)·log(sin(θ/2)/sin(a/2)).
+
+    Args:
+        diffusivity, radius: D of the protein, and R of the cell.
+        angle, start_angle: the patch's radius a, and the start's distance θ from its centre.
+
+    >>> import numpy as np, spherejax as sj
+    >>> cell = {"diffusivity": 0.5, "radius": 1.0, "angle": np.pi / 2}
+    >>> print(f"{sj.applications.mean_search_time(**cell):.3f}")  # 2·log 2
+    1.386
+    """
     _check(diffusivity, angle, start_angle)
     rate = dimensionless_time(diffusivity, 1, radius)
     return _mean_search_time(*as_floats(rate=rate, angle=angle, start_angle=start_angle))
@@ -56,7 +82,20 @@ def search_survival(
     angle: float,
     start_angle: float = math.pi,
 ) -> Array:
-    """The probability of not having reached the patch by `time`. The angles cannot be traced."""
+    """The probability of not having reached the patch by `time`. The angles cannot be traced.
+
+    It is a sum over 120 modes of the sphere with the patch cut out, found by Galerkin's method.
+
+    Args:
+        time: t, one or many.
+        diffusivity, radius: D of the protein, and R of the cell.
+        angle, start_angle: the patch's radius a, and the start's distance θ from its centre.
+
+    >>> import numpy as np, spherejax as sj
+    >>> cell = {"diffusivity": 0.5, "radius": 1.0, "angle": np.pi / 2}
+    >>> print(f"{sj.applications.search_survival(3, **cell):.3f}")  # nearly 1.5·e⁻³
+    0.075
+    """
     _check(diffusivity, angle, start_angle)
     require_scalar(angle=angle, start_angle=start_angle)
     if is_traced(angle, start_angle):
@@ -79,9 +118,24 @@ def simulate_search(
     angle: Numbers,
     start_angle: Numbers = math.pi,
     n_walkers: int = 100_000,
-    n_steps: int = 1000,
+    n_steps: int | None = None,
 ) -> Search:
-    """Follow proteins up to `time`. A step's √τ should be below the patch's angle."""
+    """Follow proteins up to `time`, by the exact jumps of `first_passage`.
+
+    Args:
+        key: one JAX key.
+        time: the last time.
+        diffusivity, radius: D of the protein, and R of the cell.
+        angle, start_angle: the patch's radius a, and the start's distance θ from its centre.
+        n_walkers: their number.
+        n_steps: the records after time 0, by default 1,000. They do not change the accuracy.
+
+    >>> import jax, numpy as np, spherejax as sj
+    >>> cell = {"diffusivity": 0.5, "radius": 1.0, "angle": np.pi / 2}
+    >>> search = sj.applications.simulate_search(jax.random.key(0), 20, **cell, n_walkers=1000)
+    >>> print(f"{search.hit_times.mean():.1f}")
+    1.4
+    """
     require_scalar(time=time, diffusivity=diffusivity, radius=radius, start_angle=start_angle)
     _check(diffusivity, angle, start_angle)
     tau, start = as_floats(
@@ -89,9 +143,12 @@ def simulate_search(
     )
     start = nan_unless(is_angle(start), start)
     x0 = jnp.stack([jnp.sin(start), 0 * start, jnp.cos(start)])
-    patch = Cap(NORTH, angle)
-    run = simulate(key, x0, tau, n_steps, n_walkers=n_walkers, absorb=patch, observe=_searching)
-    return Search(run.hit_times / dimensionless_time(diffusivity, 1, radius), curve_of(run, time))
+    n_records = _RECORDS if n_steps is None else as_count("n_steps", n_steps)
+    with warnings.catch_warnings():  # those still searching are what the curve counts
+        warnings.filterwarnings("ignore", ".* did not arrive")
+        hits = first_passage(key, x0, Cap(NORTH, angle), n_walkers=n_walkers, tau=tau)
+    hit_times = jnp.asarray(hits.times) / dimensionless_time(diffusivity, 1, radius)
+    return Search(hit_times, _survival(hit_times, as_floats(time=time, tau=tau)[0], n_records))
 
 
 def _check(diffusivity: Numbers, angle: Numbers, start_angle: Numbers) -> None:
@@ -100,8 +157,15 @@ def _check(diffusivity: Numbers, angle: Numbers, start_angle: Numbers) -> None:
     require_angles(start_angle=start_angle)
 
 
-def _searching(walker: Walker) -> Array:
-    return walker.alive
+@partial(jax.jit, static_argnums=2)
+def _survival(hit_times: Array, time: Array, n_records: int) -> Curve:
+    times, count = jnp.linspace(0, 1, n_records + 1, dtype=time.dtype) * time, len(hit_times)
+    first_missed = jnp.where(hit_times > 0, jnp.ceil(hit_times / time * n_records), 0)
+    # Rounding may put the last hit a hair after the end.
+    first_missed = jnp.where(jnp.isinf(hit_times), n_records + 1, first_missed.clip(0, n_records))
+    found = jnp.bincount(first_missed.astype(jnp.int32), length=n_records + 1).cumsum()
+    share = nan_unless(~jnp.isnan(hit_times).any(), (count - found).astype(time.dtype) / count)
+    return Curve(times, share, jnp.sqrt(share * (1 - share) / (count - 1 or np.nan)))
 
 
 @jax.jit

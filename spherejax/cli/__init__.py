@@ -1,1 +1,1 @@
-"""The `spherejax` command: arguments, files, tables and plots."""
+"""The `spherejax` command: flags and printing, over the interface that users have."""

@@ -1,27 +1,16 @@
 """`spherejax fit`: fit a built-in family of propagators to the exact kernel."""
 
+import json
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
-import jax
 import numpy as np
 import typer
 
 import spherejax as sj
-from spherejax.cli.output import (
-    Folder,
-    JsonOption,
-    OutOption,
-    new_figure,
-    progress_bar,
-    report,
-    table,
-)
-from spherejax.fit._storage import to_document
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from spherejax.cli.flags import JsonOption, OutOption
+from spherejax.cli.output import Folder, progress_bar, report, table
 
 Family = StrEnum("Family", ["exponent", "normalization", "bessel"])
 SpaceName = StrEnum("SpaceName", ["sphere", "hyperbolic", "rotations"])
@@ -66,23 +55,14 @@ def fit(
     if family == "bessel" and where != sj.Sphere(2):
         raise ValueError(f"bessel is for the 2-sphere alone, not {where}: drop --space and --dim")
     folder = Folder(out, ["fit.json", "fit.png"])
-    with jax.enable_x64(True), progress_bar(f"Fitting {family}") as update:
+    with progress_bar(f"Fitting {family}") as update:
         update(0)
         options = {} if family == "bessel" else {"space": where}
         result = getattr(sj.fit, family)(taus, **options)
-        document = to_document(result)
-        errors = {"KL": {"before": result.kl_before, "after": result.kl}}
-        if family == "bessel":  # which does not start from the paper's formula
-            paper = sj.kl_divergence(taus, propagator=sj.propagators.semiclassical)
-            errors["KL"]["of the paper"] = document["kl_paper"] = np.asarray(paper)
-        if family == "normalization":  # which leaves KL as it was
-            pair = sj.propagators.semiclassical, result.propagator
-            before, after = _mass_errors(pair, taus, where)
-            errors["mass error"] = {"before": before, "after": after}
-            document |= {"mass_error_before": before, "mass_error": after}
-    folder.save_json("fit.json", document)
-    folder.save_figure("fit.png", _figure(family, result, errors))
-    report(document, _summary(family, result, errors), folder, as_json)
+    saved = folder.file("fit.json")
+    sj.fit.save(saved, result)
+    sj.plot.fit(result, path=folder.file("fit.png"))
+    report(json.loads(saved.read_bytes()), _summary(family, result), folder, as_json)
 
 
 def _space(name: str, dim: int | None) -> Any:
@@ -104,22 +84,10 @@ def _taus(family: str, taus: list[float] | None, ends: tuple[float, float] | Non
     return np.geomspace(low, high, _POINTS_IN_RANGE)
 
 
-def _mass_errors(propagators: tuple[Any, ...], taus: np.ndarray, space: Any) -> tuple[Any, ...]:
-    logs = (sj.log_normalization(taus, space=space, propagator=p) for p in propagators)
-    return tuple(abs(np.expm1(-np.asarray(log_n))) for log_n in logs)
-
-
-def _named_params(result: sj.fit.Fit) -> dict[str, float]:
-    ((name, values),) = result.params.items()
-    return {
-        "c" + "".join(str(i + 1) for i in index) if index else name: value
-        for index, value in np.ndenumerate(values)
-    }
-
-
-def _summary(family: str, result: sj.fit.Fit, errors: dict[str, Any]) -> str:
+def _summary(family: str, result: sj.fit.Fit) -> str:
+    errors = result.errors
     outcome = "converged" if result.converged else "did NOT converge"
-    params = [(name, f"{value: .10g}") for name, value in _named_params(result).items()]
+    params = [(name, f"{value: .10g}") for name, value in result.named_params.items()]
     heading = ["tau", *(f"{name} {when}" for name in errors for when in errors[name])]
     columns = [column for curves in errors.values() for column in curves.values()]
     rows = [
@@ -131,27 +99,3 @@ def _summary(family: str, result: sj.fit.Fit, errors: dict[str, Any]) -> str:
     return "\n\n".join(
         [f"{title}\n{status}", table(["parameter", " value"], params), table(heading, rows)]
     )
-
-
-def _figure(family: str, result: sj.fit.Fit, errors: dict[str, Any]) -> "Figure":
-    figure = new_figure(4.6 * (1 + len(errors)), 4)
-    left, *others = figure.subplots(1, 1 + len(errors))
-    params = _named_params(result)
-    left.bar_label(left.bar(list(params), list(params.values()), 0.6), fmt="%.4g", fontsize=8)
-    left.axhline(0, color="black", linewidth=0.8)
-    if family == "exponent":
-        left.axhline((result.space.dim - 1) / 2, color="C1", linestyle="--", label="the paper's")
-        left.legend()
-    left.set(xlabel="parameter", ylabel="fitted value", xlim=(-1, len(params)), ymargin=0.1)
-    labels = {"KL": "KL(exact ‖ propagator) (nats)", "mass error": "|total mass − 1|"}
-    for axes, (name, curves) in zip(others, errors.items(), strict=True):
-        for (label, values), style in zip(curves.items(), ("C1s--", "C0.-", "k:"), strict=False):
-            axes.loglog(result.taus, values, style, fillstyle="none", label=label)
-        axes.xaxis.minorticks_off()
-        if result.taus[-1] < 100 * result.taus[0]:  # too few powers of ten to read the axis by
-            ticks = result.taus[:: -(-result.taus.size // 6)]
-            axes.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
-        axes.set(xlabel="τ (dimensionless time)", ylabel=labels[name])
-        axes.legend()
-    figure.suptitle(f"fit {family} on {result.space}")
-    return figure

@@ -1,7 +1,10 @@
 """The entry point: set JAX up, run a subcommand, and turn bad input into one line."""
 
+import codecs
+import io
 import os
 import sys
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,15 +14,16 @@ from typing import Annotated, Any
 import jax
 import typer
 
-from spherejax._core.version import __version__
+import spherejax as sj
 from spherejax.cli.fit import fit
+from spherejax.cli.passage import passage
 from spherejax.cli.reproduce import reproduce
 from spherejax.cli.simulate import simulate
 from spherejax.cli.smooth import smooth
 from spherejax.cli.tracks import tracks
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in (reproduce, simulate, fit, tracks, smooth):
+for _command in (reproduce, simulate, passage, fit, tracks, smooth):
     app.command()(_command)
 
 # Typer's usage errors share a base class that it does not export.
@@ -37,7 +41,7 @@ def _set_up(
 ) -> None:
     """Heat kernels and Brownian motion on spheres, saddles, rotations and surfaces."""
     if version or context.invoked_subcommand is None:
-        print(f"spherejax {__version__}" if version else context.get_help())
+        print(f"spherejax {sj.__version__}" if version else context.get_help())
         raise typer.Exit
     if cache is not None:
         cache.mkdir(parents=True, exist_ok=True)
@@ -59,10 +63,30 @@ def _say(kind: str, message: object) -> None:
     print(f"spherejax: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
+def _spelled_out(error: Any) -> tuple[str, int]:
+    """For an output that lacks a letter, as a file on Windows lacks τ."""
+
+    def spelled(letter: str) -> str:
+        name = unicodedata.name(letter, "")
+        plain = unicodedata.normalize("NFKD", letter).encode("ascii", "ignore").decode()
+        greek = name.split()[-1].lower() if name.startswith("GREEK") else ""
+        return _SIGNS.get(letter) or greek or plain or ascii(letter)[1:-1]
+
+    return "".join(map(spelled, error.object[error.start : error.end])), error.end
+
+
+_SIGNS = {"−": "-", "·": "*", "×": "x", "±": "+/-", "√": "sqrt ", "⟨": "<", "⟩": ">", "²": "^2"}
+codecs.register_error("spherejax.spell", _spelled_out)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="spherejax.spell")
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # pyparsing's are of both kinds
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
             return app(arguments, prog_name="spherejax", standalone_mode=False) or 0

@@ -1,6 +1,7 @@
 """`spherejax simulate`: a walk from flags, saved with the settings that made it."""
 
-import time
+import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -8,152 +9,134 @@ import jax
 import numpy as np
 import typer
 
-from spherejax.cli import walk_figures
-from spherejax.cli.output import (
-    Folder,
-    JsonOption,
-    OutOption,
-    SeedOption,
-    header,
-    progress_bar,
-    report,
-    table,
-    to_json,
-)
-from spherejax.cli.surface_density import surface_density, write_ply
-from spherejax.cli.walk_settings import SPACES, Flags, Setting
-from spherejax.walk.checkpoint import Checkpoint
-from spherejax.walk.job import Job
-from spherejax.walk.pieces import Tally, run_in_pieces
-from spherejax.walk.simulate import Run, finish
+import spherejax as sj
+from spherejax.cli import cluster, scene
+from spherejax.cli.flags import JsonOption, OutOption, SeedOption
+from spherejax.cli.output import Folder, progress_bar, report, table
+from spherejax.cli.saving import CHECKPOINT, replacing, stored_header
+from spherejax.cli.walk_messages import speaking_of_flags
+from spherejax.cli.walk_settings import Flags, Setting
 
 Option = typer.Option
-_CAP = "X,Y,Z:ANGLE"
+_FEWEST_STEPS = 16
+_RESULTS = "walk.npz", "walk.png", "density.ply"
+_LABELS = {
+    "cos_theta": "cos θ",
+    "cosh_theta": "cosh θ",
+    "squared_displacement": "|x − x₀|²",
+    "alive": "fraction not absorbed",
+}
 
 
 def simulate(
     tau: Annotated[float | None, Option(help="Total time τ = 2·D·t/R². [default: 1]")] = None,
     diffusivity: Annotated[float | None, Option(help="D; with --time, instead of --tau.")] = None,
     duration: Annotated[float | None, Option("--time", help="t, in the units of D.")] = None,
-    radius: Annotated[float | None, Option(help="R, in the units of D. [default: 1]")] = None,
-    steps: Annotated[float, Option(metavar="N", help="Number of steps.")] = 16,
-    walkers: Annotated[
-        float, Option(metavar="N", help="Number of walkers, such as 1e6.")
-    ] = 100_000,
-    space: Annotated[
-        str,
-        Option(help=f"{', '.join(SPACES)}, or a mesh file. Sizes follow a colon: torus:2,1."),
-    ] = "sphere",
-    dim: Annotated[int | None, Option(help="Dimension of a sphere or saddle. [default: 2]")] = None,
-    propagator: Annotated[
-        str | None,
-        Option(
-            help="exact, semiclassical, hke, gaussian, projected, bessel or corrected. "
-            "[default: the most accurate that the space has]"
-        ),
+    radius: scene.Radius = None,
+    steps: Annotated[
+        float | None,
+        Option(metavar="N", help="Number of steps. [default: 16, or more if they are needed]"),
     ] = None,
-    start: Annotated[
-        str | None,
-        Option(metavar="X,Y,Z", help="Starting point, or 'uniform'. [default: the origin]"),
-    ] = None,
-    field: Annotated[
-        str | None, Option(metavar="X,Y,Z", help="Uniform field F: the potential −F·x, in kT.")
-    ] = None,
-    absorb: Annotated[
-        list[str] | None,
-        Option(
-            metavar=_CAP,
-            help="An absorbing cap: its centre, and its angle in radians (on a surface, a radius). "
-            "A leading 'outside:' takes the rest instead; 'boundary' is a mesh's. Repeatable.",
-        ),
-    ] = None,
-    reflect: Annotated[
-        list[str] | None, Option(metavar=_CAP, help="A cap that walkers are kept out of, likewise.")
-    ] = None,
+    tolerance: Annotated[
+        float, Option(help="The relative time-step error that is aimed at, and warned beyond.")
+    ] = 0.01,
+    walkers: scene.Walkers = 100_000,
+    space: scene.Space = "sphere",
+    dim: scene.Dim = None,
+    propagator: scene.Propagator = None,
+    start: scene.Start = None,
+    field: scene.Field = None,
+    absorb: scene.Absorb = None,
+    reflect: scene.Reflect = None,
     keep: Annotated[
         Literal["final", "paths", "none"], Option(help="Which positions to save.")
     ] = "final",
     every: Annotated[
         int | None, Option(help="Steps between records. [default: for about 100 records]")
     ] = None,
-    float64: Annotated[bool, Option("--float64", help="Walk in double precision.")] = False,
+    float64: scene.Float64 = False,
     seed: SeedOption = 0,
-    checkpoint_seconds: Annotated[
-        float, Option(min=0, help="Time between checkpoints. The same command resumes from one.")
-    ] = 30,
-    distributed: Annotated[
-        bool, Option("--distributed", help="Join the other processes of a cluster job.")
-    ] = False,
+    checkpoint_seconds: scene.CheckpointSeconds = 30,
+    distributed: scene.Distributed = False,
     out: OutOption = Path("results/simulate"),
     as_json: JsonOption = False,
 ) -> None:
     """Run a walk, save it to walk.npz, and plot it against the exact law where there is one."""
-    if distributed and not jax.distributed.is_initialized():
-        jax.distributed.initialize()
+    cluster.start(distributed)
     flags = Flags(
         tau, diffusivity, duration, radius, steps, walkers, space, dim, propagator, start, field,
         absorb or [], reflect or [], keep, every, float64, seed,
     )  # fmt: skip
-    names = "walk.npz", "walk.png", "density.ply", "checkpoint.npz"
-    folder = Folder(out, names, inputs=[Path(space)])
+    folder = Folder(out, [*_RESULTS, CHECKPOINT], inputs=[Path(space)])
     with jax.enable_x64(float64):
         setting = flags.resolve()
-        checkpoint = Checkpoint(out / "checkpoint.npz", setting.record)
-        tally = checkpoint.load()
-        run = _walk(setting.job(), checkpoint, tally, checkpoint_seconds)
-        if jax.process_index() == 0:
-            _save_and_report(setting, run, folder, as_json)
-            checkpoint.path.unlink(missing_ok=True)
+        unfinished = out / CHECKPOINT
+        with speaking_of_flags():
+            physics = setting.physics() | {"tolerance": tolerance}
+            setting = _with_steps(setting, physics, stored_header(unfinished))
+            checkpoint = sj.Checkpoint(unfinished, checkpoint_seconds, setting.record)
+            with progress_bar("Resuming the walk" if unfinished.exists() else "Walking") as show:
+                run = setting.run(**physics, progress=show, checkpoint=checkpoint)
+        if jax.process_index() > 0:
+            return
+        with replacing(out, _RESULTS, setting.record):
+            _save(setting, run, folder)
+        _report(setting, run, folder, as_json)
+        unfinished.unlink(missing_ok=True)
 
 
-def _walk(job: Job, checkpoint: Checkpoint, tally: Tally, interval: float) -> Run:
-    saved_at = time.monotonic()
-    resumed = tally.walkers_done or tally.steps_done
-    with progress_bar("Resuming the walk" if resumed else "Walking") as show:
-
-        def after_piece(tally: Tally, done: float) -> None:
-            nonlocal saved_at
-            if time.monotonic() - saved_at >= interval and jax.process_index() == 0:
-                checkpoint.save(tally)
-                saved_at = time.monotonic()
-            show(done)
-
-        return finish(job, run_in_pieces(job, after_piece, tally))
+def _with_steps(setting: Setting, physics: dict[str, Any], checkpoint: dict[str, Any]) -> Setting:
+    """Those given, else those that the checkpoint was written with, else enough."""
+    setting = replace(setting, counts_survivors=checkpoint.get("version") != 1)
+    steps = setting.record["steps"] or checkpoint.get("settings", {}).get("steps")
+    if steps is None:
+        every = setting.record["every"] or 1
+        steps = -(-max(sj.choose_steps(**physics), _FEWEST_STEPS) // every) * every
+        print(f"Chose {steps:,} steps, for --tolerance {physics['tolerance']:g}", file=sys.stderr)
+    return setting.with_steps(steps)
 
 
-def _save_and_report(setting: Setting, run: Run, folder: Folder, as_json: bool) -> None:
-    document: dict[str, Any] = header("walk", 1) | {"settings": setting.record}
-    per_walker = ("positions", "paths", "faces", "barycentric") + ("hit_times",) * setting.absorbs
-    arrays = {name: getattr(run, name) for name in ("times", *per_walker)}
-    for name in run.mean:
-        arrays |= {f"mean_{name}": run.mean[name], f"stderr_{name}": run.stderr[name]}
-    arrays["histogram_edges"] = setting.edges
-    present = {name: array for name, array in arrays.items() if array is not None}
-    folder.save("walk.npz", lambda file: np.savez(file, header=to_json(document), **present))
+def _save(setting: Setting, run: sj.Run, folder: Folder) -> None:
+    run.save(folder.file("walk.npz"))
+    alive = slice(None) if run.hit_times is None else np.isinf(run.hit_times)
+    density = None
+    if setting.on_surface and run.positions is not None and len(run.positions[alive]):
+        located = (
+            {}
+            if run.faces is None
+            else {"faces": run.faces[alive], "barycentric": run.barycentric[alive]}
+        )
+        density = sj.fields.SurfaceDensity.of(run.positions[alive], setting.space, **located)
+        density.save(folder.file("density.ply"))
+    panels = ["end"] * (density is not None or not setting.on_surface)
+    panels += [name for name in _LABELS if name in run.mean]
+    sj.plot.walk(run, density=density, panels=panels, path=folder.file("walk.png"))
 
-    density = surface_density(setting.space, run) if setting.on_surface else None
-    if density is not None:
-        folder.save("density.ply", lambda file: write_ply(file, density))
-    folder.save_figure("walk.png", walk_figures.draw(setting, run, density))
 
+def _report(setting: Setting, run: sj.Run, folder: Folder, as_json: bool) -> None:
+    document = stored_header(folder.path / "walk.npz")
+    del document["trees"]
     exact = setting.exact_means(float(run.times[-1]))
     final = {
         name: {"mean": run.mean[name][-1], "stderr": run.stderr[name][-1], "exact": exact.get(name)}
         for name in run.mean
-        if name in walk_figures.LABELS
+        if name in _LABELS
     }
     rows = [
         (
-            walk_figures.LABELS[name],
+            _LABELS[name],
             f"{row['mean']:.6g} ± {row['stderr']:.2g}",
             "" if row["exact"] is None else f"{row['exact']:.6g}",
         )
         for name, row in final.items()
     ]
     record = setting.record
+    end = f"τ = {record['tau']:.6g}"
+    if record["time"] is not None:
+        end = f"t = {record['time']:.6g} ({end})"
     lines = [
         f"{record['walkers']:,} walkers, {record['steps']:,} {record['propagator']} steps to "
-        f"τ = {record['tau']:.6g}, on {record['space']}",
+        f"{end}, on {scene.described(record)}",
         *(f"Mesh: {note}" for note in setting.mesh_notes),
         table(["at the end", "mean", "exact" if exact else ""], rows),
     ]

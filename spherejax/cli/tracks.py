@@ -1,17 +1,15 @@
 """`spherejax tracks`: a diffusion constant from a file of measured tracks."""
 
-import csv
-import io
+import json
 import math
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 
-from spherejax.applications.tracks import Estimate, Tracks, estimate, read
-from spherejax.cli.output import Folder, JsonOption, OutOption, header, parse_numbers, report, table
-from spherejax.cli.tracks_figure import printable, tracks_figure
+import spherejax as sj
+from spherejax.cli.flags import JsonOption, OutOption, parse_numbers
+from spherejax.cli.output import Folder, report, table
 
 _FILES = ("tracks.json", "tracks_by_track.csv", "tracks.png")
 _TRACKS_SHOWN = 10
@@ -55,7 +53,7 @@ def tracks(
     named = {"track": track, "time": time, "lon": lon, "lat": lat, "x": x, "y": y, "z": z}
     file.stat()
     folder = Folder(out, _FILES, [file])
-    data = read(
+    data = sj.tracks.read(
         file,
         columns={role: name for role, name in named.items() if name is not None},
         radius=radius,
@@ -63,51 +61,18 @@ def tracks(
         date_order=date_order,
         time_unit=time_unit,
     )
-    fit = estimate(data)
-    document = _document(data, fit)
-    folder.save_json(_FILES[0], document)
-    folder.save(_FILES[1], lambda target: target.write(_spreadsheet(fit).encode("utf-8-sig")))
-    folder.save_figure(_FILES[2], tracks_figure(data, fit))
-    report(document, _summary(data, fit), folder, as_json)
+    fit = sj.tracks.estimate(data)
+    saved, spreadsheet, figure = map(folder.file, _FILES)
+    fit.save(saved)
+    fit.save(spreadsheet)
+    sj.plot.tracks(fit, path=figure)
+    report(json.loads(saved.read_bytes()), _summary(data, fit), folder, as_json)
 
 
-def _document(data: Tracks, fit: Estimate) -> dict[str, Any]:
-    pooled = "diffusivity interval unit position_error position_error_interval n_tracks n_points"
-    return {
-        **header("tracks", 1),
-        **{name: getattr(fit, name) for name in pooled.split()},
-        "length_unit": data.length_unit,
-        "time_unit": data.time_unit,
-        "radius": data.radius,
-        "center": data.center,
-        "columns": data.columns,
-        "n_dropped": sum(data.dropped.values()),
-        "dropped": data.dropped,
-        "lags": fit.lags,
-        "misfit": fit.misfit,
-        "notes": fit.notes,
-        "by_lag": fit.by_lag._asdict(),
-        "by_track": fit.by_track._asdict(),
-    }
-
-
-def _spreadsheet(fit: Estimate) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text)
-    limits = [
-        f"{q}{end}" for q in ("diffusivity", "position_error") for end in ("", "_low", "_high")
-    ]
-    writer.writerow(["track", "n_points", *limits, "unit"])
-    names, counts, *numbers = fit.by_track
-    unit = _as_text(fit.unit)
-    for name, count, row in zip(names, counts, np.column_stack(numbers).tolist(), strict=True):
-        writer.writerow([_as_text(name), count, *("" if math.isnan(v) else v for v in row), unit])
-    return text.getvalue()
-
-
-def _as_text(text: str) -> str:
-    """Text that a spreadsheet does not run as a formula."""
-    return f"'{text}" if text.startswith(tuple("=+-@\t\r")) else text
+def _printable(name: str) -> str:
+    """A track's name, short and without control characters."""
+    text = "".join(letter if letter.isprintable() else "?" for letter in name)
+    return text if len(text) <= 30 else f"{text[:14]}…{text[-15:]}"
 
 
 def _with_limits(value: float, limits: Any, unit: str = "") -> str:
@@ -117,14 +82,14 @@ def _with_limits(value: float, limits: Any, unit: str = "") -> str:
     return f"{value:.4g} {unit}".rstrip() + interval
 
 
-def _summary(data: Tracks, fit: Estimate) -> str:
+def _summary(data: sj.tracks.Tracks, fit: sj.tracks.Estimate) -> str:
     sphere = f"radius {data.radius:.5g} {data.length_unit}"
     if data.center is not None:
         sphere += f", centre ({', '.join(f'{value:.5g}' for value in data.center)})"
     reasons = ", ".join(f"{reason}: {count:,}" for reason, count in data.dropped.items())
     error = _with_limits(fit.position_error, fit.position_error_interval, data.length_unit)
     rows = [
-        (printable(name), f"{count:,}", _with_limits(*numbers[:2]), _with_limits(*numbers[2:]))
+        (_printable(name), f"{count:,}", _with_limits(*numbers[:2]), _with_limits(*numbers[2:]))
         for name, count, *numbers in zip(*(c[:_TRACKS_SHOWN] for c in fit.by_track), strict=True)
     ]
     lines = [

@@ -5,23 +5,23 @@ kept in memory. Its entries are smooth in both, so local polynomials interpolate
 """
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, reduce
 from operator import mul
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.special import ndtr
+from jax import Array
 
 from spherejax._core.fence import fenced
+from spherejax._core.interpreter import in_numpy
+from spherejax._core.platforms import host_device
 from spherejax.distribution.law import RadialLaw
 from spherejax.distribution.quadrature import Stretch
-from spherejax.distribution.radial import choose
+from spherejax.propagators.choice import EXACT, is_quick
 from spherejax.spaces.base import ConstantCurvature
 
-_ROWS, _COLUMNS = 160, 257
+_ROWS, _COLUMNS, _BATCHES = 160, 257, 5
 _ROW_STENCIL, _COLUMN_STENCIL = 6, 4
 _LARGEST_SCORE = 6.4  # a tail probability of 8e-11
 
@@ -74,27 +74,25 @@ def _stencil(position: Array, size: int, length: int) -> tuple[Array, list[Array
 
 @cache
 def _table(space: ConstantCurvature) -> np.ndarray:
-    def build() -> np.ndarray:
-        offset, longest = _time_range(space)
-        taus = offset * np.sinh(np.linspace(0, math.asinh((longest / offset) ** 0.5), _ROWS)) ** 2
-        with jax.enable_x64(True):
-            rows = np.array(_rows(taus.clip(1e-16, longest), space))
-        # The first row stands for τ = 0, where the stretch towards the antipode vanishes.
-        rows[0] -= np.log1p(1e-8 * np.exp(rows[0]) / space.max_distance)
-        return rows
-
-    # A fresh thread is outside whatever transformation the caller is in the middle of.
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(build).result()
+    """It is built on the host: it needs float64, which an accelerator may lack."""
+    offset, longest = _time_range(space)
+    taus = offset * np.sinh(np.linspace(0, math.asinh((longest / offset) ** 0.5), _ROWS)) ** 2
+    scores = np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, _COLUMNS)
+    tails = np.array([math.erfc(abs(score) / math.sqrt(2)) / 2 for score in scores])
+    build = in_numpy(_rows) if is_quick(EXACT, space) else _rows
+    with jax.enable_x64(True), jax.default_device(host_device()), jax.core.eval_context():
+        batches = np.split(taus.clip(1e-16, longest), _BATCHES)
+        rows = np.concatenate([build(batch, tails, scores > 0, space) for batch in batches])
+    # The first row stands for τ = 0, where the stretch towards the antipode vanishes.
+    rows[0] -= np.log1p(1e-8 * np.exp(rows[0]) / space.max_distance)
+    return rows
 
 
 @jax.jit
-def _rows(taus: Array, space: ConstantCurvature) -> Array:
-    scores = jnp.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, _COLUMNS)
-
+def _rows(taus: Array, tails: Array, is_upper: Array, space: ConstantCurvature) -> Array:
     def row(tau: Array) -> Array:
-        law = RadialLaw.of(choose(None), tau, space)
-        t = law.stretched_quantile(ndtr(-abs(scores)), scores > 0)
+        law = RadialLaw.of(EXACT, tau, space)
+        t = law.stretched_quantile(tails, is_upper)
         return t + jnp.log(law.rule.stretch.scale / jnp.sqrt(tau))
 
-    return lax.map(row, taus)
+    return jax.vmap(row)(taus)

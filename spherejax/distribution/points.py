@@ -1,5 +1,6 @@
 """Densities, scores and draws of points."""
 
+import math
 from typing import Any
 
 import jax
@@ -10,13 +11,16 @@ from jax.scipy.special import ndtri
 
 from spherejax._core.checks import Numbers, as_floats, as_key, common_shape, nan_unless, on_host
 from spherejax._core.fence import fenced
+from spherejax._core.platforms import in_batches
+from spherejax._core.streamline import streamlined
 from spherejax._core.threefry import WORD, random_words
 from spherejax._core.vectors import dot
 from spherejax.distribution.exact_table import exact_distance
 from spherejax.distribution.quadrature import evaluate
-from spherejax.distribution.radial import choose, log_normalizer, normalisable, tail_quantile
+from spherejax.distribution.radial import log_normalizer, normalisable, tail_quantile
 from spherejax.propagators import exact
-from spherejax.propagators._domain import (
+from spherejax.propagators.choice import choose
+from spherejax.propagators.domain import (
     Propagator,
     check_space,
     check_tau,
@@ -24,10 +28,13 @@ from spherejax.propagators._domain import (
     is_built_in,
     valid_tau,
 )
-from spherejax.propagators._heat import log_heat_kernel
+from spherejax.propagators.heat import log_heat_kernel
 from spherejax.spaces.base import ConstantCurvature, hair
 from spherejax.spaces.hyperbolic import Hyperbolic, past_limit
 from spherejax.spaces.sphere import Sphere
+
+_MANY = 1024  # entries, from which speed matters more than the time to trace
+_IN_CACHE = 2**15
 
 
 def log_prob(
@@ -38,7 +45,21 @@ def log_prob(
     space: ConstantCurvature = Sphere(2),
     propagator: Propagator | None = None,
 ) -> Array:
-    """log of the density per unit volume at `y` of a walker that left `x` a time τ ago."""
+    """log of the density per unit volume at `y` of a walker that left `x` a time τ ago.
+
+    It is `log_kernel` at their distance, with derivatives that are right at y = x and at the
+    antipode.
+
+    Args:
+        y, x: points of the space, along the last axis. Leading axes broadcast.
+        tau: the time, 2·D·t/R², which broadcasts with them.
+        space: one of constant curvature.
+        propagator: a formula such as those of `sj.propagators`; by default the exact kernel.
+
+    >>> import spherejax as sj
+    >>> print(f"{sj.log_prob([1, 0, 0], [0, 0, 1], 50.0):.3f}")  # uniform: −log 4π
+    -2.531
+    """
     return _of_points(_log_prob, y, x, tau, space, propagator)
 
 
@@ -50,7 +71,20 @@ def score(
     space: ConstantCurvature = Sphere(2),
     propagator: Propagator | None = None,
 ) -> Array:
-    """The Riemannian gradient of `log_prob` in `y`: a tangent vector at `y`."""
+    """The Riemannian gradient of `log_prob` in `y`: a tangent vector at `y`.
+
+    The exact kernel's slope comes from the kernel two dimensions up, so nothing cancels.
+
+    Args:
+        y, x: points of the space, along the last axis. Leading axes broadcast.
+        tau: the time, 2·D·t/R², which broadcasts with them.
+        space: one of constant curvature.
+        propagator: a formula such as those of `sj.propagators`; by default the exact kernel.
+
+    >>> import spherejax as sj
+    >>> print(f"{sj.score([1, 0, 0], [0, 0, 1], 0.01)[2]:.0f}")  # nearly θ/τ, towards x
+    157
+    """
     return _of_points(_score, y, x, tau, space, propagator)
 
 
@@ -65,9 +99,24 @@ def sample(
     """One draw for each entry of the broadcast of `x` and `tau`; τ = 0 returns `x`.
 
     The draw is reparameterised: gradients in `x`, `tau` and the propagator are unbiased.
+
+    A distance from the inverse CDF is followed along a geodesic in a uniform direction.
+
+    Args:
+        key: one JAX key.
+        x: the starts, along the last axis.
+        tau: the time, 2·D·t/R².
+        space: one of constant curvature.
+        propagator: a formula such as those of `sj.propagators`; by default the exact kernel.
+
+    >>> import jax, numpy as np, spherejax as sj
+    >>> y = sj.sample(jax.random.key(0), [0, 0, 1], np.ones(100_000))
+    >>> print(f"{y[:, 2].mean():.2f}")  # exp(−1)
+    0.37
     """
-    key, chosen = as_key(key), choose(propagator)
-    x, tau = _checked(space, zero=True, x=x, tau=tau)
+    key = as_key(key)
+    x, tau = checked_points(space, zero=True, x=x, tau=tau)
+    chosen = choose(propagator, space, tau.dtype)
     y, shortest = _sample(key, x, tau, space, chosen)
     normalisable(shortest, chosen, x, tau)
     host = on_host(y) if isinstance(space, Hyperbolic) else None
@@ -77,11 +126,12 @@ def sample(
 
 
 def _of_points(function: Any, y: Any, x: Any, tau: Any, space: Any, propagator: Any) -> Array:
-    arrays, chosen = _checked(space, y=y, x=x, tau=tau), choose(propagator)
+    arrays = checked_points(space, y=y, x=x, tau=tau)
+    chosen = choose(propagator, space, arrays[-1].dtype)
     return normalisable(function(*arrays, space, chosen), chosen, *arrays)
 
 
-def _checked(space: ConstantCurvature, zero: bool = False, **named: Numbers) -> list[Array]:
+def checked_points(space: ConstantCurvature, zero: bool = False, **named: Numbers) -> list[Array]:
     """The points and, last, τ as arrays, once they are known not to be concretely bad."""
     check_space(space)
     *points, tau = as_floats(**named)
@@ -109,9 +159,22 @@ def _log_prob(y: Array, x: Array, tau: Array, space: Any, propagator: Propagator
 
 @jax.jit
 def _score(y: Array, x: Array, tau: Array, space: Any, propagator: Propagator) -> Array:
-    y = jnp.broadcast_to(y, jnp.broadcast_shapes(y.shape, x.shape, (*tau.shape, 1)))
-    partials = jax.grad(lambda at: _log_prob(at, x, tau, space, propagator).sum())(y)
-    gradient = space._gradient(space._accept(y), partials)
+    shape = jnp.broadcast_shapes(y.shape, x.shape, (*tau.shape, 1))
+
+    def of_block(y: Array, x: Array, tau: Array) -> Array:
+        y = jnp.broadcast_to(y, jnp.broadcast_shapes(y.shape, x.shape, (*tau.shape, 1)))
+        partials = jax.grad(lambda at: _log_prob(at, x, tau, space, propagator).sum())(y)
+        return space._gradient(space._accept(y), partials)
+
+    def of_batch(rows: tuple[Array, ...]) -> Array:
+        return streamlined(of_block, len(rows[0]), differentiable=True)(*rows)
+
+    if not is_built_in(propagator, exact) or (count := math.prod(shape[:-1])) < _MANY:
+        gradient = of_block(y, x, tau)
+    else:
+        rows = [jnp.broadcast_to(a, shape).reshape(count, -1) for a in (y, x)]
+        rows.append(jnp.broadcast_to(tau, shape[:-1]).ravel())
+        gradient = in_batches(of_batch, (*rows,), _IN_CACHE, count).reshape(*shape[:-1], -1)
     if is_built_in(propagator, exact):
         return gradient
     return nan_unless(~jnp.isnan(log_normalizer(tau, space, propagator))[..., None], gradient)

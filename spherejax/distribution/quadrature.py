@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from spherejax.propagators import exact, semiclassical
-from spherejax.propagators._domain import FURTHEST, Propagator, is_built_in
+from spherejax.propagators.domain import FURTHEST, Propagator, is_built_in
 from spherejax.spaces.radial import Isotropic, LocalModel, log_shell_area
 
 PANELS = 64
@@ -111,15 +111,9 @@ class Rule(NamedTuple):
 
 
 def evaluate(propagator: Propagator, theta: Array, tau: Array, space: Isotropic) -> Array:
-    """Call a user's propagator, and hold it to the shape and type of its arguments."""
+    """Call a propagator, and hold it to the shape and type of its arguments."""
     value = jnp.asarray(propagator(theta, tau, space), theta.dtype)
-    shape = jnp.broadcast_shapes(theta.shape, tau.shape)
-    if value.ndim > len(shape) or value.shape != shape[len(shape) - value.ndim :]:
-        raise ValueError(
-            f"propagator must return one log density for each theta, shape {shape}, "
-            f"but it returned shape {value.shape}"
-        )
-    return jnp.broadcast_to(value, shape)
+    return jnp.broadcast_to(value, jnp.broadcast_shapes(theta.shape, tau.shape))
 
 
 def _frozen(leaf: Any) -> Any:

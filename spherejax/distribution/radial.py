@@ -20,11 +20,11 @@ from spherejax._core.checks import (
     require_positive,
 )
 from spherejax._core.elementary import horner
-from spherejax._core.functions import as_function
 from spherejax.distribution.law import RadialLaw
 from spherejax.distribution.quadrature import Rule, evaluate
 from spherejax.propagators import exact
-from spherejax.propagators._domain import (
+from spherejax.propagators.choice import EXACT, choose
+from spherejax.propagators.domain import (
     Propagator,
     check_space,
     check_tau,
@@ -42,7 +42,17 @@ _TAUS_AT_ONCE = 512  # bounds the memory of one quadrature for each of many τ
 
 
 def dimensionless_time(diffusivity: Numbers, time: Numbers, radius: Numbers = 1.0) -> Array:
-    """τ = 2·D·t/R², from quantities in any consistent units."""
+    """τ = 2·D·t/R², from quantities in any consistent units.
+
+    Args:
+        diffusivity: D, a length squared over a time.
+        time: t.
+        radius: R. Leave it at 1 on a surface that has lengths of its own.
+
+    >>> import spherejax as sj
+    >>> print(sj.dimensionless_time(diffusivity=1.0, time=0.5, radius=2.0))
+    0.25
+    """
     named = {"diffusivity": diffusivity, "time": time, "radius": radius}
     diffusivity, time, radius = as_floats(**named)
     require_non_negative(diffusivity=diffusivity, time=time)
@@ -57,7 +67,22 @@ def log_kernel(
     space: ConstantCurvature = Sphere(2),
     propagator: Propagator | None = None,
 ) -> Array:
-    """log of the normalised density per unit volume at the distance θ after the time τ."""
+    """log of the normalised density per unit volume at the distance θ after the time τ.
+
+    The exact kernel p solves ∂p/∂τ = Δp/2 from a point. It is computed in log space, by a contour
+    integral at short times and a sum over harmonics at long ones, so it keeps its digits in the
+    tail.
+
+    Args:
+        theta: the distance, in radians on a unit sphere.
+        tau: the time, 2·D·t/R². It broadcasts with `theta`.
+        space: one of constant curvature.
+        propagator: a formula such as those of `sj.propagators`; by default the exact kernel.
+
+    >>> import spherejax as sj
+    >>> print(f"{sj.log_kernel(1.0, 0.01):.2f}")
+    -47.14
+    """
     return _of_distance(_log_kernel, theta, tau, space, propagator)
 
 
@@ -68,7 +93,20 @@ def radial_pdf(
     space: ConstantCurvature = Sphere(2),
     propagator: Propagator | None = None,
 ) -> Array:
-    """The density of the distance θ, measure included: the paper's P and Q."""
+    """The density of the distance θ, measure included: the paper's P and Q.
+
+    It is the kernel times the area of the shell at θ, which is 2π·sin θ on the 2-sphere.
+
+    Args:
+        theta: the distance, in radians on a unit sphere.
+        tau: the time, 2·D·t/R². It broadcasts with `theta`.
+        space: one of constant curvature.
+        propagator: a formula such as those of `sj.propagators`; by default the exact kernel.
+
+    >>> import numpy as np, spherejax as sj
+    >>> print(f"{sj.radial_pdf(np.pi / 2, 50.0):.3f}")  # uniform: sin θ / 2
+    0.500
+    """
     return _of_distance(_radial_pdf, theta, tau, space, propagator)
 
 
@@ -79,7 +117,20 @@ def radial_cdf(
     space: ConstantCurvature = Sphere(2),
     propagator: Propagator | None = None,
 ) -> Array:
-    """The probability of a distance up to θ."""
+    """The probability of a distance up to θ.
+
+    It is the integral of `radial_pdf`, by Gauss-Legendre panels placed where that has its mass.
+
+    Args:
+        theta: the distance, in radians on a unit sphere.
+        tau: the time, 2·D·t/R². It broadcasts with `theta`.
+        space: one of constant curvature.
+        propagator: a formula such as those of `sj.propagators`; by default the exact kernel.
+
+    >>> import numpy as np, spherejax as sj
+    >>> print(f"{sj.radial_cdf(np.pi / 2, 50.0):.3f}")
+    0.500
+    """
     return _of_distance(_radial_cdf, theta, tau, space, propagator)
 
 
@@ -90,33 +141,65 @@ def radial_quantile(
     space: ConstantCurvature = Sphere(2),
     propagator: Propagator | None = None,
 ) -> Array:
-    """The distance at which `radial_cdf` reaches `u`."""
+    """The distance at which `radial_cdf` reaches `u`.
+
+    Newton's method polishes a table of log-odds, so both tails keep their relative accuracy.
+
+    Args:
+        u: a probability.
+        tau: the time, 2·D·t/R². It broadcasts with `u`.
+        space: one of constant curvature.
+        propagator: a formula such as those of `sj.propagators`; by default the exact kernel.
+
+    >>> import spherejax as sj
+    >>> print(f"{sj.radial_quantile(0.5, 1e-4):.4f}")  # nearly flat: √(2τ·log 2)
+    0.0118
+    """
     check_space(space)
     u, tau = as_floats(u=u, tau=tau)
     common_shape(u=u.shape, tau=tau.shape)
     require("u", u, lambda p: (p >= 0) & (p <= 1), "a probability from 0 to 1")
     check_tau(tau, space)
-    chosen = choose(propagator)
+    chosen = choose(propagator, space, tau.dtype)
     return normalisable(_radial_quantile(u, tau, space, chosen), chosen, u, tau)
 
 
 def log_normalization(
     tau: Numbers, *, space: ConstantCurvature = Sphere(2), propagator: Propagator
 ) -> Array:
-    """log N(τ): what must be added to the propagator to give it unit mass."""
+    """log N(τ): what must be added to the propagator to give it unit mass.
+
+    That is −log ∫ exp(propagator) dV, by quadrature.
+
+    Args:
+        tau: the time, 2·D·t/R².
+        space: one of constant curvature.
+        propagator: a formula such as those of `sj.propagators`.
+
+    >>> import spherejax as sj
+    >>> print(f"{sj.log_normalization(0.1, propagator=sj.propagators.semiclassical):.3f}")  # τ/6
+    0.017
+    """
     return _of_time(log_normalizer, tau, space, propagator)
 
 
 def kl_divergence(
     tau: Numbers, *, space: ConstantCurvature = Sphere(2), propagator: Propagator
 ) -> Array:
-    """KL(exact ‖ propagator), in nats, with the propagator normalised."""
+    """KL(exact ‖ propagator), in nats, with the propagator normalised.
+
+    ∫ p·log(p/q) dV is summed from terms that are all positive, so a tiny one keeps its digits.
+
+    Args:
+        tau: the time, 2·D·t/R².
+        space: one of constant curvature.
+        propagator: a formula such as those of `sj.propagators`.
+
+    >>> import spherejax as sj
+    >>> print(f"{sj.kl_divergence(1.0, propagator=sj.propagators.gaussian):.1e}")
+    1.6e-02
+    """
     return _of_time(_kl_divergence, tau, space, propagator)
-
-
-def choose(propagator: Propagator | None, default: Propagator = exact) -> Propagator:
-    """The propagator as a pytree."""
-    return as_function("propagator", default if propagator is None else propagator)
 
 
 def normalisable(result: Array, propagator: Propagator, *inputs: Any) -> Array:
@@ -169,13 +252,13 @@ def _of_distance(
     function: Callable[..., Array], theta: Numbers, tau: Numbers, space: Any, propagator: Any
 ) -> Array:
     theta, tau = kernel_arguments(theta, tau, space)
-    chosen = choose(propagator)
+    chosen = choose(propagator, space, tau.dtype)
     return normalisable(function(theta, tau, space, chosen), chosen, theta, tau)
 
 
 def _of_time(function: Callable[..., Array], tau: Numbers, space: Any, propagator: Any) -> Array:
     _, tau = kernel_arguments(0, tau, space)
-    chosen = choose(propagator)
+    chosen = choose(propagator, space, tau.dtype)
     return normalisable(function(tau, space, chosen), chosen, tau)
 
 
@@ -241,7 +324,7 @@ def _radial_quantile(u: Array, tau: Array, space: Any, propagator: Propagator) -
 
 @jax.jit
 def _kl_divergence(tau: Array, space: Any, propagator: Propagator) -> Array:
-    pair = choose(None), propagator
+    pair = EXACT, propagator
 
     def one(time: Array) -> Array:
         rule = Rule.merged(*(Rule.following(p, time, space) for p in pair))

@@ -1,7 +1,7 @@
 """Fit the parameters of a propagator to the exact kernel, with optax."""
 
-from spherejax.fit._families import bessel, exponent, normalization
-from spherejax.fit._fit import Fit, propagator
-from spherejax.fit._storage import load, save
+from spherejax.fit.families import bessel, exponent, normalization
+from spherejax.fit.fitting import Fit, propagator
+from spherejax.fit.storage import load, save
 
 __all__ = ["Fit", "bessel", "exponent", "load", "normalization", "propagator", "save"]

@@ -4,7 +4,7 @@ A propagator is a plain function `(theta, tau, space)`, right up to a factor tha
 alone. These are the bare formulas: `sj.log_kernel` checks arguments and normalises.
 """
 
-from spherejax.propagators._formulas import (
+from spherejax.propagators.formulas import (
     bessel,
     corrected,
     gaussian,
@@ -12,8 +12,8 @@ from spherejax.propagators._formulas import (
     projected,
     semiclassical,
 )
-from spherejax.propagators._heat import exact
-from spherejax.propagators._paper import legendre_radial_pdf, van_vleck_determinant
+from spherejax.propagators.heat import exact
+from spherejax.propagators.paper import legendre_radial_pdf, van_vleck_determinant
 
 __all__ = [
     "bessel",

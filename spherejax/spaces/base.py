@@ -1,8 +1,10 @@
 """What every space offers, and what the spaces of constant curvature share."""
 
+import math
 from abc import ABC, abstractmethod
+from dataclasses import fields, is_dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ from jax import Array
 
 from spherejax._core.checks import Numbers, as_floats, common_shape, is_traced, nan_unless, on_host
 from spherejax._core.elementary import is_single
+from spherejax.spaces.mover import Mover
 
 # How far from its space a point may lie and still be accepted, after projection.
 TOLERANCE = 1e-3
@@ -20,6 +23,59 @@ class Space(ABC):
     """A set of points, each a vector along the last axis."""
 
     dim: int
+    max_distance: ClassVar[float] = math.inf
+
+    # What a walk asks of a space, besides its `_mover`.
+    _is_smooth: ClassVar[bool] = True  # its curvature has a gradient that means something
+    _is_ragged: ClassVar[bool] = False  # some points take far more work to move than others
+
+    @property
+    def _name(self) -> str:
+        """As stored files have it."""
+        return type(self).__name__.lower()
+
+    @property
+    def _isotropic(self) -> "ConstantCurvature | None":
+        """Itself, if it looks the same from every point and in every direction."""
+        return None
+
+    @abstractmethod
+    def _mover(self, scale: Array) -> Mover: ...
+
+    def _ready(self, dtype: Any) -> Self:
+        """Itself as an argument of jitted code, with any function of the user's traced."""
+        return self
+
+    def _limit(self, x: Any) -> tuple[float, str]:
+        """How far from the origin points of this type can be, and words for one beyond."""
+        return math.inf, ""
+
+    def _chance_of_return(self, x: np.ndarray) -> float:
+        """That a walker which counts as escaped would have come back as far as these points."""
+        return 0.0
+
+    def _cells(self, dtype: Any) -> tuple[Any, np.ndarray, np.ndarray] | None:
+        """If it is made of faces: the place of each one's middle, its radius, and its piece."""
+        return None
+
+    def _why_lost(self, x: Any) -> str:
+        """What in the space itself can turn a moving point into NaN, if anything."""
+        return ""
+
+    def _edge(self) -> Any:
+        """Its own boundary, which reflects, if it has one."""
+        return None
+
+    def _longest_step(self) -> float:
+        """A τ beyond which one step is no longer small for the space."""
+        return math.inf
+
+    def _owns(self, boundary: Any) -> bool:
+        return False
+
+    def _shape(self) -> dict[str, Any]:
+        """The arrays or functions that tell it from another space of its name."""
+        return {}
 
     @property
     @abstractmethod
@@ -42,10 +98,17 @@ class Space(ABC):
 
         It is the nearest one; on an implicit surface, the nearest in its neighbourhood. On the
         hyperboloid, it has the same spatial coordinates.
+
+        Args:
+            x: vectors, along the last axis.
+
+        >>> import spherejax as sj
+        >>> print(sj.Sphere(2).project([0, 0, 5]))
+        [0. 0. 1.]
         """
         (x,) = as_floats(x=x)
         self._check_shape("x", x)
-        projected = _call("_project", self, x)
+        projected = _call("_project", self._ready(x.dtype), x)
         host = on_host(projected)
         if host is not None and not np.isfinite(host).all():
             row = np.asarray(x)[~np.isfinite(host).all(-1)][0]
@@ -91,7 +154,11 @@ class ConstantCurvature(Space):
     """A space that looks the same from every point and in every direction."""
 
     curvature: ClassVar[float]
-    max_distance: ClassVar[float]
+    _uniform_cosine: ClassVar[float] = 0.0  # the constant part of `_cosine`, as a sum of modes
+
+    @property
+    def _isotropic(self) -> "ConstantCurvature":
+        return self
 
     @property
     def _width(self) -> int:
@@ -106,15 +173,47 @@ class ConstantCurvature(Space):
             return jnp.asarray(point)
 
     def distance(self, x: Numbers, y: Numbers) -> Array:
-        """The length of the shortest geodesic between `x` and `y`."""
+        """The length of the shortest geodesic between `x` and `y`.
+
+        It comes from chords, never from an inverse cosine, so it is accurate for near and far
+        points.
+
+        Args:
+            x, y: points, along the last axis. Leading axes broadcast.
+
+        >>> import spherejax as sj
+        >>> print(f"{sj.Sphere(2).distance([1, 0, 0], [0, 1, 0]):.4f}")
+        1.5708
+        """
         return _call_on_points("_distance", self, *self._point_pair(x, y))
 
     def log(self, x: Numbers, y: Numbers) -> Array:
-        """The tangent vector at `x` whose geodesic ends at `y`; any one, if there are many."""
+        """The tangent vector at `x` whose geodesic ends at `y`; any one, if there are many.
+
+        It is the inverse of `exp`, and its length is their distance.
+
+        Args:
+            x, y: points, along the last axis. Leading axes broadcast.
+
+        >>> import spherejax as sj
+        >>> print(f"{sj.Sphere(2).log([1, 0, 0], [0, 1, 0])[1]:.4f}")
+        1.5708
+        """
         return _call_on_points("_log", self, *self._point_pair(x, y))
 
     def exp(self, x: Numbers, v: Numbers) -> Array:
-        """The end of the geodesic from `x` with the tangent vector `v`."""
+        """The end of the geodesic from `x` with the tangent vector `v`.
+
+        On a sphere it is x·cos|v| + v·sin|v|/|v|, and on a saddle the same with cosh and sinh.
+
+        Args:
+            x: points, along the last axis.
+            v: tangent vectors there. Leading axes broadcast.
+
+        >>> import spherejax as sj
+        >>> print(f"{sj.Sphere(2).exp([1, 0, 0], [0, 1, 0])[0]:.4f}")  # cos 1
+        0.5403
+        """
         x, v = as_floats(x=x, v=v)
         self._check_points("x", x)
         self._check_shape("v", v, self._tangent_width)
@@ -139,6 +238,13 @@ class ConstantCurvature(Space):
         """The distance that a separation stands for."""
         return apart.theta
 
+    def _longest_step(self) -> float:
+        return 2 / self.dim
+
+    def _cosine(self, x: Array, y: Array) -> Array:
+        """cos θ, or on a saddle cosh θ."""
+        return (jnp.cos if self.curvature > 0 else jnp.cosh)(self._distance(x, y))
+
     @abstractmethod
     def _distance(self, x: Array, y: Array) -> Array: ...
 
@@ -159,6 +265,21 @@ class ConstantCurvature(Space):
     @abstractmethod
     def _gradient(self, x: Array, partials: Array) -> Array:
         """The Riemannian gradient of a function with these partial derivatives."""
+
+
+def require_space(space: Any) -> None:
+    if not isinstance(space, Space):
+        raise TypeError(f"space must be a space such as sj.Sphere(2), got {space!r}")
+
+
+def isotropic_named(name: Any, dim: Any) -> ConstantCurvature | None:
+    """The space of constant curvature that a stored file names, if it is one."""
+    kinds: list[Any] = [ConstantCurvature]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+        if kind.__name__.lower() == name and is_dataclass(kind):
+            return kind(*[dim for field in fields(kind) if field.init])  # type: ignore[operator,return-value]
+    return None
 
 
 def hair(x: Array) -> float:

@@ -5,6 +5,7 @@ positive terms built from the spatial coordinates.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -13,10 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spherejax._core import parts
 from spherejax._core.checks import as_count, nan_unless
 from spherejax._core.elementary import is_single
+from spherejax._core.fence import fenced_pair
+from spherejax._core.parts import Parts, combined, inner
 from spherejax._core.vectors import cos_and_sinc, dot, safe_sqrt, sqrt
 from spherejax.spaces.base import ConstantCurvature, Separation, hair
+from spherejax.spaces.mover import ConstantCurvatureMover
+
+_LAST_MOVE = 2.1  # no move of a first passage is longer, so none ends past the limit
 
 
 def point_limit(x: Any) -> float:
@@ -30,6 +37,13 @@ class Hyperbolic(ConstantCurvature):
     """The hyperboloid of curvature −1, time coordinate first, for `dim` from 2 to 64.
 
     The origin is (1, 0, ..., 0). Points lie within 15 of it in float32, and 35 in float64.
+
+    Args:
+        dim: the dimension. A point has `dim` + 1 coordinates, with x₀² − x₁² − ... = 1.
+
+    >>> import spherejax as sj
+    >>> print(f"{sj.Hyperbolic(2).project([0, 0.75, 0])[0]:.2f}")
+    1.25
     """
 
     dim: int = 2
@@ -47,6 +61,19 @@ class Hyperbolic(ConstantCurvature):
         if np.isfinite(row).all() and not within_limit(np.abs(row).max() * 1.01):
             return f"which is {past_limit(row)}"
         return super()._why_not_a_point(row)
+
+    def _limit(self, x: Any) -> tuple[float, str]:
+        return point_limit(x), past_limit(x)
+
+    def _chance_of_return(self, x: np.ndarray) -> float:
+        farthest = math.acosh(max(float(x[..., 0].max()), 1))
+        return math.exp(min((self.dim - 1) * (farthest + _LAST_MOVE - point_limit(x)), 0))
+
+    def _why_lost(self, x: Any) -> str:
+        return f"it went {past_limit(x)}"
+
+    def _mover(self, scale: Array) -> "HyperbolicMover":
+        return HyperbolicMover(self, scale)
 
     def _project(self, x: Array) -> Array:
         return _lift(x[..., 1:])
@@ -117,3 +144,64 @@ def _cosh_minus_one(x: Array, y: Array) -> Array:
     scale = x[..., 0] ** 2 / (times + 1 + jnp.where(opposed, 0, overlap))
     aligned = scale * _tangent_square(x, y[..., 1:] - x[..., 1:])
     return jnp.where(opposed, times - overlap - 1, aligned)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class HyperbolicMover(ConstantCurvatureMover):
+    """Points and vectors by their spatial coordinates, from which the time coordinate follows."""
+
+    def split(self, rows: Array) -> Parts:
+        return parts.split(rows[1:])
+
+    def points(self, place: Parts) -> Array:
+        time = _time_of_parts(place)
+        return nan_unless(within_limit(time), parts.join((time, *place)))
+
+    def inner(self, place: Parts, a: Parts, b: Parts) -> Array:
+        # The Minkowski product, rearranged so that it does not cancel far from the origin.
+        outward = [inner(v, place) / (1 + inner(place, place)) for v in (a, b)]
+        sideways = [combined(1, v, -k, place) for v, k in zip((a, b), outward, strict=True)]
+        return inner(*sideways) + outward[0] * outward[1]
+
+    def tangential(self, place: Parts, vector: Parts) -> Parts:
+        return vector
+
+    def toward(self, place: Parts, other: Parts) -> Parts:
+        cosh_minus_one = _cosh_minus_one(self.points(place).T, self.points(other).T)
+        sinh = jnp.sqrt(cosh_minus_one * (cosh_minus_one + 2) + hair(cosh_minus_one))
+        across = combined(1, combined(1, other, -1, place), -cosh_minus_one, place)
+        return parts.scaled(jnp.arcsinh(sinh) / sinh, across)
+
+    def gradient(self, place: Parts, partials: Array) -> Parts:
+        spatial = combined(1, self.split(partials), partials[0] / _time_of_parts(place), place)
+        return combined(1, spatial, inner(place, spatial), place)
+
+    def tangent(self, x: Parts, components: Parts) -> Parts:
+        time = _time_of_parts(x)
+        along = nan_unless(within_limit(time), inner(x, components))
+        return combined(1, components, along / (1 + time), x)
+
+    def advance(self, place: Parts, direction: Parts, length: Array) -> tuple[Parts, Parts]:
+        sinh, cosh = _sinh_cosh(length)
+        return combined(cosh, place, sinh, direction), combined(cosh, direction, sinh, place)
+
+    def stride(self, place: Parts, components: Parts, length: Callable[[], Array]) -> Parts:
+        boost = fenced_pair(lambda: _sinh_cosh(length()))
+        return combined(boost.imag, place, boost.real, self.tangent(place, components))
+
+    def nudge(self, place: Parts, vector: Parts) -> Parts:
+        return combined(1, place, 1, vector)
+
+    def has_escaped(self, place: Parts) -> Array:
+        return inner(place, place) > math.sinh(point_limit(self.scale) - _LAST_MOVE) ** 2
+
+
+def _time_of_parts(spatial: Parts) -> Array:
+    return jnp.sqrt(1 + inner(spatial, spatial))
+
+
+def _sinh_cosh(length: Array) -> tuple[Array, Array]:
+    growth = jnp.expm1(length)
+    sinh = (growth + growth / (1 + growth)) / 2
+    return sinh, 1 + growth - sinh

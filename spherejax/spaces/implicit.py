@@ -1,6 +1,7 @@
 """A surface given as the zeros of a function, with its geometry by autodiff."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -9,26 +10,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spherejax._core import parts
 from spherejax._core.checks import Numbers, as_floats, common_shape, nan_unless
-from spherejax._core.functions import as_function, result_like
+from spherejax._core.functions import Traced, like, stamped, traced_array
+from spherejax._core.parts import Parts, per_walker
 from spherejax._core.vectors import dot, norm, safe_sqrt, unit, with_derivatives_of
 from spherejax.spaces.base import TOLERANCE, Space
+from spherejax.spaces.mover import Mover
+from spherejax.spaces.sphere import Sphere
+
+_EXP_STEPS = 256
 
 
 @jax.tree_util.register_pytree_node_class
 class ImplicitSurface(Space):
     """The surface f(x) = 0, for a smooth JAX function of one 3-vector.
 
-    `f` need not be a distance, but its gradient must not vanish on the surface. `origin`, if
-    given, is kept as a point on it to start from.
+    Args:
+        f: the function. It need not be a distance, but its gradient must not vanish on the surface.
+        origin: a point on the surface, kept as a place to start from.
+
+    >>> import spherejax as sj
+    >>> ball = sj.ImplicitSurface(lambda x: (x**2).sum() - 4)
+    >>> print(f"{ball.gaussian_curvature([0, 0, 2]):.2f}")
+    0.25
     """
 
     dim = 2
 
     def __init__(self, f: Callable[[Array], Array], origin: Numbers = None) -> None:
-        self.f = as_function("f", f)
-        point = jax.ShapeDtypeStruct((3,), jnp.result_type(float))
-        shape = result_like(self.f, point).shape
+        point = like(jnp.result_type(float), 3)
+        self.f = stamped("f", f, point)
+        shape = traced_array("f", f, point).result.shape
         if shape:
             raise ValueError(f"f must return one number for one 3-vector, but it returned {shape}")
         self.origin = None if origin is None else as_floats(origin=origin)[0]
@@ -46,19 +59,58 @@ class ImplicitSurface(Space):
         return surface
 
     def normal(self, x: Numbers) -> Array:
-        """The unit normal, on the side where f grows."""
+        """The unit normal ∇f/|∇f|, on the side where f grows.
+
+        Args:
+            x: points of the surface, along the last axis.
+
+        >>> import spherejax as sj
+        >>> torus = sj.surfaces.torus(2, 1)
+        >>> print(f"{torus.normal([1, 0, 0])[0]:.1f}")
+        -1.0
+        """
         return self._at_points("_normal", x)
 
     def gaussian_curvature(self, x: Numbers) -> Array:
-        """K, the product of the principal curvatures."""
+        """K, the product of the principal curvatures.
+
+        They are the eigenvalues of the derivative of the normal, which autodiff gives.
+
+        Args:
+            x: points of the surface, along the last axis.
+
+        >>> import spherejax as sj
+        >>> torus = sj.surfaces.torus(2, 1)
+        >>> print(f"{torus.gaussian_curvature([3, 0, 0]):.3f}")
+        0.333
+        """
         return self._at_points("_curvature", x)
 
     def curvature_gradient(self, x: Numbers) -> Array:
-        """∇K along the surface."""
+        """∇K along the surface, by autodiff.
+
+        Args:
+            x: points of the surface, along the last axis.
+
+        >>> import spherejax as sj
+        >>> torus = sj.surfaces.torus(2, 1)
+        >>> print(f"{torus.curvature_gradient([2, 0, 1])[0]:.2f}")
+        0.50
+        """
         return self._at_points("_curvature_gradient", x)
 
     def exp(self, x: Numbers, v: Numbers) -> Array:
-        """The end of the geodesic from `x` with the tangent vector `v`, in 128 RK4 steps."""
+        """The end of the geodesic from `x` with the tangent vector `v`, in 256 steps of order 4.
+
+        Args:
+            x: points of the surface, along the last axis.
+            v: tangent vectors there. Leading axes broadcast.
+
+        >>> import numpy as np, spherejax as sj
+        >>> torus = sj.surfaces.torus(2, 1)
+        >>> print(f"{torus.exp([3, 0, 0], [0, 0, np.pi])[0]:.3f}")  # half way round the tube
+        1.000
+        """
         x, v = as_floats(x=x, v=v)
         self._check_shape("v", v)
         common_shape(x=x.shape[:-1], v=v.shape[:-1])
@@ -70,8 +122,20 @@ class ImplicitSurface(Space):
 
     def _at_points(self, method: str, x: Numbers, *more: Array) -> Array:
         (x,) = as_floats(x=x)
-        self._check_points("x", x)
-        return _at_accepted(method, self, x, *more)
+        ready = self._ready(x.dtype)
+        ready._check_points("x", x)
+        return _at_accepted(method, ready, x, *more)
+
+    def _ready(self, dtype: Any) -> "ImplicitSurface":
+        if isinstance(self.f, Traced):
+            return self
+        return self.tree_unflatten(None, (traced_array("f", self.f, like(dtype, 3)), self.origin))
+
+    def _mover(self, scale: Array) -> "ImplicitMover":
+        return ImplicitMover(self, scale)
+
+    def _shape(self) -> dict[str, Any]:
+        return {"f": self.f}
 
     def _offset(self, x: Any) -> Array:
         return _offset(self, x)
@@ -98,10 +162,6 @@ class ImplicitSurface(Space):
         value, slope = _each(jax.value_and_grad(self._value), x)
         return abs(value) / jnp.sqrt(dot(slope, slope))
 
-    def _strayed(self, x: Array, step: Array) -> Array:
-        """Whether Newton's method failed: f may round far more coarsely than x does."""
-        return self._gap(x) > 3e-3 * step + 16 * _rounding(x)
-
     # The methods below take one point.
 
     def _value(self, x: Array) -> Array:
@@ -111,11 +171,7 @@ class ImplicitSurface(Space):
         return unit(jax.grad(self._value)(x))
 
     def _newton(self, x: Array, iterations: int) -> Array:
-        def approach(_: int, point: Array) -> Array:
-            value, slope = jax.value_and_grad(self._value)(point)
-            return point - slope * (value / dot(slope, slope))
-
-        return lax.fori_loop(0, iterations, approach, x)
+        return lax.fori_loop(0, iterations, lambda _, point: self._fall(point)[0], x)
 
     def _nearest(self, target: Array) -> Array:
         """Fall onto the surface, then slide along it while that brings the target nearer."""
@@ -128,10 +184,20 @@ class ImplicitSurface(Space):
         return lax.fori_loop(0, 40, slide, self._newton(target, 60))
 
     def _mean_and_gaussian(self, x: Array) -> tuple[Array, Array]:
-        # The derivative of the normal has the principal curvatures and 0 as its eigenvalues.
-        shape = jax.jacfwd(self._normal)(x)
-        trace = shape[0, 0] + shape[1, 1] + shape[2, 2]
-        return trace / 2, (trace**2 - sum(dot(shape, shape.T))) / 2
+        """From the Hessian over |∇f|, whose part along the surface is the shape operator."""
+        slope, along = jax.linearize(jax.grad(self._value), x)
+        a, b, c = (along(axis) for axis in np.eye(3, dtype=x.dtype))
+        shrink = 1 / jnp.sqrt(dot(slope, slope))
+        (xx, xy, xz), (yy, yz), zz = a * shrink, b[1:] * shrink, c[2] * shrink
+        u, v, w = slope * shrink
+        across = u * u * xx + v * v * yy + w * w * zz + 2 * (u * v * xy + u * w * xz + v * w * yz)
+        minors = (
+            u * u * (yy * zz - yz * yz) + v * v * (xx * zz - xz * xz) + w * w * (xx * yy - xy * xy)
+        )
+        mixed = (
+            u * v * (xz * yz - xy * zz) + u * w * (xy * yz - xz * yy) + v * w * (xy * xz - xx * yz)
+        )
+        return (xx + yy + zz - across) / 2, minors + 2 * mixed
 
     def _curvature(self, x: Array) -> Array:
         return self._mean_and_gaussian(x)[1]
@@ -148,27 +214,35 @@ class ImplicitSurface(Space):
         return v - dot(normal, v) * normal
 
     def _exp(self, x: Array, v: Array) -> Array:
-        return self._geodesic(x, self._tangential(x, v), jnp.ones((), x.dtype), 128)[0]
+        h = jnp.full((), 1 / _EXP_STEPS, x.dtype)
+        state = lax.fori_loop(
+            0,
+            _EXP_STEPS,
+            lambda _, now: self._coast(now[0], now[1], h),
+            (x, self._tangential(x, v)),
+        )
+        return self._newton(state[0], 3)
 
-    def _geodesic(self, x: Array, v: Array, time: Array, substeps: int) -> tuple[Array, Array]:
-        """Integrate x″ = −(x′·Hf·x′)·∇f/|∇f|² by the classical Runge-Kutta method."""
-        h = time / substeps
-        stages = jnp.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]], x.dtype)
+    def _coast(self, x: Array, v: Array, h: Array) -> tuple[Array, Array]:
+        """One Runge-Kutta-Nyström step of x″ = −(x′·Hf·x′)·∇f/|∇f|², of order 4."""
 
-        def substep(_: int, state: Array) -> Array:
-            def stage(sums: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
-                point, velocity = state + row[0] * h * sums[0]
-                slope, bend = jax.jvp(jax.grad(self._value), (point,), (velocity,))
-                rate = jnp.stack([velocity, -slope * (dot(velocity, bend) / dot(slope, slope))])
-                return (rate, sums[1] + row[1] * rate), None
+        def kick(point: Array, velocity: Array) -> Array:
+            slope, bend = jax.jvp(jax.grad(self._value), (point,), (velocity,))
+            return slope * (dot(velocity, bend) * (-0.5 * h) / dot(slope, slope))
 
-            zero = jnp.zeros_like(state)
-            return state + h * lax.scan(stage, (zero, zero), stages)[0][1]
+        first = kick(x, v)
+        middle = x + h * (0.5 * v + 0.25 * first)
+        second = kick(middle, v + first)
+        third = kick(middle, v + second)
+        last = kick(x + h * (v + third), v + 2 * third)
+        end = x + h * (v + (first + second + third) * (1 / 3))
+        return end, v + (first + 2 * (second + third) + last) * (1 / 3)
 
-        end, heading = lax.fori_loop(0, substeps, substep, jnp.stack([x, v]))
-        end = self._newton(end, 3)
-        heading = self._tangential(end, heading)
-        return end, heading * (norm(v) / jnp.maximum(norm(heading), 1e-15))
+    def _fall(self, x: Array) -> tuple[Array, Array]:
+        """One step of Newton's method, and its squared length."""
+        value, slope = jax.value_and_grad(self._value)(x)
+        ratio = value / dot(slope, slope)
+        return x - slope * ratio, value * ratio
 
 
 def _rounding(x: Array) -> Array:
@@ -193,3 +267,68 @@ def _offset(surface: ImplicitSurface, x: Array) -> Array:
 @partial(jax.jit, static_argnums=0)
 def _at_accepted(method: str, surface: ImplicitSurface, x: Array, *more: Array) -> Array:
     return _each(getattr(surface, method), surface._accept(x), *more)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ImplicitMover(Mover):
+    def place(self, points: Array) -> Parts:
+        return self.split(self.space._accept(points.T).T)
+
+    def tangential(self, place: Parts, vector: Parts) -> Parts:
+        return self.split(per_walker(self.space._tangential)(*map(parts.join, (place, vector))))
+
+    def tangent(self, place: Parts, components: Parts) -> Parts:
+        def one(x: Array, components: Array) -> Array:
+            return Sphere(2)._tangent(self.space._normal(x), components)
+
+        return self.split(per_walker(one)(*map(parts.join, (place, components))))
+
+    @jax.jit
+    def curvature(self, place: Parts) -> tuple[Array, Parts]:
+        def one(x: Array) -> tuple[Array, Array]:
+            return self.space._curvature(x), self.space._curvature_gradient(x)
+
+        curvature, slope = per_walker(one)(parts.join(place))
+        return curvature, self.split(slope)
+
+    @jax.jit
+    def advance(self, place: Parts, direction: Parts, length: Array) -> tuple[Parts, Parts]:
+        """One step of order 4 would keep the weak order 2, but double the error of a walk."""
+
+        def follow(x: Array, u: Array, length: Array, scale: Array) -> tuple[Array, Array]:
+            middle, heading = self.space._coast(x, u, length / 2)
+            end, heading = self.space._coast(middle, heading, length / 2)
+            end, found = self._settled(end, scale)
+            heading = self.space._tangential(end, heading)
+            heading *= jnp.sqrt(dot(u, u) / jnp.maximum(dot(heading, heading), 1e-30) + 1e-30)
+            return jnp.where(found, end, x), jnp.where(found, heading, u)
+
+        end, heading = per_walker(follow)(
+            *map(parts.join, (place, direction)), length, self._scales(place)
+        )
+        return self.split(end), self.split(heading)
+
+    @jax.jit
+    def nudge(self, place: Parts, vector: Parts) -> Parts:
+        def one(x: Array, v: Array, scale: Array) -> Array:
+            end, found = self._settled(x + v, scale)
+            return jnp.where(found, end, x)
+
+        return self.split(per_walker(one)(*map(parts.join, (place, vector)), self._scales(place)))
+
+    def sharpness(self, place: Parts) -> Array:
+        return per_walker(self.space._largest_curvature)(parts.join(place)) ** 2
+
+    def _scales(self, place: Parts) -> Array:
+        return jnp.broadcast_to(self.scale, place[0].shape)
+
+    def _settled(self, x: Array, scale: Array) -> tuple[Array, Array]:
+        """A point brought back to the surface, and whether that worked, or gave NaN.
+
+        A step far too long for the surface may not find it again. It is not taken, and `sharpness`
+        makes `simulate` say that steps are too long. f may round far more coarsely than x does.
+        """
+        for _ in range(3):
+            x, square = self.space._fall(x)
+        return x, ~(square > (3e-3 * scale + 16 * _rounding(x)) ** 2)

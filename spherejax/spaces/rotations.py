@@ -11,9 +11,10 @@ from jax import Array
 
 from spherejax._core.checks import Numbers, as_floats, nan_unless, require
 from spherejax._core.elementary import arctan2
+from spherejax._core.parts import Parts
 from spherejax._core.vectors import cos_and_sinc, dot, unit
 from spherejax.spaces.base import TOLERANCE, Separation, hair
-from spherejax.spaces.sphere import UnitVectors
+from spherejax.spaces.sphere import SphereMover, UnitVectors
 
 
 @jax.tree_util.register_static
@@ -22,26 +23,59 @@ class Rotations(UnitVectors):
     """SO(3) as unit quaternions (x, y, z, w). The distance is the angle of rotation.
 
     `q` and `-q` are one rotation. Tangent vectors are rotation vectors in the body frame.
+
+    >>> import spherejax as sj
+    >>> print(sj.Rotations().origin)
+    [0. 0. 0. 1.]
     """
 
     dim: int = field(default=3, init=False, repr=False)
     curvature: ClassVar[float] = 0.25
     max_distance: ClassVar[float] = math.pi
+    _uniform_cosine: ClassVar[float] = -0.5
 
     @property
     def _tangent_width(self) -> int:
         return 3
 
     def from_rotation_vector(self, v: Numbers) -> Array:
-        """The rotation by the angle |v| about the axis `v`."""
+        """The rotation by the angle |v| about the axis `v`.
+
+        Its quaternion is (sin(|v|/2)·v/|v|, cos(|v|/2)).
+
+        Args:
+            v: vectors of 3, along the last axis.
+
+        >>> import spherejax as sj
+        >>> print(f"{sj.Rotations().from_rotation_vector([0, 0, 2])[3]:.4f}")  # cos 1
+        0.5403
+        """
         return self.exp([0, 0, 0, 1], v)
 
     def to_rotation_vector(self, x: Numbers) -> Array:
-        """The axis of `x` times its angle, which is in [0, π]."""
+        """The axis of `x` times its angle, which is in [0, π].
+
+        Args:
+            x: unit quaternions, along the last axis.
+
+        >>> import spherejax as sj
+        >>> print(f"{sj.Rotations().to_rotation_vector([0, 0, 0.6, 0.8])[2]:.3f}")
+        1.287
+        """
         return self.log([0, 0, 0, 1], x)
 
     def from_matrix(self, matrix: Numbers) -> Array:
-        """The quaternion, with w ≥ 0, of each 3 × 3 rotation matrix."""
+        """The quaternion, with w ≥ 0, of each 3 × 3 rotation matrix.
+
+        The matrix gives 4·q·qᵀ, whose largest row is normalised, so no angle is a special case.
+
+        Args:
+            matrix: on the last two axes.
+
+        >>> import numpy as np, spherejax as sj
+        >>> print(sj.Rotations().from_matrix(np.eye(3)))
+        [0. 0. 0. 1.]
+        """
         (matrix,) = as_floats(matrix=matrix)
         if matrix.shape[-2:] != (3, 3):
             raise ValueError(f"matrix must end in two axes of 3, but its shape is {matrix.shape}")
@@ -54,10 +88,21 @@ class Rotations(UnitVectors):
         return _from_matrix(matrix)
 
     def to_matrix(self, x: Numbers) -> Array:
-        """The 3 × 3 matrix that takes body coordinates to laboratory ones."""
+        """The 3 × 3 matrix that takes body coordinates to laboratory ones.
+
+        Args:
+            x: unit quaternions, along the last axis.
+
+        >>> import spherejax as sj
+        >>> print(sj.Rotations().to_matrix([0, 0, 1, 0]).diagonal())  # half a turn about z
+        [-1. -1.  1.]
+        """
         (x,) = as_floats(x=x)
         self._check_points("x", x)
         return _to_matrix(x)
+
+    def _mover(self, scale: Array) -> "RotationsMover":
+        return RotationsMover(self, scale)
 
     def _distance(self, x: Array, y: Array) -> Array:
         chords = self._chords(x, y)
@@ -68,7 +113,7 @@ class Rotations(UnitVectors):
 
     def _exp(self, x: Array, v: Array) -> Array:
         cos, sinc = cos_and_sinc(dot(v, v) / 4, 1)
-        return cos[..., None] * x + sinc[..., None] * velocity(x, v)
+        return cos[..., None] * x + sinc[..., None] * _velocity(x, v)
 
     def _log(self, x: Array, y: Array) -> Array:
         y = jnp.where(dot(x, y)[..., None] < 0, -y, y)
@@ -80,12 +125,24 @@ class Rotations(UnitVectors):
         return components
 
     def _gradient(self, x: Array, partials: Array) -> Array:
-        # Half the vector part of conj(x)·partials: the transpose of `velocity`.
+        # Half the vector part of conj(x)·partials: the transpose of `_velocity`.
         u, w, p, s = x[..., :3], x[..., 3:], partials[..., :3], partials[..., 3:]
         return (w * p - s * u - jnp.cross(u, p)) / 2
 
 
-def velocity(x: Array, v: Array) -> Array:
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class RotationsMover(SphereMover):
+    has_billiards: ClassVar[bool] = False  # a ball of rotations is two caps
+
+    def velocity(self, place: Parts, field: Array) -> Parts:
+        return super().velocity(place, _velocity(self.points(place).T, field.T).T)
+
+    def _shortest_chords(self, near: Array, far: Array) -> tuple[Array, Array]:
+        return jnp.minimum(near, far), jnp.maximum(near, far)
+
+
+def _velocity(x: Array, v: Array) -> Array:
     """dx/dt = x·v/2 of a quaternion that turns at the body-frame angular velocity `v`."""
     u, w = x[..., :3], x[..., 3:]
     return jnp.concatenate([w * v + jnp.cross(u, v), -dot(u, v)[..., None]], -1) / 2

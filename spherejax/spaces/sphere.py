@@ -1,6 +1,7 @@
 """The unit sphere of any dimension."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -8,8 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from spherejax._core import parts
 from spherejax._core.checks import as_count
-from spherejax._core.elementary import arctan2
+from spherejax._core.elementary import arctan2, arctan_to_one, half_turn_sincos, is_single, sincos
+from spherejax._core.fence import fenced_pair
+from spherejax._core.parts import Parts, combined, inner, scaled
 from spherejax._core.vectors import (
     cos_and_sinc,
     dot,
@@ -20,6 +24,7 @@ from spherejax._core.vectors import (
     with_derivatives_of,
 )
 from spherejax.spaces.base import TOLERANCE, ConstantCurvature, Separation, hair
+from spherejax.spaces.mover import ConstantCurvatureMover
 
 
 class UnitVectors(ConstantCurvature):
@@ -58,7 +63,15 @@ class UnitVectors(ConstantCurvature):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Sphere(UnitVectors):
-    """Unit vectors in R^(dim+1), for `dim` from 1 to 2047. The origin is (0, ..., 0, 1)."""
+    """Unit vectors in R^(dim+1), for `dim` from 1 to 2047. The origin is (0, ..., 0, 1).
+
+    Args:
+        dim: the dimension of the sphere itself: 1 is a circle.
+
+    >>> import spherejax as sj
+    >>> print(sj.Sphere(3).origin)
+    [0. 0. 0. 1.]
+    """
 
     dim: int = 2
     curvature: ClassVar[float] = 1.0
@@ -67,8 +80,14 @@ class Sphere(UnitVectors):
     def __post_init__(self) -> None:
         object.__setattr__(self, "dim", as_count("dim of a Sphere", self.dim, 1, 2047))
 
+    def _mover(self, scale: Array) -> "SphereMover":
+        return SphereMover(self, scale)
+
     def _distance(self, x: Array, y: Array) -> Array:
         return 2 * arctan2(*self._chords(x, y))
+
+    def _cosine(self, x: Array, y: Array) -> Array:
+        return dot(x, y)
 
     def _exp(self, x: Array, v: Array) -> Array:
         v = self._gradient(x, v)
@@ -93,3 +112,125 @@ class Sphere(UnitVectors):
 
     def _gradient(self, x: Array, partials: Array) -> Array:
         return partials - dot(x, partials)[..., None] * x
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SphereMover(ConstantCurvatureMover):
+    """Unit vectors, with the last coordinate apart. Rotations are a sphere of radius 2."""
+
+    has_billiards: ClassVar[bool] = True
+
+    def split(self, rows: Array) -> Parts:
+        return (*parts.split(rows[:-1]), rows[-1])
+
+    def results(self, place: Parts) -> dict[str, Array]:
+        return {"positions": self.space._accept(self.points(place).T).T}
+
+    def inner(self, place: Parts, a: Parts, b: Parts) -> Array:
+        return inner(a, b) / self.space.curvature
+
+    def tangential(self, place: Parts, vector: Parts) -> Parts:
+        return combined(1, vector, -inner(place, vector), place)
+
+    def toward(self, place: Parts, other: Parts) -> Parts:
+        across = self.tangential(place, combined(1, other, -1, place))
+        sine = jnp.sqrt(inner(across, across) + hair(place[-1]))
+        return scaled(arctan2(sine, inner(place, other)) / sine, across)
+
+    def gradient(self, place: Parts, partials: Array) -> Parts:
+        return scaled(self.space.curvature, super().gradient(place, partials))
+
+    def tangent(self, x: Parts, components: Parts) -> Parts:
+        return scaled(self._angle, _transported(x, components))
+
+    def advance(self, place: Parts, direction: Parts, length: Array) -> tuple[Parts, Parts]:
+        sine, cosine = sincos(length * self._angle)
+        end = _turned(place, direction, cosine, sine / self._angle)
+        return end, combined(cosine, direction, -sine * self._angle, place)
+
+    def stride(self, place: Parts, components: Parts, length: Callable[[], Array]) -> Parts:
+        turn = fenced_pair(lambda: half_turn_sincos(length() * self._angle))
+        return _turned(place, _transported(place, components), turn.imag, turn.real)
+
+    def nudge(self, place: Parts, vector: Parts) -> Parts:
+        moved = combined(1, place, 1, vector)
+        return scaled(1 / (jnp.sqrt(inner(moved, moved)) + 1e-30), moved)  # XLA's rsqrt is slower
+
+    def within_ball(
+        self, place: Parts, direction: Parts, length: Array, center: Array, radius: Array, side: int
+    ) -> tuple[Parts, Array]:
+        """Either side of a cap is a cap, whose chords are all the first, turned about its axis."""
+        axis, (rim, height) = self.split(side * center[:, None]), half_turn_sincos(radius)
+        x, u, height = place, direction, side * height
+        level, climb = inner(axis, x), inner(axis, u)
+        aside = combined(1, combined(1, axis, -level, x), -climb, u)
+        miss = jnp.sqrt(inner(aside, aside) + hair(level))  # the sine of the closest approach
+        # A path that grazes the rim from inside glides along it.
+        depth = jnp.sqrt(jnp.maximum((rim - miss) * (rim + miss), (1e-4 * rim) ** 2))
+        half_chord, middle = arctan2(depth, height), arctan2(climb, level)
+        passes = (miss >= rim) & (height < 0)
+        bounces = jnp.where(passes, 0, jnp.floor((length - middle + half_chord) / (2 * half_chord)))
+        end = self.advance(x, u, length - 2 * bounces * half_chord)[0]
+        sine, cosine = sincos(2 * bounces * arctan2(depth, miss * height))
+        x, u, across = (combined(1, v, -inner(axis, v), axis) for v in (x, u, end))
+        sideways = combined(inner(x, across), u, -inner(u, across), x)
+        end = combined(1, end, 1, combined(cosine - 1, across, sine / miss, sideways))
+        return scaled(1.5 - 0.5 * inner(end, end), end), jnp.where(
+            passes, jnp.inf, middle + half_chord
+        )
+
+    def beyond_ball(self, x: Array, center: Array, radius: Array) -> Array:
+        if not is_single(x):
+            return super().beyond_ball(x, center, radius)
+        near, far = self._shortest_chords(squared_chord(x, center), squared_chord(-x, center))
+        ratio = (jnp.where(near < far, near, far) + hair(x)) / jnp.where(near < far, far, near)
+        acute = 2 * arctan_to_one(jnp.sqrt(ratio))
+        return jnp.where(near < far, acute, math.pi - acute) / self._angle - radius
+
+    def rank_of_ball(self, x: Array, center: Array, radius: Array) -> Array:
+        """2·sin((θ − a)/2), which needs no inverse tangent."""
+        chord, cochord = self._shortest_chords(squared_chord(x, center), squared_chord(-x, center))
+        sine, cosine = half_turn_sincos(radius * (self._angle / 2))
+        return jnp.sqrt(chord) * cosine - jnp.sqrt(cochord) * sine
+
+    def _shortest_chords(self, near: Array, far: Array) -> tuple[Array, Array]:
+        return near, far
+
+    @property
+    def _angle(self) -> float:
+        """The angle that a unit of length subtends."""
+        return math.sqrt(self.space.curvature)
+
+
+def _in_frame(x: Parts, components: Parts) -> Parts:
+    """The frame at the nearer pole, carried along the meridian: no branch, no singular point."""
+    head, height = x[:-1], x[-1]
+    lean = inner(head, components) / (1 + abs(height))
+    pole = jnp.where(height < 0, -1, jnp.ones_like(height))
+    return (*combined(1, components, -lean, head), -lean * (height + pole))
+
+
+@jax.custom_jvp
+def _transported(x: Parts, components: Parts) -> Parts:
+    """`_in_frame`, differentiated as if the frame moved with x by parallel transport.
+
+    Any frame gives the same law. This one draws nearby walkers together, so the variance of a
+    gradient stays bounded however long the walk.
+    """
+    return _in_frame(x, components)
+
+
+@_transported.defjvp
+def _transported_jvp(
+    primals: tuple[Parts, Parts], tangents: tuple[Parts, Parts]
+) -> tuple[Parts, Parts]:
+    (x, components), (dx, _) = primals, tangents
+    direction = _transported(x, components)
+    return direction, scaled(-inner(direction, dx), x)
+
+
+def _turned(x: Parts, direction: Parts, cosine: Array, sine: Array) -> Parts:
+    # One Newton step towards unit length keeps rounding from adding up, once a walker moves.
+    size = jnp.where(sine == 0, 1, 0.5 + 0.5 * inner(x, x))
+    return combined(cosine / size, x, sine, direction)

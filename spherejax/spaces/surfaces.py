@@ -16,6 +16,13 @@ def torus(major: Numbers, minor: Numbers) -> ImplicitSurface:
     """A tube of radius `minor` round a circle of radius `major` about the z axis.
 
     Its origin is on the outer equator.
+
+    Args:
+        major, minor: in (√(x² + y²) − major)² + z² = minor².
+
+    >>> import spherejax as sj
+    >>> print(sj.surfaces.torus(2, 1).origin)
+    [3. 0. 0.]
     """
     major, minor = _sizes(major=major, minor=minor)
     require("major − minor", major - minor, lambda gap: gap > 0, "positive, to leave a hole")
@@ -23,7 +30,15 @@ def torus(major: Numbers, minor: Numbers) -> ImplicitSurface:
 
 
 def ellipsoid(a: Numbers, b: Numbers, c: Numbers) -> ImplicitSurface:
-    """The ellipsoid with these semi-axes along x, y and z. Its origin is (0, 0, c)."""
+    """The ellipsoid with these semi-axes along x, y and z. Its origin is (0, 0, c).
+
+    Args:
+        a, b, c: in (x/a)² + (y/b)² + (z/c)² = 1.
+
+    >>> import spherejax as sj
+    >>> print(sj.surfaces.ellipsoid(1, 1, 2).origin)
+    [0. 0. 2.]
+    """
     a, b, c = _sizes(a=a, b=b, c=c)
     return _surface(_ellipsoid, (a, b, c), [0, 0, c])
 
@@ -32,19 +47,46 @@ def red_blood_cell(radius: Numbers = 3.91) -> ImplicitSurface:
     """Evans and Fung's biconcave disc about the z axis, by default in µm.
 
     Its origin is on the rim.
+
+    At the default size its thickness is √(1 − s)·(0.81 + 7.83·s − 4.39·s²), with s = (x² +
+    y²)/radius².
+
+    Args:
+        radius: of the rim. The whole shape scales with it.
+
+    >>> import spherejax as sj
+    >>> print(sj.surfaces.red_blood_cell().origin[0])
+    3.91
     """
     (radius,) = _sizes(radius=radius)
     return _surface(_red_blood_cell, (radius,), [radius, 0, 0])
 
 
 def catenoid(waist: Numbers = 1.0) -> ImplicitSurface:
-    """The minimal surface of revolution about the z axis. Its origin is on the waist."""
+    """The minimal surface of revolution about the z axis. Its origin is on the waist.
+
+    Args:
+        waist: in √(x² + y²) = waist·cosh(z/waist).
+
+    >>> import spherejax as sj
+    >>> print(sj.surfaces.catenoid(2).origin)
+    [2. 0. 0.]
+    """
     (waist,) = _sizes(waist=waist)
     return _surface(_catenoid, (waist,), [waist, 0, 0])
 
 
 def gyroid(period: Numbers = 1.0) -> ImplicitSurface:
-    """The trigonometric approximation of the triply periodic gyroid. Its origin is (0, 0, 0)."""
+    """The trigonometric approximation of the triply periodic gyroid. Its origin is (0, 0, 0).
+
+    Args:
+        period: along each axis. With 2π, it is sin x·cos y + sin y·cos z + sin z·cos x = 0.
+
+    >>> import spherejax as sj
+    >>> gyroid = sj.surfaces.gyroid(10)
+    >>> print(gyroid.f(gyroid.origin))
+    0.0
+    """
     (period,) = _sizes(period=period)
     return _surface(_gyroid, (period,), [0 * period, 0, 0])
 

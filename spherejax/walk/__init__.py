@@ -1,1 +1,1 @@
-"""Many walkers over many steps: the driver, its steps, observers, regions and devices."""
+"""Walkers: what acts on them (`physics`), how they are run (`machinery`), and `checks`."""

@@ -5,18 +5,17 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from spherejax._core.checks import as_count, require_positive
-from spherejax._core.vectors import dot
-from spherejax.propagators._domain import check_space
+from spherejax.propagators.domain import check_space
 from spherejax.spaces.base import ConstantCurvature
 from spherejax.spaces.sphere import Sphere
-from spherejax.walk.moments import OneHot
-from spherejax.walk.step import Walker
+from spherejax.walk.physics.walker import OneHot, Walker
 
 __all__ = ["histogram", "legendre"]
 
@@ -24,7 +23,18 @@ __all__ = ["histogram", "legendre"]
 def legendre(
     degrees: int | Sequence[int], *, space: ConstantCurvature = Sphere(2)
 ) -> Callable[[Walker], Array]:
-    """P_l(cos θ) for one degree l, or a vector for several. On a saddle, P_l(cosh θ)."""
+    """P_l(cos θ) for one degree l, or a vector for several. On a saddle, P_l(cosh θ).
+
+    Args:
+        degrees: l, from 0 to 200, or a list of them. On the 2-sphere the mean is exp(−l(l+1)τ/2).
+        space: that of the walk.
+
+    >>> import jax, spherejax as sj
+    >>> cosine = sj.observers.legendre(1)
+    >>> run = sj.simulate(jax.random.key(0), [0, 0, 1], 1.0, 4, n_walkers=100_000, observe=cosine)
+    >>> print(f"{run.mean[-1]:.2f}")
+    0.37
+    """
     check_space(space)
     listed = tuple(as_count("a degree", l, 0, 200) for l in np.ravel(degrees).tolist())
     if not listed:
@@ -37,7 +47,16 @@ def histogram(
 ) -> Callable[[Walker], Any]:
     """The fraction of walkers in each of `bins` equal bins of θ, from 0 to `max_distance`.
 
-    That is π unless given; hyperbolic space needs it. Walkers beyond it are in no bin.
+    Args:
+        bins: their number. Times `walker.alive`, a histogram counts the survivors.
+        space: that of the walk.
+        max_distance: π unless given; hyperbolic space needs it. Walkers beyond it are in no bin.
+
+    >>> import jax, spherejax as sj
+    >>> halves = sj.observers.histogram(2)
+    >>> run = sj.simulate(jax.random.key(0), [0, 0, 1], 50.0, 1, n_walkers=100_000, observe=halves)
+    >>> print(run.mean[-1].round(1))
+    [0.5 0.5]
     """
     check_space(space)
     if max_distance is None and math.isinf(space.max_distance):
@@ -47,17 +66,13 @@ def histogram(
     return Partial(_histogram(as_count("bins", bins, 1, 2**20)), space, reach)
 
 
-# Cached, so that asking for the same observer again does not recompile the walk.
+# Cached and jitted, so that a call of `simulate` does not trace them again.
 @cache
 def _legendre(degrees: tuple[int, ...], shape: tuple[int, ...]) -> Callable[..., Array]:
+    @jax.jit
     def observe(space: ConstantCurvature, walker: Walker) -> Array:
         _check_same(space, walker)
-        if isinstance(space, Sphere):
-            cosine = dot(walker.x0, walker.x)
-        else:
-            cosine = (jnp.cos if space.curvature > 0 else jnp.cosh)(
-                space._distance(walker.x0, walker.x)
-            )
+        cosine = space._cosine(walker.x0, walker.x)
         values = [0 * cosine + 1, cosine]
         for l in range(1, max(degrees)):
             values.append((2 * l + 1) / (l + 1) * cosine * values[l] - l / (l + 1) * values[l - 1])
@@ -68,6 +83,7 @@ def _legendre(degrees: tuple[int, ...], shape: tuple[int, ...]) -> Callable[...,
 
 @cache
 def _histogram(bins: int) -> Callable[..., OneHot]:
+    @jax.jit
     def observe(space: ConstantCurvature, reach: float, walker: Walker) -> OneHot:
         _check_same(space, walker)
         position = space._distance(walker.x0, walker.x) * (bins / reach)

@@ -1,47 +1,36 @@
-"""`simulate`, and what it returns."""
+"""`simulate`: many walkers, in equal steps."""
 
+import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from spherejax._core.checks import Numbers, is_traced, nan_unless
-from spherejax.propagators._domain import Propagator
+from spherejax.propagators.domain import Propagator
 from spherejax.spaces.base import Space
 from spherejax.spaces.sphere import Sphere
-from spherejax.walk import diagnostics
-from spherejax.walk.driver import Outcome
-from spherejax.walk.job import Job, prepare
-from spherejax.walk.moments import mean_and_stderr
-from spherejax.walk.pieces import Tally, run_in_pieces
-from spherejax.walk.step import Walker
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Run:
-    """The result of `simulate`. With keep="none", all that is per walker is None."""
-
-    times: Array  # from 0 to tau: the leading axis of mean, stderr and paths
-    mean: Any = None
-    stderr: Any = None
-    paths: Any = None  # (times, walkers, coordinates)
-    positions: Any = None  # (walkers, coordinates), at exactly tau
-    carry: Any = None
-    hit_times: Any = None  # inf for a walker that was not absorbed
-    faces: Any = None  # on a mesh
-    barycentric: Any = None
+from spherejax.walk.machinery.checkpoint import Checkpoint, Keeper, steps_saved, watching
+from spherejax.walk.machinery.driver import Outcome
+from spherejax.walk.machinery.identity import Subject
+from spherejax.walk.machinery.job import Job
+from spherejax.walk.machinery.moments import mean_and_stderr
+from spherejax.walk.machinery.pieces import Tally, run_in_pieces
+from spherejax.walk.physics.problem import Problem
+from spherejax.walk.physics.walker import Walker
+from spherejax.walk.prepare import as_tolerance, prepare, steps_for
+from spherejax.walk.run import Run
 
 
 def simulate(
     key: Array,
     x0: Numbers,
     tau: Numbers,
-    n_steps: int,
+    n_steps: int | None = None,
     *,
     space: Space = Sphere(2),
     propagator: Propagator | None = None,
@@ -52,16 +41,30 @@ def simulate(
     keep: str = "final",
     potential: Callable[[Array], Array] | None = None,
     drift: Callable[[Array, Array], Array] | None = None,
+    diffusivity: Callable[[Array], Array] | None = None,
     absorb: Any = None,
     reflect: Any = None,
+    tolerance: float = 1e-2,
     devices: Sequence[Any] | None = None,
     block_size: int | None = None,
     progress: Callable[[float], None] | None = None,
+    checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
 ) -> Run:
-    """Walk for the total time `tau` in `n_steps` equal steps.
+    """Walk for the time `tau`, in enough steps or in the `n_steps` that you give.
+
+    The generator is ∇·(D∇)/2 + (drift − D·∇U/2)·∇. A step draws its length from the propagator
+    and its direction uniformly, and follows that geodesic, with half of the drift on either side.
 
     Args:
-        x0: one row a walker, or one point that all `n_walkers` start from.
+        key: one JAX key. It gives one walk, whatever the blocks, devices or processes.
+        x0: one point that all `n_walkers` start from, or one a walker. The results keep its
+            leading axes.
+        tau: the total time, 2·D·t/R², or an increasing list of times. The records are then at 0
+            and at those times.
+        n_steps: the number of equal steps, or with a list of times, of those between two of
+            them. None chooses enough for `tolerance`. Too few get a warning.
+        space: where the walk is.
+        n_walkers: how many start from the one point `x0`.
         propagator: the law of a step; by default the most accurate that the space has.
         observe: `observe(walker)` returns a pytree, which is averaged over the walkers.
         every: steps between the records of `observe` and of paths. It must divide `n_steps`.
@@ -70,13 +73,26 @@ def simulate(
         keep: "final", "paths", or "none" for no result that grows with the walkers.
         potential: `potential(x)` in units of kT. It adds the drift −∇U/2.
         drift: `drift(x, elapsed)`, a tangent vector per unit of τ.
-        absorb: a region that walkers end in: a `Cap`, a list of regions, `mesh.boundary`,
-            or a signed distance function that is negative inside.
+        diffusivity: `diffusivity(x)`, a smooth and positive factor on D. The equilibrium stays.
+        absorb: a region that walkers end in: a `Cap` or many, a `Reactive`, `mesh.boundary`, a
+            signed distance function that is negative inside, or a list of these.
         reflect: a region that walkers are kept out of.
+        tolerance: the relative time-step error that is aimed at, and warned beyond; see
+            `choose_steps`. inf turns the check off.
         devices: by default all of JAX's, unless the call is traced or `x0` is already placed.
         block_size: the most walkers that a device steps together. It changes speed, not results.
         progress: called about once a second with the fraction done. Not under `jit`.
+        checkpoint: a path, or a `Checkpoint`. The walk is saved there as it goes, and the same
+            call resumes it, or once it is finished returns it. Not under `jit`.
+
+    >>> import jax, spherejax as sj
+    >>> cosine = sj.observers.legendre(1)
+    >>> run = sj.simulate(jax.random.key(0), [0, 0, 1], 1.0, 4, n_walkers=100_000, observe=cosine)
+    >>> print(f"{run.mean[-1]:.2f} ± {run.stderr[-1]:.3f}")  # exp(−1)
+    0.37 ± 0.002
     """
+    if not isinstance(checkpoint, Checkpoint | None):
+        checkpoint = Checkpoint(checkpoint)
     job = prepare(
         key,
         x0,
@@ -91,31 +107,88 @@ def simulate(
         keep=keep,
         potential=potential,
         drift=drift,
+        diffusivity=diffusivity,
+        tolerance=tolerance,
+        resumed_steps=steps_saved(checkpoint) if n_steps is None else None,
         absorb=absorb,
         reflect=reflect,
         devices=devices,
         block_size=block_size,
     )
-    if progress is None:
-        return finish(job, job.run(range(job.n_walkers), range(job.n_steps), job.every))
-    if is_traced(job.dynamics, job.x0, job.observe):
-        raise TypeError("progress is called on the host, so it cannot be used under jit or grad")
-    return finish(job, run_in_pieces(job, lambda _, done: progress(done), Tally()))
+    traced = is_traced(job.key, job.dynamics, job.x0, job.observe)
+    keeper = None if checkpoint is None or traced else Keeper(checkpoint, Subject.of_walk(job))
+    with watching(keeper, progress, checkpoint, traced) as after_piece:
+        if after_piece is None:
+            outcome = job.run(range(job.n_walkers), range(job.n_steps), job.every)
+        else:
+            outcome = run_in_pieces(job, after_piece, keeper.tally if keeper else Tally())
+    return _finish(job, outcome)
 
 
-def finish(job: Job, outcome: Outcome) -> Run:
-    diagnostics.check_after(outcome.trouble, job.dynamics, job.n_steps)
-    sizes = job.n_steps // job.every, job.n_walkers
-    summary = _summary(job.tau, outcome.moments, outcome.trouble["lost"], *sizes)
-    return Run(*summary, **outcome.walkers)
+def choose_steps(
+    x0: Numbers,
+    tau: Numbers,
+    *,
+    space: Space = Sphere(2),
+    propagator: Propagator | None = None,
+    potential: Callable[[Array], Array] | None = None,
+    drift: Callable[[Array, Array], Array] | None = None,
+    diffusivity: Callable[[Array], Array] | None = None,
+    absorb: Any = None,
+    reflect: Any = None,
+    tolerance: float = 1e-2,
+) -> int:
+    """The `n_steps` that `simulate` would choose, for a walk under `jit`, `vmap` or `grad`.
+
+    A few hundred pilot walkers measure how much the force, the boundaries and the surface change
+    within one step, wherever they go. Each gives an estimate of the error.
+
+    Args:
+        x0, tau, space, propagator, potential, drift, diffusivity, absorb, reflect: as for
+            `simulate`, and not traced.
+        tolerance: the relative error of spreads, occupancies, rates and mean times to aim at.
+
+    >>> import spherejax as sj
+    >>> sj.choose_steps([0, 0, 1], 1.0)
+    1
+    >>> 200 < sj.choose_steps([0, 0, 1], 1.0, potential=lambda x: -100 * x[2]) < 800
+    True
+    """
+    problem = Problem.of(x0, tau, space, propagator, potential, drift, diffusivity, absorb, reflect)
+    return steps_for(problem, as_tolerance(tolerance))
 
 
-@partial(jax.jit, static_argnums=(3, 4))
-def _summary(
-    tau: Array, moments: Any, lost: Array, n_records: int, n_walkers: int
-) -> tuple[Array, Any, Any]:
-    index = jnp.arange(n_records + 1)
-    times = jnp.where(index == n_records, tau, index.astype(tau.dtype) * (tau / n_records))
+def _finish(job: Job, outcome: Outcome) -> Run:
+    job.check(outcome)
+    averages = _averages(outcome.moments, outcome.lost, job.n_walkers)
+    mean, stderr = (job.containers.observed.unflatten(leaves or []) for leaves in averages)
+    walkers = dict(outcome.walkers)
+    if len(job.shape) > 1:
+        for name, tree in walkers.items():
+            walkers[name] = jax.tree.map(partial(_unfolded, job.shape, int(name == "paths")), tree)
+    if walkers.get("carry") is not None:
+        walkers["carry"] = job.containers.carry.unflatten(walkers["carry"])
+    return Run(
+        _times(job.tau, job.n_steps // job.every), mean, stderr, **walkers, settings=job.settings()
+    )
+
+
+def _unfolded(shape: tuple[int, ...], axis: int, array: Array) -> Array:
+    return array.reshape(*array.shape[:axis], *shape, *array.shape[axis + 1 :])
+
+
+def _times(tau: Any, n_records: int) -> Array:
+    """On the host if it can be, since each number of records would compile anew."""
+    xp, tau = (jnp, tau) if is_traced(tau) else (np, np.asarray(tau))
+    if tau.ndim:
+        times = xp.concatenate([xp.zeros(1, tau.dtype), tau])
+    else:
+        index = xp.arange(n_records + 1)
+        times = xp.where(index == n_records, tau, index.astype(tau.dtype) * (tau / n_records))
+    return jax.device_put(times) if xp is np else nan_unless((jnp.diff(times) >= 0).all(), times)
+
+
+@partial(jax.jit, static_argnums=2)
+def _averages(moments: Any, lost: Array, n_walkers: int) -> tuple[Any, Any]:
     # A comparison hides a NaN, so a lost walker spoils every mean.
-    mean, stderr = jax.tree.map(partial(nan_unless, ~lost), mean_and_stderr(moments, n_walkers))
-    return nan_unless(tau >= 0, times), mean, stderr
+    return jax.tree.map(partial(nan_unless, ~lost), mean_and_stderr(moments, n_walkers))

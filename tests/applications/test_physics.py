@@ -135,3 +135,24 @@ def test_bad_traced_values_give_nan():
         )
 
     assert np.isnan(jax.jit(all_four)(-30.0)).all()
+
+
+@pytest.mark.slow
+def test_a_swimmer_that_turns_often_gets_enough_steps_or_a_warning():
+    swimmer = {"speed": 20.0, "rotational_diffusivity": 1.0}
+    curve = app.simulate_swimmer_msd(KEY, 3600, **swimmer, n_walkers=4000)
+    assert len(curve.times) == 1001 and abs(curve.mean[-1] - 1.44e6) < 4 * curve.stderr[-1] < 1e5
+
+    def walk(**options):
+        return app.simulate_swimmer_msd(KEY, 3600, **swimmer, n_walkers=4000, **options)
+
+    with pytest.warns(UserWarning, match="n_steps of at least"):
+        walk(n_steps=1000)
+    assert np.isnan(jax.jit(walk)().mean[-1])
+
+
+def test_a_search_for_a_small_patch_takes_more_steps_than_records():
+    cell = VESICLE | {"angle": 0.01, "start_angle": 0.03}
+    hit_times, survival = app.simulate_search(KEY, 2.0, **cell, n_walkers=4000)
+    assert len(survival.times) == 1001
+    assert standard_errors(np.isinf(hit_times), app.search_survival(2.0, **cell)) < 4

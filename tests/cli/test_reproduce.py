@@ -1,11 +1,12 @@
 import json
 
+import jax
 import numpy as np
 import pytest
 
-from spherejax.cli.reproduce import PAPER_TABLE
+from spherejax.paper.analytic import PAPER_TABLE
 
-from support import assert_refused, reference
+from support import FIXTURES, assert_refused, reference
 
 
 def test_the_paper_is_reproduced(command, tmp_path):
@@ -13,6 +14,8 @@ def test_the_paper_is_reproduced(command, tmp_path):
     assert status == 0 and "(1.8e-09)" in output and "100%" in errors
     results = json.loads((tmp_path / "results.json").read_text())
     assert (results["format"], results["version"]) == ("spherejax.reproduce", 1)
+    released = json.loads((FIXTURES / "reproduce_v1.json").read_text())
+    assert jax.tree.structure(results) == jax.tree.structure(released) and results["seed"] == 0
     for row, expected in zip(results["kl_table"], reference("kl_table"), strict=True):
         del expected["normalization"]
         assert row == pytest.approx(expected, rel=1e-3, abs=0)

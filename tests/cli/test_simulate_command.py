@@ -1,16 +1,18 @@
+import errno
 import json
 import shutil
 import signal
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
 import trimesh
 
-from spherejax.walk import pieces
-from spherejax.walk.checkpoint import Checkpoint
+import spherejax as sj
+from spherejax.walk.machinery.checkpoint import Keeper
 
-from support import ROOT, assert_refused, finished, python
+from support import FIXTURES, assert_refused, finished, python
 
 
 def saved(folder):
@@ -32,8 +34,9 @@ def test_a_walk_in_physical_units(command, tmp_path):
     assert cosine["exact"] == pytest.approx(np.exp(-0.5))
     assert arrays["positions"][:, 2].mean() == pytest.approx(cosine["mean"], abs=1e-6)
     header = json.loads(str(arrays["header"]))
-    assert (header["format"], header["version"]) == ("spherejax.walk", 1)
+    assert (header["format"], header["version"]) == ("spherejax.walk", 2)
     assert header["settings"]["tau"] == 0.5 and header["settings"]["radius"] == 2
+    np.testing.assert_allclose(arrays["physical_times"], np.linspace(0, 0.5, 5))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["walk.npz", "walk.png"]
 
 
@@ -67,41 +70,38 @@ def test_the_density_on_a_surface_is_exported(space, command, tmp_path, monkeypa
 
 # A process started in the background inherits an ignored SIGINT.
 INTERRUPTIBLE = (
+    "from spherejax.walk.machinery import pieces; pieces._WORK = 2**22; "
     "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
     "runpy.run_module('spherejax')"
 )
 SMALL = "simulate", "--walkers", 32, "--steps", 4, "--every", 2, "--keep", "paths"
 
 
-@pytest.fixture
-def small_pieces(monkeypatch):
-    monkeypatch.setattr(pieces, "_FEWEST_WALKERS", 16)
-    monkeypatch.setattr(pieces, "_WORK", 3 * 16)
-
-
 def test_interrupted_after_every_piece_it_ends_the_same(
     command, tmp_path, small_pieces, monkeypatch
 ):
     assert command(*SMALL, "--out", tmp_path / "whole")[0] == 0
-    save = Checkpoint.save
+    save = Keeper.save
 
     def save_and_stop(*arguments):
         save(*arguments)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Checkpoint, "save", save_and_stop)
+    monkeypatch.setattr(Keeper, "save", save_and_stop)
     flags = *SMALL, "--out", tmp_path / "broken", "--checkpoint-seconds", 0
     assert [command(*flags)[0] for _ in range(9)] == [130] * 8 + [0]
     assert_identical(saved(tmp_path / "whole"), saved(tmp_path / "broken"))
 
 
 def test_a_stored_checkpoint_resumes_and_bad_ones_are_refused(command, tmp_path, small_pieces):
-    stored, checkpoint = ROOT / "tests/fixtures/checkpoint_v1.npz", tmp_path / "checkpoint.npz"
+    stored, checkpoint = FIXTURES / "checkpoint_v1.npz", tmp_path / "checkpoint.npz"
     shutil.copy(stored, checkpoint)
-    assert_refused(command(*SMALL, "--seed", 1, "--out", tmp_path), "other settings", "seed was 0")
+    assert_refused(
+        command(*SMALL, "--seed", 1, "--out", tmp_path), "other settings", "--seed was 0"
+    )
     status, _, errors = command(*SMALL, "--out", tmp_path)
     assert status == 0 and "Resuming" in errors and not checkpoint.exists()
-    with np.load(ROOT / "tests/fixtures/walk_v1.npz") as expected:
+    with np.load(FIXTURES / "walk_v1.npz") as expected:
         found = saved(tmp_path)
         for name in set(expected) - {"header"}:
             np.testing.assert_allclose(found[name], expected[name], atol=1e-5)
@@ -114,8 +114,8 @@ def test_a_stored_checkpoint_resumes_and_bad_ones_are_refused(command, tmp_path,
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT])
 def test_killed_and_resumed_it_ends_the_same(ending, tmp_path):
     def start(folder):
-        flags = "--walkers", 5000, "--steps", 200_000, "--checkpoint-seconds", 0, "--out", folder
-        return python("-c", INTERRUPTIBLE, "--cache", tmp_path / "cache", "simulate", *flags)
+        flags = "--walkers", 5000, "--steps", 20_000, "--checkpoint-seconds", 0, "--out", folder
+        return python("-c", INTERRUPTIBLE, "simulate", *flags)
 
     finished(start(tmp_path / "whole"))
     process, checkpoint = start(tmp_path / "broken"), tmp_path / "broken" / "checkpoint.npz"
@@ -132,6 +132,9 @@ def test_killed_and_resumed_it_ends_the_same(ending, tmp_path):
     ("flags", "words"),
     [
         ("--tau -1", "--tau"),
+        ("--steps 4 --every 3", "--every must divide --steps"),
+        ("--tolerance 0", "--tolerance must be"),
+        ("--reflect 0,0,1:1", "--start holds"),
         ("--tau nan", "got nan"),
         ("--steps 0", "--steps"),
         ("--tau 1 --time 2", "either --tau"),
@@ -142,7 +145,7 @@ def test_killed_and_resumed_it_ends_the_same(ending, tmp_path):
         ("--space cube", "or a mesh file"),
         ("--space torus --propagator exact", "no closed-form kernel"),
         ("--propagator best", "must be one of"),
-        ("--keep paths --walkers 1e10 --steps 100", "memory"),
+        ("--keep paths --walkers 1e10 --steps 100", "--keep paths needs"),
     ],
 )
 def test_bad_flags(flags, words, command, tmp_path):
@@ -154,3 +157,94 @@ def test_an_input_is_never_replaced(command, tmp_path):
     assert_refused(
         command("simulate", "--space", tmp_path / "density.ply", "--out", tmp_path), "an input"
     )
+
+
+@pytest.mark.slow
+def test_a_stored_checkpoint_with_a_mesh_a_field_and_a_trap_resumes(command, tmp_path):
+    shutil.copy(FIXTURES / "checkpoint_mesh_v1.npz", tmp_path / "checkpoint.npz")
+    flags = "--walkers 32 --steps 40 --every 20 --tau 0.4 --absorb boundary --field 1,0,0"
+    mesh = "--space", FIXTURES / "pyramid.obj", "--start", "0.1,0.1,0.8"
+    status, _, errors = command("simulate", *flags.split(), *mesh, "--out", tmp_path)
+    assert status == 0 and "Resuming" in errors
+    found, expected = sj.Run.load(tmp_path / "walk.npz"), sj.Run.load(FIXTURES / "walk_mesh_v1.npz")
+    assert found.settings == expected.settings
+    # The first 16 walkers had finished, and the others had 10 steps to go.
+    np.testing.assert_array_equal(found.positions[:16], expected.positions[:16])
+    np.testing.assert_allclose(found.hit_times, expected.hit_times, rtol=1e-3)
+    # The stored walk put the absorbed beside the end of their step, not where they touched.
+    alive = np.isinf(expected.hit_times)
+    np.testing.assert_allclose(found.positions[alive], expected.positions[alive], atol=1e-4)
+    np.testing.assert_allclose(found.mean["alive"], expected.mean["alive"], atol=1e-6)
+    np.testing.assert_allclose(found.mean["position"][-1], found.positions.mean(0), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_stored_checkpoint_on_an_implicit_surface_resumes(command, tmp_path):
+    shutil.copy(FIXTURES / "checkpoint_torus_v1.npz", tmp_path / "checkpoint.npz")
+    flags = "--space torus --walkers 16 --steps 4 --tau 0.1 --tolerance inf"
+    status, _, errors = command("simulate", *flags.split(), "--out", tmp_path)
+    found, expected = map(sj.Run.load, (tmp_path / "walk.npz", FIXTURES / "walk_torus_v1.npz"))
+    assert status == 0 and "Resuming" in errors
+    np.testing.assert_allclose(found.positions, expected.positions, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_cache_flag_keeps_compiled_code(tmp_path):
+    np.save(tmp_path / "map.npy", np.ones((2, 4)))
+    flags = "smooth", tmp_path / "map.npy", "--tau", 1, "--out", tmp_path
+    finished(python("-m", "spherejax", "--cache", tmp_path / "cache", *flags))
+    assert any((tmp_path / "cache").iterdir())
+
+
+@pytest.mark.slow
+def test_steps_are_chosen_where_sixteen_are_too_few(command, tmp_path):
+    flags = "simulate", "--field", "0,0,100", "--walkers", 20_000, "--out", tmp_path
+    _, output, errors = command(*flags, "--json")
+    document = json.loads(output)
+    cosine, steps = document["final"]["cos_theta"], document["settings"]["steps"]
+    assert abs(cosine["mean"] - 0.99) < 4 * cosine["stderr"] and f"Chose {steps} steps" in errors
+    errors = command(*flags, "--steps", 16)[2]
+    assert "warning" in errors and f"use --steps {steps} or more" in errors and "--field" in errors
+    assert "n_steps" not in errors
+
+
+def test_a_result_of_other_settings_is_moved_aside(command, tmp_path):
+    for seed, moved in (0, ""), (0, ""), (1, "earlier-1"), (2, "earlier-2"):
+        status, _, errors = command(*SMALL, "--seed", seed, "--out", tmp_path)
+        assert status == 0 and moved in errors and ("Moved" in errors) == bool(moved)
+    for seed, folder in enumerate(["earlier-1", "earlier-2", "."]):
+        assert sj.Run.load(tmp_path / folder / "walk.npz").settings["seed"] == seed
+        assert (tmp_path / folder / "walk.png").exists()
+
+
+def test_a_failed_write_names_its_file_and_keeps_the_walk(command, tmp_path, monkeypatch):
+    def full_disk(self, target):
+        if target.name == "walk.npz":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return rename(self, target)
+
+    rename, flags = Path.replace, ("simulate", "--walkers", 32, "--out", tmp_path)
+    with monkeypatch.context() as broken:
+        broken.setattr(Path, "replace", full_disk)
+        assert_refused(command(*flags, "--steps", 4), "walk.npz: No space", "checkpoint.npz")
+    status, output, errors = command(*flags)  # which takes its steps from the checkpoint
+    assert status == 0 and "4 exact steps" in output and "Chose" not in errors
+
+
+@pytest.mark.slow
+def test_uniform_starts_keep_out_of_a_wall_and_figures_show_survivors_in_units(command, tmp_path):
+    flags = "--start", "uniform", "--reflect", "0,0,1:1", "--absorb", "0,0,-1:1", "--keep", "paths"
+    units = "--diffusivity", 2, "--time", 3, "--radius", 4
+    status, output, _ = command("simulate", *flags, *units, "--walkers", 2000, "--out", tmp_path)
+    run = sj.Run.load(tmp_path / "walk.npz")
+    assert (
+        status == 0 and "t = 3 (τ = 0.75)" in output and run.paths[..., 2].max() < np.cos(1) + 1e-6
+    )
+    np.testing.assert_allclose(run.extras["physical_hit_times"], 4 * run.hit_times)
+    end, *_, last = sj.plot.walk(run, path=tmp_path / "again.png").axes
+    heights, lengths, _ = end.patches[0].get_data()
+    travelled = 4 * sj.Sphere().distance(run.paths[0], run.positions)[np.isinf(run.hit_times)]
+    assert heights * np.diff(lengths) @ (lengths[1:] + lengths[:-1]) / 2 == pytest.approx(
+        float(travelled.mean()), abs=0.01
+    )
+    assert last.lines[0].get_xdata()[-1] == 3

@@ -9,8 +9,8 @@ import tifffile
 from PIL import Image, ImageCms, ImageOps
 
 import spherejax as sj
-from spherejax.cli import image_files
-from spherejax.cli.image_files import read_picture, write_picture
+from spherejax.fields import image_files
+from spherejax.fields.image_files import read_picture, write_picture
 
 from support import assert_refused
 

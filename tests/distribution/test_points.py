@@ -45,6 +45,7 @@ def expansion(y, x, tau, space, propagator):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)], indirect=True)
+@pytest.mark.slow
 def test_derivatives_at_the_start_and_at_the_antipode(dtype):
     x = np.tile(np.array([0.6, 0, 0.8], dtype), (6, 1))
     tau, sign = np.array([1e-10, 0.05, 2] * 2, dtype), np.repeat([1, -1], 3).astype(dtype)

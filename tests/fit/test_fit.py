@@ -10,9 +10,9 @@ from scipy.integrate import simpson
 from scipy.optimize import minimize_scalar
 
 import spherejax as sj
-from spherejax.fit._losses import LOSSES, measured
-from spherejax.fit._parameters import bind
-from spherejax.fit._target import Target
+from spherejax.fit.losses import LOSSES, measured
+from spherejax.fit.parameters import bind
+from spherejax.fit.target import Target
 
 from support import standard_errors
 
@@ -117,7 +117,7 @@ def test_weights_choose_the_time_that_counts():
 
 def test_converged_is_false_if_fresh_nodes_never_confirm_the_loss(monkeypatch):
     confirmed = fit_width(HALO, 2)
-    monkeypatch.setattr("spherejax.fit._fit._SAME_LOSS", -1)
+    monkeypatch.setattr("spherejax.fit.fitting._SAME_LOSS", -1)
     with pytest.warns(UserWarning, match="did not converge"):
         doubted = fit_width(HALO, 2)
     assert not doubted.converged

@@ -6,7 +6,7 @@ import optax
 import pytest
 from jax.tree_util import Partial
 
-from spherejax.fit._minimize import minimize
+from spherejax.fit.minimize import minimize
 
 
 def bowl(scale, x):

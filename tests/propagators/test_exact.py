@@ -68,6 +68,7 @@ def sphere_angles(rng, count):
 
 
 def check_both_precisions(space, theta, tau, oracle):
+    oracle = oracles.remembered(oracle) if space.dim in (64, 2047) else oracle
     expected = np.array([oracle(space.dim, a, b) for a, b in zip(theta, tau, strict=True)])
     with jax.enable_x64(True):
         assert_accurate(theta, tau, space, expected, np.float64)

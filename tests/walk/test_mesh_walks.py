@@ -36,6 +36,7 @@ def test_reflected_walks_on_a_square_are_exact_even_from_a_vertex(dtype):
     assert run.barycentric.min() >= 0
 
 
+@pytest.mark.slow
 def test_the_law_stays_uniform_in_area_on_an_uneven_polyhedron():
     hull = trimesh.convex.convex_hull(np.random.default_rng(1).normal(size=(60, 3)) * [3, 1, 0.3])
     mesh = sj.Mesh(hull.vertices, hull.faces)

@@ -5,11 +5,11 @@ import pytest
 from scipy import special, stats
 
 import spherejax as sj
-from spherejax.walk import pieces
-from spherejax.walk.job import prepare
-from spherejax.walk.noise import Noise
+from spherejax.walk.machinery import pieces
+from spherejax.walk.physics.noise import Noise
+from spherejax.walk.prepare import prepare
 
-from support import compilations, near_points, reference, tolerance
+from support import UNCHECKED, compilations, near_points, reference, tolerance
 
 KEY, NORTH = jax.random.key(0), [0, 0, 1]
 MOMENTS = reference("walk_moments")
@@ -30,6 +30,7 @@ def test_moments_of_the_reference_walks(n_steps):
             observe=sj.observers.legendre([1, 2]),
             every=n_steps,
             keep="none",
+            **UNCHECKED,
         )
         mean, stderr = np.asarray(run.mean)[-1], np.asarray(run.stderr)[-1]
         assert (abs(mean - [row["mean_p1"], row["mean_p2"]]) < 4 * stderr).all(), row
@@ -44,12 +45,13 @@ def test_the_fast_step_is_the_plain_one_and_has_the_exact_moment(space):
     job, ids = prepare(KEY, x0, tau, 1, space=space), np.arange(200, dtype=np.uint32)
 
     @jax.jit
-    def drawn(mover, key):
+    def drawn(diffusion, key):
         noise = Noise(key, (ids, 0 * ids), ids[0], "f4")
-        direction, length = mover.draw(mover.place(x0[:200].T), noise)
+        mover = space._mover(jnp.sqrt(tau))
+        direction, length = diffusion.draw(mover, mover.place(x0[:200].T), noise, np.float32(tau))
         return jnp.vstack(direction).T, length
 
-    direction, length = map(np.asarray, drawn(job.dynamics.mover, job.key))
+    direction, length = map(np.asarray, drawn(job.dynamics.diffusion, job.key))
     if space == sj.Rotations():
         direction = 4 * space._gradient(x0[:200], direction)
     elif space.curvature < 0:
@@ -161,6 +163,7 @@ def test_a_walk_in_pieces_is_the_same_walk(every, monkeypatch):
     assert_same(cut, rich_walk(KEY, x0, 0.7, every=every))
 
 
+@pytest.mark.slow
 def test_vmap_and_gradient_in_tau():
     def height(tau):
         run = sj.simulate(
@@ -190,7 +193,15 @@ def not_normalisable(theta, tau, space):
     [
         ({"tau": -1}, "tau must be finite and not negative"),
         ({"tau": np.nan}, "got nan"),
-        ({"tau": [1, 2]}, "one number"),
+        ({"tau": [[1, 2]]}, "one number or a list"),
+        ({"tau": [2, 1]}, "increasing"),
+        ({"tau": [1, 2], "every": 2}, "every has no meaning"),
+        ({"tolerance": 0}, "tolerance must be positive"),
+        ({"diffusivity": lambda x: x[2] - 1}, "diffusivity must be positive"),
+        ({"diffusivity": lambda x: jnp.where(x[2] > 0, 1.0, 2.0)}, "diffusivity only jumps"),
+        ({"potential": lambda x: -3.0 * (x[2] > 0)}, "potential only jumps"),
+        ({"absorb": lambda x: jnp.where(x[2] < 0, -1.0, 1.0)}, "absorb only jumps"),
+        ({"reflect": lambda x: jnp.sign(x[2])}, "reflect only jumps"),
         ({"tau": 1e-12}, "tau / n_steps"),
         ({"n_steps": 0}, "n_steps must be from 1"),
         ({"n_steps": 2.5}, "whole number"),
@@ -247,18 +258,59 @@ def test_an_observer_for_another_space_is_refused():
         sj.simulate(KEY, [1, 0, 0], 1, 1, space=sj.Hyperbolic(), observe=sj.observers.legendre(1))
 
 
-def test_a_function_that_counts_its_calls_is_traced_once():
-    calls, tally = [], {"count": 0}
+def test_records_at_listed_times_are_exact_and_other_times_compile_nothing():
+    def walk(times, n_steps=2):
+        return sj.simulate(KEY, NORTH, times, n_steps, n_walkers=100_000, observe=drop_and_time)
 
-    def potential(x):
-        calls.append(x)
-        return x[2]
+    times = np.geomspace(1e-6, 3, 5, dtype=np.float32)
+    run = jax.tree.map(np.asarray, walk(times))
+    assert run.times.tolist() == run.mean[1].tolist() == [0, *times] and run.n_steps == 2
+    assert (abs(run.mean[0] + np.expm1(-run.times)) <= 4 * run.stderr[0]).all()
+    assert compilations(lambda: walk(np.linspace(0, 1, 5), 7)) == 0
+
+
+def drop_and_time(walker):
+    return ((walker.x - walker.x0) ** 2).sum() / 2, walker.time
+
+
+@pytest.mark.slow
+def test_listed_times_with_a_trap_a_drift_and_a_surface(small_pieces):
+    times, ball = np.array([1e-4, 1e-2, 0.3]), sj.surfaces.ellipsoid(1, 1, 1)
+    run = sj.simulate(KEY, NORTH, times, 3, space=ball, n_walkers=20_000, observe=drop_and_time)
+    assert (abs(run.mean[0][1:] + np.expm1(-times)) < 4 * run.stderr[0][1:]).all()
+
+    def walk(**options):
+        options |= {
+            "drift": lambda x, t: jnp.array([100 * t, 0, 0]),
+            "absorb": lambda x: 0.5 - x[0],
+        }
+        return sj.simulate(KEY, NORTH, times, 4, n_walkers=32, keep="paths", **UNCHECKED, **options)
+
+    whole = walk()
+    assert (
+        whole.paths.shape == (4, 32, 3)
+        and ((whole.hit_times > 0.01) & (whole.hit_times < 0.3)).all()
+    )
+    assert_same(walk(progress=lambda done: None), whole)
+
+
+def test_the_leading_axes_of_the_starts_are_kept():
+    x0 = near_points(sj.Sphere(), 5003, np.float32)
+    flat, folded = rich_walk(KEY, x0, 0.7), rich_walk(KEY, x0[None, :, None], 0.7)
+    assert folded.paths.shape == (7, 1, 5003, 1, 3) and folded.positions.shape == (1, 5003, 1, 3)
+    assert folded.carry.shape == folded.hit_times.shape == folded.hit_region.shape == (1, 5003, 1)
+    assert_same(jax.tree.map(np.ravel, folded), jax.tree.map(np.ravel, flat))
+
+
+def test_standard_errors_keep_their_digits_at_any_scale(small_pieces):
+    scales = np.float32([1e-30, 1e-21, 1e-15, 1, 1e25])
 
     def observe(walker):
-        tally["count"] += 1
-        return walker.x
+        return scales * walker.x[0], scales * (walker.x[2] < -0.8)
 
-    sj.simulate(KEY, NORTH, 1, 1, potential=potential, observe=observe)
-    before = len(calls), tally["count"]
-    sj.simulate(KEY, NORTH, 0.5, 1, potential=potential, observe=observe)
-    assert (len(calls), tally["count"]) == before
+    for options in {"block_size": 16}, {"progress": lambda done: None}:
+        run = sj.simulate(KEY, NORTH, 1, 1, n_walkers=480, observe=observe, **options)
+        x, _, z = np.asarray(run.positions, float).T
+        for stderr, values in zip(run.stderr, (x, z < -0.8), strict=True):
+            assert values.any() and not np.any(stderr[0])
+            np.testing.assert_allclose(stderr[1], scales * stats.sem(values), rtol=1e-5)

@@ -6,10 +6,10 @@ from scipy import stats
 
 import spherejax as sj
 from spherejax._core.threefry import WORD
-from spherejax.walk.job import prepare
+from spherejax.walk.prepare import prepare
 
 import oracles
-from support import standard_errors, tolerance
+from support import UNCHECKED, standard_errors, tolerance
 
 KEY = jax.random.key(0)
 
@@ -47,7 +47,7 @@ def test_ready_made_surfaces():
 def test_an_implicit_sphere_agrees_with_the_sphere(dtype):
     """From the pole both use one frame, so the same key gives the same step."""
     ball = sj.surfaces.ellipsoid(3, 3, 3)
-    options = {"n_walkers": 2000, "propagator": sj.propagators.semiclassical}
+    options = {"n_walkers": 2000, "propagator": sj.propagators.semiclassical, **UNCHECKED}
     expected = sj.simulate(KEY, [0, 0, 1], 0.04, 1, **options).positions
     found = np.asarray(sj.simulate(KEY, ball.origin, 0.36, 1, space=ball, **options).positions)
     np.testing.assert_allclose(found / 3, expected, atol=1e-4)
@@ -89,9 +89,11 @@ class Nodes:
 
 
 @jax.jit
-def one_step(mover, points):
+def one_step(diffusion, points):
+    tau = diffusion.clock.taus[0]
+    mover = diffusion.space._mover(jnp.sqrt(tau))
     start = mover.place(jnp.repeat(points, 240, axis=0).T)
-    return mover.diffuse(start, Nodes(len(points)))[0].reshape(3, len(points), 240)
+    return mover.points(diffusion.move(mover, start, Nodes(len(points)), tau)).reshape(3, -1, 240)
 
 
 def weak_errors(space, profile, angle_of, propagator, step_counts):
@@ -102,8 +104,10 @@ def weak_errors(space, profile, angle_of, propagator, step_counts):
     exact = oracles.heat_on_surface_of_revolution(profile, v, np.cos(v), 1.0)
     errors = []
     for n_steps in step_counts:
-        job = prepare(KEY, space.origin, 1, n_steps, space=space, propagator=propagator)
-        ends = angle_of(*np.asarray(one_step(job.dynamics.mover, np.c_[radius, 0 * v, height])))
+        job = prepare(
+            KEY, space.origin, 1, n_steps, space=space, propagator=propagator, **UNCHECKED
+        )
+        ends = angle_of(*np.asarray(one_step(job.dynamics.diffusion, np.c_[radius, 0 * v, height])))
         transition = Nodes(1).weights @ np.cos(ends[..., None] * degrees) @ to_series
         errors.append(abs(np.linalg.matrix_power(transition, n_steps) @ np.cos(v) - exact).max())
     return errors

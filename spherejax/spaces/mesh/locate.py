@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spherejax._core.platforms import in_batches
 from spherejax._core.vectors import dot
 
-_POINTS_AT_ONCE = 256
+_POINTS_AT_ONCE = 256  # on a CPU
+_FACES_AT_ONCE = 2**24  # on an accelerator
 
 
 class Clusters(NamedTuple):
@@ -60,10 +62,8 @@ def locate(mesh: Any, points: Array) -> tuple[Array, Array, Array]:
         weights, square = nearest_in(face, point)
         return face, weights, jnp.sqrt(square)
 
-    flat = points.reshape(-1, 3)
-    batch = max(min(len(flat), _POINTS_AT_ONCE), 1)
-    padded = jnp.pad(flat, ((0, -len(flat) % batch), (0, 0)), mode="edge").reshape(-1, batch, 3)
-    found = (a.reshape(-1, *a.shape[2:])[: len(flat)] for a in lax.map(jax.vmap(one), padded))
+    most = _FACES_AT_ONCE // clusters.members.shape[1]
+    found = in_batches(jax.vmap(one), points.reshape(-1, 3), _POINTS_AT_ONCE, most)
     face, weights, distance = (a.reshape(points.shape[:-1] + a.shape[1:]) for a in found)
     return face, weights, distance
 

@@ -13,10 +13,11 @@ from jax import Array
 from spherejax._core.checks import Numbers, is_traced, nan_unless
 from spherejax.spaces.base import TOLERANCE, Space
 from spherejax.spaces.mesh.boundary import Boundary, build_boundary
-from spherejax.spaces.mesh.charts import build_charts
+from spherejax.spaces.mesh.charts import MIRRORED, build_charts
 from spherejax.spaces.mesh.locate import build_clusters, locate
+from spherejax.spaces.mesh.mover import MOST_CROSSINGS, MeshMover, OnMesh
 from spherejax.spaces.mesh.read import read_mesh
-from spherejax.spaces.mesh.repair import double_areas, repair, triangulate
+from spherejax.spaces.mesh.repair import components, double_areas, repair, triangulate
 
 _MOST_FACES = 2**26
 _LEAVES = "vertices", "faces", "face_areas", "_charts", "_clusters"
@@ -28,9 +29,19 @@ class Mesh(Space):
 
     `vertices`, `faces` and `face_areas` describe the repaired mesh, and `repairs` says in a
     line each what was changed. Boundaries reflect, unless `boundary` is given to `absorb`.
+
+    Args:
+        vertices: of shape (n, 3).
+        faces: for each, three or more indices of vertices.
+
+    >>> import spherejax as sj
+    >>> square = sj.Mesh([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]], [[0, 1, 2, 3]])
+    >>> square.face_areas.tolist(), square.n_open_edges, square.repairs
+    ([0.5, 0.5], 4, ('split 1 polygons into triangles',))
     """
 
     dim = 2
+    _is_smooth, _is_ragged = False, True
 
     def __init__(self, vertices: Numbers, faces: Numbers) -> None:
         if is_traced(vertices, faces):
@@ -52,7 +63,17 @@ class Mesh(Space):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Mesh":
-        """Read an OBJ, PLY, STL or OFF file, gzipped or not. It needs the `mesh` extra."""
+        """Read an OBJ, PLY, STL or OFF file, gzipped or not. It needs the `mesh` extra.
+
+        Args:
+            path: the file. Its suffix tells its format.
+
+        >>> import os, spherejax as sj
+        >>> with open("corner.obj", "w") as file:
+        ...     print("v 0 0 0", "v 1 0 0", "v 0 1 0", "f 1 2 3", sep=os.linesep, file=file)
+        >>> sj.Mesh.load("corner.obj").face_areas.tolist()
+        [0.5]
+        """
         return cls(*read_mesh(Path(path)))
 
     def __repr__(self) -> str:
@@ -76,8 +97,39 @@ class Mesh(Space):
         return build_boundary(*map(np.asarray, arrays))
 
     @property
+    def n_open_edges(self) -> int:
+        """The number of edges that have a face on one side only."""
+        return int(np.count_nonzero(self._charts.links & MIRRORED))
+
+    @property
     def _width(self) -> int:
         return 3
+
+    def _mover(self, scale: Array) -> MeshMover:
+        return MeshMover(self, scale)
+
+    def _why_lost(self, x: Any) -> str:
+        return f"one step crossed {MOST_CROSSINGS:,} edges, so use more steps"
+
+    def _edge(self) -> Boundary | None:
+        return self.boundary if self.n_open_edges else None
+
+    def _cells(self, dtype: Any) -> tuple[OnMesh, np.ndarray, np.ndarray]:
+        corners, count = np.asarray(self.vertices)[np.asarray(self.faces)], len(self.faces)
+        radii = np.linalg.norm(corners - corners.mean(1, keepdims=True), axis=2).max(1)
+        faces, thirds = np.arange(count, dtype=np.int32), np.full(count, 1 / 3, dtype)
+        pieces = components(count, np.repeat(faces, 3), np.asarray(self._charts.links) >> 4)
+        middles: Any = faces, (thirds,) * 3, np.zeros(count, bool)
+        return OnMesh(*middles), radii, pieces
+
+    def _longest_step(self) -> float:
+        return float(np.sum(self.face_areas)) / 4
+
+    def _owns(self, boundary: Boundary) -> bool:
+        return len(self.faces) == len(boundary.nearby)
+
+    def _shape(self) -> dict[str, Any]:
+        return {"vertices": self.vertices, "faces": self.faces}
 
     def _offset(self, x: Any) -> Array:
         return _located(self, x)[2]

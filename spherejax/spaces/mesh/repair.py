@@ -102,10 +102,10 @@ def _weld_seams(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
     scaled = (vertices[rim] - vertices[rim].min(0)) / cell
     # Two points within a quarter of a cell share a cell in one of four staggered grids.
     partners = [rim[_first_equal_row(np.floor(scaled + shift / 4))] for shift in range(4)]
-    return _components(len(vertices), np.tile(rim, 4), np.concatenate(partners))
+    return components(len(vertices), np.tile(rim, 4), np.concatenate(partners))
 
 
-def _components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The lowest node connected to each node, by hooking trees and halving paths."""
     root = np.arange(count)
     while (apart := root[first] != root[second]).any():
@@ -124,7 +124,7 @@ def _winding(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, int]:
     here, there, clash = inner // 3, twin[inner] // 3, start[inner] == start[twin[inner]]
     # Node 2·face is a face as it is, and the next its reverse. A one-sided piece joins the two.
     first, second = 2 * here, 2 * there + clash
-    sides = _components(2 * len(faces), np.r_[first, first ^ 1], np.r_[second, second ^ 1])
+    sides = components(2 * len(faces), np.r_[first, first ^ 1], np.r_[second, second ^ 1])
     reverse = sides[::2] > sides[1::2]
     _, piece = np.unique(np.minimum(sides[::2], sides[1::2]), return_inverse=True)
     corners = vertices[faces]

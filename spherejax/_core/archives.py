@@ -1,0 +1,50 @@
+"""Stored .npz files: arrays, and a JSON header that names the format and its version."""
+
+import json
+import os
+import zipfile
+from typing import Any
+
+import numpy as np
+
+from spherejax._core.files import atomic_write, header
+
+
+def write_archive(
+    path: str | os.PathLike[str],
+    kind: str,
+    version: int,
+    facts: dict[str, Any],
+    arrays: dict[str, Any],
+) -> None:
+    text = json.dumps(header(kind, version) | facts)
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in {"header": text, **arrays}.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.save(entry, _known_to_numpy(np.asarray(array)), allow_pickle=False)
+
+
+def read_archive(
+    path: str | os.PathLike[str], kind: str, newest: int, arrays: bool = True
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays. A ValueError says what is wrong, to follow the file's name."""
+    with open(path, "rb") as file:
+        try:
+            with np.load(file) as archive:
+                facts = json.loads(str(archive["header"]))
+                entries = {name: archive[name] for name in archive if arrays and name != "header"}
+            found, newer = facts["format"], facts["version"] > newest
+        except MemoryError:
+            raise
+        except Exception as error:  # zip, zlib, NumPy and JSON each have errors of their own
+            raise ValueError(f"is truncated, damaged or no {kind}") from error
+    if found != f"spherejax.{kind}":
+        raise ValueError(f"is no {kind}: its format is {found}")
+    if newer:
+        raise ValueError(f"has format version {facts['version']}, from a newer spherejax")
+    return facts, entries
+
+
+def _known_to_numpy(array: np.ndarray) -> np.ndarray:
+    """bfloat16 and its kin would come back as bytes, and float32 holds them exactly."""
+    return array.astype(np.float32) if array.dtype.kind == "V" else array

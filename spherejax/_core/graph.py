@@ -1,0 +1,111 @@
+"""A graph of elementwise operations that computes nothing twice, on the CPU either."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from operator import or_
+from typing import Any
+
+import numpy as np
+
+from spherejax._core.fence import kept
+
+# XLA repeats the cheap in every loop that needs them, and stores the costly.
+CHEAP = frozenset(
+    {"add", "add_any", "sub", "mul", "neg", "max", "min", "abs", "sign", "square", "integer_pow"}
+    | {"select_n", "clamp", "lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "xor"}
+    | {"is_finite", "convert_element_type", "stop_gradient", "floor", "ceil", "round"}
+)
+COSTLY = frozenset({"div", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "pow", "tanh"})
+_WORTH_STORING = 12  # operations behind a value that several loops need
+_EXACT = {"add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply, "eq": np.equal}
+
+
+@dataclass(eq=False, repr=False)
+class Node:
+    """`compute(*inputs)`. A known constant is no node, but a NumPy scalar."""
+
+    kind: str
+    compute: Callable[..., Any]
+    inputs: tuple[Any, ...]
+    part_of: Any = None
+
+    @property
+    def sources(self) -> list["Node"]:
+        return [x for x in self.inputs if isinstance(x, Node)]
+
+
+class Graph:
+    def __init__(self) -> None:
+        self._nodes: dict[Any, Node] = {}
+        self.effects: list[Node] = []  # run even if no result needs them
+
+    def node(self, kind: str, key: Any, compute: Callable[..., Any], *inputs: Any) -> Node:
+        """The one there is already, if it has this kind, key and inputs."""
+        named = (x if isinstance(x, Node) else (x.dtype, x.tobytes()) for x in inputs)
+        return self._nodes.setdefault((kind, key, *named), Node(kind, compute, inputs))
+
+    def folded(self, kind: str, key: Any, compute: Callable[..., Any], *inputs: Any) -> Any:
+        """`node`, unless constants decide the result, as the zeros of a derivative often do."""
+        known = [not isinstance(x, Node) for x in inputs]
+        if kind in _EXACT and all(known):
+            return _EXACT[kind](*inputs)
+        if kind in _EXACT and kind != "eq" and any(known):
+            constant, other = inputs if known[0] else inputs[::-1]
+            if kind == "mul" and constant in (0, 1):
+                return other if constant else constant
+            if kind != "mul" and constant == 0 and not (kind == "sub" and known[0]):
+                return other
+        if kind in ("div", "neg") and known[0] and inputs[0] == 0:
+            return inputs[0]
+        if kind == "select_n" and known[0]:
+            return inputs[1 + int(inputs[0])]
+        return self.node(kind, key, compute, *inputs)
+
+    def run(self, outputs: list[Any]) -> list[Any]:
+        results = {output for output in outputs if isinstance(output, Node)}
+        needed = {*results, *self.effects}
+        for node in reversed(self._nodes.values()):
+            if node in needed:
+                needed.update(node.sources)
+        order = [node for node in self._nodes.values() if node in needed]
+        stored, values = _worth_storing(order, results), dict[Node, Any]()
+
+        def read(x: Any) -> Any:
+            return values[x] if isinstance(x, Node) else x
+
+        for node in order:
+            value = node.compute(*map(read, node.inputs))
+            store = node in stored and value.ndim and value.dtype.kind == "f"
+            values[node] = kept(value) if store else value
+        return [*map(read, outputs)]
+
+
+def _worth_storing(order: list[Node], results: set[Node]) -> set[Node]:
+    """The values that took long to compute, and that end up in more than one loop."""
+    users: dict[Node, set[Node]] = {node: set() for node in order}
+    for node in order:
+        for source in node.sources:
+            users[source].add(node)
+    behind: dict[Node, int] = {}  # a bit for each operation since the last stored value
+    for position, node in enumerate(order):
+        bits = reduce(or_, map(behind.__getitem__, node.sources), 1 << position)
+        shared, long = len(users[node]) > 1, bits.bit_count() > _WORTH_STORING
+        goes_on = (
+            not (shared and long) if node.kind in CHEAP else node.kind in COSTLY and not shared
+        )
+        behind[node] = bits if goes_on else 0
+        if node.kind == "call" and not shared:  # of a function that may be long
+            behind[node] = -1 % 2 ** (2 * _WORTH_STORING)
+    loops: dict[Node, set[Node]] = {}
+    stored = set()
+    for node in reversed(order):
+        within = set[Node]().union(
+            *({node} if u.kind == "whole" else loops[u] for u in users[node])
+        )
+        within |= {node} & results
+        if len(within) > 1 and not behind[node]:
+            within = {node}
+            stored |= within if node.kind in CHEAP or node.kind == "call" else set()
+        loops[node] = within
+    return stored

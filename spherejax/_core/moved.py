@@ -1,0 +1,49 @@
+"""Where earlier releases kept things. Their pickles, and imports by path, name these places."""
+
+import sys
+from importlib import import_module
+from typing import Any
+
+_MODULES = {
+    "applications.density": "fields.density",
+    "applications.smoothing": "fields.smoothing",
+    "applications.tracks": "tracks",
+    "applications.tracks._data": "tracks.reading.arrays",
+    "applications.tracks._diagnostics": "tracks.estimating.diagnostics",
+    "applications.tracks._estimate": "tracks.estimating.estimate",
+    "applications.tracks._read": "tracks.reading.files",
+    "fit._families": "fit.families",
+    "fit._fit": "fit.fitting",
+    "fit._parameters": "fit.parameters",
+    "fit._storage": "fit.storage",
+    "propagators._paper": "propagators.paper",
+    "walk.regions": "spaces.regions",
+    "walk.step": "walk.physics.step",
+}
+
+
+class _Snapshot:
+    """The wrapper in which release 0.1 pickled a user's function."""
+
+    function: Any
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        return self.function(*args, **keywords)
+
+
+class _Identity:
+    """A part of that wrapper, which nothing reads."""
+
+
+def keep_old_paths() -> None:
+    for old, new in _MODULES.items():
+        module = sys.modules[f"spherejax.{old}"] = import_module(f"spherejax.{new}")
+        parent, _, name = old.rpartition(".")
+        setattr(import_module(f"spherejax.{parent}"), name, module)
+    formulas = vars(import_module("spherejax.fit.formulas"))
+    vars(import_module("spherejax.fit.families")).update(
+        {name: formula for name, formula in formulas.items() if name.startswith("_with_")}
+    )
+    vars(import_module("spherejax._core.functions")).update(
+        _Snapshot=_Snapshot, _Identity=_Identity
+    )

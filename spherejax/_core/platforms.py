@@ -1,0 +1,82 @@
+"""What differs between a CPU and an accelerator, and between versions of the compiler."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+# `with PRETEND_ACCELERATOR(True)` runs an accelerator's forms on the CPU, to test them.
+PRETEND_ACCELERATOR = jax.make_user_context(False)
+_HASTE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+
+def host_device() -> Any:
+    """This process's CPU, or None if JAX was told to use none."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
+def compiled_in_haste(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jit` for code that runs too briefly to repay a careful compilation, on concrete values."""
+
+    @cache
+    def jitted() -> Any:
+        return jax.jit(function, compiler_options=dict(filter(_is_known, _HASTE.items())))
+
+    return lambda *arguments: jitted()(*arguments)
+
+
+@cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    """Options come and go between versions of JAX."""
+    try:
+        jax.jit(lambda: None).lower().compile(dict([option]))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def by_platform(*arguments: Any, cpu: Callable[..., Any], other: Callable[..., Any]) -> Any:
+    """Two forms of one computation. Both are traced, and the one for the device is compiled."""
+    if PRETEND_ACCELERATOR.value:
+        return other(*arguments)
+    return lax.platform_dependent(*arguments, cpu=cpu, default=other)
+
+
+def in_batches(function: Callable[..., Any], rows: Any, cpu: int, other: int) -> Any:
+    """`function` on batches of rows, of a size for the device.
+
+    A batch that fits a CPU's cache would leave an accelerator idle between a flood of launches.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+
+    def mapped(size: int) -> Any:
+        batches = -(-count // max(size, 1))
+        if batches < 2:
+            return function(rows)
+        # Batches of one size compile the function once. The last overlaps the one before it.
+        size = -(-count // batches)
+        size += -size % 256 if size > 4096 else 0  # whole vector registers
+        starts = np.minimum(size * np.arange(batches), count - size)
+
+        @jax.jit
+        def at(start: Any) -> Any:
+            return function(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), rows))
+
+        def fill(whole: Any, start: Any) -> tuple[Any, None]:
+            put = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+            return jax.tree.map(put, whole, at(start)), None
+
+        like = at.eval_shape(starts[0])
+        empty = jax.tree.map(lambda a: jnp.zeros((count, *a.shape[1:]), a.dtype), like)
+        return lax.scan(fill, empty, jnp.asarray(starts))[0]
+
+    if count <= cpu or cpu == other:
+        return mapped(cpu)
+    return by_platform(cpu=partial(mapped, cpu), other=partial(mapped, other))

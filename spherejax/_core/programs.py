@@ -1,0 +1,294 @@
+"""A traced function apart from its numbers: equal to another if it performs the same operations."""
+
+import os
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import suppress
+from functools import cache, lru_cache, partial
+from itertools import count
+from pathlib import Path
+from types import FunctionType
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+
+# XLA turns these powers into products and roots, but only if it sees the exponent.
+_PLAIN_EXPONENTS = (-1, -0.5, 0.5, 2, 3)
+_HIGHEST_DERIVATIVE = 4
+# Derivative rules from these folders read nothing of the user's.
+_LIBRARIES = [
+    f" at {folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1])
+]
+_EPOCHS = count(1)
+
+
+class _Operation(NamedTuple):
+    primitive: Any
+    params: dict[str, Any]
+    inputs: tuple[Any, ...]  # variables, indices of numbers, or literals that stay
+    outputs: tuple[Any, ...]
+
+
+class Program:
+    """`program(numbers, *arguments)` repeats the function's operations."""
+
+    def __init__(self, closed: Any, numbers: list[Any], arguments: Any, result: Any) -> None:
+        """`numbers` is filled with what the function read."""
+        self.result, self._jaxpr = result, closed.jaxpr
+        self._structure = jax.tree.structure(arguments), jax.tree.structure(result)
+        numbers += map(_as_array, closed.consts)
+
+        def hoisted(atom: Any, stays: bool = False) -> Any:
+            if stays or not isinstance(atom, Literal):
+                return atom
+            numbers.append(_value_of(atom))
+            return len(numbers) - 1
+
+        self._operations = [
+            _Operation(
+                eqn.primitive,
+                eqn.params,
+                tuple(hoisted(atom, _is_plain_exponent(eqn, atom)) for atom in eqn.invars),
+                eqn.outvars,
+            )
+            for eqn in self._jaxpr.eqns
+        ]
+        self._outputs = [hoisted(atom) for atom in self._jaxpr.outvars]
+        self._description = _describe(self._jaxpr, self._operations, self._outputs)
+        self._key: Hashable = self._structure, self._description
+
+    @classmethod
+    def trace(cls, function: Callable[..., Any], examples: Any) -> tuple["Program", list[Any]]:
+        def attempt() -> tuple["Program", list[Any]]:
+            # A fresh wrapper gets past JAX's own cache of traces.
+            closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+            numbers: list[Any] = []
+            return cls(closed, numbers, examples, result), numbers
+
+        program, numbers = attempt()
+        if any(_has_body(operation) for operation in program._operations):
+            with _epoch()(next(_EPOCHS)):  # and this past its cache of the bodies of loops
+                program, numbers = attempt()
+        if program._description.rules:
+            program._key = program._key, *program._derivatives(numbers, examples)
+        return program, numbers
+
+    def __call__(self, numbers: list[Any], *arguments: Any) -> Any:
+        values: dict[Any, Any] = dict(enumerate(numbers))
+        values.update(zip(self._jaxpr.constvars, numbers, strict=False))
+        for variable, value in zip(self._jaxpr.invars, jax.tree.leaves(arguments), strict=True):
+            values[variable] = jnp.asarray(value, variable.aval.dtype)
+            assert values[variable].shape == variable.aval.shape, "traced for another shape"
+
+        def read(atom: Any) -> Any:
+            return atom.val if isinstance(atom, Literal) else values[atom]
+
+        for primitive, params, inputs, outputs in self._operations:
+            answer = primitive.bind(*map(read, inputs), **primitive.get_bind_params(params))
+            values.update(
+                zip(outputs, answer if primitive.multiple_results else [answer], strict=True)
+            )
+        return jax.tree.unflatten(self._structure[1], [jnp.asarray(read(a)) for a in self._outputs])
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+    def reads(self, index: int) -> bool:
+        """Whether it uses this leaf of its arguments."""
+        used = [*self._jaxpr.outvars, *(atom for eqn in self._jaxpr.eqns for atom in eqn.invars)]
+        return any(atom is self._jaxpr.invars[index] for atom in used)
+
+    def outline(self) -> tuple[list[str], list[Any]]:
+        """The names of all the operations, and the numbers written into nested ones.
+
+        Another process can compare these with its own.
+        """
+        nested = list(_nested_equations(self._jaxpr))
+        names = [eqn.primitive.name for eqn in (*self._jaxpr.eqns, *nested)]
+        atoms = (atom for eqn in nested for atom in eqn.invars)
+        return names, [_value_of(atom) for atom in atoms if isinstance(atom, Literal)]
+
+    @property
+    def takes_whole_arrays(self) -> bool:
+        """Whether it calls the host, or reduces over an axis of length 1, as `theta.max()` does."""
+        for eqn in (*self._jaxpr.eqns, *_nested_equations(self._jaxpr)):
+            name = eqn.primitive.name
+            axes = eqn.params.get("axes", ()) if name.startswith(("reduce_", "arg")) else ()
+            if "callback" in name or any(eqn.invars[0].aval.shape[axis] == 1 for axis in axes):
+                return True
+        return False
+
+    def _derivatives(self, numbers: list[Any], examples: Any) -> list[Hashable]:
+        """A custom derivative rule is code that the function never runs, so trace that too.
+
+        A rule may call a function that has another, so go on until no new one turns up.
+        """
+        function: Callable[..., Any] = self
+        rules, found = self._description.rules, []
+        # What cannot be differentiated here cannot be by the caller either, who is told why.
+        with suppress(TypeError, ValueError, NotImplementedError):
+            for _ in range(_HIGHEST_DERIVATIVE):
+                backward = any(kind == "custom_vjp_call" for kind, _ in rules)
+                function = partial(_differentiated, function, backward)
+                found.append(_describe_nested(jax.make_jaxpr(function)(numbers, *examples)))
+                if found[-1].rules <= rules:
+                    break
+                rules |= found[-1].rules
+        return list(found)
+
+
+@lru_cache(256)
+def is_stepwise(program: Program, numbers: tuple[Any, ...]) -> bool:
+    """For a program of one array: whether its value depends on that, and its slope is always 0."""
+
+    def value_and_slope(x: Any, direction: Any, numbers: Any) -> Any:
+        return jax.jvp(partial(program, numbers), (x,), (direction,))
+
+    (argument,) = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in program._jaxpr.invars)
+    jaxpr = jax.make_jaxpr(value_and_slope)(argument, argument, list(numbers)).jaxpr
+
+    def reaches(source: Any, output: Any) -> bool:
+        reached = {id(source)}
+        for eqn in jaxpr.eqns:
+            if reached.intersection(map(id, eqn.invars)):
+                reached.update(map(id, eqn.outvars))
+        return id(output) in reached
+
+    varies, slopes = map(reaches, jaxpr.invars[:2], jaxpr.outvars)
+    return varies and not slopes
+
+
+class _Description:
+    """Hashable parts with their hash, and the custom derivative rules that are still untraced."""
+
+    def __init__(self, parts: tuple[Hashable, ...], rules: frozenset[tuple[str, str]]) -> None:
+        self.parts, self.rules, self._hash = parts, rules, hash(parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Description) and self.parts == other.parts
+
+
+_DESCRIBED: WeakKeyDictionary[Any, _Description] = WeakKeyDictionary()
+
+
+def _describe(jaxpr: Any, operations: Iterable[Any], outputs: Iterable[Any]) -> _Description:
+    places: dict[Any, Hashable] = {
+        variable: i for i, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))
+    }
+    parts: list[Hashable] = [tuple(variable.aval for variable in places)]
+    rules: set[tuple[str, str]] = set()
+
+    def atom(item: Any) -> Hashable:
+        if isinstance(item, Literal):
+            return contents(_value_of(item))
+        return ("number", item) if isinstance(item, int) else places[item]
+
+    def parameter(value: Any, jitted: bool) -> Hashable:
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            nested = _describe_nested(value)
+            if jitted and nested.rules:  # JAX keeps a jitted function's trace, its rules included
+                return id(value)
+            rules.update(nested.rules)
+            return nested
+        if isinstance(value, tuple | list):
+            return tuple(parameter(item, jitted) for item in value)
+        callback = getattr(value, "callback_func", None)
+        if isinstance(callback, FunctionType) and not (
+            callback.__closure__ or callback.__defaults__
+        ):
+            return callback.__code__, id(callback.__globals__)  # a lambda is new each time
+        return contents(value) if isinstance(value, np.ndarray) else value
+
+    for primitive, params, inputs, results in operations:
+        if primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+            source = params["call_jaxpr"].jaxpr.debug_info.func_src_info
+            rule = getattr(
+                getattr(params.get("jvp_jaxpr_fun"), "debug_info", None), "func_src_info", ""
+            )
+            if not all(any(folder in place for folder in _LIBRARIES) for place in (source, rule)):
+                rules.add((primitive.name, source))
+            params = {"call_jaxpr": params["call_jaxpr"], "source": source, "rule": rule}
+        described = tuple((k, parameter(v, primitive.name == "jit")) for k, v in params.items())
+        parts.append((primitive, described, tuple(map(atom, inputs))))
+        for variable in results:
+            places[variable] = len(parts), len(places)
+    return _Description((*parts, tuple(map(atom, outputs))), frozenset(rules))
+
+
+def _describe_nested(nested: Any) -> _Description:
+    """A branch, a loop's body or a jitted function, with the numbers that are written into it."""
+    if nested not in _DESCRIBED:
+        jaxpr = getattr(nested, "jaxpr", nested)
+        operations = ((e.primitive, e.params, e.invars, e.outvars) for e in jaxpr.eqns)
+        inner = _describe(jaxpr, operations, jaxpr.outvars)
+        constants = map(contents, getattr(nested, "consts", ()))
+        _DESCRIBED[nested] = _Description((inner, *constants), inner.rules)
+    return _DESCRIBED[nested]
+
+
+@cache
+def _epoch() -> Any:
+    """A setting that every cache of JAX's takes into its key."""
+    return jax.make_user_context(0)
+
+
+def _has_body(operation: _Operation) -> bool:
+    name = operation.primitive.name
+    if name == "jit":  # which keeps its trace on purpose, unless NumPy's interface hides it
+        return "piecewise" in operation.params["name"]
+    return "custom" not in name and bool(list(jaxprs_in_params(operation.params)))
+
+
+def _nested_equations(jaxpr: Any) -> Iterator[Any]:
+    for nested in (inner for eqn in jaxpr.eqns for inner in jaxprs_in_params(eqn.params)):
+        yield from nested.eqns
+        yield from _nested_equations(nested)
+
+
+def contents(value: Any) -> Hashable:
+    if isinstance(value, jax.Array):  # it cannot change, and the program keeps it alive
+        return id(value)
+    array = np.asarray(value)
+    return array.dtype, array.shape, array.tobytes()
+
+
+def _as_array(value: Any, dtype: Any = None) -> Any:
+    return value if isinstance(value, jax.Array | jax.Ref) else np.asarray(value, dtype)
+
+
+def _value_of(literal: Any) -> Any:
+    return _as_array(literal.val, literal.aval.dtype)
+
+
+def _is_plain_exponent(eqn: Any, atom: Any) -> bool:
+    exponent = eqn.primitive.name == "pow" and atom is eqn.invars[1] and isinstance(atom, Literal)
+    return exponent and np.ndim(atom.val) == 0 and float(np.real(atom.val)) in _PLAIN_EXPONENTS
+
+
+def _differentiated(function: Callable[..., Any], backward: bool, *arguments: Any) -> Any:
+    """A derivative in all the floats among the arguments, along any direction."""
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def is_float(leaf: Any) -> bool:
+        return jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+    def of_floats(*floats: Any) -> list[Any]:
+        given = iter(floats)
+        merged = [next(given) if is_float(leaf) else leaf for leaf in leaves]
+        results = jax.tree.leaves(function(*jax.tree.unflatten(structure, merged)))
+        return [leaf for leaf in results if is_float(leaf)]
+
+    floats = tuple(filter(is_float, leaves))
+    if not backward:
+        return jax.jvp(of_floats, floats, floats)
+    values, pull_back = jax.vjp(of_floats, *floats)
+    return pull_back(values)

@@ -1,0 +1,183 @@
+"""`spherejax passage`: how long walkers take to find their targets, and which they find."""
+
+import hashlib
+import math
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import jax
+import numpy as np
+from typer import Option
+
+import spherejax as sj
+from spherejax.cli import cluster, scene
+from spherejax.cli.flags import JsonOption, OutOption, SeedOption, in_range
+from spherejax.cli.output import Folder, progress_bar, report, table
+from spherejax.cli.saving import CHECKPOINT, replacing, stored_header
+from spherejax.cli.walk_messages import speaking_of_flags
+
+_RESULTS = "passage.npz", "passage.png"
+_MOST_LISTED = 20
+
+
+def passage(
+    absorb: scene.Absorb = None,
+    targets: Annotated[
+        Path | None,
+        Option(help="A table of caps: x, y, z or lon, lat; angle or radius; name; reactivity."),
+    ] = None,
+    diffusivity: Annotated[
+        float | None, Option(help="D. Times are then in its units, and otherwise τ = 2·D·t/R².")
+    ] = None,
+    radius: scene.Radius = None,
+    reactivity: Annotated[
+        float | None, Option(help="κ of every target, a speed in the units of D. [default: inf]")
+    ] = None,
+    rate: Annotated[float | None, Option(help="κ·R/D, instead of --reactivity.")] = None,
+    duration: Annotated[
+        float | None, Option("--time", help="Give up after this time, in the units of D.")
+    ] = None,
+    tau: Annotated[float | None, Option(help="Give up after this τ, instead of --time.")] = None,
+    tolerance: Annotated[float, Option(help="The relative error that is aimed at.")] = 0.001,
+    walkers: scene.Walkers = 100_000,
+    space: scene.Space = "sphere",
+    dim: scene.Dim = None,
+    propagator: scene.Propagator = None,
+    start: scene.Start = None,
+    field: scene.Field = None,
+    reflect: scene.Reflect = None,
+    keep: Annotated[
+        Literal["final", "none"], Option(help="Whether to save each walker's time and place.")
+    ] = "final",
+    float64: scene.Float64 = False,
+    seed: SeedOption = 0,
+    checkpoint_seconds: scene.CheckpointSeconds = 30,
+    distributed: scene.Distributed = False,
+    out: OutOption = Path("results/passage"),
+    as_json: JsonOption = False,
+) -> None:
+    """Follow walkers until they reach a target: the mean time, and each target's share."""
+    cluster.start(distributed)
+    flags = dict(
+        absorb=absorb or [], diffusivity=diffusivity, radius=radius, reactivity=reactivity,
+        rate=rate, time=duration, tau=tau, tolerance=tolerance, walkers=walkers, space=space,
+        dim=dim, propagator=propagator, start=start, field=field, reflect=reflect or [], keep=keep,
+        float64=float64, seed=seed,
+    )  # fmt: skip
+    folder = Folder(out, [*_RESULTS, CHECKPOINT], inputs=[Path(space), *filter(None, [targets])])
+    with jax.enable_x64(float64):
+        place = scene.space_named(space, dim)
+        record = scene.recorded(flags, place)
+        time_unit = _add_units(record, place)
+        regions, names = _targets(record, targets, place)
+        # A mesh's boundary has no inside for uniform starts to keep out of.
+        caps = [
+            r
+            for r, text in zip(regions, [*record["absorb"], ""], strict=False)
+            if text != "boundary"
+        ]
+        checkpoint = sj.Checkpoint(out / CHECKPOINT, checkpoint_seconds, record)
+        action = "Resuming the search" if (out / CHECKPOINT).exists() else "Searching"
+        with speaking_of_flags(), progress_bar(action) as show:
+            hits = sj.first_passage(
+                scene.keys(record)[0],
+                absorb=regions if record["rate"] is None else sj.Reactive(regions, record["rate"]),
+                **scene.physics(record, place, tuple(caps)),
+                n_walkers=record["walkers"],
+                tau=math.inf if record["tau"] is None else record["tau"],
+                tolerance=tolerance,
+                keep=keep,
+                progress=show,
+                checkpoint=checkpoint,
+            )
+        if jax.process_index() > 0:
+            return
+        if hits.mean == 0:
+            warnings.warn("the walkers start inside a target: give another --start", stacklevel=1)
+        extras: dict[str, Any] = {"names": np.array(names)}
+        if time_unit is not None:
+            extras["physical_mean"] = time_unit * hits.mean
+            extras["physical_stderr"] = time_unit * hits.stderr
+            extras |= {} if hits.times is None else {"physical_times": time_unit * hits.times}
+        hits = replace(hits, settings=record, extras=extras)
+        with replacing(out, _RESULTS, record):
+            hits.save(folder.file("passage.npz"))
+            sj.plot.passage(hits, path=folder.file("passage.png"))
+        _report(hits, scene.mesh_notes(place, record), folder, as_json)
+        (out / CHECKPOINT).unlink(missing_ok=True)
+
+
+def _add_units(record: dict[str, Any], space: Any) -> float | None:
+    """Turn --time and --reactivity into τ and a rate, and return the time that τ = 1 stands for."""
+    diffusivity = record["diffusivity"]
+    for physical, plain in ("time", "tau"), ("reactivity", "rate"):
+        if record[physical] is not None and record[plain] is not None:
+            raise ValueError(f"give either --{physical} or --{plain}")
+        for name in (name for name in (physical, plain) if record[name] is not None):
+            record[name] = None if record[name] == math.inf else in_range(f"--{name}", record[name])
+    if diffusivity is None:
+        if needy := [name for name in ("time", "reactivity") if record[name] is not None]:
+            raise ValueError(f"--{needy[0]} is in the units of D, so it needs --diffusivity")
+        scene.tau_of(1, 1, record["radius"], space)  # which checks the radius
+        return None
+    pace = scene.tau_of(
+        in_range("--diffusivity", diffusivity, zero=False), 1, record["radius"], space
+    )
+    if record["time"] is not None:
+        record["tau"] = pace * record["time"]
+    if record["reactivity"] is not None:
+        record["rate"] = record["reactivity"] * (record["radius"] or 1) / diffusivity
+    return 1 / pace
+
+
+def _targets(record: dict[str, Any], path: Path | None, space: Any) -> tuple[list[Any], list[str]]:
+    """Those of the flags, and then those of the table, which joins the record."""
+    names = list(record["absorb"])
+    regions = [scene.region("--absorb", text, space) for text in names]
+    if path is not None:
+        units = {"radius": record["radius"], "diffusivity": record["diffusivity"]}
+        caps, more = sj.applications.read_targets(path, space=space, **units)
+        if isinstance(caps, sj.Reactive) and record["rate"] is not None:
+            raise ValueError(f"{path} gives each target's rate: leave out --rate and --reactivity")
+        regions, names = [*regions, caps], names + more
+    if not regions:
+        raise ValueError("give the targets, with --absorb X,Y,Z:ANGLE or --targets FILE")
+    record["targets"] = path and hashlib.sha256(path.read_bytes()).hexdigest()
+    return regions, names
+
+
+def _report(hits: sj.Hits, mesh_notes: list[str], folder: Folder, as_json: bool) -> None:
+    record, extras, document = hits.settings, hits.extras, stored_header(folder.path / _RESULTS[0])
+    del document["trees"]
+    arrived = record["walkers"] - sum(hits.missing.values())
+    mean, stderr = (
+        extras.get("physical_mean", hits.mean),
+        extras.get("physical_stderr", hits.stderr),
+    )
+    errors = np.sqrt(hits.shares * (1 - hits.shares) / max(arrived, 1))
+    shares = [
+        {"name": str(name), "share": share, "stderr": error}
+        for name, share, error in zip(extras["names"], hits.shares, errors, strict=True)
+    ]
+    unit = "τ" if record["diffusivity"] is None else "t"
+    lines = [f"{arrived:,} of {record['walkers']:,} walkers arrived, on {scene.described(record)}"]
+    lines += [f"Mesh: {note}" for note in mesh_notes]
+    lines += [f"{n:,} did not: {why.replace('_', ' ')}" for why, n in hits.missing.items() if n]
+    if arrived:
+        whose = "" if arrived == record["walkers"] else " of those that arrived"
+        lines.append(f"Mean time{whose}: {unit} = {mean:.6g} ± {stderr:.2g}")
+        listed = shares
+        if len(shares) > _MOST_LISTED:
+            listed = sorted(shares, key=lambda row: -row["share"])[:_MOST_LISTED]
+            lines.append(f"The {_MOST_LISTED} largest of {len(shares):,} shares; --json has all:")
+        rows = [(_printable(r["name"]), f"{r['share']:.4f} ± {r['stderr']:.4f}") for r in listed]
+        lines.append(table(["target", "share"], rows))
+    results = {"mean": mean, "stderr": stderr, "unit": unit, "arrived": arrived}
+    results |= {"missing": hits.missing, "targets": shares, "mesh_notes": mesh_notes}
+    report(document | results, "\n".join(lines), folder, as_json)
+
+
+def _printable(name: str) -> str:
+    return "".join(letter if letter.isprintable() else "?" for letter in name[:40])

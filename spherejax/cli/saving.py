@@ -1,0 +1,41 @@
+"""Saving a long run so that neither it nor an earlier result is lost."""
+
+import json
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+CHECKPOINT = "checkpoint.npz"
+
+
+def stored_header(path: Path) -> dict[str, Any]:
+    """That of a stored result or checkpoint; empty if there is none to read."""
+    try:
+        with path.open("rb") as file, np.load(file) as archive:
+            return dict(json.loads(str(archive["header"])))
+    except Exception:  # whatever is wrong with the file, it is not this walk's
+        return {}
+
+
+@contextmanager
+def replacing(out: Path, names: Sequence[str], settings: dict[str, Any]) -> Iterator[None]:
+    """Write these files within. If the first is there from other settings, all are moved aside."""
+    try:
+        if (out / names[0]).exists() and stored_header(out / names[0]).get("settings") != settings:
+            aside = next(path for n in count(1) if not (path := out / f"earlier-{n}").exists())
+            aside.mkdir()
+            for name in (name for name in names if (out / name).exists()):
+                (out / name).rename(aside / name)
+            print(
+                f"Moved the result of other settings that was in {out} to {aside}", file=sys.stderr
+            )
+        yield
+    except OSError as error:
+        kept = f". The walk is kept in {out / CHECKPOINT}: the same command will save it"
+        reason = f"{error.strerror}{kept * (out / CHECKPOINT).exists()}"
+        raise OSError(error.errno, reason, error.filename) from error

@@ -1,0 +1,202 @@
+"""What the flags of `simulate` and `passage` share: a space, starts, a field, walls and units."""
+
+import hashlib
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from typer import Option
+
+import spherejax as sj
+from spherejax.cli.flags import in_range, parse_numbers, whole_number
+
+# Each surface with its default sizes.
+_SURFACES: dict[str, tuple[Any, tuple[float, ...]]] = {
+    "torus": (sj.surfaces.torus, (2, 1)),
+    "ellipsoid": (sj.surfaces.ellipsoid, (1, 1, 1.5)),
+    "red-blood-cell": (sj.surfaces.red_blood_cell, (3.91,)),
+    "catenoid": (sj.surfaces.catenoid, (1,)),
+    "gyroid": (sj.surfaces.gyroid, (2 * math.pi,)),
+}
+SPACES = ("sphere", "hyperbolic", "rotations", *_SURFACES)
+_PROPAGATORS = "exact", "semiclassical", "hke", "gaussian", "projected", "bessel", "corrected"
+_MOST_UNIFORM = 10**8
+_CAP = "X,Y,Z:ANGLE"
+
+Radius = Annotated[float | None, Option(help="R, in the units of D. [default: 1]")]
+Walkers = Annotated[float, Option(metavar="N", help="Number of walkers, such as 1e6.")]
+Space = Annotated[
+    str, Option(help=f"{', '.join(SPACES)}, or a mesh file. Sizes follow a colon: torus:2,1.")
+]
+Dim = Annotated[int | None, Option(help="Dimension of a sphere or saddle. [default: 2]")]
+Propagator = Annotated[
+    str | None,
+    Option(
+        help="exact, semiclassical, hke, gaussian, projected, bessel or corrected. "
+        "[default: the most accurate that the space has]"
+    ),
+]
+Start = Annotated[
+    str | None, Option(metavar="X,Y,Z", help="Starting point, or 'uniform'. [default: the origin]")
+]
+Field = Annotated[
+    str | None, Option(metavar="X,Y,Z", help="Uniform field F: the potential −F·x, in kT.")
+]
+Absorb = Annotated[
+    list[str] | None,
+    Option(
+        metavar=_CAP,
+        help="An absorbing cap: its centre, and its angle in radians (on a surface, a radius). "
+        "A leading 'outside:' takes the rest instead; 'boundary' is a mesh's. Repeatable.",
+    ),
+]
+Reflect = Annotated[
+    list[str] | None, Option(metavar=_CAP, help="A cap that walkers are kept out of, likewise.")
+]
+Float64 = Annotated[bool, Option("--float64", help="Walk in double precision.")]
+CheckpointSeconds = Annotated[
+    float, Option(min=0, help="Time between checkpoints. The same command resumes from one.")
+]
+Distributed = Annotated[
+    bool, Option("--distributed", help="Join the other processes of a cluster job.")
+]
+
+
+def space_named(text: str, dim: int | None) -> Any:
+    name, colon, sizes = text.partition(":")
+    if text in ("sphere", "hyperbolic"):
+        return (sj.Sphere if name == "sphere" else sj.Hyperbolic)(2 if dim is None else dim)
+    if dim is not None:
+        raise ValueError("--dim applies only to --space sphere and --space hyperbolic")
+    if text == "rotations":
+        return sj.Rotations()
+    if name in _SURFACES:
+        make, defaults = _SURFACES[name]
+        return make(
+            *(parse_numbers(f"--space {name}", sizes, len(defaults)) if colon else defaults)
+        )
+    if not Path(text).is_file():
+        raise ValueError(f"--space must be {', '.join(SPACES)} or a mesh file, got {text}")
+    return sj.Mesh.load(text)
+
+
+def recorded(flags: dict[str, Any], space: Any) -> dict[str, Any]:
+    """The flags, checked and with their defaults: all that determines a result."""
+    field, propagator = flags["field"], flags["propagator"]
+    if propagator not in (None, *_PROPAGATORS):
+        raise ValueError(f"--propagator must be one of {', '.join(_PROPAGATORS)}, got {propagator}")
+    if field and isinstance(space, sj.Rotations):
+        raise ValueError("--field has no meaning on rotations, where q and −q are one point")
+    best = "gaussian" if isinstance(space, sj.Mesh) else "corrected"
+    record = flags | {
+        "walkers": whole_number("--walkers", flags["walkers"]),
+        "dim": space.dim,
+        "propagator": propagator or (best if is_surface(space) else "exact"),
+        "start": _start(flags["start"], space),
+        "field": parse_numbers("--field", field, width(space)) if field else None,
+    }
+    if isinstance(space, sj.Mesh):
+        content = space.vertices.tobytes() + space.faces.tobytes()
+        record |= {"space": Path(flags["space"]).name, "mesh": hashlib.sha256(content).hexdigest()}
+    return record
+
+
+def physics(record: dict[str, Any], space: Any, avoid: tuple[Any, ...] = ()) -> dict[str, Any]:
+    """The arguments that both loops take. Uniform starts keep out of the walls and of `avoid`."""
+    field, walls = record["field"], [region("--reflect", text, space) for text in record["reflect"]]
+    if record["start"] != "uniform":
+        x0: Any = point("--start", record["start"], space)
+    elif isinstance(space, sj.Hyperbolic | sj.ImplicitSurface):
+        raise ValueError("--start uniform needs a sphere, rotations or a mesh: give a point")
+    elif record["walkers"] <= _MOST_UNIFORM:
+        outside = [*walls, *avoid] or None
+        x0 = sj.sample_uniform(keys(record)[1], record["walkers"], space=space, outside=outside)
+    else:
+        raise ValueError(f"--walkers with --start uniform must be at most {_MOST_UNIFORM:,}")
+    return {
+        "x0": x0,
+        "space": space,
+        "propagator": getattr(sj.propagators, record["propagator"]),
+        "potential": Partial(_uniform_field, np.array(field)) if field else None,
+        "reflect": walls or None,
+    }
+
+
+def keys(record: dict[str, Any]) -> Array:
+    """For the walk, and for its starts."""
+    return jax.random.split(jax.random.key(record["seed"]))
+
+
+def tau_of(diffusivity: float, time: float, radius: float | None, space: Any) -> float:
+    if radius is not None and not isinstance(space, sj.Sphere | sj.Hyperbolic):
+        raise ValueError("--radius is for spheres and saddles: other spaces have their own size")
+    radius = 1.0 if radius is None else in_range("--radius", radius, zero=False)
+    return 2 * in_range("--diffusivity", diffusivity) * in_range("--time", time) / radius**2
+
+
+def region(flag: str, text: str, space: Any) -> Any:
+    if text == "boundary":
+        if not isinstance(space, sj.Mesh):
+            raise ValueError(f"{flag} boundary needs a mesh file as --space")
+        return space.boundary
+    center, colon, angle = text.removeprefix("outside:").partition(":")
+    if not colon:
+        raise ValueError(f"{flag} must be a centre and an angle, such as 0,0,1:0.3, got {text}")
+    typed = parse_numbers(flag, center, width(space))
+    cap = sj.Cap(point(flag, typed, space), parse_numbers(flag, angle, 1)[0])
+    return ~cap if text.startswith("outside:") else cap
+
+
+def mesh_notes(space: Any, record: dict[str, Any]) -> list[str]:
+    """What was repaired in a mesh, and what its open edges do."""
+    if not isinstance(space, sj.Mesh):
+        return []
+    action = "absorb" if "boundary" in record["absorb"] else "reflect"
+    edges = f"has {space.n_open_edges:,} open edges, which {action}"
+    return [*space.repairs, *[edges] * bool(space.n_open_edges)]
+
+
+def described(record: dict[str, Any]) -> str:
+    return record["space"] + (
+        "" if record["radius"] is None else f" of radius {record['radius']:g}"
+    )
+
+
+def _start(text: str | None, space: Any) -> Any:
+    if text == "uniform":
+        return text
+    if text is not None:
+        return parse_numbers("--start", text, width(space))
+    if isinstance(space, sj.Mesh):  # the middle of its highest face
+        centres = space.vertices[space.faces].mean(1)
+        return centres[centres[:, 2].argmax()].tolist()
+    return np.asarray(space.origin).tolist()
+
+
+def is_surface(space: Any) -> bool:
+    return isinstance(space, sj.ImplicitSurface | sj.Mesh)
+
+
+def width(space: Any) -> int:
+    return 3 if is_surface(space) else len(space.origin)
+
+
+def dot(a: Array, b: Array) -> Any:
+    """A short sum is written out, which lets XLA vectorise it across the walkers."""
+    return sum(p * q for p, q in zip(a, b, strict=True)) if len(a) <= 4 else (a * b).sum()
+
+
+def _uniform_field(field: Array, x: Array) -> Array:
+    return -dot(field.astype(x.dtype), x)
+
+
+def point(flag: str, typed: list[float], space: Any) -> list[float]:
+    """A typed point, moved onto the space: nobody types 1/√3 to enough digits."""
+    try:
+        return np.asarray(space.project(typed)).tolist()
+    except ValueError:
+        raise ValueError(f"{flag} {typed} has no nearest point on {space}") from None

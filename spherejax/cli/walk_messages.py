@@ -1,0 +1,45 @@
+"""The library's errors and warnings, in the words of the flags of `simulate` and `passage`."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_WORDS = {
+    r"use n_steps of at least (\d+)": r"use --steps \1 or more",
+    r'keep="(\w+)"( with observe)?': r"--keep \1",
+    r"\bn_steps\b": "--steps",
+    r"\bn_walkers\b": "--walkers",
+    r"\bx0\b": "--start",
+    r"\btolerance = ": "--tolerance ",
+    r"\boutside leaves": "--reflect leaves",
+    r"potential, drift, a region": "--field, a region",
+    r"(?<![\w/.-])potential\b": "--field",
+    r"(?<![\w/.-])(tau|absorb|reflect|tolerance)\b(?![/.]\w| was )": r"--\1",
+    r"\bevery(?= must|, )": "--every",
+    r"of its complement": "of its complement, with outside:",
+    r"as sample_uniform\(outside=\) does": "as --start uniform does",
+    r"enable float64": "give --float64",
+}
+
+
+def in_flags(message: object) -> str:
+    text = str(message)
+    if text.startswith("the checkpoint"):  # which holds a path, and names the flag's setting
+        return re.sub(r"other settings: (\w+) was", r"other settings: --\1 was", text)
+    for argument, flag in _WORDS.items():
+        text = re.sub(argument, flag, text)
+    return text
+
+
+@contextmanager
+def speaking_of_flags() -> Iterator[None]:
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+        warnings.showwarning = lambda message, *where, **more: show(
+            in_flags(message), *where, **more
+        )
+        try:
+            yield
+        except (ValueError, TypeError) as error:
+            raise ValueError(in_flags(error)) from error

@@ -1,0 +1,126 @@
+"""Density estimates from scattered points, with the heat kernel."""
+
+import math
+from functools import partial
+from itertools import product
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spherejax._core.checks import (
+    Numbers,
+    as_count,
+    as_floats,
+    nan_unless,
+    require,
+    require_non_negative,
+)
+from spherejax._core.platforms import in_batches
+from spherejax._core.vectors import norm
+from spherejax.distribution.points import log_prob
+from spherejax.fields.equirectangular import cell_weights
+from spherejax.fields.smoothing import LONGEST_SIDE, check_width, smooth
+from spherejax.propagators.domain import check_space, check_tau
+from spherejax.spaces.base import ConstantCurvature
+from spherejax.spaces.sphere import Sphere
+
+_COORDINATES_AT_ONCE = 2**20, 2**28  # on a CPU and elsewhere: it bounds the memory of the pairs
+
+
+def kernel_density(
+    points: Numbers,
+    tau: Numbers,
+    *,
+    at: Numbers | None = None,
+    shape: tuple[int, int] | None = None,
+    weights: Numbers | None = None,
+    space: ConstantCurvature = Sphere(2),
+) -> Array:
+    """The mean of the heat kernels round the points, Σ wᵢ·p(y, xᵢ, τ)/Σ wᵢ: a density per volume.
+
+    Args:
+        points: the data, one a row.
+        tau: one time, the variance of each kernel.
+        at: points at which to sum every kernel exactly.
+        shape: instead of `at`, the (rows, columns) of an equirectangular map of the 2-sphere, from
+            longitude −180° to 180°. It shares each point among its four nearest cells and smooths
+            those, so it suits any number of points.
+        weights: one a point. They need not sum to 1.
+        space: one of constant curvature.
+
+    >>> import numpy as np, spherejax as sj
+    >>> print(f"{sj.kernel_density(np.eye(3), 50.0, at=[0, 0, 1]):.4f}")  # uniform: 1/4π
+    0.0796
+    """
+    check_space(space)
+    if (at is None) == (shape is None):
+        raise TypeError("give either at (points to evaluate at) or shape (a map's rows, columns)")
+    optional = {name: v for name, v in {"at": at, "weights": weights}.items() if v is not None}
+    points, tau, *rest = as_floats(points=points, tau=tau, **optional)
+    given = dict(zip(optional, rest, strict=True))
+    space._check_points("points", points)
+    if points.ndim != 2 or not len(points):
+        raise ValueError(f"points must have one row a point, but its shape is {points.shape}")
+    check_width(tau)
+    weights = given.get("weights", np.ones(len(points), points.dtype))
+    if weights.shape != points.shape[:1]:
+        raise ValueError(
+            f"weights must hold one number for each of the {len(points)} points, "
+            f"but its shape is {weights.shape}"
+        )
+    require_non_negative(weights=weights)
+    require("weights", weights, lambda w: np.full(w.shape, w.any()), "above 0 for some point")
+    if shape is None:
+        space._check_points("at", given["at"])
+        check_tau(tau, space)
+        return _summed(given["at"], points, weights, tau, space)
+    if space != Sphere(2):
+        raise ValueError(f"shape makes a map of Sphere(2), but space is {space}: give at instead")
+    if np.shape(shape) != (2,):
+        raise TypeError(f"shape must be a pair (rows, columns), got {shape!r}")
+    rows, columns = (as_count("each side of shape", side, 1, LONGEST_SIDE) for side in shape)
+    return smooth(_binned(points, weights, rows, columns), tau)
+
+
+def _shares(weights: Array) -> Array:
+    return nan_unless((weights >= 0).all(), weights / weights.sum())
+
+
+@jax.jit
+def _summed(
+    at: Array, points: Array, weights: Array, tau: Array, space: ConstantCurvature
+) -> Array:
+    shares, targets = _shares(weights), at.reshape(-1, at.shape[-1])
+
+    @jax.checkpoint
+    def densities(batch: Array) -> Array:
+        return (jnp.exp(log_prob(batch[:, None], points, tau, space=space)) * shares).sum(-1)
+
+    sizes = (limit // points.size for limit in _COORDINATES_AT_ONCE)
+    return in_batches(densities, targets, *sizes).reshape(at.shape[:-1])
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _binned(points: Array, weights: Array, rows: int, columns: int) -> Array:
+    """The points as a density on the grid, by the weights of bilinear interpolation."""
+    points = Sphere(2)._accept(points)
+    radius = norm(points[:, :2])
+    longitude = jnp.arctan2(points[:, 1], jnp.where(radius == 0, 1, points[:, 0]))
+    row = jnp.arctan2(radius, points[:, 2]) * (rows / math.pi) - 0.5
+    column = (longitude / math.tau + 0.5) * columns - 0.5
+    shares, masses = _shares(weights), jnp.zeros((rows, columns), points.dtype)
+    for south, east in product((0, 1), repeat=2):
+        i, row_share = _neighbour(row, south)
+        # Past a pole lies the same row again, half a turn further round.
+        j, column_share = _neighbour(column + ((i < 0) | (i >= rows)) * (columns / 2), east)
+        masses = masses.at[i.clip(0, rows - 1), j % columns].add(shares * row_share * column_share)
+    density = masses / cell_weights(rows, columns).astype(points.dtype)[:, None]
+    return nan_unless(~jnp.isnan(density).any(), density)
+
+
+def _neighbour(position: Array, after: int) -> tuple[Array, Array]:
+    """The cell before a position or after it, and its share."""
+    before = jnp.floor(position)
+    return before.astype(jnp.int32) + after, position - before if after else 1 + before - position

@@ -1,0 +1,204 @@
+"""The heat kernel as a matrix on an equirectangular grid.
+
+The entry for two cells is the kernel at their distance times the source cell's weight, so none is
+negative. Between two rows the matrix is a circular convolution, which an FFT applies. A narrow
+kernel joins few rows and a wide one has few Fourier modes, so every τ costs about the same.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from numpy.polynomial import chebyshev as series
+
+from spherejax._core.elementary import chebyshev, is_single
+from spherejax._core.platforms import by_platform, in_batches
+from spherejax._core.vectors import with_derivatives_of
+from spherejax.propagators import exact
+from spherejax.spaces.sphere import Sphere
+
+_NARROWEST = 0.7  # √τ in pixels, below which samples of the kernel no longer have its variance
+_PLAN_SPAN = 3  # the ratio of the widest √τ that one plan serves to the narrowest
+_ENTRIES_AT_ONCE = 2**26  # on an accelerator
+_BALANCING_ROUNDS = 50  # each at least halves the error
+
+
+def cell_weights(rows: int, columns: int) -> np.ndarray:
+    """The area that one cell of each row stands for, by Fejér's first rule. All sum to 4π."""
+    k = np.arange(rows)
+    moments = np.zeros(rows)  # ∫ cos kθ sin θ dθ
+    moments[::2] = 2 / (1 - k[::2] ** 2)
+    at_centres = np.fft.irfft(moments * np.exp(0.5j * np.pi * k / rows), 2 * rows)[:rows]
+    return at_centres * (4 * np.pi / columns)
+
+
+def shortest_time(rows: int, columns: int) -> float:
+    """The smallest τ that `diffuse` takes. Having few columns must not blur the rows together."""
+    pixel = math.pi / rows * min(max(2 * rows / columns, 1), 2)
+    return (_NARROWEST * pixel) ** 2
+
+
+@jax.custom_jvp
+def diffuse(image: Array, tau: Array) -> Array:
+    """Apply the matrix to an image of shape (rows, channels, columns)."""
+    return _diffuse(image, tau)
+
+
+@partial(diffuse.defjvp, symbolic_zeros=True)
+def _diffuse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (image, tau), (d_image, d_tau) = primals, tangents
+    if isinstance(d_tau, SymbolicZero):
+        value, change = diffuse(image, tau), jnp.zeros_like(image)
+    else:
+        # τ is one number, so forward mode serves gradients too, and compiles far sooner.
+        value, rate = jax.jvp(partial(_diffuse, image), (tau,), (jnp.ones_like(tau),))
+        change = rate * d_tau
+    if not isinstance(d_image, SymbolicZero):
+        change += jax.jvp(lambda pixels: _diffuse(pixels, tau), (image,), (d_image,))[1]
+    return value, change
+
+
+def _diffuse(image: Array, tau: Array) -> Array:
+    rows, _, columns = image.shape
+    # Beyond `reach` widths the kernel and its spectrum are below 5e-8, or 3e-11, of their peaks.
+    reach, terms = (5.8, 20) if is_single(image) else (7.0, 32)
+    kernel = _Kernel.at(tau, reach, terms)
+    plans = _plans(rows, columns, reach)
+    chosen = (tau > np.array([plan.longest for plan in plans[:-1]], tau.dtype)).sum()
+    branches = [partial(_convolve, plan, columns) for plan in plans]
+    return jnp.fft.irfft(lax.switch(chosen, branches, kernel, jnp.fft.rfft(image)), columns)
+
+
+class _Kernel(NamedTuple):
+    """The kernel as a Chebyshev series in the haversine sin²(θ/2), from 0 to `end`."""
+
+    coefficients: Array
+    end: Array
+
+    @classmethod
+    def at(cls, tau: Array, reach: float, terms: int) -> "_Kernel":
+        nodes = series.chebpts1(terms)
+        to_series = np.linalg.inv(series.chebvander(nodes, terms - 1)).astype(tau.dtype)
+        sine = lax.stop_gradient(jnp.sin(jnp.minimum(reach * jnp.sqrt(tau), math.pi) / 2))
+        theta = 2 * jnp.arcsin(sine * np.sqrt((nodes + 1) / 2).astype(tau.dtype))
+        return cls((to_series * jnp.exp(exact(theta, tau, Sphere(2)))).sum(-1), sine**2)
+
+    def __call__(self, haversine: Array) -> Array:
+        value = chebyshev(self.coefficients, jnp.minimum(haversine * (2 / self.end), 2) - 1)
+        inside = jnp.minimum(haversine, 1) <= self.end  # rounding can overshoot the antipode
+        return jnp.where(inside & (value > 0), value, 0)
+
+
+class _Plan(NamedTuple):
+    """Array sizes that serve a range of τ. They are static, so a traced τ chooses among them."""
+
+    longest: float
+    window: int  # the rows that one row draws on
+    samples: int  # of the kernel, round one row
+
+
+def _plans(rows: int, columns: int, reach: float) -> list[_Plan]:
+    plans: list[_Plan] = []
+    narrowest = math.sqrt(shortest_time(rows, columns))
+    # Up to this width the kernel has every mode that a row of square pixels holds.
+    widest = reach / rows
+    while not plans or plans[-1].window < rows:
+        widest *= _PLAN_SPAN
+        window = 2 * math.ceil(reach * widest * rows / math.pi) + 1
+        samples = _fast_length(2 * reach / narrowest + 2)
+        plans.append(_Plan(widest**2, min(window, rows), min(samples, columns)))
+        narrowest = widest
+    return plans
+
+
+def _fast_length(least: float) -> int:
+    """The next length for which an FFT is quick."""
+    return min(odd << max(math.ceil(math.log2(least / odd)), 0) for odd in (1, 3, 5, 9))
+
+
+def _convolve(plan: _Plan, columns: int, kernel: _Kernel, spectrum: Array) -> Array:
+    """From the Fourier series of the rows to those of the smoothed rows."""
+    rows, channels, all_modes = spectrum.shape
+    dtype, modes = kernel.end.dtype, plan.samples // 2 + 1
+    # Only the northern rows are computed: the southern ones are those of the mirror image.
+    north = np.arange((rows + 1) // 2, dtype=np.int32)
+    starts = np.clip(north - plan.window // 2, 0, rows - plan.window)
+    between = partial(_between_rows, plan, rows, kernel)
+
+    def for_each_row(function: Callable[[Array, Array], Array]) -> Array:
+        one, pairs = jax.checkpoint(lambda pair: function(*pair)), (north, starts)
+        size = max(_ENTRIES_AT_ONCE // (plan.window * plan.samples * channels), 1)
+        return by_platform(
+            cpu=lambda: lax.map(one, pairs),
+            other=lambda: in_batches(jax.vmap(one), pairs, size, size),
+        )
+
+    areas = cell_weights(rows, 1).astype(dtype)
+    means = for_each_row(lambda row, start: between(row, start).mean(-1))
+    scales = _balance(means, starts, areas)
+    weighted = spectrum[..., :modes] * (scales * areas / plan.samples)[:, None, None]
+    parts = jnp.concatenate([weighted.real, weighted.imag], 1)
+    both = jnp.concatenate([parts, parts[::-1]], 1)
+
+    def smooth_row(row: Array, start: Array) -> Array:
+        gains = jnp.fft.rfft(between(row, start)).real
+        return _weighted_sum(gains, both, start)
+
+    northern, southern = jnp.split(for_each_row(smooth_row), 2, 1)
+    parts = _join(northern, southern, rows) * scales[:, None, None]
+    smoothed = lax.complex(parts[:, :channels], parts[:, channels:])
+    return jnp.pad(smoothed, ((0, 0), (0, 0), (0, all_modes - modes)))
+
+
+def _weighted_sum(gains: Array, sources: Array, start: Array) -> Array:
+    """Σⱼ gains[j]·sources[start + j]."""
+    plain = (gains[:, None] * lax.dynamic_slice_in_dim(sources, start, len(gains))).sum(0)
+    # On a CPU a loop that reads the rows in place is several times faster, but not its transpose.
+    gains, sources = lax.stop_gradient((gains, sources))
+    row = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+    def add(j: Array, total: Array) -> Array:
+        return total + row(gains, j) * row(sources, start + j)
+
+    looped = by_platform(
+        cpu=lambda: lax.fori_loop(0, len(gains), add, jnp.zeros_like(sources[0]), unroll=4),
+        other=lambda: lax.stop_gradient(plain),
+    )
+    return with_derivatives_of(looped, plain)
+
+
+def _between_rows(plan: _Plan, rows: int, kernel: _Kernel, row: Array, start: Array) -> Array:
+    """The kernel from a cell of `row` to points all round each row of its window."""
+    dtype, half = kernel.end.dtype, plan.samples // 2 + 1
+    sines = jnp.asarray(np.sin((np.arange(rows) + 0.5) * np.pi / rows), dtype)
+    along = jnp.asarray(np.sin(np.arange(rows) * np.pi / (2 * rows)) ** 2, dtype)
+    around = jnp.asarray(np.sin(np.arange(half) * np.pi / plan.samples) ** 2, dtype)
+    others = start + jnp.arange(plan.window, dtype=start.dtype)
+    east = kernel(along[abs(others - row), None] + sines[row] * sines[others, None] * around)
+    return jnp.concatenate([east, east[:, plan.samples - half : 0 : -1]], 1)
+
+
+def _balance(means: Array, starts: np.ndarray, areas: np.ndarray) -> Array:
+    """Sinkhorn's factors s, one a row, that make Σⱼ sᵢ·kernelᵢⱼ·sⱼ·areaⱼ = 1.
+
+    The matrix stays symmetric, so it keeps the integral as well as constants. From a width of
+    two pixels on, the factors are 1 to nine digits.
+    """
+    others = starts[:, None] + jnp.arange(means.shape[1], dtype=starts.dtype)
+
+    def improve(scales: Array, _: None) -> tuple[Array, None]:
+        totals = (means * (scales * areas)[others]).sum(-1)
+        return jnp.sqrt(scales / _join(totals, totals, len(areas))), None
+
+    return lax.scan(jax.checkpoint(improve), jnp.ones_like(areas), None, _BALANCING_ROUNDS)[0]
+
+
+def _join(north: Array, south: Array, rows: int) -> Array:
+    """Two hemispheres, each listed from its pole, as one array from north to south."""
+    return jnp.concatenate([north, south[: rows // 2][::-1]])

@@ -1,0 +1,250 @@
+"""Fitting any family of propagators, and the record of a fit."""
+
+import warnings
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from spherejax._core.checks import Numbers, as_count, require_non_negative, require_positive
+from spherejax._core.functions import as_function
+from spherejax.fit.formulas import FAMILIES
+from spherejax.fit.losses import LOSSES, Loss, at_each_tau, kl, measured, score, unnormalized_kl
+from spherejax.fit.minimize import minimize, resolution
+from spherejax.fit.parameters import Family, active_entries, as_doubles, as_params, bind, by_name
+from spherejax.fit.target import Target
+from spherejax.propagators.choice import elementwise
+from spherejax.propagators.domain import FURTHEST, Propagator, check_space, check_tau
+from spherejax.spaces.base import ConstantCurvature
+from spherejax.spaces.sphere import Sphere
+
+_MOST_TAUS = 1024
+_ROUNDS = 4
+_SAME_LOSS = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The result of a fit. Its numbers are NumPy float64, whether or not x64 is on.
+
+    Attributes:
+        params: the fitted pytree. `named_params` has its numbers one by one.
+        propagator: for `log_kernel`, `sample` and `simulate`.
+        kl, kl_before: KL(exact ‖ propagator) at each of `taus`, after and before the fit,
+            whichever loss was minimised. `errors` has these, and any others of its `family`.
+        history: the loss at the start and after each step.
+
+    >>> import spherejax as sj
+    >>> fit = sj.fit.exponent(1.0)
+    >>> fit.converged, fit.family, list(fit.errors["KL"])
+    (True, 'exponent', ['before', 'after'])
+    """
+
+    params: Any
+    propagator: Propagator = field(repr=False)
+    kl: np.ndarray
+    converged: bool
+    kl_before: np.ndarray
+    history: np.ndarray = field(repr=False)
+    taus: np.ndarray
+    space: ConstantCurvature
+    kl_paper: np.ndarray | None = field(default=None, repr=False)
+    mass_error_before: np.ndarray | None = field(default=None, repr=False)
+    mass_error: np.ndarray | None = field(default=None, repr=False)
+
+    @property
+    def family(self) -> str | None:
+        """The name of a built-in family, or None for a function of your own."""
+        formula = getattr(self.propagator.args[0], "func", None)  # type: ignore[attr-defined]
+        return next((name for name, (f, _) in FAMILIES.items() if f is formula), None)
+
+    @property
+    def named_params(self) -> dict[str, float]:
+        """Each number under its name, and the place in its array counted from 1."""
+        named = {}
+        for name, values in by_name(self.params).items():
+            for index, value in np.ndenumerate(values):
+                place = ("" if np.max(np.shape(values), initial=0) < 10 else ",").join(
+                    str(i + 1) for i in index
+                )
+                named[("c" if self.family and index else name) + place] = float(value)
+        return named
+
+    @property
+    def errors(self) -> dict[str, dict[str, np.ndarray]]:
+        errors = {"KL": {"before": self.kl_before, "after": self.kl}}
+        if self.kl_paper is not None:
+            errors["KL"]["of the paper"] = self.kl_paper
+        if self.mass_error is not None and self.mass_error_before is not None:
+            errors["mass error"] = {"before": self.mass_error_before, "after": self.mass_error}
+        return errors
+
+
+def propagator(
+    f: Family,
+    params: Any,
+    taus: Numbers,
+    *,
+    space: ConstantCurvature = Sphere(2),
+    loss: str = "kl",
+    weights: Numbers | None = None,
+    optimizer: Any = None,
+    max_steps: int = 1000,
+    tolerance: float = 1e-8,
+) -> Fit:
+    """Fit `f(params, theta, tau, space)`, a log density per unit volume, to the exact kernel.
+
+    Args:
+        f: the family.
+        params: a pytree of numbers to start from.
+        taus: the times. The loss is averaged over them, in float64.
+        space: one of constant curvature.
+        loss: "kl", "reverse_kl", "unnormalized_kl", or the squared error of the "log_density" or of
+            the "score".
+        weights: one for each of `taus`.
+        optimizer: any of optax's. The default is Newton's method with a line search, or L-BFGS for
+            more than 32 parameters.
+        max_steps: of the optimiser.
+        tolerance: the fit has converged once a Newton step would remove less than this share of the
+            loss.
+
+    >>> import jax.numpy as jnp, spherejax as sj
+    >>> def fisher(params, theta, tau, space):
+    ...     return params["kappa"] * jnp.cos(theta) / tau
+    >>> fit = sj.fit.propagator(fisher, {"kappa": 0.5}, 0.01)
+    >>> print(f"{fit.params['kappa']:.1f}")
+    1.0
+    """
+    given, params, taus = as_function("f", f), as_params(params), as_taus("taus", taus, space)
+    weights, chosen = _as_weights(weights, taus), _as_loss(loss)
+    max_steps = as_count("max_steps", max_steps, 1, 10**7)
+    tolerance = float(as_doubles("tolerance", tolerance))
+    require_positive(tolerance=tolerance)
+    _check_optimizer(optimizer)
+
+    def lay_nodes(at: Any, which: str) -> Target:
+        target = Target.of(bind(f, at), taus.ravel(), space, slopes=chosen is score)
+        if not target.resolved.all():
+            raise ValueError(
+                f"f cannot be normalised with the {which} params at tau = "
+                f"{target.tau[~target.resolved][0]:g}: it is NaN or +inf at some distance, zero "
+                "at all, or has no finite integral. It must return a log density per unit volume"
+                + (f" up to theta = {FURTHEST:g}: mind overflow" if space.curvature < 0 else "")
+            )
+        return target
+
+    def losses(which: Loss, at: Any, target: Target) -> np.ndarray:
+        return np.asarray(measured(which, bind(f, at), target, space))
+
+    with jax.enable_x64(True):
+        f = elementwise("f", given, space, np.float64, params)
+        target = lay_nodes(params, "starting")
+        kl_before = losses(kl, params, target)
+        active = active_entries(f, params, target, space, chosen is unnormalized_kl)
+        history: list[float] = []
+        # The nodes stay put while the optimiser runs. New ones, laid for its result, then give
+        # the figures reported, and another round if the old ones had misjudged the loss.
+        for _ in range(_ROUNDS):
+            history, rounding = history[:-1], target.rounding()
+            descent = minimize(
+                Partial(_objective(chosen), f, target, weights, space),
+                params,
+                active,
+                optimizer=optimizer,
+                max_steps=max_steps,
+                steps_left=max_steps - len(history),
+                tolerance=tolerance,
+                rounding=rounding,
+            )
+            history += np.asarray(descent.history)[: int(descent.steps) + 1].tolist()
+            if not descent.finite:
+                raise ValueError(_why_not_finite(loss, history))
+            params = as_params(descent.params)
+            target = lay_nodes(params, "fitted")
+            final = _weighted_mean(losses(chosen, params, target), weights)
+            settled = abs(final - history[-1]) <= _SAME_LOSS * final + resolution(final, rounding)
+            history[-1] = float(final)
+            if settled or len(history) > max_steps:
+                break
+        kl_after = losses(kl, params, target)
+
+    converged = bool(descent.converged) and bool(settled)
+    if not converged:
+        warnings.warn(_why_not_converged(history, max_steps), stacklevel=2)
+    kl_after, kl_before = (values.reshape(taus.shape)[()] for values in (kl_after, kl_before))
+    return Fit(
+        params, bind(given, params), kl_after, converged, kl_before, np.array(history), taus, space
+    )
+
+
+def as_taus(name: str, taus: Numbers, space: ConstantCurvature, room: int = 0) -> Any:
+    """The times as an array, with `room` for that many more."""
+    check_space(space)
+    times = as_doubles(name, taus)
+    if times.size == 0:
+        raise ValueError(f"{name} is empty: give at least one time to fit at")
+    if times.size > _MOST_TAUS - room:
+        raise ValueError(f"{name} must hold at most {_MOST_TAUS - room} times, got {times.size}")
+    check_tau(times, space, name=name)
+    return times
+
+
+@cache  # one function a loss, so that a second fit compiles nothing
+def _objective(loss: Loss) -> Any:
+    def objective(f: Family, target: Target, weights: Array, space: Any, params: Any) -> Array:
+        return _weighted_mean(at_each_tau(loss, bind(f, params), target, space), weights)
+
+    return objective
+
+
+def _weighted_mean(values: Any, weights: Any) -> Any:
+    return (weights * values).sum() / weights.sum()
+
+
+def _as_weights(weights: Numbers | None, taus: np.ndarray) -> np.ndarray:
+    values = np.ones(taus.shape) if weights is None else as_doubles("weights", weights)
+    if values.shape != taus.shape:
+        raise ValueError(f"weights must have the shape of taus, {taus.shape}, got {values.shape}")
+    require_non_negative(weights=values)
+    if not values.any():
+        raise ValueError("weights are all zero: give at least one time a positive weight")
+    return values.ravel()
+
+
+def _as_loss(loss: str) -> Loss:
+    if not isinstance(loss, str) or loss not in LOSSES:
+        raise ValueError(f"loss must be one of {', '.join(LOSSES)}, got {loss!r}")
+    return LOSSES[loss]
+
+
+def _check_optimizer(optimizer: Any) -> None:
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be from optax, such as optax.adam(1e-2), got {optimizer}")
+
+
+def _why_not_finite(loss: str, history: list[float]) -> str:
+    value = history[-1]
+    what = f"the {loss} loss"
+    what += " has a NaN gradient" if np.isfinite(value) else f" is {value}".replace("nan", "NaN")
+    if len(history) == 1:
+        return (
+            f"{what} at the starting params: f and its derivatives must be finite wherever "
+            "the exact kernel has mass"
+        )
+    return (
+        f"{what} after step {len(history) - 1}: lower the learning rate, or write f so that "
+        "all params are valid (exp(a) for a positive one, say)"
+    )
+
+
+def _why_not_converged(history: list[float], max_steps: int) -> str:
+    steps = len(history) - 1
+    cure = "raise max_steps" if steps == max_steps else "it has stalled, so start from other params"
+    return (
+        f"the fit did not converge in {steps} steps (the loss went from {history[0]:.3g} to "
+        f"{history[-1]:.3g}): {cure}, or try another optimizer"
+    )

@@ -1,0 +1,115 @@
+"""Fits as versioned JSON. A file holds numbers and names, never code."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from spherejax._core.files import write_json
+from spherejax._core.version import __version__
+from spherejax.fit.fitting import Fit
+from spherejax.fit.formulas import FAMILIES
+from spherejax.fit.parameters import Family, as_doubles, as_params, bind, by_name
+from spherejax.spaces.hyperbolic import Hyperbolic
+from spherejax.spaces.rotations import Rotations
+from spherejax.spaces.sphere import Sphere
+
+_FORMAT, _VERSION = "spherejax.fit", 1
+_OTHER_ERRORS = "kl_paper", "mass_error_before", "mass_error"
+_SPACES = {"Sphere": Sphere, "Hyperbolic": Hyperbolic, "Rotations": lambda dim: Rotations()}
+
+
+def save(path: str | os.PathLike[str], fit: Fit) -> None:
+    """Write a fit as JSON, with every digit of its parameters.
+
+    Args:
+        path: the file, which is written atomically.
+        fit: the result of a fit.
+
+    >>> import spherejax as sj
+    >>> sj.fit.save("fit.json", sj.fit.exponent(1.0))
+    >>> sj.fit.load("fit.json").family
+    'exponent'
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit must be the result of a fit, as in save(path, fit), got {fit!r}")
+    write_json(path, _to_document(fit))
+
+
+def load(path: str | os.PathLike[str], f: Family | None = None, params: Any = None) -> Fit:
+    """Read a saved fit. One of your own also needs `f`, and `params` of the right shapes.
+
+    Args:
+        path: a file from `save` or `spherejax fit`.
+        f, params: as they were given to `propagator`. Only the shapes of `params` count.
+
+    >>> import spherejax as sj
+    >>> sj.fit.save("fit.json", sj.fit.exponent(1.0))
+    >>> sj.fit.load("fit.json").family
+    'exponent'
+    """
+    try:
+        document = json.loads(Path(path).read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not JSON ({error}): give a file that save wrote") from None
+    if not isinstance(document, dict) or document.get("format") != _FORMAT:
+        raise ValueError(f'{path} is not a saved fit: its "format" is not "{_FORMAT}"')
+    if document.get("version") != _VERSION:
+        raise ValueError(
+            f"{path} has format version {document.get('version')!r}, and this spherejax reads "
+            f"{_VERSION}: upgrade it"
+        )
+    try:
+        return _from_document(document, f, params)
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: {error} is missing or unknown") from None
+    except (TypeError, ValueError, AttributeError) as error:
+        raise ValueError(f"cannot load {path}: {error}") from None
+
+
+def _to_document(fit: Fit) -> dict[str, Any]:
+    return {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "spherejax": __version__,
+        "family": fit.family,
+        "space": {"name": type(fit.space).__name__, "dim": fit.space.dim},
+        "params": {name: leaf.tolist() for name, leaf in by_name(fit.params).items()},
+        "converged": fit.converged,
+        "taus": fit.taus.tolist(),
+        "kl": fit.kl,
+        "kl_before": fit.kl_before,
+        "history": fit.history.tolist(),
+    } | {name: values for name in _OTHER_ERRORS if (values := getattr(fit, name)) is not None}
+
+
+def _from_document(document: dict[str, Any], f: Family | None, like: Any) -> Fit:
+    stored = {name: as_doubles(name, value) for name, value in document["params"].items()}
+    family = document["family"]
+    if f is None and family is not None:
+        f, like = FAMILIES[family]
+    if f is None or like is None:
+        raise ValueError("a function of your own needs load(path, f, params), as it was fitted")
+    wanted = {name: np.shape(leaf) for name, leaf in by_name(like).items()}
+    found = {name: leaf.shape for name, leaf in stored.items()}
+    if wanted != found:
+        raise ValueError(f"params has the shapes {wanted}, but the file has {found}")
+    if not isinstance(document["converged"], bool):
+        raise ValueError(f"converged must be true or false, got {document['converged']!r}")
+    params = as_params(jax.tree.unflatten(jax.tree.structure(like), map(stored.get, wanted)))
+    # JSON has null for infinity, the KL of a propagator that is zero somewhere.
+    kl, kl_before = (np.array(document[name], float) for name in ("kl", "kl_before"))
+    return Fit(
+        params=params,
+        propagator=bind(f, params),
+        kl=np.where(np.isnan(kl), np.inf, kl)[()],
+        converged=document["converged"],
+        kl_before=np.where(np.isnan(kl_before), np.inf, kl_before)[()],
+        history=as_doubles("history", document["history"]),
+        taus=as_doubles("taus", document["taus"]),
+        space=_SPACES[document["space"]["name"]](document["space"]["dim"]),
+        **{name: as_doubles(name, document[name]) for name in _OTHER_ERRORS if name in document},
+    )

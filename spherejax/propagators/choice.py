@@ -1,0 +1,76 @@
+"""A propagator, built in or the user's own, as an argument of jitted code."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from spherejax._core.functions import Traced, as_function, like, stamped, traced_array
+from spherejax.propagators import formulas
+from spherejax.propagators.domain import Propagator, is_built_in
+from spherejax.propagators.heat import exact
+from spherejax.propagators.table import DIMENSIONS
+from spherejax.spaces.radial import Isotropic
+
+EXACT = Partial(exact)
+_BUILT_IN = (
+    exact,
+    formulas.semiclassical,
+    formulas.corrected,
+    formulas.hke,
+    formulas.gaussian,
+    formulas.projected,
+    formulas.bessel,
+)
+
+
+def choose(propagator: Propagator | None, space: Isotropic, dtype: Any) -> Propagator:
+    """The propagator as a pytree, by default the exact one."""
+    chosen = EXACT if propagator is None else as_function("propagator", propagator)
+    return chosen if name_of(chosen) else elementwise("propagator", chosen, space, dtype)
+
+
+def kept(propagator: Propagator | None, space: Isotropic, dtype: Any) -> Propagator:
+    """The propagator as a pytree that can be stored, and given to `choose` later."""
+    chosen = EXACT if propagator is None else as_function("propagator", propagator)
+    return (
+        chosen
+        if name_of(chosen)
+        else stamped("propagator", chosen, like(dtype, 1), like(dtype), space)
+    )
+
+
+def name_of(chosen: Propagator) -> str | None:
+    """The name of a built-in propagator that `choose` returned."""
+    return next((known.__name__ for known in _BUILT_IN if is_built_in(chosen, known)), None)
+
+
+def elementwise(name: str, formula: Any, space: Isotropic, dtype: Any, *params: Any) -> Any:
+    """`formula(*params, theta, tau, space)`, traced for one distance and applied to any number."""
+    examples = *params, like(dtype, 1), like(dtype), space
+    one = traced_array(name, formula, *examples)
+    if one.result.shape not in ((), (1,)):
+        raise ValueError(
+            f"{name} must return one log density for each theta, but for one theta it returned "
+            f"shape {one.result.shape}"
+        )
+    if one.program.takes_whole_arrays:
+        return stamped(name, formula, *examples)
+    return Partial(_for_each, one)
+
+
+@jax.jit
+def _for_each(one: Traced, *arguments: Any) -> Array:
+    *params, theta, tau, space = arguments
+    return jnp.vectorize(lambda at, time: one(*params, at[None], time, space).reshape(()))(
+        theta, tau
+    )
+
+
+def is_quick(chosen: Propagator, space: Isotropic | None) -> bool:
+    """Whether it is built in and takes few operations, so that NumPy can keep up with XLA."""
+    if not is_built_in(chosen, exact):
+        return name_of(chosen) is not None
+    return space is not None and space.curvature > 0 and space.dim <= max(DIMENSIONS)

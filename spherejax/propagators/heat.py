@@ -1,0 +1,176 @@
+"""The exact heat kernel, with derivatives that are right at coincident and antipodal points."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from itertools import count
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from spherejax._core.elementary import chebyshev
+from spherejax._core.fence import fenced
+from spherejax.propagators import table
+from spherejax.propagators.contour import hyperbolic_integral, sphere_integral
+from spherejax.propagators.domain import FURTHEST, built_in
+from spherejax.propagators.formulas import log_flat
+from spherejax.propagators.series import harmonic_sum, log_multiplicity
+from spherejax.spaces.base import ConstantCurvature, Separation
+from spherejax.spaces.radial import Isotropic, log_sinc, log_unit_sphere_area, supplement
+from spherejax.spaces.rotations import Rotations
+
+# For one τ and this many distances, interpolating costs less than integrating each.
+_INTERPOLATE_FROM = 16384
+_PANELS, _PANEL_NODES = 256, 10
+
+
+@built_in
+def exact(theta: Array, tau: Array, space: Isotropic) -> Array:
+    """The heat kernel itself, normalised.
+
+    It solves ∂p/∂τ = Δp/2 from a point: a contour integral at short times, and on a closed space a
+    sum over harmonics at long ones.
+
+    Args:
+        theta: the distance, in radians on a unit sphere.
+        tau: the time, 2·D·t/R².
+        space: one of constant curvature, which gives the dimension D and the curvature K.
+
+    >>> import spherejax as sj
+    >>> print(f"{sj.propagators.exact(1.0, 0.5, sj.Sphere(2)):.3f}")
+    -1.973
+    """
+    if not isinstance(space, ConstantCurvature):
+        raise ValueError("a general surface has no exact propagator: use propagators.corrected")
+    if space.curvature < 0:
+        return log_heat_kernel(Separation(theta, theta, theta**2 / 2), tau, space)
+    angle = theta * math.sqrt(space.curvature)
+    return log_heat_kernel(Separation(angle, supplement(angle), jnp.cos(angle)), tau, space)
+
+
+def log_heat_kernel(apart: Separation, tau: Array, space: ConstantCurvature) -> Array:
+    if not isinstance(space, Rotations):
+        return _log_kernel(space.dim, space.curvature > 0, apart, tau)
+    # A rotation is two antipodal points of the 3-sphere of radius 2.
+    opposite = Separation(apart.gap, apart.theta, -apart.smooth)
+    return jnp.logaddexp(
+        *(_log_kernel(3, True, sheet, tau / 4) for sheet in (apart, opposite))
+    ) - math.log(8)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _log_kernel(dim: int, closed: bool, apart: Separation, tau: Array, known: Any = None) -> Array:
+    """The kernel, or its `known` value. Its slope in space flows through `apart.smooth` alone."""
+    return _value_and_correction(dim, closed, apart, tau)[0] if known is None else known
+
+
+@partial(_log_kernel.defjvp, symbolic_zeros=True)
+def _log_kernel_jvp(dim: int, closed: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (apart, tau, _), (d_apart, d_tau, _) = primals, tangents
+    in_time = partial(_value_and_correction, dim, closed, apart)
+    if isinstance(d_tau, SymbolicZero):
+        value, correction = in_time(tau)
+        change = jnp.zeros_like(value)
+    else:
+        (value, correction), (rate, _) = jax.jvp(in_time, (tau,), (jnp.ones_like(tau),))
+        change = rate * d_tau
+    if not isinstance(d_apart.smooth, SymbolicZero):
+        change += _slope(dim, closed, apart, tau, correction) * d_apart.smooth
+    return _log_kernel(dim, closed, apart, tau, lax.stop_gradient(value)), change
+
+
+def _value_and_correction(
+    dim: int, closed: bool, apart: Separation, tau: Array
+) -> tuple[Array, Array]:
+    rho, correction = (dim - 1) / 2, _correction(dim, closed, apart.theta, apart.gap, tau)
+    decay = 0 if closed else rho * (apart.theta + rho * tau / 2)
+    return log_flat(apart.theta, tau, dim) + correction - decay, correction
+
+
+def _slope(dim: int, closed: bool, apart: Separation, tau: Array, own: Array) -> Array:
+    """∂ log p/∂ smooth, from ∂p_D/∂cos θ = 2π·exp(−Dτ/2)·p_(D+2) and its hyperbolic twin."""
+    theta, higher = apart.theta, _correction(dim + 2, closed, apart.theta, apart.gap, tau)
+    if closed:
+        return jnp.exp(higher - own - dim * tau / 2) / tau
+    far = theta > 1
+    safe = jnp.where(far, theta, 1)
+    damped_sinhc = jnp.where(
+        far, jnp.log(-jnp.expm1(-2 * safe) / (2 * safe)), log_sinc(theta, -1.0) - theta
+    )
+    return -jnp.exp(higher - own + damped_sinhc) / tau
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _correction(dim: int, closed: bool, theta: Array, gap: Array, tau: Array) -> Array:
+    """log of the kernel over the flat one; on a saddle, less its decay too."""
+    if closed and dim in table.DIMENSIONS:
+        return _from_table(dim, theta, gap, tau)
+    if tau.size > 1 or theta.size < _INTERPOLATE_FROM:
+        if closed:
+            return _sphere_correction(dim, theta, gap, tau)
+        return hyperbolic_integral(dim, theta, tau)
+    time = tau.reshape(())
+    if not closed:
+        return _interpolate(lambda d: hyperbolic_integral(dim, d, time), theta, 1.0, FURTHEST)
+    # Near the antipode the correction varies on the scale τ.
+    scale = lax.stop_gradient(jnp.minimum(time, 1))
+    return _interpolate(
+        lambda d: _sphere_correction(dim, math.pi - d, d, time), gap, scale, math.pi
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _from_table(dim: int, theta: Array, gap: Array, tau: Array) -> Array:
+    return table.tabulated(_sphere_correction, dim, theta, gap, tau)
+
+
+@_from_table.defjvp
+def _from_table_jvp(dim: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Differences within the table would lose too many digits at small τ."""
+    change = jax.jvp(partial(_sphere_correction, dim), primals, tangents)[1]
+    return _from_table(dim, *primals), change
+
+
+def _sphere_correction(dim: int, theta: Array, gap: Array, tau: Array) -> Array:
+    # From here on the first harmonic is below the constant term, so the series cannot cancel.
+    switch = 2 * math.log(dim + 1) / dim
+    late = tau > switch
+    early_tau, late_tau = jnp.where(late, switch, tau), jnp.where(late, tau, switch)
+    if dim == 1:
+        lags = gap, math.pi + theta, 2 * (math.pi + gap)  # of the nearest images of the source
+        early = jnp.log1p(sum(jnp.exp(-math.tau * lag / early_tau) for lag in lags))
+    else:
+        unused = jnp.zeros(jnp.broadcast_shapes(theta.shape, tau.shape), tau.dtype)
+        early = lax.cond(
+            late.all(), lambda: unused, lambda: sphere_integral(dim, theta, gap, early_tau)
+        )
+    log_eps = math.log(np.finfo(tau.dtype).eps)
+    l_max = next(
+        l for l in count(1) if log_multiplicity(dim, l) - l * (l + dim - 1) * switch / 2 < log_eps
+    )
+    series = jnp.log(harmonic_sum(dim, jnp.cos(theta), late_tau, l_max))
+    series -= log_unit_sphere_area(dim) + log_flat(theta, late_tau, dim)
+    return jnp.where(late, series, early)
+
+
+def _interpolate(function: Callable[[Array], Array], x: Array, scale: Any, end: float) -> Array:
+    """`function(x)` by Chebyshev series on panels that are uniform in log(1 + x/scale)."""
+    points = np.polynomial.chebyshev.chebpts1(_PANEL_NODES)
+    to_series = np.linalg.inv(np.polynomial.chebyshev.chebvander(points, _PANEL_NODES - 1))
+    nodes = (np.arange(_PANELS)[:, None] + (points + 1) / 2).astype(x.dtype)
+    width = jnp.log1p(jnp.asarray(end / scale, x.dtype)) / _PANELS
+    values = function(scale * jnp.expm1(nodes * width))
+    series = (to_series.astype(x.dtype) * (values - values[:, :1])[:, None, :]).sum(-1)
+    series = series.at[:, 0].add(values[:, 0])
+    position = fenced(lambda: jnp.log(1 + x / scale) / width)
+    panel = jnp.clip(position.astype(jnp.int32), 0, _PANELS - 1)
+    local = 2 * (position - panel.astype(x.dtype)) - 1
+    return fenced(
+        lambda: chebyshev(
+            series.at[panel].get(mode="promise_in_bounds", wrap_negative_indices=False), local
+        )
+    )

@@ -1,0 +1,88 @@
+"""The kernel of a sphere of a few dimensions, for every distance and time, from one small table.
+
+A contour integral for each entry is too slow for a training loop. What it adds to the flat kernel
+is singular only where the gap to the antipode and τ vanish together, and is smooth in their ratio
+and the larger of the two. At long times the kernel itself is smooth in the gap and exp(−τ/2). Each
+cell of those squares holds a polynomial, which is as accurate as the integral.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev
+
+from spherejax._core.elementary import horner, is_single
+from spherejax._core.fence import kept
+from spherejax._core.interpreter import in_numpy
+from spherejax._core.vectors import take
+from spherejax.propagators.formulas import log_flat
+
+DIMENSIONS = range(2, 11)
+_ACROSS, _ALONG = 32, 16  # cells in each square
+_LATE, _BATCH = 2.0, 6144
+
+Correction = Callable[[int, Array, Array, Array], Array]  # of the dimension, θ, π − θ and τ
+
+
+def tabulated(correction: Correction, dim: int, theta: Array, gap: Array, tau: Array) -> Array:
+    """`correction`, which is log of the kernel over the flat one. It has no useful derivative."""
+    late, share, time = tau > _LATE, gap * (1 / math.pi), tau * (1 / _LATE)
+    larger = jnp.maximum(share, time)
+    ratio = jnp.minimum(share, time) / larger
+    square = jnp.where(late, 2, jnp.where(share < time, 0, 1)).astype(tau.dtype)
+    across = kept(_ACROSS * jnp.where(late, share, ratio))
+    along = kept(_ALONG * jnp.where(late, jnp.exp((_LATE - tau) / 2), larger))
+    row, column = jnp.fmin(jnp.floor(across), _ACROSS - 1), jnp.fmin(jnp.floor(along), _ALONG - 1)
+    cell = kept(jnp.maximum((square * _ACROSS + row) * _ALONG + column, 0))
+
+    degree = 3 if is_single(tau) else 7
+    table = _table(correction, dim, degree)
+    first, terms = cell.astype(jnp.int32) * table.shape[1], iter(range(table.shape[1]))
+    entries = jnp.asarray(table.ravel(), tau.dtype)
+    u, v = kept(across - row - 0.5), kept(along - column - 0.5)
+    rows = [
+        [take(entries, first + next(terms)) for _ in range(n)] for n in range(degree + 1, 0, -1)
+    ]
+    smooth = kept(horner([horner(row, v) if row[1:] else row[0] for row in rows], u))
+    return smooth + _singular_part(dim, theta, tau, larger)
+
+
+def _singular_part(dim: int, theta: Array, tau: Array, larger: Array) -> Array:
+    return jnp.where(tau > _LATE, -log_flat(theta, tau, dim), (1 - dim) / 2 * jnp.log(larger))
+
+
+@cache
+def _table(correction: Correction, dim: int, degree: int) -> np.ndarray:
+    """For each cell, the coefficients of u^i·v^j with i + j ≤ `degree`."""
+    points = chebyshev.chebpts1(degree + 1)
+    across = ((np.arange(_ACROSS)[:, None] + (points + 1) / 2) / _ACROSS)[:, None, :, None]
+    along = ((np.arange(_ALONG)[:, None] + (points + 1) / 2) / _ALONG)[:, None, :]
+    early = (across * along, _LATE * along), (along, _LATE * across * along)
+    squares = *early, (across, _LATE - 2 * np.log(along))
+
+    @jax.jit
+    def smooth_part(share: Array, tau: Array) -> Array:
+        theta, gap = math.pi * (1 - share), math.pi * share
+        singular = _singular_part(dim, theta, tau, jnp.maximum(share, tau / _LATE))
+        return correction(dim, theta, gap, tau) - singular
+
+    share, tau = np.stack([np.broadcast_arrays(*square) for square in squares], 1)
+    values = np.empty(tau.shape)
+    # In order of τ, most batches need only the series or only the integral.
+    with jax.enable_x64(True):
+        for batch in np.argsort(tau, None).reshape(-1, _BATCH):
+            values.flat[batch] = in_numpy(smooth_part)(share.flat[batch], tau.flat[batch])
+    to_series = np.linalg.inv(chebyshev.chebvander(points, degree))
+    orders = np.arange(degree + 1)
+    wanted = orders[:, None] + orders <= degree
+    powers = np.stack(
+        [np.pad(chebyshev.cheb2poly(np.eye(n + 1)[n]), (0, degree - n)) for n in range(degree + 1)]
+    )
+    powers *= 2.0**orders
+    coefficients = powers.T @ (to_series @ values @ to_series.T * wanted) @ powers
+    return coefficients[..., wanted].reshape(-1, wanted.sum())

@@ -1,0 +1,59 @@
+"""An estimate as JSON, or as a table of its tracks. docs/tracks.md describes both."""
+
+import csv
+import io
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spherejax._core.files import atomic_write, header, refuse_to_replace, write_json
+
+
+def save(path: str | os.PathLike[str], fit: Any) -> None:
+    suffix = Path(path).suffix.lower()
+    refuse_to_replace(fit.tracks and fit.tracks.source, path)
+    if suffix == ".json":
+        write_json(path, _document(fit.tracks, fit))
+    elif suffix == ".csv":
+        with atomic_write(path) as file:
+            file.write(_spreadsheet(fit).encode("utf-8-sig"))
+    else:
+        raise ValueError(f"path must end in .json or .csv, got {path}")
+
+
+def _document(data: Any, fit: Any) -> dict[str, Any]:
+    pooled = "diffusivity interval unit position_error position_error_interval n_tracks n_points"
+    read = "length_unit time_unit radius center columns dropped"
+    return {
+        **header("tracks", 1),
+        **{name: getattr(fit, name) for name in pooled.split()},
+        **{name: getattr(data, name, None) for name in read.split()},
+        "n_dropped": sum(data.dropped.values()) if data else None,
+        "lags": fit.lags,
+        "misfit": fit.misfit,
+        "notes": fit.notes,
+        "by_lag": fit.by_lag._asdict(),
+        "by_track": fit.by_track._asdict(),
+    }
+
+
+def _spreadsheet(fit: Any) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    limits = [
+        f"{q}{end}" for q in ("diffusivity", "position_error") for end in ("", "_low", "_high")
+    ]
+    writer.writerow(["track", "n_points", *limits, "unit"])
+    names, counts, *numbers = fit.by_track
+    unit = _as_text(fit.unit)
+    for name, count, row in zip(names, counts, np.column_stack(numbers).tolist(), strict=True):
+        writer.writerow([_as_text(name), count, *("" if math.isnan(v) else v for v in row), unit])
+    return text.getvalue()
+
+
+def _as_text(text: str) -> str:
+    """Text that a spreadsheet does not run as a formula."""
+    return f"'{text}" if text.startswith(tuple("=+-@\t\r")) else text

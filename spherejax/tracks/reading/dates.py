@@ -1,0 +1,130 @@
+"""Dates as people spell them: respelled as ISO 8601, or refused where they are ambiguous."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from datetime import date
+from functools import cache
+
+import numpy as np
+
+from spherejax._core.checks import import_extra
+from spherejax._core.numerals import is_missing
+
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+_MONTHS = "january february march april may june july august september october november december"
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?", re.A)
+_CLOCK = re.compile(
+    r"(?:(?<=\d)t|(?<![\d:]))(\d\d?)(:\d\d(?::\d\d(?:[.,]\d+)?)?)(?![\d:])"
+    r"\s*(?:([ap])\.?m\b\.?)?\s*(z|utc|gmt)?\s*([+-]\d\d(?::?\d\d)?(?![\d/-]))?"
+)
+_COMPACT = re.compile(r"^(\d{8})[t _]?(\d\d)(\d\d)(\d\d)")
+_WEEKDAY = re.compile(r"\b(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?\b")
+
+
+def seconds_from_text(
+    cells: list[str], where: Callable[[int], str], order: str | None = None
+) -> np.ndarray:
+    """Seconds since the earliest of these moments, and NaN for an empty cell."""
+    pandas = import_extra("pandas", "tracks")
+
+    def refuse(row: int, why: str) -> ValueError:
+        return ValueError(f"{where(row)}: {cells[row][:60]!r} {why}")
+
+    stamps: list[str | None] = []
+    zoned: dict[bool, int] = {}
+    days: dict[str, int] = {}
+    respelled = []
+    for row, cell in enumerate(cells):
+        if match := _ISO.fullmatch(cell):
+            stamps.append(cell)
+            zoned.setdefault(bool(match[1]), row)
+        elif is_missing(cell):
+            stamps.append(None)
+        else:
+            day, clock, zone = _split(cell)
+            stamps.append(clock + zone)
+            zoned.setdefault(bool(zone), row)
+            respelled.append((row, days.setdefault(day, row)))
+    iso_days = _read_days(days, order, refuse)
+    if len(zoned) > 1:
+        raise refuse(zoned[False], "has no time zone, but other times have: give all or none one")
+    for row, example in respelled:
+        stamps[row] = f"{iso_days[example]}T{stamps[row]}"
+    moments = pandas.to_datetime(stamps, format="ISO8601", utc=True, errors="coerce")
+    for row in np.flatnonzero(moments.isna()).tolist():
+        if stamps[row] is not None:
+            raise refuse(row, "is not a possible date and time")
+    if not zoned:
+        return np.full(len(cells), np.nan)
+    return np.asarray((moments - moments.min()) / np.timedelta64(1, "s"), np.float64)
+
+
+def _split(cell: str) -> tuple[str, str, str]:
+    """The day as it was written, and the clock and zone as ISO 8601 has them."""
+    text = unicodedata.normalize("NFKC", cell).lower().strip()
+    if ":" not in text:
+        text = _COMPACT.sub(r"\1 \2:\3:\4", text)
+    match = _CLOCK.search(text)
+    if not match:
+        return text, "00:00", ""
+    hours, rest, half, utc, offset = match.groups()
+    hour = int(hours)
+    if half and hour <= 12:
+        hour = hour % 12 + 12 * (half == "p")
+    day = f"{text[: match.start()]} {text[match.end() :]}"
+    return day, f"{hour:02}{rest.replace(',', '.')}", offset or ("Z" if utc else "")
+
+
+def _read_days(
+    days: dict[str, int], order: str | None, refuse: Callable[[int, str], ValueError]
+) -> dict[int, str]:
+    """Each day by the row where it first stands, in the one order that suits them all."""
+    readings: dict[str, dict[int, date]] = {o: {} for o in ([order] if order else DATE_ORDERS)}
+    for text, row in days.items():
+        possible = {o: day for o in readings if (day := _day(text, o, forced=bool(order)))}
+        if not possible:
+            if any(_day(text, o, forced=True) for o in DATE_ORDERS):
+                raise refuse(row, f"is not in the order {' or '.join(readings)} of other dates")
+            raise refuse(row, "is not a date such as 2024-01-31 13:45:00, with an optional +01:00")
+        readings = {o: readings[o] for o in possible}
+        for o, day in possible.items():
+            readings[o][row] = day
+    first, *others = readings.values()
+    for row, day in first.items():
+        if rival := next((other[row] for other in others if other[row] != day), None):
+            raise refuse(
+                row,
+                f"is ambiguous: the day and month may be {day:%d %B %Y} or {rival:%d %B %Y}. "
+                f"Give --date-order {' or '.join(readings)}",
+            )
+    return {row: day.isoformat() for row, day in first.items()}
+
+
+def _day(text: str, order: str, forced: bool) -> date | None:
+    parts = re.findall(r"\d+|[^\W\d]+|:", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
+    parts = [part for part in parts if not _WEEKDAY.fullmatch(part)]
+    if len(parts) == 1 and len(parts[0]) == 8:
+        parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
+    if len(parts) != 3:
+        return None
+    if len(parts[0]) == 4 and parts[0].isdigit():
+        order = "ymd"
+    elif not forced and (
+        (order == "mdy" and re.search(r"\d\.\d+\.\d", text))  # nobody writes these with dots
+        or (order == "ymd" and parts[1].isalpha())  # 03-Feb-15 is a spreadsheet's third of February
+    ):
+        return None
+    year, month, day = (parts[order.index(letter)] for letter in "ymd")
+    if len(year) == 2:
+        year = ("19" if year >= "69" else "20") + year
+    try:
+        return date(int(year), _month(month), int(day)) if len(year) == 4 else None
+    except (ValueError, OverflowError):
+        return None
+
+
+@cache
+def _month(text: str) -> int:
+    named = (n for n, name in enumerate(_MONTHS.split(), 1) if name.startswith(text))
+    return next(named, 0) if len(text) > 2 else int(text)

@@ -1,0 +1,1 @@
+"""How a run is judged: what is refused, and what is warned of."""

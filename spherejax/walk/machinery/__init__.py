@@ -1,0 +1,1 @@
+"""How walkers are run: blocks, devices, means, pieces and checkpoints."""

@@ -1,0 +1,1 @@
+"""What acts on walkers: noise, forces, traps and walls."""

@@ -1,0 +1,24 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import spherejax as sj
+
+KEY, NORTH = jax.random.key(0), [0, 0, 1]
+
+
+def test_points_outside_a_region_are_uniform_however_little_is_left():
+    for angle in 2.0, 0.1:
+        points = np.asarray(sj.sample_uniform(KEY, 5000, outside=~sj.Cap(NORTH, angle)), float)
+        law = stats.uniform(np.cos(angle), 1 - np.cos(angle))
+        assert stats.kstest(points[:, 2], law.cdf).pvalue > 1e-3
+        assert points[:, 2].min() > np.cos(angle) - 1e-6 and len(np.unique(points, axis=0)) == 5000
+    with pytest.raises(ValueError, match="outside leaves less than"):
+        sj.sample_uniform(KEY, 5000, outside=~sj.Cap(NORTH, 1e-4))
+
+
+def test_points_of_a_mesh_outside_a_region():
+    square = sj.Mesh([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]], [[0, 1, 2, 3]])
+    points = np.asarray(sj.sample_uniform(KEY, 5000, space=square, outside=lambda x: x[0] - 0.6))
+    assert stats.kstest((points[:, :2] - [0.6, 0]) / [0.4, 1], "uniform").pvalue.min() > 1e-3
