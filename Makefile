@@ -38,6 +38,7 @@ benchmark: $(VENV)/.dev
 	$(BIN)/python experiments/benchmark.py
 	$(BIN)/python experiments/passage_benchmark.py
 	$(BIN)/python experiments/smoothing_benchmark.py
+	$(BIN)/python experiments/lattice_benchmark.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -115,6 +115,14 @@ def passage(**options):
     return run, [], 1000 * 32, WALKERS, 1000
 
 
+def wave_steps():
+    """One turn of the loop is two steps. The mesh is a square of 1,000 vertices."""
+    at = np.arange(1000).reshape(25, 40)
+    quads = np.dstack([at[:-1, :-1], at[1:, :-1], at[1:, 1:], at[:-1, 1:]]).reshape(-1, 4)
+    sheet = sj.Mesh(np.c_[at.ravel() // 40, at.ravel() % 40, np.zeros(1000)], quads)
+    return lambda _, values: sj.smooth(values, 9.0, space=sheet), [(1000,)], 2000, 1000, 1000
+
+
 def call(function, *shapes):
     return function, shapes, 1, math.prod(size for size in shapes[0] if size > 4), 1
 
@@ -140,6 +148,7 @@ PROGRAMS = {
     "score": call(lambda _, *arrays: sj.score(*arrays), MANY, MANY, MANY[:1]),
     "kernel_density": call(lambda _, x, at: sj.kernel_density(x, 0.1, at=at), MANY, (10**4, 3)),
     "smooth": call(lambda _, *arrays: sj.smooth(*arrays), (1024, 2048), ()),
+    "smooth on a mesh": wave_steps(),
     "locating on a mesh": call(lambda _, x: OCTAHEDRON.project(x), MANY),
 }
 

@@ -57,7 +57,8 @@ before = dict(jax.config.values)
 import spherejax
 assert before.items() <= jax.config.values.items()
 jax.config.update("jax_num_cpu_devices", 3)  # raises once a backend has started
-assert not {"optax", "matplotlib", "pandas", "trimesh", "typer", "rich"} & set(sys.modules)
+slow = {"optax", "matplotlib", "pandas", "nibabel", "scipy.sparse", "typer", "rich"}
+assert not slow & set(sys.modules)
 """
     finished(python("-c", code))
 

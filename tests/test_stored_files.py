@@ -51,6 +51,7 @@ def test_pickled_spaces_regions_and_propagators_work():
     assert stored("torus").f(np.float32([2, 0, 1])) == 0
     mesh = stored("Mesh")
     assert mesh.n_open_edges == len(mesh.boundary.segments) == 4
+    assert np.ptp(sj.smooth(mesh.vertices[:, 0], 100, space=mesh)) < 1e-4
     x0 = np.float32([[0, 0, 1], [0, 0, -1], [0, 0.96, 0.28]])
     run = sj.simulate(jax.random.key(0), x0, 1e-4, 1, absorb=stored("regions"), **UNCHECKED)
     assert np.asarray(run.hit_times).tolist() == [np.inf, 0, 0]
@@ -112,7 +113,14 @@ def test_tracks_and_densities_are_written_as_they_were(tmp_path):
         for path in (tmp_path / "density.ply", FIXTURES / "density_v1.ply")
     )
     np.testing.assert_allclose(new["density"], old["density"], rtol=1e-6)
-    assert new.dtype == old.dtype
+    assert new.dtype.descr[:-1] == old.dtype.descr and (new["quality"] == new["density"]).all()
+
+
+def test_a_density_opens_whole():
+    stored = sj.fields.VertexValues.load(FIXTURES / "density_v1.ply")
+    mesh = sj.Mesh.load(FIXTURES / "density_v1.ply")
+    assert stored.names == ("density",)
+    assert stored.values[mesh.faces, 0].mean(1) @ mesh.face_areas == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.slow

@@ -24,10 +24,17 @@ def looks_numeric(cell: str) -> bool:
 
 
 def read_numbers(
-    columns: dict[str, list[str]], separator: str, where: Callable[[str, int], str]
+    columns: dict[str, list[str]],
+    separator: str,
+    where: Callable[[str, int], str],
+    empty_would: str = "drop the row",
+    witnesses: dict[str, list[str]] | None = None,
 ) -> dict[str, np.ndarray]:
-    """Each column as floats, with NaN for a missing value. Any other text is refused."""
-    mark = _decimal_mark(columns, separator, where)
+    """Each column as floats, with NaN for a missing value. Any other text is refused.
+
+    `witnesses` are further columns of the file, which help to tell its decimal mark.
+    """
+    mark = _decimal_mark((witnesses or {}) | columns, separator, where)
     numbers = {}
     for name, cells in columns.items():
         try:
@@ -39,7 +46,7 @@ def read_numbers(
                 row = values.index(None)
                 raise ValueError(
                     f"{where(name, row)}: {cells[row][:60]!r} is not a plain number. "
-                    "Correct the cell, or empty it to drop the row"
+                    f"Correct the cell, or empty it to {empty_would}"
                 ) from None
             numbers[name] = np.array(values, float)
     return numbers

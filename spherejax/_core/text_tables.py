@@ -15,6 +15,8 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from spherejax._core.foreign import foreign_format
+
 Parsed = TypeVar("Parsed")
 _HEADER_WITHIN = 200  # lines
 _SEPARATORS = ",;\t| "
@@ -23,12 +25,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
-}
-_NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "a workbook",
-    b"<?xml": "XML",
-    b"\x93NUMPY": "a NumPy array",
 }
 
 
@@ -81,6 +77,11 @@ def rows_below(text: Text, separator: str, skipped: int) -> Iterator[tuple[int, 
         raise ValueError(f"line {line}: a quotation mark is out of place ({error})") from error
 
 
+def as_text(text: str) -> str:
+    """Text that a spreadsheet does not run as a formula."""
+    return f"'{text}" if text.startswith(tuple("=+-@\t\r")) else text
+
+
 def _read(path: Path, parse: Callable[[Text], Parsed], legacy: bool) -> Parsed:
     with path.open("rb") as raw:
         file: Any = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
@@ -98,13 +99,14 @@ def _read(path: Path, parse: Callable[[Text], Parsed], legacy: bool) -> Parsed:
 
 
 def _encoding(start: bytes) -> str:
-    for magic, kind in _NOT_TEXT.items():
-        if start.startswith(magic):
-            raise ValueError(f"this is {kind}: save the table as CSV")
+    if kind := foreign_format(start):
+        raise ValueError(f"this is {kind}, and save the table as CSV")
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
     for encoding, high_bytes in {"utf-16-le": start[1::2], "utf-16-be": start[::2]}.items():
-        if high_bytes.count(0) > len(start) / 4:
+        if high_bytes.count(0) > len(start) / 4 and b"\0\0\0" not in start:
             return encoding
+    if b"\0" in start.rstrip(b"\0"):
+        raise ValueError("this is not text: save the table as CSV")
     return "utf-8"

@@ -41,6 +41,12 @@ def table(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join("  " + "  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
+def printable(name: str) -> str:
+    """A name from a user's file, short and without control characters."""
+    text = "".join(letter if letter.isprintable() else "?" for letter in name)
+    return text if len(text) <= 40 else f"{text[:19]}…{text[-20:]}"
+
+
 def report(document: dict[str, Any], summary: str, folder: Folder, as_json: bool) -> None:
     """Print the result: the document with `--json`, else the summary and the files written."""
     if as_json:

@@ -14,7 +14,7 @@ from typer import Option
 import spherejax as sj
 from spherejax.cli import cluster, scene
 from spherejax.cli.flags import JsonOption, OutOption, SeedOption, in_range
-from spherejax.cli.output import Folder, progress_bar, report, table
+from spherejax.cli.output import Folder, printable, progress_bar, report, table
 from spherejax.cli.saving import CHECKPOINT, replacing, stored_header
 from spherejax.cli.walk_messages import speaking_of_flags
 
@@ -172,12 +172,8 @@ def _report(hits: sj.Hits, mesh_notes: list[str], folder: Folder, as_json: bool)
         if len(shares) > _MOST_LISTED:
             listed = sorted(shares, key=lambda row: -row["share"])[:_MOST_LISTED]
             lines.append(f"The {_MOST_LISTED} largest of {len(shares):,} shares; --json has all:")
-        rows = [(_printable(r["name"]), f"{r['share']:.4f} ± {r['stderr']:.4f}") for r in listed]
+        rows = [(printable(r["name"]), f"{r['share']:.4f} ± {r['stderr']:.4f}") for r in listed]
         lines.append(table(["target", "share"], rows))
     results = {"mean": mean, "stderr": stderr, "unit": unit, "arrived": arrived}
     results |= {"missing": hits.missing, "targets": shares, "mesh_notes": mesh_notes}
     report(document | results, "\n".join(lines), folder, as_json)
-
-
-def _printable(name: str) -> str:
-    return "".join(letter if letter.isprintable() else "?" for letter in name[:40])

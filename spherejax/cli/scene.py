@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -25,6 +26,7 @@ _SURFACES: dict[str, tuple[Any, tuple[float, ...]]] = {
 SPACES = ("sphere", "hyperbolic", "rotations", *_SURFACES)
 _PROPAGATORS = "exact", "semiclassical", "hke", "gaussian", "projected", "bessel", "corrected"
 _MOST_UNIFORM = 10**8
+_FAR = 0.02  # of the size of a surface
 _CAP = "X,Y,Z:ANGLE"
 
 Radius = Annotated[float | None, Option(help="R, in the units of D. [default: 1]")]
@@ -41,7 +43,11 @@ Propagator = Annotated[
     ),
 ]
 Start = Annotated[
-    str | None, Option(metavar="X,Y,Z", help="Starting point, or 'uniform'. [default: the origin]")
+    str | None,
+    Option(
+        metavar="X,Y,Z",
+        help="Starting point, or 'uniform'. [default: the origin, or a mesh's top]",
+    ),
 ]
 Field = Annotated[
     str | None, Option(metavar="X,Y,Z", help="Uniform field F: the potential −F·x, in kT.")
@@ -152,12 +158,15 @@ def region(flag: str, text: str, space: Any) -> Any:
 
 
 def mesh_notes(space: Any, record: dict[str, Any]) -> list[str]:
-    """What was repaired in a mesh, and what its open edges do."""
+    """What was repaired in a mesh, what its open edges do, and where the walkers start."""
     if not isinstance(space, sj.Mesh):
         return []
     action = "absorb" if "boundary" in record["absorb"] else "reflect"
     edges = f"has {space.n_open_edges:,} open edges, which {action}"
-    return [*space.repairs, *[edges] * bool(space.n_open_edges)]
+    notes = [*space.repairs, *[edges] * bool(space.n_open_edges)]
+    if record["start"] == space.origin.tolist():
+        notes.append(f"walkers start at {_typed(record['start'])}, on top of its largest piece")
+    return notes
 
 
 def described(record: dict[str, Any]) -> str:
@@ -171,9 +180,6 @@ def _start(text: str | None, space: Any) -> Any:
         return text
     if text is not None:
         return parse_numbers("--start", text, width(space))
-    if isinstance(space, sj.Mesh):  # the middle of its highest face
-        centres = space.vertices[space.faces].mean(1)
-        return centres[centres[:, 2].argmax()].tolist()
     return np.asarray(space.origin).tolist()
 
 
@@ -197,6 +203,19 @@ def _uniform_field(field: Array, x: Array) -> Array:
 def point(flag: str, typed: list[float], space: Any) -> list[float]:
     """A typed point, moved onto the space: nobody types 1/√3 to enough digits."""
     try:
-        return np.asarray(space.project(typed)).tolist()
+        placed = np.asarray(space.project(typed)).tolist()
     except ValueError:
         raise ValueError(f"{flag} {typed} has no nearest point on {space}") from None
+    if is_surface(space):
+        extent = np.ptp(space.vertices, axis=0) if isinstance(space, sj.Mesh) else space.origin
+        if (distance := math.dist(typed, placed)) > _FAR * np.linalg.norm(extent):
+            warnings.warn(
+                f"{flag} {_typed(typed)} is {distance:.3g} from the surface, and was moved to "
+                f"{_typed(placed)}. Check its units",
+                stacklevel=1,
+            )
+    return placed
+
+
+def _typed(point: list[float]) -> str:
+    return ",".join(f"{coordinate:.6g}" for coordinate in point)

@@ -19,7 +19,7 @@ from spherejax.cli.walk_settings import Flags, Setting
 
 Option = typer.Option
 _FEWEST_STEPS = 16
-_RESULTS = "walk.npz", "walk.png", "density.ply"
+_RESULTS = "walk.npz", "walk.png", "density.ply", "density.vtk"
 _LABELS = {
     "cos_theta": "cos θ",
     "cosh_theta": "cosh θ",
@@ -71,6 +71,8 @@ def simulate(
     with jax.enable_x64(float64):
         setting = flags.resolve()
         unfinished = out / CHECKPOINT
+        if start is None:
+            setting = _with_released_start(setting, stored_header(unfinished))
         with speaking_of_flags():
             physics = setting.physics() | {"tolerance": tolerance}
             setting = _with_steps(setting, physics, stored_header(unfinished))
@@ -83,6 +85,15 @@ def simulate(
             _save(setting, run, folder)
         _report(setting, run, folder, as_json)
         unfinished.unlink(missing_ok=True)
+
+
+def _with_released_start(setting: Setting, checkpoint: dict[str, Any]) -> Setting:
+    """A walk that release 0.1 began started on a mesh's highest face, of whichever piece."""
+    if checkpoint.get("version") != 1 or not isinstance(setting.space, sj.Mesh):
+        return setting
+    centres = setting.space.vertices[setting.space.faces].mean(1)
+    highest = centres[centres[:, 2].argmax()].tolist()
+    return replace(setting, record=setting.record | {"start": highest})
 
 
 def _with_steps(setting: Setting, physics: dict[str, Any], checkpoint: dict[str, Any]) -> Setting:
@@ -106,8 +117,15 @@ def _save(setting: Setting, run: sj.Run, folder: Folder) -> None:
             if run.faces is None
             else {"faces": run.faces[alive], "barycentric": run.barycentric[alive]}
         )
-        density = sj.fields.SurfaceDensity.of(run.positions[alive], setting.space, **located)
-        density.save(folder.file("density.ply"))
+        density = sj.fields.SurfaceDensity.of(
+            run.positions[alive],
+            setting.space,
+            n_walkers=len(run.positions),
+            rim_absorbs="boundary" in setting.record["absorb"],
+            **located,
+        )
+        for name in "density.ply", "density.vtk":
+            density.save(folder.file(name))
     panels = ["end"] * (density is not None or not setting.on_surface)
     panels += [name for name in _LABELS if name in run.mean]
     sj.plot.walk(run, density=density, panels=panels, path=folder.file("walk.png"))

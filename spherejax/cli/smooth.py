@@ -1,80 +1,158 @@
-"""`spherejax smooth`: blur an image file on the sphere."""
+"""`spherejax smooth`: blur an image file on the sphere, or a file of values on a mesh."""
 
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, Literal
 
 import jax
 import numpy as np
 import typer
+from typer import Option
 
 import spherejax as sj
 from spherejax.cli.flags import JsonOption, OutOption, in_range
-from spherejax.cli.output import Folder, report, table
+from spherejax.cli.output import Folder, printable, report, table
 
-_FWHM_PER_WIDTH = math.degrees(math.sqrt(8 * math.log(2)))  # degrees of FWHM for √τ = 1
+_FWHM_PER_WIDTH = math.sqrt(8 * math.log(2))  # for √τ = 1
+_NAMES_SHOWN = 6
 
 
 def smooth(
     source: Annotated[
         Path,
         typer.Argument(
-            metavar="IN", help="A PNG, JPEG, TIFF or .npy image of the whole sphere, north on top."
+            metavar="IN",
+            help="A PNG, JPEG, TIFF or .npy image of the whole sphere, north on top. With --mesh, "
+            "a value for each vertex: .npy, CSV, PLY, GIFTI or FreeSurfer.",
         ),
     ],
     tau: Annotated[
-        float | None, typer.Option(help="The width as a time: the variance in square radians.")
+        float | None,
+        Option(help="The width as a time: the variance, in radians or the mesh's lengths."),
     ] = None,
     fwhm: Annotated[
-        float | None, typer.Option(help="The width as a full width at half maximum, in degrees.")
+        float | None,
+        Option(help="The full width at half maximum, in degrees or the mesh's lengths."),
+    ] = None,
+    mesh: Annotated[
+        Path | None, Option(help="The mesh that the values lie on. A PLY file is its own.")
+    ] = None,
+    column: Annotated[
+        list[str] | None,
+        Option(help="On a mesh, a column to smooth, by name or number. Repeatable. [default: all]"),
+    ] = None,
+    poles: Annotated[
+        bool | None,
+        Option(help="Whether a grid's first and last rows lie on the poles. [default: recognised]"),
+    ] = None,
+    cyclic: Annotated[
+        bool | None,
+        Option(help="Whether its last column repeats the first. [default: recognised]"),
+    ] = None,
+    channels: Annotated[
+        Literal["first", "last"] | None,
+        Option(help="Where an array has its times or channels. [default: recognised]"),
     ] = None,
     out: OutOption = Path("results/smooth"),
     as_json: JsonOption = False,
 ) -> None:
-    """Smooth an equirectangular image with the heat kernel.
+    """Smooth an equirectangular image, or values on a mesh, with the heat kernel.
 
     Give --tau or --fwhm. The result, NAME_smooth, has the format and bit depth of the input,
     except that a JPEG becomes a PNG.
     """
-    tau = _time(tau, fwhm)
-    image = sj.fields.Image.load(source)
+    if mesh is None and source.name.lower().removesuffix(".gz").endswith(".ply"):
+        mesh = source
+    if (tau is None) == (fwhm is None):
+        raise ValueError("give the width once: either --tau or --fwhm")
+    if fwhm is None:
+        time = in_range("--tau", tau or 0.0)
+    elif mesh is None and not 0 <= fwhm <= 360:
+        raise ValueError(f"--fwhm must be from 0 to 360 degrees, got {fwhm:g}")
+    else:
+        width = (in_range("--fwhm", fwhm) if mesh else math.radians(fwhm)) / _FWHM_PER_WIDTH
+        time = in_range("the square of --fwhm", width * width)
+    layout: dict[str, Any] = {"poles": poles, "cyclic": cyclic, "channels": channels}
+    if mesh is None:
+        if column:
+            raise ValueError("--column is for values on a mesh: give --mesh")
+        results, summary, folder = _on_sphere(source, time, layout, out)
+    else:
+        if given := [flag for flag, value in layout.items() if value is not None]:
+            raise ValueError(f"--{given[0]} describes a grid, and does not apply on a mesh")
+        results, summary, folder = _on_mesh(source, time, mesh, column or [], out)
+    versions = {"version": 1, "spherejax": sj.__version__, "jax": jax.__version__}
+    document = {"format": "spherejax.smooth", **versions, "input": source, "tau": time, **results}
+    report(document, f"Smoothed {source}\n{summary}", folder, as_json)
+
+
+def _on_sphere(
+    source: Path, tau: float, layout: dict[str, Any], out: Path
+) -> tuple[dict[str, Any], str, Folder]:
+    image = sj.fields.Image.load(source, **layout)
     name = f"{source.stem}_smooth{image.suffix}"
     folder = Folder(out, [name], [source])
     rows, columns, channels = np.atleast_3d(image.values).shape
     result, masked = image.smooth(tau), image.n_masked
     result.save(folder.file(name))
 
-    degrees = math.sqrt(tau) * _FWHM_PER_WIDTH
-    document = {
-        "format": "spherejax.smooth",
-        "version": 1,
-        "spherejax": sj.__version__,
-        "jax": jax.__version__,
-        "input": source,
-        "tau": tau,
+    degrees = math.degrees(math.sqrt(tau) * _FWHM_PER_WIDTH)
+    results = {
         "fwhm_degrees": degrees,
         "shape": result.values.shape,
         "dtype": result.values.dtype.name,
         "alpha": image.alpha,
         "n_masked": masked,
+        "poles": image.poles,
+        "cyclic": image.cyclic,
     }
-    summary = table(
-        ["image", f"{columns} × {rows} × {channels}, {document['dtype']}"],
+    lines = [
         [
-            ["alpha", image.alpha or "none"],
-            ["masked cells", str(masked)],
-            ["tau", f"{tau:.4g}"],
-            ["FWHM", f"{degrees:.4g} degrees, or {degrees * rows / 180:.3g} rows"],
+            "rows",
+            "from pole to pole (else give --no-poles)"
+            if image.poles
+            else "cell centres (else give --poles)",
         ],
-    )
-    report(document, f"Smoothed {source}\n{summary}", folder, as_json)
+        ["alpha", image.alpha or "none"],
+        ["masked cells", str(masked)],
+        ["tau", f"{tau:.4g}"],
+        ["FWHM", f"{degrees:.4g} degrees, or {degrees * rows / 180:.3g} rows"],
+    ]
+    if image.cyclic:
+        lines.insert(1, ["last column", "repeats the first (else give --no-cyclic)"])
+    if image.row_axis:
+        lines.insert(0, ["leading axes", "times or channels, each smoothed alone"])
+    heading = ["image", f"{columns} × {rows} × {channels}, {results['dtype']}"]
+    return results, table(heading, lines), folder
 
 
-def _time(tau: float | None, fwhm: float | None) -> float:
-    if tau is not None and fwhm is None:
-        return in_range("--tau", tau)
-    if fwhm is not None and tau is None:
-        if not 0 <= fwhm <= 360:
-            raise ValueError(f"--fwhm must be from 0 to 360 degrees, got {fwhm:g}")
-        return (fwhm / _FWHM_PER_WIDTH) ** 2
-    raise ValueError("give the width once: either --tau, or --fwhm in degrees")
+def _on_mesh(
+    source: Path, tau: float, surface: Path, columns: list[str], out: Path
+) -> tuple[dict[str, Any], str, Folder]:
+    before, mesh = sj.fields.VertexValues.load(source, columns), sj.Mesh.load(surface)
+    stem = source.name.removesuffix(before.suffix) + "_smooth"
+    names = stem + before.suffix, f"{stem}.png"
+    folder = Folder(out, names, [source, surface])
+    after = before.smooth(tau, mesh)
+    after.save(folder.file(names[0]))
+    sj.plot.smoothed(before, after, mesh, path=folder.file(names[1]))
+
+    corners, fwhm = mesh.vertices[mesh.faces], math.sqrt(tau) * _FWHM_PER_WIDTH
+    edge = np.linalg.norm(corners - np.roll(corners, 1, 1), axis=2).mean()
+    results = {
+        "mesh": surface,
+        "fwhm": fwhm,
+        "shape": after.values.shape,
+        "columns": before.names,
+        "n_masked": int(np.isnan(before.values).sum()),
+        "mesh_notes": mesh.repairs,
+    }
+    shown = ", ".join(map(printable, before.names[:_NAMES_SHOWN]))
+    lines = [
+        ["columns", shown + f", … ({len(before.names):,})" * (len(before.names) > _NAMES_SHOWN)],
+        ["missing values", f"{results['n_masked']:,}"],
+        ["tau", f"{tau:.4g}"],
+        ["FWHM", f"{fwhm:.4g}, or {fwhm / edge:.3g} mean edges"],
+        *(["mesh", note] for note in mesh.repairs),
+    ]
+    return results, table(["vertices", f"{len(before.values):,}"], lines), folder

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import typer
 
 import spherejax as sj
-from spherejax.cli.flags import JsonOption, OutOption, parse_numbers
-from spherejax.cli.output import Folder, report, table
+from spherejax.cli.flags import JsonOption, OutOption, in_range, parse_numbers
+from spherejax.cli.output import Folder, printable, report, table
 
 _FILES = ("tracks.json", "tracks_by_track.csv", "tracks.png")
 _TRACKS_SHOWN = 10
@@ -42,6 +42,9 @@ def tracks(
     time_unit: Annotated[
         str | None, typer.Option(metavar="ms|s|min|h|d", help="For times that are plain numbers.")
     ] = None,
+    frame_time: Annotated[
+        float | None, typer.Option(help="The time between frames, in --time-unit or seconds.")
+    ] = None,
     out: OutOption = Path("results/tracks"),
     as_json: JsonOption = False,
 ) -> None:
@@ -60,6 +63,7 @@ def tracks(
         center=None if center is None else parse_numbers("--center", center, 3),
         date_order=date_order,
         time_unit=time_unit,
+        frame_time=None if frame_time is None else in_range("--frame-time", frame_time, zero=False),
     )
     fit = sj.tracks.estimate(data)
     saved, spreadsheet, figure = map(folder.file, _FILES)
@@ -69,13 +73,8 @@ def tracks(
     report(json.loads(saved.read_bytes()), _summary(data, fit), folder, as_json)
 
 
-def _printable(name: str) -> str:
-    """A track's name, short and without control characters."""
-    text = "".join(letter if letter.isprintable() else "?" for letter in name)
-    return text if len(text) <= 30 else f"{text[:14]}…{text[-15:]}"
-
-
-def _with_limits(value: float, limits: Any, unit: str = "") -> str:
+def _with_limits(value: float, limits: Any, unit: str = "", scale: float = 1.0) -> str:
+    value, limits = scale * value, [scale * limit for limit in limits]
     if math.isnan(value):
         return "not determined"
     interval = "" if math.isnan(limits[0]) else f" ({limits[0]:.4g} to {limits[1]:.4g})"
@@ -84,12 +83,18 @@ def _with_limits(value: float, limits: Any, unit: str = "") -> str:
 
 def _summary(data: sj.tracks.Tracks, fit: sj.tracks.Estimate) -> str:
     sphere = f"radius {data.radius:.5g} {data.length_unit}"
+    scale, unit = data.natural_unit(fit.position_error or fit.position_error_interval[1])
     if data.center is not None:
         sphere += f", centre ({', '.join(f'{value:.5g}' for value in data.center)})"
     reasons = ", ".join(f"{reason}: {count:,}" for reason, count in data.dropped.items())
-    error = _with_limits(fit.position_error, fit.position_error_interval, data.length_unit)
+    error = _with_limits(fit.position_error, fit.position_error_interval, unit, scale)
     rows = [
-        (_printable(name), f"{count:,}", _with_limits(*numbers[:2]), _with_limits(*numbers[2:]))
+        (
+            printable(name),
+            f"{count:,}",
+            _with_limits(*numbers[:2]),
+            _with_limits(numbers[2], numbers[3], "", scale),
+        )
         for name, count, *numbers in zip(*(c[:_TRACKS_SHOWN] for c in fit.by_track), strict=True)
     ]
     lines = [
@@ -102,7 +107,7 @@ def _summary(data: sj.tracks.Tracks, fit: sj.tracks.Estimate) -> str:
         f"Rows dropped: {sum(data.dropped.values()):,}" + (f" ({reasons})" if reasons else ""),
         *(f"Note: {note}" for note in fit.notes),
         "",
-        table(["track", "fixes", f"D ({fit.unit})", f"error ({data.length_unit})"], rows),
+        table(["track", "fixes", f"D ({fit.unit})", f"error ({unit})"], rows),
     ]
     if fit.n_tracks > _TRACKS_SHOWN:
         lines.append(f"  and {fit.n_tracks - _TRACKS_SHOWN:,} more in {_FILES[1]}")

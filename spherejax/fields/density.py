@@ -20,10 +20,12 @@ from spherejax._core.checks import (
 from spherejax._core.platforms import in_batches
 from spherejax._core.vectors import norm
 from spherejax.distribution.points import log_prob
-from spherejax.fields.equirectangular import cell_weights
-from spherejax.fields.smoothing import LONGEST_SIDE, check_width, smooth
+from spherejax.fields.averaging import check_width
+from spherejax.fields.equirectangular import Grid
+from spherejax.fields.smoothing import LONGEST_SIDE, smooth
 from spherejax.propagators.domain import check_space, check_tau
 from spherejax.spaces.base import ConstantCurvature
+from spherejax.spaces.mesh import Mesh
 from spherejax.spaces.sphere import Sphere
 
 _COORDINATES_AT_ONCE = 2**20, 2**28  # on a CPU and elsewhere: it bounds the memory of the pairs
@@ -36,31 +38,38 @@ def kernel_density(
     at: Numbers | None = None,
     shape: tuple[int, int] | None = None,
     weights: Numbers | None = None,
-    space: ConstantCurvature = Sphere(2),
+    space: ConstantCurvature | Mesh = Sphere(2),
 ) -> Array:
     """The mean of the heat kernels round the points, Σ wᵢ·p(y, xᵢ, τ)/Σ wᵢ: a density per volume.
+
+    On a mesh, each point is shared among the corners of its face and smoothed as by `smooth`. The
+    result has a row for each vertex as you gave them, unless there is an `at`.
 
     Args:
         points: the data, one a row.
         tau: one time, the variance of each kernel.
-        at: points at which to sum every kernel exactly.
+        at: points at which to evaluate it. At constant curvature every kernel is summed exactly.
         shape: instead of `at`, the (rows, columns) of an equirectangular map of the 2-sphere, from
             longitude −180° to 180°. It shares each point among its four nearest cells and smooths
             those, so it suits any number of points.
         weights: one a point. They need not sum to 1.
-        space: one of constant curvature.
+        space: one of constant curvature, or a `Mesh`.
 
     >>> import numpy as np, spherejax as sj
     >>> print(f"{sj.kernel_density(np.eye(3), 50.0, at=[0, 0, 1]):.4f}")  # uniform: 1/4π
     0.0796
     """
-    check_space(space)
-    if (at is None) == (shape is None):
-        raise TypeError("give either at (points to evaluate at) or shape (a map's rows, columns)")
+    if not isinstance(space, Mesh):
+        check_space(space)
+        if (at is None) == (shape is None):
+            raise TypeError(
+                "give either at (points to evaluate at) or shape (a map's rows, columns)"
+            )
     optional = {name: v for name, v in {"at": at, "weights": weights}.items() if v is not None}
     points, tau, *rest = as_floats(points=points, tau=tau, **optional)
     given = dict(zip(optional, rest, strict=True))
     space._check_points("points", points)
+    points = points[None] if points.ndim == 1 else points
     if points.ndim != 2 or not len(points):
         raise ValueError(f"points must have one row a point, but its shape is {points.shape}")
     check_width(tau)
@@ -73,7 +82,12 @@ def kernel_density(
     require_non_negative(weights=weights)
     require("weights", weights, lambda w: np.full(w.shape, w.any()), "above 0 for some point")
     if shape is None:
-        space._check_points("at", given["at"])
+        if at is not None:
+            space._check_points("at", given["at"])
+        if isinstance(space, Mesh):
+            from spherejax.fields.on_mesh import density_on_mesh  # SciPy is slow to import
+
+            return density_on_mesh(points, _shares(weights), tau, space, given.get("at"))
         check_tau(tau, space)
         return _summed(given["at"], points, weights, tau, space)
     if space != Sphere(2):
@@ -116,7 +130,7 @@ def _binned(points: Array, weights: Array, rows: int, columns: int) -> Array:
         # Past a pole lies the same row again, half a turn further round.
         j, column_share = _neighbour(column + ((i < 0) | (i >= rows)) * (columns / 2), east)
         masses = masses.at[i.clip(0, rows - 1), j % columns].add(shares * row_share * column_share)
-    density = masses / cell_weights(rows, columns).astype(points.dtype)[:, None]
+    density = masses / (Grid(rows, columns).row_areas / columns).astype(points.dtype)[:, None]
     return nan_unless(~jnp.isnan(density).any(), density)
 
 

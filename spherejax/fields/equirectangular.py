@@ -29,50 +29,66 @@ _ENTRIES_AT_ONCE = 2**26  # on an accelerator
 _BALANCING_ROUNDS = 50  # each at least halves the error
 
 
-def cell_weights(rows: int, columns: int) -> np.ndarray:
-    """The area that one cell of each row stands for, by Fejér's first rule. All sum to 4π."""
-    k = np.arange(rows)
-    moments = np.zeros(rows)  # ∫ cos kθ sin θ dθ
-    moments[::2] = 2 / (1 - k[::2] ** 2)
-    at_centres = np.fft.irfft(moments * np.exp(0.5j * np.pi * k / rows), 2 * rows)[:rows]
-    return at_centres * (4 * np.pi / columns)
+class Grid(NamedTuple):
+    rows: int
+    columns: int
+    poles: bool = False  # whether the first and last rows lie on them
+
+    @property
+    def intervals(self) -> int:
+        """How many times the distance between two rows goes into π."""
+        return self.rows - self.poles
+
+    @property
+    def colatitudes(self) -> np.ndarray:
+        return (np.arange(self.rows) + (0 if self.poles else 0.5)) * np.pi / self.intervals
+
+    @property
+    def row_areas(self) -> np.ndarray:
+        """By Fejér's first rule, or with poles by Clenshaw and Curtis's. They sum to 4π."""
+        k = np.arange(self.rows)
+        moments = np.zeros(self.rows)  # ∫ cos kθ sin θ dθ
+        moments[::2] = 2 / (1 - k[::2] ** 2)
+        shifted = moments * np.exp(1j * k * self.colatitudes[0])
+        areas = 4 * np.pi * np.fft.irfft(shifted, 2 * self.intervals)[: self.rows]
+        areas[[0, -1]] /= 1 + self.poles
+        return areas
+
+    @property
+    def shortest_time(self) -> float:
+        """The smallest τ that `diffuse` takes. Few columns must not blur the rows together."""
+        pixel = math.pi / self.intervals * min(max(2 * self.intervals / self.columns, 1), 2)
+        return (_NARROWEST * pixel) ** 2
 
 
-def shortest_time(rows: int, columns: int) -> float:
-    """The smallest τ that `diffuse` takes. Having few columns must not blur the rows together."""
-    pixel = math.pi / rows * min(max(2 * rows / columns, 1), 2)
-    return (_NARROWEST * pixel) ** 2
-
-
-@jax.custom_jvp
-def diffuse(image: Array, tau: Array) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def diffuse(grid: Grid, image: Array, tau: Array) -> Array:
     """Apply the matrix to an image of shape (rows, channels, columns)."""
-    return _diffuse(image, tau)
+    return _diffuse(grid, image, tau)
 
 
 @partial(diffuse.defjvp, symbolic_zeros=True)
-def _diffuse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _diffuse_jvp(grid: Grid, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (image, tau), (d_image, d_tau) = primals, tangents
     if isinstance(d_tau, SymbolicZero):
-        value, change = diffuse(image, tau), jnp.zeros_like(image)
+        value, change = diffuse(grid, image, tau), jnp.zeros_like(image)
     else:
         # τ is one number, so forward mode serves gradients too, and compiles far sooner.
-        value, rate = jax.jvp(partial(_diffuse, image), (tau,), (jnp.ones_like(tau),))
+        value, rate = jax.jvp(partial(_diffuse, grid, image), (tau,), (jnp.ones_like(tau),))
         change = rate * d_tau
     if not isinstance(d_image, SymbolicZero):
-        change += jax.jvp(lambda pixels: _diffuse(pixels, tau), (image,), (d_image,))[1]
+        change += jax.jvp(lambda pixels: _diffuse(grid, pixels, tau), (image,), (d_image,))[1]
     return value, change
 
 
-def _diffuse(image: Array, tau: Array) -> Array:
-    rows, _, columns = image.shape
+def _diffuse(grid: Grid, image: Array, tau: Array) -> Array:
     # Beyond `reach` widths the kernel and its spectrum are below 5e-8, or 3e-11, of their peaks.
     reach, terms = (5.8, 20) if is_single(image) else (7.0, 32)
     kernel = _Kernel.at(tau, reach, terms)
-    plans = _plans(rows, columns, reach)
+    plans = _plans(grid, reach)
     chosen = (tau > np.array([plan.longest for plan in plans[:-1]], tau.dtype)).sum()
-    branches = [partial(_convolve, plan, columns) for plan in plans]
-    return jnp.fft.irfft(lax.switch(chosen, branches, kernel, jnp.fft.rfft(image)), columns)
+    branches = [partial(_convolve, plan, grid) for plan in plans]
+    return jnp.fft.irfft(lax.switch(chosen, branches, kernel, jnp.fft.rfft(image)), grid.columns)
 
 
 class _Kernel(NamedTuple):
@@ -103,11 +119,11 @@ class _Plan(NamedTuple):
     samples: int  # of the kernel, round one row
 
 
-def _plans(rows: int, columns: int, reach: float) -> list[_Plan]:
+def _plans(grid: Grid, reach: float) -> list[_Plan]:
     plans: list[_Plan] = []
-    narrowest = math.sqrt(shortest_time(rows, columns))
+    (rows, columns, _), narrowest = grid, math.sqrt(grid.shortest_time)
     # Up to this width the kernel has every mode that a row of square pixels holds.
-    widest = reach / rows
+    widest = reach / grid.intervals
     while not plans or plans[-1].window < rows:
         widest *= _PLAN_SPAN
         window = 2 * math.ceil(reach * widest * rows / math.pi) + 1
@@ -122,14 +138,14 @@ def _fast_length(least: float) -> int:
     return min(odd << max(math.ceil(math.log2(least / odd)), 0) for odd in (1, 3, 5, 9))
 
 
-def _convolve(plan: _Plan, columns: int, kernel: _Kernel, spectrum: Array) -> Array:
+def _convolve(plan: _Plan, grid: Grid, kernel: _Kernel, spectrum: Array) -> Array:
     """From the Fourier series of the rows to those of the smoothed rows."""
     rows, channels, all_modes = spectrum.shape
     dtype, modes = kernel.end.dtype, plan.samples // 2 + 1
     # Only the northern rows are computed: the southern ones are those of the mirror image.
     north = np.arange((rows + 1) // 2, dtype=np.int32)
     starts = np.clip(north - plan.window // 2, 0, rows - plan.window)
-    between = partial(_between_rows, plan, rows, kernel)
+    between = partial(_between_rows, plan, grid, kernel)
 
     def for_each_row(function: Callable[[Array, Array], Array]) -> Array:
         one, pairs = jax.checkpoint(lambda pair: function(*pair)), (north, starts)
@@ -139,7 +155,7 @@ def _convolve(plan: _Plan, columns: int, kernel: _Kernel, spectrum: Array) -> Ar
             other=lambda: in_batches(jax.vmap(one), pairs, size, size),
         )
 
-    areas = cell_weights(rows, 1).astype(dtype)
+    areas = grid.row_areas.astype(dtype)
     means = for_each_row(lambda row, start: between(row, start).mean(-1))
     scales = _balance(means, starts, areas)
     weighted = spectrum[..., :modes] * (scales * areas / plan.samples)[:, None, None]
@@ -173,11 +189,11 @@ def _weighted_sum(gains: Array, sources: Array, start: Array) -> Array:
     return with_derivatives_of(looped, plain)
 
 
-def _between_rows(plan: _Plan, rows: int, kernel: _Kernel, row: Array, start: Array) -> Array:
+def _between_rows(plan: _Plan, grid: Grid, kernel: _Kernel, row: Array, start: Array) -> Array:
     """The kernel from a cell of `row` to points all round each row of its window."""
     dtype, half = kernel.end.dtype, plan.samples // 2 + 1
-    sines = jnp.asarray(np.sin((np.arange(rows) + 0.5) * np.pi / rows), dtype)
-    along = jnp.asarray(np.sin(np.arange(rows) * np.pi / (2 * rows)) ** 2, dtype)
+    sines = jnp.asarray(np.sin(grid.colatitudes), dtype)
+    along = jnp.asarray(np.sin(np.arange(grid.rows) * np.pi / (2 * grid.intervals)) ** 2, dtype)
     around = jnp.asarray(np.sin(np.arange(half) * np.pi / plan.samples) ** 2, dtype)
     others = start + jnp.arange(plan.window, dtype=start.dtype)
     east = kernel(along[abs(others - row), None] + sines[row] * sines[others, None] * around)

@@ -3,6 +3,7 @@
 import os
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from spherejax._core.checks import require
 from spherejax._core.files import atomic_write, refuse_to_replace
 from spherejax.fields import smoothing
+from spherejax.fields.grid_layout import guessed_layout
 from spherejax.fields.image_files import Picture, read_picture, write_picture
 
 _INVISIBLE = 1e-9  # of the largest alpha: below it, a colour would be rounding over rounding
@@ -25,6 +27,7 @@ class Image(Picture):
         suffix: of the format that `save` writes: that of the file, but ".png" for a JPEG.
         alpha: "straight", "premultiplied" or None.
         n_masked: the number of cells that have no data.
+        poles, cyclic: as in `sj.smooth`.
 
     >>> import numpy as np, spherejax as sj
     >>> np.save("map.npy", np.eye(8, 16))
@@ -36,27 +39,43 @@ class Image(Picture):
     source: Path | None = None
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Image":
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        poles: bool | None = None,
+        cyclic: bool | None = None,
+        channels: str | None = None,
+    ) -> "Image":
         """Read a PNG, JPEG or TIFF file, which needs the `images` extra, or a .npy file.
 
         Args:
             path: the file. Its format is told from its first bytes.
+            poles, cyclic: as in `sj.smooth`. By default its tags, shape or values tell.
+            channels: "first" or "last": where an array has them, if its shape does not tell.
 
         >>> import numpy as np, spherejax as sj
         >>> np.save("map.npy", np.eye(8, 16))
         >>> sj.fields.Image.load("map.npy").n_masked
         0
         """
-        picture = read_picture(Path(path))
+        if channels not in (None, "first", "last"):
+            raise ValueError(f'channels must be "first" or "last", got {channels!r}')
+        picture = read_picture(Path(path), channels)
         smoothing.check_image_shape(str(path), picture.values.shape)
+        numbers = _as_numbers(picture)
         require(
             str(path),
-            _as_numbers(picture),
+            numbers,
             lambda v: ~np.isinf(v),
             "finite, or NaN where it is masked",
         )
         rows, columns = picture.values.shape[:2]
-        if abs(columns - 2 * rows) > 2:
+        is_tagged = picture.poles is not None
+        found = (picture.poles, picture.cyclic) if is_tagged else guessed_layout(numbers)
+        poles, cyclic = found[0] if poles is None else poles, found[1] if cyclic is None else cyclic
+        picture = replace(picture, poles=poles, cyclic=cyclic)
+        if abs(columns - 2 * rows) > 2 and not (is_tagged or poles):
             warnings.warn(
                 f"{path} is {columns} wide and {rows} high, not 2:1. "
                 "It is taken to span 360° by 180° all the same",
@@ -114,12 +133,13 @@ def _as_numbers(picture: Picture) -> np.ndarray:
 
 def _blur(values: np.ndarray, picture: Picture, tau: float) -> np.ndarray:
     """Smooth, with each colour weighted by its opacity so that hidden ones do not bleed."""
+    smooth = partial(smoothing.smooth, tau=tau, poles=bool(picture.poles), cyclic=picture.cyclic)
     if picture.alpha != "straight":
-        return np.asarray(smoothing.smooth(values, tau))
+        return np.asarray(smooth(values))
     alpha = picture.alpha_channel
     weighted = values.copy()
     weighted[..., :alpha] *= values[..., alpha, None]
-    blurred = np.array(smoothing.smooth(weighted, tau))
+    blurred = np.array(smooth(weighted))
     opacity = blurred[..., alpha, None]
     visible = opacity > _INVISIBLE * np.nanmax(opacity, initial=0)
     colours = blurred[..., :alpha] / np.where(visible, opacity, 1)
@@ -130,8 +150,19 @@ def _blur(values: np.ndarray, picture: Picture, tau: float) -> np.ndarray:
 def _as_stored(values: np.ndarray, picture: Picture) -> np.ndarray:
     dtype = picture.values.dtype
     values = values.reshape(picture.values.shape)
-    masked = np.isnan(values)
-    if dtype.kind != "f":
-        limits = np.iinfo(dtype)
-        values = np.rint(np.where(masked, 0, values).clip(limits.min, np.nextafter(limits.max, 0)))
-    return np.where(masked, picture.values, values.astype(dtype))
+    masked, limits = np.isnan(values), None if dtype.kind == "f" else np.iinfo(dtype)
+    exact = np.where(masked, 0, values)
+    rounded = np.rint(exact.clip(limits.min, np.nextafter(limits.max, 0))) if limits else exact
+    stored = rounded.astype(dtype)
+    if (hole := picture.no_data) is not None:
+        with np.errstate(over="ignore"):
+            lost = stored == hole
+        lost &= lost.all(-1, keepdims=True) if picture.is_colour else True
+        # A mean that lands on the no-data value moves to the nearer number beside it.
+        up = (exact[lost] >= hole) | bool(limits and hole <= limits.min)
+        up &= not (limits and hole >= limits.max)
+        side = np.where(up, np.inf, -np.inf)
+        stored[lost] = (
+            hole + np.sign(side) if limits else np.nextafter(stored[lost], side.astype(dtype))
+        )
+    return np.where(masked, picture.values, stored)

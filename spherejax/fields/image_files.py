@@ -10,12 +10,15 @@ import struct
 import warnings
 import zlib
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
 import numpy as np
 
 from spherejax._core.checks import import_extra
+from spherejax._core.foreign import foreign_format
+from spherejax.fields.grid_layout import map_axis, tagged_layout
 
 MOST_VALUES = 2**27  # 8192 × 4096 with four channels
 _MOST_CHANNELS = 256
@@ -35,6 +38,10 @@ class Picture:
     alpha: Literal["straight", "premultiplied"] | None = None  # follows the grey or the colours
     no_data: float | None = None  # the value of a masked cell, besides NaN
     metadata: list[Any] = field(default_factory=list)  # PNG chunks or TIFF tags to carry over
+    poles: bool | None = None
+    cyclic: bool | None = None
+    stored_shape: tuple[int, ...] = ()  # of an array, and which of its axes the rows are
+    row_axis: int = 0
 
     @property
     def alpha_channel(self) -> int:
@@ -45,19 +52,24 @@ class _RefusedError(ValueError):
     """A sound file that cannot be smoothed."""
 
 
-def read_picture(path: Path) -> Picture:
+def read_picture(path: Path, channels: str | None = None) -> Picture:
     """The image in a file, whose format is told from its first bytes."""
-    readers = {
+    readers: dict[tuple[bytes, ...], Any] = {
         (b"\x89PNG",): _read_png,
         (b"\xff\xd8\xff",): _read_jpeg,
         (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): _read_tiff,
-        (b"\x93NUMPY",): _read_array,
+        (b"\x93NUMPY",): partial(_read_array, channels),
     }
     with path.open("rb") as file:
-        start = file.read(8)
+        start = file.read(64)
     read = next((reader for magic, reader in readers.items() if start.startswith(magic)), None)
     if read is None:
-        raise ValueError(f"{path} is not a PNG, JPEG, TIFF or .npy file: save it as one of these")
+        if kind := foreign_format(start):
+            raise ValueError(f"{path} is {kind}, and save the map with numpy.save")
+        raise ValueError(
+            f"{path} is not a PNG, JPEG, TIFF or .npy file: save it as one of these, or for "
+            "values at vertices give --mesh"
+        )
     try:
         picture = read(path)
     except _RefusedError as error:
@@ -74,7 +86,9 @@ def read_picture(path: Path) -> Picture:
 def write_picture(picture: Picture, file: BinaryIO) -> None:
     values = np.ascontiguousarray(picture.values)
     if picture.suffix == ".npy":
-        np.save(file, values)
+        shape, at = picture.stored_shape or values.shape, picture.row_axis
+        values = values.reshape(*shape[at : at + 2], *shape[:at], *shape[at + 2 :])
+        np.save(file, np.ascontiguousarray(np.moveaxis(values, (0, 1), (at, at + 1))))
     elif picture.suffix == ".png":
         encoded = import_extra("imagecodecs", "images").png_encode(values)
         file.writelines([encoded[:_PNG_HEADER_END], *picture.metadata, encoded[_PNG_HEADER_END:]])
@@ -94,16 +108,30 @@ def write_picture(picture: Picture, file: BinaryIO) -> None:
         )
 
 
-def _read_array(path: Path) -> Picture:
+def _read_array(channels: str | None, path: Path) -> Picture:
     values = np.load(path, mmap_mode="r")
-    if values.ndim not in (2, 3) or np.atleast_3d(values).shape[2] > _MOST_CHANNELS:
+    shape = values.shape
+    at = {"first": len(shape) - 2, "last": 0, None: map_axis(shape)}[channels]
+    if at is None:
         raise _RefusedError(
-            f"has the shape {values.shape}: save it as (rows, columns) or (rows, columns, "
-            f"channels), with at most {_MOST_CHANNELS} channels"
+            f"has the shape {shape}, whose first or last two axes may be the map: "
+            "give --channels first or --channels last"
         )
-    _check_size(values.shape)
+    if (
+        len(shape) < 2
+        or 0 in shape
+        or (math.prod(shape[at + 2 :]) > _MOST_CHANNELS and not channels)
+    ):
+        raise _RefusedError(
+            f"has the shape {shape}: save it as (rows, columns), with times before them or at "
+            f"most {_MOST_CHANNELS} channels after them. For values at vertices, give --mesh"
+        )
+    _check_size(shape)
     # An array holds numbers, not shades, so whole ones are not rounded again.
-    return Picture(np.array(values, float if values.dtype.kind in "biu" else None), ".npy")
+    values = np.array(values, float if values.dtype.kind in "biu" else None)
+    if len(shape) > 2:
+        values = np.moveaxis(values, (at, at + 1), (0, 1)).reshape(*shape[at : at + 2], -1)
+    return Picture(values, ".npy", stored_shape=shape, row_axis=at)
 
 
 def _read_png(path: Path) -> Picture:
@@ -152,7 +180,13 @@ def _read_tiff(path: Path) -> Picture:
             for tag in page.tags
             if tag.code in kept and (tag.code != _NO_DATA or picture.no_data is not None)
         ]
-    return replace(picture, values=_upright(picture.values, orientation), metadata=tags)
+        try:
+            layout = tagged_layout({tag[0]: tag[3] for tag in tags}, *values.shape[:2])
+        except ValueError as error:
+            raise _RefusedError(error) from None
+    poles, cyclic = layout or (None, None)
+    upright = _upright(picture.values, orientation)
+    return replace(picture, values=upright, metadata=tags, poles=poles, cyclic=cyclic)
 
 
 def _interpret_tiff(page: Any, values: np.ndarray) -> Picture:

@@ -1,5 +1,6 @@
-"""Smoothing of equirectangular images with the heat kernel."""
+"""Smoothing with the heat kernel, on an equirectangular grid or on a mesh."""
 
+import warnings
 from functools import partial
 
 import jax
@@ -7,33 +8,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spherejax._core.checks import (
-    Numbers,
-    as_floats,
-    nan_unless,
-    on_host,
-    require,
-    require_non_negative,
-)
-from spherejax._core.vectors import with_derivatives_of
-from spherejax.fields.equirectangular import diffuse, shortest_time
+from spherejax._core.checks import Numbers, as_floats, on_host, require
+from spherejax.fields.averaging import averaged, check_width
+from spherejax.fields.equirectangular import Grid, diffuse
+from spherejax.fields.grid_layout import map_axis
+from spherejax.spaces.mesh import Mesh
+from spherejax.spaces.sphere import Sphere
 
 LONGEST_SIDE = 16384
 _UNIFORM = 100.0  # by this τ nothing but the mean is left
 
 
-def smooth(image: Numbers, tau: Numbers) -> Array:
-    """The image after diffusing on the unit sphere for the time τ, a blur of √τ radians.
+def smooth(
+    image: Numbers,
+    tau: Numbers,
+    *,
+    space: Sphere | Mesh = Sphere(2),
+    poles: bool = False,
+    cyclic: bool | None = None,
+) -> Array:
+    """Values after diffusing for the time τ, exp(τΔ/2)·image: a blur of the width √τ.
 
-    `image` is equirectangular, (rows north to south, columns[, channels]), with values at the
-    cell centres. NaN marks a masked cell, which stays NaN and is left out of its neighbours'
-    averages. Every result is a weighted mean of the image's values. τ = 0 returns the image.
+    Every result is a weighted mean of the values, and τ = 0 returns them. NaN marks a missing
+    value, which stays NaN and is left out of its neighbours' averages.
 
-    Each pair of rows is convolved with the exact kernel by an FFT.
+    On the sphere, each pair of rows is convolved with the exact kernel by an FFT. On a mesh,
+    leapfrog wave steps on a lattice of its vertices are summed, and boundaries reflect.
 
     Args:
-        image: the values on the grid.
-        tau: one time, the variance of the blur in square radians.
+        image: on the sphere an equirectangular grid, (rows north to south, columns[, channels]).
+            On a mesh, a row for each vertex as you gave them, with any further axes as channels.
+        tau: one time: the variance of the blur, in square radians or the mesh's own lengths.
+        space: the unit 2-sphere, or a `Mesh`.
+        poles: the first and last rows of the grid lie on the poles, not half a cell from them.
+        cyclic: its last column repeats the first. By default that is so if the rows lie on the
+            poles and there are 2·rows − 1 columns.
 
     >>> import numpy as np, spherejax as sj
     >>> height = np.cos((np.arange(32) + 0.5) * np.pi / 32)[:, None] * np.ones(64)
@@ -45,12 +54,36 @@ def smooth(image: Numbers, tau: Numbers) -> Array:
     if getattr(image, "dtype", None) == np.bool_:
         image = image.astype(np.uint8)
     image, tau = as_floats(image=image, tau=tau)
-    check_image_shape("image", image.shape)
     check_width(tau)
-    require("image", image, lambda v: ~np.isinf(v), "finite, or NaN where it is masked")
+    name = "values" if isinstance(space, Mesh) else "image"
+    require(name, image, lambda v: ~np.isinf(v), "finite, or NaN where it is masked")
     host = on_host(image)
-    masked = host is None or bool(np.isnan(host).any())
-    return _smooth(image.reshape(*image.shape[:2], -1), tau, masked).reshape(image.shape)
+    masked = None if host is None else bool(np.isnan(host).any())
+    if isinstance(space, Mesh):
+        if poles or cyclic:
+            raise ValueError("poles and cyclic describe a grid, but space is a mesh")
+        from spherejax.fields.on_mesh import smooth_on_mesh  # SciPy is slow to import
+
+        check_rows(name, image.shape, space)
+        return smooth_on_mesh(image, tau, space, masked)
+    if space != Sphere(2):
+        raise ValueError(f"space must be Sphere(2) or a Mesh, got {space}")
+    check_image_shape(name, image.shape)
+    rows, columns = image.shape[:2]
+    if image.ndim == 3 and map_axis(image.shape) == 1 and cyclic is None:
+        warnings.warn(
+            f"image has the shape {image.shape}, and is read as {rows} rows with channels last: "
+            "if its first axis is time, move that to the end",
+            stacklevel=2,
+        )
+    cyclic = poles and columns == 2 * rows - 1 if cyclic is None else cyclic
+    if (poles and rows < 2) or (cyclic and columns < 2):
+        raise ValueError(
+            f"poles needs two rows, and cyclic two columns, but image is {image.shape}"
+        )
+    grid = Grid(rows, columns - bool(cyclic), bool(poles))
+    channels = image.reshape(rows, columns, -1)
+    return _smooth(channels, tau, grid, masked is not False).reshape(image.shape)
 
 
 def check_image_shape(name: str, shape: tuple[int, ...]) -> None:
@@ -61,37 +94,26 @@ def check_image_shape(name: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def check_width(tau: Array) -> None:
-    if tau.ndim:
+def check_rows(name: str, shape: tuple[int, ...], mesh: Mesh) -> None:
+    given, repaired = len(mesh._given.vertices), len(mesh.vertices)
+    if not shape or 0 in shape:
+        raise ValueError(f"{name} must have a row for each vertex, but its shape is {shape}")
+    if shape[0] not in (given, repaired):
         raise ValueError(
-            f"tau must be one number, but its shape is {tau.shape}: use jax.vmap for several"
+            f"{name} has {shape[0]:,} rows, but the mesh has {given:,} vertices"
+            + f" ({repaired:,} after repair)" * (given != repaired)
+            + ": transpose it" * (shape[-1] in (given, repaired))
         )
-    require_non_negative(tau=tau)
 
 
-@partial(jax.jit, static_argnames="masked")
-def _smooth(image: Array, tau: Array, masked: bool) -> Array:
-    rows, columns = image.shape[:2]
-    planes = image.swapaxes(1, 2)
-    known = ~jnp.isnan(planes)
-    values = jnp.where(known, planes, 0)
+@partial(jax.jit, static_argnames=("grid", "masked"))
+def _smooth(image: Array, tau: Array, grid: Grid, masked: bool) -> Array:
+    def blur(planes: Array, time: Array) -> Array:
+        time = jnp.minimum(time, _UNIFORM)
+        if planes.shape[2] == grid.columns:
+            return diffuse(grid, planes, time)
+        seam = (planes[..., :1] + planes[..., -1:]) / 2
+        blurred = diffuse(grid, jnp.concatenate([seam, planes[..., 1:-1]], 2), time)
+        return jnp.concatenate([blurred, blurred[..., :1]], 2)
 
-    shortest = shortest_time(rows, columns)
-    narrow = tau < shortest
-    time = jnp.where(narrow, shortest, jnp.minimum(tau, _UNIFORM))
-    if masked:
-        stacked = jnp.concatenate([values, known.astype(values.dtype)], 1)
-        total, weight = jnp.split(diffuse(stacked, time), 2, 1)
-        usable = known & (weight > 0)
-        blurred = jnp.where(usable, total / jnp.where(usable, weight, 1), values)
-    else:
-        blurred = diffuse(values, time)
-    # Mixing the narrowest kernel with the identity gives any smaller variance.
-    share = jnp.where(narrow, tau / shortest, 1)
-    blurred = (1 - share) * values + share * blurred
-
-    # A weighted mean lies within the range of its values. Only the FFT's rounding can leave it.
-    low, high = (extreme(planes, (0, 2), keepdims=True) for extreme in (jnp.nanmin, jnp.nanmax))
-    blurred = with_derivatives_of(jnp.clip(blurred, low, high), blurred)
-    blurred = nan_unless((tau >= 0) & jnp.isfinite(tau), jnp.where(known, blurred, jnp.nan))
-    return blurred.swapaxes(1, 2)
+    return averaged(blur, image.swapaxes(1, 2), tau, grid.shortest_time, masked).swapaxes(1, 2)

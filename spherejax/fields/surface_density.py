@@ -7,16 +7,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from spherejax._core.checks import Numbers, as_floats, require
+from spherejax._core.checks import Numbers, as_count, as_floats, require
 from spherejax._core.files import atomic_write
 from spherejax.spaces.implicit import ImplicitSurface
 from spherejax.spaces.mesh import Mesh
 from spherejax.spaces.mesh.charts import spread_over_rings
 from spherejax.spaces.mesh.locate import locate
+from spherejax.spaces.mesh.reading.ply import Column, Ply, ply_bytes
+from spherejax.spaces.mesh.topology import edge_ends, rings
 
 _CELLS = 36  # along the longest side of the box that an implicit surface is drawn in
 _POINTS_A_PATCH = 150
 _MOST_LOCATED = 200_000
+_FORMAT = "spherejax.density version 2"
 
 
 class SurfaceDensity(NamedTuple):
@@ -24,7 +27,7 @@ class SurfaceDensity(NamedTuple):
 
     Attributes:
         vertices, faces: the mesh, or a triangulation of the surface round the points.
-        values: the density at each vertex. Its integral is 1.
+        values: the density at each vertex. Its integral is 1, or the share that survived.
 
     >>> import jax, spherejax as sj
     >>> box = sj.Mesh([[0, 0, 0], [2, 0, 0], [2, 1, 0], [0, 1, 0]], [[0, 1, 2, 3]])
@@ -39,7 +42,14 @@ class SurfaceDensity(NamedTuple):
 
     @classmethod
     def of(
-        cls, points: Numbers, space: Any, *, faces: Numbers = None, barycentric: Numbers = None
+        cls,
+        points: Numbers,
+        space: Any,
+        *,
+        faces: Numbers = None,
+        barycentric: Numbers = None,
+        n_walkers: int | None = None,
+        rim_absorbs: bool = False,
     ) -> "SurfaceDensity":
         """Share each point among the corners of its triangle, and average over a few rings.
 
@@ -47,6 +57,8 @@ class SurfaceDensity(NamedTuple):
             points: one a row, such as `run.positions`.
             space: the `Mesh` or `ImplicitSurface` that they lie on.
             faces, barycentric: on a mesh, those of a run, which spare the search for each point.
+            n_walkers: if the points are the survivors of a walk, the number that set out.
+            rim_absorbs: the mesh's boundary was a trap, so the density there is 0.
 
         >>> import jax, spherejax as sj
         >>> box = sj.Mesh([[0, 0, 0], [2, 0, 0], [2, 1, 0], [0, 1, 0]], [[0, 1, 2, 3]])
@@ -72,47 +84,70 @@ class SurfaceDensity(NamedTuple):
         shares = np.asarray(barycentric, np.float64).ravel()
         counts = np.bincount(corners[faces].ravel(), shares, len(vertices))
         areas = np.bincount(corners.ravel(), np.repeat(mesh.face_areas / 3, 3))
+        survived = len(points) / as_count("n_walkers", n_walkers or len(points), len(points))
+        share, inside = survived / counts.sum(), np.ones(len(vertices))
+        if rim_absorbs:
+            inside[np.stack(edge_ends(corners))[:, rings(corners)[1] == 1]] = 0
         # Average counts and areas alike over enough rings for the noise to be low.
         crowd = (counts**2).sum() / counts.sum()
-        rings = int(np.clip(_POINTS_A_PATCH / crowd / 4, 1, 30))
-        counts, areas = (spread_over_rings(corners, amount, rings) for amount in (counts, areas))
-        return cls(vertices, corners, counts / np.maximum(areas, 1e-300) / counts.sum())
+        for _ in range(int(np.clip(_POINTS_A_PATCH / crowd / 4, crowd < _POINTS_A_PATCH, 30))):
+            counts, areas = (spread_over_rings(corners, a, 1) for a in (inside * counts, areas))
+        return cls(vertices, corners, share * inside * counts / np.maximum(areas, 1e-300))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a binary PLY file atomically, with a colour and a `density` for each vertex.
+        """Write the mesh with a `density` at each vertex, atomically.
 
         Args:
-            path: the file.
+            path: a .vtk file for ParaView. Any other is a binary PLY file with colours, whose
+                density MeshLab shows as the vertices' quality.
 
         >>> import numpy as np, spherejax as sj
         >>> flat = sj.fields.SurfaceDensity(np.eye(3), np.array([[0, 1, 2]]), np.ones(3))
         >>> flat.save("density.ply")
         """
-        layout = [("xyz", "<f8", 3), ("rgb", "u1", 3), ("density", "<f4")]
-        vertices = np.zeros(len(self.vertices), layout)
-        vertices["xyz"], vertices["density"] = self.vertices, self.values
-        vertices["rgb"] = 255 * self._colours(self.values)[:, :3]
-        faces = np.zeros(len(self.faces), [("count", "u1"), ("corners", "<i4", 3)])
-        faces["count"], faces["corners"] = 3, self.faces
-        lines = [
-            "ply",
-            "format binary_little_endian 1.0",
-            "comment spherejax.density version 1",
-            f"element vertex {len(vertices)}",
-            *(f"property double {axis}" for axis in "xyz"),
-            *(f"property uchar {colour}" for colour in ("red", "green", "blue")),
-            "property float density",
-            f"element face {len(faces)}",
-            "property list uchar int vertex_indices",
-            "end_header\n",
-        ]
+        data = self._vtk() if os.fspath(path).lower().endswith(".vtk") else self._ply()
         with atomic_write(path) as file:
-            file.write("\n".join(lines).encode() + vertices.tobytes() + faces.tobytes())
+            file.write(data)
 
-    def _colours(self, values: np.ndarray) -> np.ndarray:
-        from matplotlib import colormaps
+    def _ply(self) -> bytes:
+        colours, density = self._scale().to_rgba(self.values, bytes=True), np.float32(self.values)
+        vertex = dict(zip("xyz", np.asarray(self.vertices, float).T, strict=True))
+        vertex |= dict(zip(("red", "green", "blue"), colours.T, strict=False))
+        # Of the properties that hold one number, MeshLab's filters and shaders know only this name.
+        vertex |= {"density": density, "quality": density}
+        corners = Column(np.asarray(self.faces, np.int32).ravel(), np.full(len(self.faces), 3))
+        elements = {
+            "vertex": {name: Column(column) for name, column in vertex.items()},
+            "face": {"vertex_indices": corners},
+        }
+        return ply_bytes(Ply("binary_little_endian", [f"comment {_FORMAT}"], elements))
 
-        return colormaps["viridis"](values / self.values.max())
+    def _vtk(self) -> bytes:
+        """VTK's PLY reader keeps no property but colours, normals and texture coordinates."""
+        points, faces = len(self.vertices), np.c_[np.full(len(self.faces), 3), self.faces]
+        blocks = {
+            f"POINTS {points} double": np.asarray(self.vertices, ">f8"),
+            f"POLYGONS {len(faces)} {faces.size}": faces.astype(">i4"),
+            f"POINT_DATA {points}\nSCALARS density double\nLOOKUP_TABLE default": np.asarray(
+                self.values, ">f8"
+            ),
+        }
+        header = f"# vtk DataFile Version 3.0\n{_FORMAT}\nBINARY\nDATASET POLYDATA\n".encode()
+        return header + b"".join(b"%b\n%b\n" % (k.encode(), v.tobytes()) for k, v in blocks.items())
+
+    def _scale(self) -> Any:
+        """Colours that are pale where nobody went, which is often most of the surface."""
+        from matplotlib.cm import ScalarMappable
+        from matplotlib.colors import Normalize
+
+        return ScalarMappable(Normalize(0, self.values.max() or 1), "YlOrRd")
+
+    def _nearest(self, point: Any) -> np.ndarray:
+        """The point, or if it is off the surface the vertex nearest to it."""
+        distances = np.linalg.norm(self.vertices - point, axis=1)
+        around = self.vertices[self.faces[(self.faces == distances.argmin()).any(1)]]
+        is_near = distances.min() <= np.ptp(around, axis=(0, 1)).max()
+        return np.asarray(point) if is_near else self.vertices[distances.argmin()]
 
 
 def _triangulated(surface: ImplicitSurface, positions: np.ndarray) -> Mesh:

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from spherejax.plot.canvas import Axes, Draw, Figure, File, Names, plain_text, render
-from spherejax.plot.surface_figures import draw_points
+from spherejax.plot.surface_figures import draw_globe, draw_points
 from spherejax.walk.hits import Hits
 
 _MOST_LABELS, _BALLS_ACROSS = 20, 24
@@ -64,10 +64,7 @@ def _draw_places(hits: Hits, places: np.ndarray, axes: Axes) -> None:
     near = np.array([(np.linalg.norm(some - point, axis=1) <= reach).mean() for point in some])
     dots = draw_points(some, axes, c=100 * near, norm=Normalize(0), depthshade=False)
     if hits.settings.get("space") == "sphere" and len(hits.shares) > 1:
-        turn, tilt = np.meshgrid(np.linspace(0, 2 * np.pi, 49), np.linspace(0, np.pi, 25))
-        globe = np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn), np.cos(tilt)
-        dots.axes.plot_wireframe(*globe, rstride=4, cstride=4, color="0.8", linewidth=0.4)
-        dots.axes.set(xlim=(-1, 1), ylim=(-1, 1), zlim=(-1, 1), box_aspect=(1, 1, 1))
+        draw_globe(dots.axes)
         dots.axes.set(**{f"{axis}label": f"{axis}/R" for axis in "xyz"})
     label = f"% of arrivals within {reach:.2g}"
     dots.figure.colorbar(dots, ax=dots.axes, shrink=0.7, pad=0.14, label=label)

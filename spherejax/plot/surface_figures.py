@@ -1,20 +1,27 @@
-"""Points and densities on a surface, in three dimensions."""
+"""Points, densities and values on a surface, in three dimensions."""
 
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from spherejax._core.checks import Numbers
+from spherejax.fields.smoothing import check_rows
 from spherejax.fields.surface_density import SurfaceDensity
+from spherejax.fields.vertex_values import VertexValues
 from spherejax.plot.canvas import (
     Axes,
     Figure,
     File,
+    Names,
     in_three_dimensions,
+    plain_text,
     render,
 )
+from spherejax.plot.shading import draw_coloured, face_most
+from spherejax.spaces.mesh import Mesh
 
-_MOST_FACES_DRAWN, _MOST_POINTS_DRAWN = 60_000, 5000
+_MOST_POINTS_DRAWN = 5000
 
 
 def density(result: SurfaceDensity, ax: Axes = None, *, path: File = None) -> Figure:
@@ -34,28 +41,75 @@ def density(result: SurfaceDensity, ax: Axes = None, *, path: File = None) -> Fi
     return render({"density": partial(draw_density, result)}, ax, None, path)
 
 
-def draw_density(result: SurfaceDensity, axes: Axes) -> None:
+def smoothed(
+    before: VertexValues | Numbers,
+    after: VertexValues | Numbers,
+    mesh: Mesh,
+    ax: Axes = None,
+    *,
+    panels: Names = None,
+    path: File = None,
+) -> Figure:
+    """The panels "before" and "after": the first channel on the mesh, in one scale of colours.
+
+    Args:
+        before, after: `sj.fields.VertexValues`, or arrays as `sj.smooth` takes and gives them.
+        mesh: whose vertices the rows follow.
+        ax, panels, path: where to draw, which panels, and a file to save to; see `sj.plot`.
+
+    >>> import numpy as np, spherejax as sj
+    >>> corner, heat = sj.Mesh(np.eye(3), [[0, 1, 2]]), [3.0, 0, 0]
+    >>> after = sj.smooth(heat, 0.5, space=corner)
+    >>> sj.plot.smoothed(heat, after, corner, path="heat.png").axes[0].get_title()
+    'before'
+    """
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
-    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a sj.Mesh, got {type(mesh).__name__}")
+    shown = {n: _first_channel(n, v, mesh) for n, v in {"before": before, "after": after}.items()}
+    known = shown["after"][~np.isnan(shown["after"])]
+    # The noise that smoothing removes would leave few colours for what remains.
+    low, high = (known.min(), known.max()) if known.size else (0, 1)
+    scale = ScalarMappable(Normalize(low, high if high > low else low + 1), "viridis")
+    name = before.names[0] if isinstance(before, VertexValues) else "1"
+    label = "value" if name == "1" else plain_text(name)
+
+    def draw(title: str, axes: Axes) -> None:
+        axes = in_three_dimensions(axes)
+        _frame(mesh.vertices, axes)
+        face_most(mesh.vertices, mesh.faces, np.nan_to_num(shown["after"] - low) ** 4, axes)
+        draw_coloured(mesh.vertices, mesh.faces, shown[title], scale, axes)
+        axes.set_title(title)
+        extend = "both" if title == "before" else "neither"
+        axes.figure.colorbar(scale, ax=axes, shrink=0.6, pad=0.12, label=label, extend=extend)
+
+    return render({title: partial(draw, title) for title in shown}, ax, panels, path)
+
+
+def _first_channel(name: str, result: VertexValues | Numbers, mesh: Mesh) -> np.ndarray:
+    """At `mesh.vertices`."""
+    values = np.asarray(result.values if isinstance(result, VertexValues) else result, float)
+    check_rows(name, values.shape, mesh)
+    values = values.reshape(len(values), -1)[:, 0]
+    if len(values) == len(mesh.vertices):
+        return values
+    repaired = np.empty(len(mesh.vertices))
+    repaired[mesh.faces] = values[mesh._given.corners]
+    return repaired
+
+
+def draw_density(result: SurfaceDensity, axes: Axes, start: Any = None) -> None:
     vertices, faces, values = result
-    axes = in_three_dimensions(axes)
-    if len(faces) <= _MOST_FACES_DRAWN:
-        colours = result._colours(values[faces].mean(1))
-        shaded = Poly3DCollection(
-            vertices[faces], facecolors=colours, shade=True, antialiased=False
-        )
-        axes.add_collection3d(shaded)
-    else:
-        some = slice(None, None, -(-len(vertices) // _MOST_FACES_DRAWN))
-        axes.scatter(*vertices[some].T, c=result._colours(values[some]), s=2, depthshade=False)
-    low, high = _frame(vertices, axes)
-    # Look at the densest part.
-    x, y, z = vertices[values.argmax()] - (low + high) / 2
-    elevation = np.degrees(np.arctan2(z, np.hypot(x, y)))
-    axes.view_init(np.clip(elevation + 25, -60, 60), np.degrees(np.arctan2(y, x)) - 25)
-    scale = ScalarMappable(Normalize(0, values.max()), "viridis")
+    axes, scale = in_three_dimensions(axes), result._scale()
+    _frame(vertices, axes)
+    face_most(vertices, faces, (values / (values.max() or 1)) ** 2, axes)
+    draw_coloured(vertices, faces, values, scale, axes)
+    if start is not None:
+        axes.computed_zorder = False
+        axes.plot(*np.reshape(start, (3, 1)), "k*", ms=11, mfc="white", label="start", zorder=3)
+        axes.legend(loc="upper left")
     axes.figure.colorbar(scale, ax=axes, shrink=0.7, pad=0.12, label="density (1/area)")
 
 
@@ -67,11 +121,19 @@ def draw_points(points: np.ndarray, axes: Axes, **style: Any) -> Any:
     return dots
 
 
-def _frame(vertices: np.ndarray, axes: Axes) -> tuple[np.ndarray, np.ndarray]:
-    """Give the axes one scale, and return the corners of the box round the vertices."""
+def draw_globe(axes: Axes, center: Any = (0, 0, 0), radius: float = 1) -> None:
+    turn, tilt = np.meshgrid(np.linspace(0, 2 * np.pi, 49), np.linspace(0, np.pi, 25))
+    globe = np.dstack([np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn), np.cos(tilt)])
+    globe = center + radius * globe
+    axes.plot_wireframe(*globe.T, rstride=4, cstride=4, color="0.8", linewidth=0.4)
+    _frame(globe.reshape(-1, 3), axes)
+
+
+def _frame(vertices: np.ndarray, axes: Axes) -> None:
+    """Give the axes one scale."""
     low, high = vertices.min(0), vertices.max(0)
     size = np.maximum(high - low, 0.1 * (high - low).max() or 1)
     limits = {f"{axis}lim": (low[i], low[i] + size[i]) for i, axis in enumerate("xyz")}
     axes.set(xlabel="x", ylabel="y", zlabel="z", box_aspect=size, **limits)
-    axes.locator_params(nbins=3)
-    return low, high
+    for axis, length in zip("xyz", size, strict=True):
+        axes.locator_params(axis, nbins=3 if length > 0.3 * size.max() else 1)

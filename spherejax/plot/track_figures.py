@@ -1,6 +1,7 @@
 """Measured tracks, D against lag, and the quantiles of the steps."""
 
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,18 +11,22 @@ from spherejax.plot.canvas import (
     Figure,
     File,
     Names,
+    in_three_dimensions,
     plain_text,
     render,
 )
+from spherejax.plot.surface_figures import draw_globe
 from spherejax.tracks import Estimate, Tracks
 
-_MOST_TRACKS, _MOST_POINTS, _MOST_NAMES = 50, 20_000, 6
+_MOST_TRACKS, _MOST_POINTS, _MOST_NAMES, _MOST_MARKS = 50, 20_000, 6, 30
 
 
 def tracks(
     result: Estimate | Tracks, ax: Axes = None, *, panels: Names = None, path: File = None
 ) -> Figure:
     """The panel "tracks", and for an estimate D against "lags" and the quantiles of "steps".
+
+    Tracks in x, y and z are also drawn on their "sphere".
 
     Args:
         result: from `sj.tracks.estimate`, or the `Tracks` themselves.
@@ -34,39 +39,94 @@ def tracks(
     3
     """
     if isinstance(result, Tracks):
-        return render({"tracks": partial(_draw_tracks, result)}, ax, panels, path)
+        return render(_maps(result, None), ax, panels, path)
     if not isinstance(result, Estimate):
         raise TypeError(f"result must be from sj.tracks, got {type(result).__name__}")
-    offered: dict[str, Draw] = (
-        {"tracks": partial(_draw_tracks, result.tracks)} if result.tracks else {}
-    )
+    offered = _maps(result.tracks, result.long_steps) if result.tracks else {}
     offered |= {"lags": partial(_draw_lags, result), "steps": partial(_draw_quantiles, result)}
     verdict = "The Brownian model does not fit" if result.misfit else "No misfit found"
     title = f"D = {result.diffusivity:.4g} {plain_text(result.unit)}. {verdict}."
     return render(offered, ax, panels, path, title)
 
 
-def _draw_tracks(data: Tracks, axes: Axes) -> None:
-    count = min(len(data.names), _MOST_TRACKS)
-    edges = np.searchsorted(data.track, np.arange(count + 1))
-    thinning = -(-edges[-1] // _MOST_POINTS)
-    x, y, z = data.points[: edges[-1]].T
+def _maps(data: Tracks, long_steps: np.ndarray | None) -> dict[str, Draw]:
+    maps: dict[str, Draw] = {"tracks": partial(_draw_map, data, long_steps)}
+    return maps if data.center is None else maps | {"sphere": partial(_draw_on_sphere, data)}
+
+
+def _shown(data: Tracks) -> list[slice]:
+    """The fixes to draw, for each of the first tracks."""
+    edges = np.searchsorted(data.track, np.arange(min(len(data.names), _MOST_TRACKS) + 1))
+    return [slice(start, end, -(-edges[-1] // _MOST_POINTS)) for start, end in pairwise(edges)]
+
+
+def _draw_map(data: Tracks, long_steps: np.ndarray | None, axes: Axes) -> None:
+    parts = _shown(data)
+    x, y, z = data.points[: parts[-1].stop].T
     lon, lat = np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
     if np.ptp(lon % 360) < np.ptp(lon) - 10:  # keep tracks across the date line in one piece
         lon %= 360
-    for track in range(count):
-        part = slice(edges[track], edges[track + 1], thinning)
+    for part in parts:
         seams = np.flatnonzero(abs(np.diff(lon[part])) > 180) + 1
         path = (np.insert(angle[part], seams, np.nan) for angle in (lon, lat))
         axes.plot(*path, ".-", linewidth=0.5, markersize=1.5)
-    if count <= _MOST_NAMES:
-        axes.legend(axes.lines, map(plain_text, data.names), fontsize="small", markerscale=5)
+    named = zip(axes.lines[-len(parts) :], map(plain_text, data.names), strict=False)
+    keys = dict(named) if len(parts) <= _MOST_NAMES else {}
+    starts = [part.start for part in parts]
+    keys[axes.plot(lon[starts], lat[starts], "k^", ms=5, mfc="white", zorder=3)[0]] = "start"
+    if long_steps is not None and (ends := long_steps[long_steps < len(lon)][:_MOST_MARKS]).size:
+        keys[axes.plot(lon[ends], lat[ends], "kx", ms=5, mew=0.8)[0]] = "after too long a step"
+    axes.legend(
+        keys,
+        keys.values(),
+        fontsize="x-small",
+        loc="upper center",
+        ncols=3,
+        bbox_to_anchor=(0.5, -0.16),
+        frameon=False,
+    )
+    # At the middle latitude, a length is the same across and up.
+    middle = (lat.min() + lat.max()) / 2
+    shrink = max(np.cos(np.radians(middle)), 0.05)
+    axes.set_aspect(1 / shrink, adjustable="box" if np.ptp(lat) > 90 else "datalim")
+    _draw_scale(data, np.radians(max(np.ptp(lon) * shrink, np.ptp(lat))), shrink, axes)
     about = "" if data.center is None else " about the centre"
     axes.set(xlabel=f"longitude{about} (degrees)", ylabel=f"latitude{about} (degrees)")
     axes.ticklabel_format(useOffset=False)
-    axes.locator_params(nbins=6)
-    some = count < len(data.names)
-    axes.set_title(f"The first {count} of {len(data.names):,} tracks" if some else "Tracks")
+    axes.locator_params(nbins=5)
+    some = len(parts) < len(data.names)
+    axes.set_title(f"The first {len(parts)} of {len(data.names):,} tracks" if some else "Tracks")
+
+
+def _draw_scale(data: Tracks, extent: float, shrink: float, axes: Axes) -> None:
+    """A bar of a round length, about a quarter of the extent, which is in radians."""
+    from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+    if longest := extent * data.radius / 4:
+        decade = 10 ** np.floor(np.log10(longest))
+        length = decade * max(step for step in (1, 2, 5) if step * decade <= 1.001 * longest)
+        factor, unit = data.natural_unit(1.001 * length)
+        degrees = np.degrees(length / data.radius) / shrink
+        label = f"{factor * length:g} {plain_text(unit)}"
+        bar = AnchoredSizeBar(axes.transData, degrees, label, "lower right", 0.3, sep=3)
+        bar.patch.set(alpha=0.7, linewidth=0)
+        axes.add_artist(bar)
+
+
+def _draw_on_sphere(data: Tracks, axes: Axes) -> None:
+    axes, parts = in_three_dimensions(axes), _shown(data)
+    points = data.center + data.radius * data.points[: parts[-1].stop]
+    draw_globe(axes, data.center, data.radius)
+    for part in parts:
+        axes.plot(*points[part].T, linewidth=0.7)
+    axes.plot(*points[[part.start for part in parts]].T, "k^", ms=4, mfc="white")
+    x, y, z = data.points[: parts[-1].stop].mean(0)
+    axes.view_init(
+        np.degrees(np.arctan2(z, np.hypot(x, y))).clip(-50, 50), np.degrees(np.arctan2(y, x))
+    )
+    unit = plain_text(data.length_unit)
+    axes.set(**{f"{axis}label": f"{axis} ({unit})" for axis in "xyz"})
+    axes.set_title(f"On the fitted sphere, of radius {data.radius:.4g} {unit}")
 
 
 def _draw_lags(fit: Estimate, axes: Axes) -> None:
@@ -81,6 +141,9 @@ def _draw_lags(fit: Estimate, axes: Axes) -> None:
         xlabel=f"median lag ({plain_text(fit.unit.partition('²/')[2])})",
         ylabel=f"D ({plain_text(fit.unit)})",
     )
+    # Lags double, so ticks at them are evenly spread. The default ones collide within a decade.
+    axes.set_xticks(time, [f"{float(f'{lag:.3g}'):g}" for lag in time])
+    axes.minorticks_off()
     axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
     axes.legend(fontsize="small")
 

@@ -73,7 +73,9 @@ def walk(
     alive = np.isinf(run.hit_times) if settings.get("absorb") and run.hit_times is not None else ...
     clock = _clock(run)
     if density is not None:
-        offered["end"] = partial(draw_density, density)
+        start = settings.get("start", ())
+        point = density._nearest(start) if np.shape(start) == (3,) else None
+        offered["end"] = partial(draw_density, density, start=point)
     elif space is not None and (binned := _binned_distances(run, space, means, alive)) is not None:
         offered["end"] = partial(_draw_distances, *binned, label, run, space)
     elif np.shape(run.positions)[-1:] == (3,) and (points := np.asarray(run.positions)[alive]).size:

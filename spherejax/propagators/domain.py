@@ -39,7 +39,7 @@ def check_space(space: Any) -> None:
     if not isinstance(space, ConstantCurvature):
         raise TypeError(
             f"space is {space}, and a general surface has no closed-form kernel: "
-            "walk on it with sj.simulate"
+            "walk on it with sj.simulate, or on a mesh use sj.kernel_density"
         )
 
 

@@ -5,6 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+_METRES = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "m": 1.0, "km": 1e3}
+_MOST_NAMED = 8
+
 
 @dataclass(frozen=True, eq=False)
 class Tracks:
@@ -12,6 +15,7 @@ class Tracks:
 
     `points` are unit vectors, and `track` indexes `names`. `center` is None for longitude and
     latitude. `dropped` counts the rows left out by reason, and `notes` says what was assumed.
+    `lines` has each fix's line in its file, or its index in the arrays.
 
     >>> import numpy as np, spherejax as sj
     >>> lon, lat = np.random.default_rng(0).normal(0, 0.1, (2, 200)).cumsum(1)
@@ -32,8 +36,32 @@ class Tracks:
     notes: tuple[str, ...]
     columns: dict[str, str] = field(default_factory=dict)
     source: Path | None = field(default=None, repr=False)  # the file, which no save replaces
+    lines: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def unit(self) -> str:
         """The unit of a diffusion constant."""
         return f"{self.length_unit}²/{self.time_unit}"
+
+    def natural_unit(self, length: float) -> tuple[float, str]:
+        """The unit in which a length reads best, and the factor that converts to it.
+
+        Args:
+            length: in `length_unit`.
+
+        >>> import spherejax as sj
+        >>> sj.tracks.from_lonlat([10, 10.1, 10.3], [50, 50.1, 50], [0, 1, 2]).natural_unit(0.0026)
+        (1000.0, 'm')
+        """
+        own = _METRES.get(self.length_unit)
+        if own is None or not 0 < length < np.inf:
+            return 1.0, self.length_unit
+        unit = [name for name, size in _METRES.items() if size <= max(length * own, 1e-9)][-1]
+        return own / _METRES[unit], unit
+
+
+def named_rows(rows: np.ndarray, word: str) -> str:
+    """Such as "line 7", or "lines 7, 9 and 12 more"."""
+    plural = {"line": "lines", "index": "indices"}[word] if len(rows) > 1 else word
+    more = f" and {len(rows) - _MOST_NAMED:,} more" * (len(rows) > _MOST_NAMED)
+    return f"{plural} {', '.join(map(str, rows[:_MOST_NAMED]))}{more}"

@@ -104,7 +104,6 @@ def test_bad_files(name, content, message, tmp_path):
 @pytest.mark.parametrize(
     ("vertices", "faces", "message"),
     [
-        (VERTICES, [[0, 1, 2], [0, 1, 3], [0, 1, 4]], "1 non-manifold edges"),
         (VERTICES, FACES + 1, "indices from 0 to 41"),
         (VERTICES, [], "at least one face"),
         (VERTICES[:, :2], FACES, r"shape \(n, 3\)"),

@@ -144,7 +144,7 @@ def test_columns_can_be_named(read):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        ([["who", *ROWS[0][1:]], *ROWS[1:]], "all rows are one track"),
+        ([row[1:] for row in ROWS[:31]], "all rows are one track"),
         (with_cell(5, 0, "ZOË"), "kept as different tracks"),
         ([[*ROWS[0], "depth"], *ROWS[1:]], "Line 2 is the first with fewer fields"),
         (with_times(lambda t: f"{t:%Y-%m-%d}"), "time of day"),
@@ -167,7 +167,7 @@ REFUSED = {
     "line 4, column lon.*not a plain number": with_cell(3, 2, "12.5W"),
     "line 4, column lat.*not in degrees": with_cell(3, 3, "120"),
     "line 4.*not a possible date": with_cell(3, 1, "2024-02-30 10:00:00"),
-    "line 4.*not a date": with_cell(3, 1, "2024-02-03 10:00:00 CET"),
+    "line 4.*not a date": with_cell(3, 1, "2024-02-03 10:00:00 or so"),
     "has no time zone": with_cell(3, 1, "2024-02-03 10:00:00+02:00"),
     "is not a date": with_times(lambda t: f"{t:%M:%S}.0"),
     "give --time-unit": with_times(lambda t: str(45000 + t.day + t.hour / 24)),

@@ -10,7 +10,7 @@ from jax import Array
 
 from spherejax._core.vectors import dot
 from spherejax.spaces.mesh.charts import MIRRORED
-from spherejax.spaces.mesh.repair import edge_ends
+from spherejax.spaces.mesh.topology import edge_ends
 
 
 @jax.tree_util.register_dataclass
@@ -55,4 +55,5 @@ def build_boundary(vertices: np.ndarray, faces: np.ndarray, links: np.ndarray) -
 
 def _from_segments(segments: Any, points: Any, xp: Any) -> Any:
     relative, along = points - segments[..., 0, :], segments[..., 1, :]
-    return relative - xp.clip(dot(relative, along) / dot(along, along), 0, 1)[..., None] * along
+    square = xp.maximum(dot(along, along), np.finfo(along.dtype).tiny)
+    return relative - (xp.clip(dot(relative, along), 0, square) / square)[..., None] * along

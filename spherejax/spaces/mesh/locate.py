@@ -46,13 +46,14 @@ def locate(mesh: Any, points: Array) -> tuple[Array, Array, Array]:
         return _nearest_on_faces(relative, axes, shapes)
 
     def one(point: Array) -> tuple[Array, Array, Array]:
-        outside = jnp.maximum(jnp.maximum(clusters.low - point, point - clusters.high), 0)
+        fixed = lax.stop_gradient(point)
+        outside = jnp.maximum(jnp.maximum(clusters.low - fixed, fixed - clusters.high), 0)
 
         def visit(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             bounds, best, face = search
             cluster = bounds.argmin()
             members = clusters.members[cluster]
-            squares = nearest_in(members, point)[1]
+            squares = nearest_in(members, fixed)[1]
             face = jnp.where(squares.min() < best, members[squares.argmin()], face)
             bounds = jnp.where(jnp.arange(len(bounds)) == cluster, jnp.inf, bounds)
             return bounds, jnp.minimum(best, squares.min()), face

@@ -16,11 +16,12 @@ from spherejax.spaces.mesh.boundary import Boundary, build_boundary
 from spherejax.spaces.mesh.charts import MIRRORED, build_charts
 from spherejax.spaces.mesh.locate import build_clusters, locate
 from spherejax.spaces.mesh.mover import MOST_CROSSINGS, MeshMover, OnMesh
-from spherejax.spaces.mesh.read import read_mesh
-from spherejax.spaces.mesh.repair import components, double_areas, repair, triangulate
+from spherejax.spaces.mesh.polygons import Polygons, triangulate
+from spherejax.spaces.mesh.reading.files import read_mesh
+from spherejax.spaces.mesh.repair import Given, double_areas, repair
+from spherejax.spaces.mesh.topology import components
 
-_MOST_FACES = 2**26
-_LEAVES = "vertices", "faces", "face_areas", "_charts", "_clusters"
+_LEAVES = "vertices", "faces", "face_areas", "_charts", "_clusters", "_given"
 
 
 @jax.tree_util.register_pytree_node_class
@@ -46,27 +47,27 @@ class Mesh(Space):
     def __init__(self, vertices: Numbers, faces: Numbers) -> None:
         if is_traced(vertices, faces):
             raise TypeError("a Mesh is built on the host: build it outside jit, and pass it in")
-        vertices, polygons = _checked_vertices(vertices), _polygons(faces)
-        triangles = triangulate(polygons)
-        _check_triangles(vertices, triangles)
-        split = sum(len(group) for group in polygons if group.shape[1] > 3)
-        self.vertices, triangles, notes = repair(vertices, triangles)
-        self.faces = triangles.astype(np.int32)
+        points = _checked_vertices(vertices)
+        self._build(points, *triangulate(points, _polygons(faces)))
+
+    def _build(self, vertices: np.ndarray, triangles: np.ndarray, notes: list[str]) -> None:
+        self.vertices, self.faces, self._given, repaired = repair(vertices, triangles)
         self.face_areas = double_areas(self.vertices, self.faces) / 2
         self._charts, widened = build_charts(self.vertices, self.faces)
         self._clusters = build_clusters(self.vertices[self.faces])
-        self.repairs = (
-            *[f"split {split:,} polygons into triangles"] * bool(split),
-            *notes,
-            *widened,
-        )
+        self.repairs = (*notes, *repaired, *widened)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle from release 0.1 knows only the repaired vertices.
+        given = Given(state["faces"], np.arange(len(state["vertices"]), dtype=np.int32))
+        vars(self).update({"_given": given} | state)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Mesh":
-        """Read an OBJ, PLY, STL or OFF file, gzipped or not. It needs the `mesh` extra.
+        """Read an OBJ, PLY, STL or OFF file, or with the `mesh` extra a GIFTI or FreeSurfer one.
 
         Args:
-            path: the file. Its suffix tells its format.
+            path: the file, gzipped or not. Its first bytes or its suffix tell its format.
 
         >>> import os, spherejax as sj
         >>> with open("corner.obj", "w") as file:
@@ -74,7 +75,9 @@ class Mesh(Space):
         >>> sj.Mesh.load("corner.obj").face_areas.tolist()
         [0.5]
         """
-        return cls(*read_mesh(Path(path)))
+        mesh = object.__new__(cls)
+        mesh._build(*read_mesh(Path(path)))
+        return mesh
 
     def __repr__(self) -> str:
         return "the mesh"
@@ -95,6 +98,18 @@ class Mesh(Space):
             raise TypeError("a mesh's boundary is found on the host: take it outside jit")
         arrays = self.vertices, self.faces, self._charts.links
         return build_boundary(*map(np.asarray, arrays))
+
+    @property
+    def origin(self) -> np.ndarray:
+        """A place to start: the middle of the highest face of the largest piece."""
+        pieces, centres = self._pieces(), np.asarray(self.vertices)[self.faces].mean(1)
+        centres = centres[pieces == np.bincount(pieces, self.face_areas).argmax()]
+        return centres[centres[:, 2].argmax()]
+
+    def _pieces(self) -> np.ndarray:
+        """For each face, the first of its piece."""
+        links = np.asarray(self._charts.links)
+        return components(len(self.faces), np.arange(links.size) // 3, links >> 4)
 
     @property
     def n_open_edges(self) -> int:
@@ -118,9 +133,8 @@ class Mesh(Space):
         corners, count = np.asarray(self.vertices)[np.asarray(self.faces)], len(self.faces)
         radii = np.linalg.norm(corners - corners.mean(1, keepdims=True), axis=2).max(1)
         faces, thirds = np.arange(count, dtype=np.int32), np.full(count, 1 / 3, dtype)
-        pieces = components(count, np.repeat(faces, 3), np.asarray(self._charts.links) >> 4)
         middles: Any = faces, (thirds,) * 3, np.zeros(count, bool)
-        return OnMesh(*middles), radii, pieces
+        return OnMesh(*middles), radii, self._pieces()
 
     def _longest_step(self) -> float:
         return float(np.sum(self.face_areas)) / 4
@@ -166,8 +180,8 @@ def _checked_vertices(vertices: Numbers) -> np.ndarray:
     return array
 
 
-def _polygons(faces: Numbers) -> list[np.ndarray]:
-    """The faces as one integer array for each number of corners."""
+def _polygons(faces: Numbers) -> Polygons:
+    """The faces, those with fewer corners first."""
     if isinstance(faces, list | tuple) and all(hasattr(face, "__len__") for face in faces):
         sizes = sorted(set(map(len, faces)))
         groups = [np.array([face for face in faces if len(face) == size]) for size in sizes]
@@ -177,19 +191,4 @@ def _polygons(faces: Numbers) -> list[np.ndarray]:
         raise ValueError("faces must list at least one face, each of three or more vertex indices")
     if any(g.dtype.kind not in "iuf" or (g != np.round(g)).any() for g in groups):
         raise TypeError("faces must hold whole numbers: the indices of vertices")
-    return [group.astype(np.int64) for group in groups]
-
-
-def _check_triangles(vertices: np.ndarray, triangles: np.ndarray) -> None:
-    if len(triangles) > _MOST_FACES:
-        raise ValueError(f"the mesh has {len(triangles):,} faces, and the limit is {_MOST_FACES:,}")
-    if triangles.min() < 0 or triangles.max() >= len(vertices):
-        raise ValueError(
-            f"faces must hold indices from 0 to {len(vertices) - 1}, "
-            f"got {triangles.min()} to {triangles.max()}"
-        )
-    broken = triangles[~np.isfinite(vertices).all(1)[triangles]]
-    if broken.size:
-        raise ValueError(
-            f"vertices must be finite, but vertex {broken[0]} is {vertices[broken[0]]}"
-        )
+    return Polygons(*map(np.concatenate, zip(*map(Polygons.alike, groups), strict=True)))

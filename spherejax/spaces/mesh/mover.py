@@ -14,7 +14,7 @@ from spherejax._core.fence import fenced
 from spherejax._core.parts import Parts
 from spherejax._core.stragglers import until_done
 from spherejax._core.vectors import take
-from spherejax.spaces.mesh.charts import FLIPPED, MIRRORED
+from spherejax.spaces.mesh.charts import FLIPPED, MIRRORED, Forks
 from spherejax.spaces.mover import Mover
 
 MOST_CROSSINGS = 200_000
@@ -116,9 +116,11 @@ class MeshMover(Mover):
 
         index = (ray.corner & 3) + exit_
         edge = fenced(lambda: 3 * (ray.corner >> 2) + jnp.where(index > 2, index - 3, index))
-        link, unfolding = take(charts.links, edge), take(charts.unfoldings, edge)
         _, start, end = _rolled(weights, exit_)
         outward, _, end_rate = _rolled(ray.rates, exit_)
+        table = charts.forks or charts
+        way = _way_on(charts.forks, edge, end, outward) if charts.forks else edge
+        link, unfolding = take(table.links, way), take(table.unfoldings, way)
         inward = unfolding.real.astype(run.dtype) * outward
         end_rate += unfolding.imag.astype(run.dtype) * outward
         # Two faces that are wound alike list their shared edge in opposite orders.
@@ -133,6 +135,18 @@ class MeshMover(Mover):
             ray.touched | ((link & MIRRORED) > 0),
         )
         return parts.chosen(stopped.left > 0, crossed, stopped)
+
+
+def _way_on(forks: Forks, side: Array, along: Array, outward: Array) -> Array:
+    """One of the other faces at an edge, each with equal chance.
+
+    The draw is the low digits of where, and at what angle, the ray meets the edge. So a ray that
+    is traced again, as a wall's search does, takes the same way.
+    """
+    first, count = take(forks.ways, side).T
+    cosine = outward * take(forks.heights, side).astype(outward.dtype)
+    draw = (1021.3 * along - 733.7 * cosine) % 1
+    return first + jnp.clip((draw * count).astype(jnp.int32), 0, count - 1)
 
 
 def _rolled(values: Parts, shift: Array) -> Parts:

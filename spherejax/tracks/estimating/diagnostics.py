@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spherejax.tracks.data import Tracks
+from spherejax.tracks.data import Tracks, named_rows
 from spherejax.tracks.estimating.kernel import log_survival
 from spherejax.tracks.estimating.likelihood import Pairs
 from spherejax.tracks.estimating.uncertainty import Fit
@@ -36,7 +36,9 @@ class Quantiles(NamedTuple):
     observed: np.ndarray
 
 
-def diagnose(tracks: Tracks, pooled: Fit, each: Fit) -> tuple[ByLag, Quantiles, list[str]]:
+def diagnose(
+    tracks: Tracks, pooled: Fit, each: Fit
+) -> tuple[ByLag, Quantiles, np.ndarray, list[str]]:
     steps = Pairs.of(tracks, [1])
     tau = steps.tau(pooled.value)
     chosen = np.linspace(0, len(tau) - 1, min(len(tau), _MOST_STEPS)).round().astype(int)
@@ -44,8 +46,10 @@ def diagnose(tracks: Tracks, pooled: Fit, each: Fit) -> tuple[ByLag, Quantiles, 
     expected = np.sqrt(-2 * np.log1p(-(np.arange(len(chosen)) + 0.5) / len(chosen)))
     quantiles = Quantiles(expected, observed)
     by_lag, trend = _against_lag(tracks, pooled)
-    findings = trend, _shape(quantiles), _jumps(steps.theta, tau), _variety(pooled, each)
-    return by_lag, quantiles, [finding for finding in findings if finding]
+    long_steps = steps.last[_far_too_long(steps.theta, tau)]
+    jumps = _jumps(tracks, long_steps, len(tau))
+    findings = trend, _shape(quantiles), jumps, _variety(pooled, each)
+    return by_lag, quantiles, long_steps, [finding for finding in findings if finding]
 
 
 def _against_lag(tracks: Tracks, pooled: Fit) -> tuple[ByLag, str | None]:
@@ -85,13 +89,24 @@ def _shape(quantiles: Quantiles) -> str | None:
     )
 
 
-def _jumps(theta: np.ndarray, tau: np.ndarray) -> str | None:
-    count = np.count_nonzero(theta**2 > 2 * tau * math.log(1e4 * len(theta)))
-    if not count:
+def _far_too_long(theta: np.ndarray, tau: np.ndarray) -> np.ndarray:
+    """Which steps are, the worst first."""
+    excess = theta**2 / (2 * tau)
+    # One wild fix can inflate the fit until it looks ordinary. The shorter steps are not fooled.
+    moving = excess[excess > 0]
+    scale = min(1, 10 * np.quantile(moving, 0.7)) if len(moving) > 6 else 1
+    long = np.flatnonzero(excess > scale * math.log(1e4 * len(theta)))
+    return long[np.argsort(-excess[long], kind="stable")]
+
+
+def _jumps(tracks: Tracks, ends: np.ndarray, count: int) -> str | None:
+    if not ends.size:
         return None
+    word = "line" if tracks.source else "index"
+    where = "" if tracks.lines is None else f", ending at {named_rows(tracks.lines[ends], word)}"
     return (
-        f"Steps far too long for diffusion: {count:,} of {len(theta):,}. Such flights, outliers "
-        "or wrong links inflate the estimates."
+        f"Steps far too long for diffusion: {ends.size:,} of {count:,}{where}. Such flights, "
+        "outliers or wrong links distort the estimates."
     )
 
 

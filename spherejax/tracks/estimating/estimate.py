@@ -32,7 +32,8 @@ class Estimate:
     """D and the position error along one axis, pooled over tracks, with 95% intervals.
 
     `misfit` has a sentence for each way in which the tracks are not Brownian, and `notes` one
-    for each thing that was assumed or could not be found.
+    for each thing that was assumed or could not be found. `long_steps` indexes the fixes of
+    `tracks` that end a step far too long for diffusion, the worst first.
 
     >>> import numpy as np, spherejax as sj
     >>> lon, lat = np.random.default_rng(0).normal(0, 0.1, (2, 200)).cumsum(1)
@@ -56,6 +57,7 @@ class Estimate:
     by_lag: ByLag = field(repr=False)
     quantiles: Quantiles = field(repr=False)
     tracks: Tracks | None = field(default=None, repr=False)
+    long_steps: np.ndarray | None = field(default=None, repr=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the estimate atomically, as `spherejax tracks` does.
@@ -111,7 +113,7 @@ def estimate(tracks: Tracks) -> Estimate:
             "Successive fixes are no closer than random points of the sphere, so these tracks "
             "do not determine D: take fixes more often."
         )
-    by_lag, quantiles, misfit = diagnose(tracks, pooled, each)
+    by_lag, quantiles, long_steps, misfit = diagnose(tracks, pooled, each)
     return Estimate(
         diffusivity=float(diffusivity),
         interval=tuple(interval.tolist()),
@@ -127,6 +129,7 @@ def estimate(tracks: Tracks) -> Estimate:
         by_lag=by_lag,
         quantiles=quantiles,
         tracks=tracks,
+        long_steps=long_steps,
     )
 
 

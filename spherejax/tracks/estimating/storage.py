@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from spherejax._core.files import atomic_write, header, refuse_to_replace, write_json
+from spherejax._core.text_tables import as_text
 
 
 def save(path: str | os.PathLike[str], fit: Any) -> None:
@@ -48,12 +49,7 @@ def _spreadsheet(fit: Any) -> str:
     ]
     writer.writerow(["track", "n_points", *limits, "unit"])
     names, counts, *numbers = fit.by_track
-    unit = _as_text(fit.unit)
+    unit = as_text(fit.unit)
     for name, count, row in zip(names, counts, np.column_stack(numbers).tolist(), strict=True):
-        writer.writerow([_as_text(name), count, *("" if math.isnan(v) else v for v in row), unit])
+        writer.writerow([as_text(name), count, *("" if math.isnan(v) else v for v in row), unit])
     return text.getvalue()
-
-
-def _as_text(text: str) -> str:
-    """Text that a spreadsheet does not run as a formula."""
-    return f"'{text}" if text.startswith(tuple("=+-@\t\r")) else text

@@ -1,7 +1,7 @@
-"""Tracks as clean arrays: sorted, on the unit sphere, and with a count of what was left out."""
+"""Tracks from arrays of degrees, or of points near a sphere."""
 
-from collections import Counter
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,10 +11,9 @@ from spherejax._core.checks import Numbers, as_floats, is_traced, require, requi
 from spherejax.tracks.data import Tracks
 from spherejax.tracks.reading.dates import seconds_from_text
 from spherejax.tracks.reading.sphere_fit import fit_sphere
+from spherejax.tracks.reading.tidy import Tidy
 
 EARTH_RADIUS = 6371.0088  # the mean radius in km
-NO_TRACK = frozenset({"", "none", "nan", "na", "n/a", "null", "<na>"})
-_SOME_CLASHES, _MANY_CLASHES = 0.05, 0.3
 
 
 def from_lonlat(
@@ -40,17 +39,37 @@ def from_lonlat(
         )
     require("lon", lon, lambda v: ~outside(v, 360), "in degrees, from -360 to 360")
     require("lat", lat, lambda v: ~outside(v, 90), "in degrees, from -90 to 90")
-    radius = as_radius(radius) or EARTH_RADIUS
+    radius = as_radius(radius)
     time, dated = _times(time)
-    degrees, time, track, names, dropped, notes = _tidy(
-        np.stack([lon, lat], 1), time / 3600 if dated else time, track
-    )
+    return on_globe(lon, lat, time / 3600 if dated else time, track, radius)
+
+
+def on_globe(
+    lon: np.ndarray,
+    lat: np.ndarray,
+    hours: np.ndarray,
+    labels: Any,
+    radius: float | None,
+    lines: np.ndarray | None = None,
+) -> Tracks:
+    degrees = np.stack([lon, lat], 1)
+    # A receiver with no fix writes zeros, for both coordinates or for one, or a pole.
+    suspects = [(lon == 0) & (lat == 0), (lon == 0) | (lat == 0) | (abs(lat) == 90)]
+    tidy = Tidy(unit_vectors(lon, lat), hours, labels, lines)
+    tidy.finish(degrees, suspects, divides=False)
+    degrees = degrees[tidy.rows]
     if (abs(degrees).max(0) <= [2 * np.pi, np.pi / 2]).all() and np.ptp(degrees) > 3:
-        notes.append("Longitude and latitude were read as degrees, but are as small as radians.")
-    east, north = np.radians(degrees[:, 0] % 360), np.radians(degrees[:, 1])
-    ring = np.cos(north)
-    points = np.stack([ring * np.cos(east), ring * np.sin(east), np.sin(north)], 1)
-    return Tracks(points, time, track, names, radius, None, "km", "h", dropped, tuple(notes))
+        tidy.notes.append(
+            "Longitude and latitude were read as degrees, but are as small as radians."
+        )
+    return tidy.tracks(radius or EARTH_RADIUS, None, "km", "h")
+
+
+def unit_vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        east, north = np.radians(lon % 360), np.radians(lat)
+        ring = np.cos(north)
+        return np.stack([ring * np.cos(east), ring * np.sin(east), np.sin(north)], 1)
 
 
 def from_xyz(
@@ -77,17 +96,31 @@ def from_xyz(
     points = _doubles("points", points)
     if points.ndim != 2 or points.shape[1] != 3:
         raise ValueError(f"points must have one row of x, y, z a fix, got shape {points.shape}")
+    time, dated = _times(time)
+    units = "length", "s" if dated else "time"
+    return on_vesicle(points, time, track, as_radius(radius), center, units)
+
+
+def on_vesicle(
+    points: np.ndarray,
+    time: np.ndarray,
+    labels: Any,
+    radius: float | None,
+    center: Numbers,
+    units: tuple[str, str],
+    lines: np.ndarray | None = None,
+) -> Tracks:
     if center is not None:
         center = _doubles("center", center)
         if center.shape != (3,) or not np.isfinite(center).all():
             raise ValueError(f"center must be three finite numbers, got {center}")
-    radius = as_radius(radius)
-    time, dated = _times(time)
-    points, time, track, names, dropped, notes = _tidy(points, time, track)
-    center, radius, doubts = fit_sphere(points, center, radius)
-    points = (points - center) / np.linalg.norm(points - center, axis=1, keepdims=True)
-    units = "length", "s" if dated else "time"
-    return Tracks(points, time, track, names, radius, center, *units, dropped, (*notes, *doubts))
+    tidy = Tidy(points, time, labels, lines)
+    tidy.finish(points, [abs(points).sum(1) == 0], divides=labels is not None)
+    center, radius, doubts = fit_sphere(points[tidy.rows], center, radius)
+    tidy.notes += doubts
+    tracks = tidy.tracks(radius, center, *units)
+    outward = tracks.points - center
+    return replace(tracks, points=outward / np.linalg.norm(outward, axis=1, keepdims=True))
 
 
 def outside(degrees: np.ndarray, limit: float) -> np.ndarray:
@@ -125,67 +158,3 @@ def _times(time: Any) -> tuple[np.ndarray, bool]:
         origin: Any = known.min() if known.size else array
         return (array - origin) / np.timedelta64(1, "s"), True
     return _doubles("time", time), False
-
-
-def _labels(track: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The sorted names, and each fix's place among them, or −1 where it has none."""
-    labels = np.asarray(track)
-    if labels.dtype.kind in "iuf":
-        unique, index = np.unique(labels, return_inverse=True)
-        texts = [str(label).removesuffix(".0") for label in unique]
-    else:
-        seen: dict[str, int] = {}
-        index = np.array([seen.setdefault(str(label), len(seen)) for label in labels.flat], int)
-        texts = list(seen)
-    names = sorted(
-        (text for text in texts if text.lower() not in NO_TRACK),
-        key=lambda name: (name.zfill(20) if name.isdigit() else name, name),
-    )
-    rank = {name: place for place, name in enumerate(names)}
-    places = np.array([rank.get(text, -1) for text in texts], int)
-    return np.array(names, object), places[index].reshape(labels.shape)
-
-
-def _tidy(
-    coordinates: np.ndarray, time: np.ndarray, labels: Any
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, int], list[str]]:
-    """The usable fixes in order, the names of their tracks, what was dropped, and any doubts."""
-    count = len(coordinates)
-    names, track = _labels(np.zeros(count, int) if labels is None else labels)
-    for name, array in {"time": time, "track": track}.items():
-        if array.shape != (count,):
-            raise ValueError(f"{name} must have one entry a fix ({count}), got shape {array.shape}")
-    rows, dropped, notes = np.arange(count), Counter[str](), []
-
-    def drop(reason: str, bad: np.ndarray) -> np.ndarray:
-        dropped[reason] += int(bad.sum())
-        return rows[~bad]
-
-    rows = drop("no coordinates", ~np.isfinite(coordinates).all(1))
-    rows = drop("no time", ~np.isfinite(time[rows]))
-    rows = drop("no track id", track[rows] < 0)
-    rows = rows[np.lexsort((time[rows], track[rows]))]
-    repeated = (np.diff(track[rows], prepend=-1) == 0) & (np.diff(time[rows], prepend=0) == 0)
-    # Ties go by position, so that the order of the rows cannot change which one is kept.
-    tied = repeated | np.roll(repeated, -1)
-    ties = rows[tied]
-    rows[tied] = ties[np.lexsort((*coordinates[ties].T, time[ties], track[ties]))]
-    clashes = repeated & (coordinates[rows] != coordinates[np.roll(rows, 1)]).any(1)
-    if (share := clashes.sum() / max(len(rows), 1)) > _SOME_CLASHES:
-        doubt = (
-            f"{share:.0%} of the fixes repeat a time of their track at another place: check that "
-            "--track tells the tracks apart, and that --time has the time of day"
-        )
-        if share > _MANY_CLASHES and labels is None:
-            raise ValueError(doubt)
-        notes.append(doubt + ".")
-    rows = drop("repeated time", repeated)
-    rows = drop("alone in its track", np.bincount(track[rows])[track[rows]] < 2)
-    if not len(rows):
-        reasons = ", ".join(f"{reason}: {n:,}" for reason, n in (+dropped).items()) or "no rows"
-        raise ValueError(
-            f"no track has two usable fixes ({reasons}). Check --track and --time; "
-            "--track none takes all rows as one track"
-        )
-    used, track = np.unique(track[rows], return_inverse=True)
-    return coordinates[rows], time[rows], track, names[used], dict(+dropped), notes

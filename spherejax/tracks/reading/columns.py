@@ -1,31 +1,58 @@
 """Which column is which, from the names that trackers and tag makers give them."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 from spherejax._core.headings import name_and_unit, plain
 
-# In order of preference, as `plain` spells them.
+# In order of preference, as `plain` spells them, and without the name of a clock.
 _NAMES = {
-    "track": "trackid track tracknumber trackno trackname particle particleid trajectory "
-    "trajectoryid traj trajid individuallocalidentifier individualid individual animalid animal "
-    "deployid deploymentid taglocalidentifier tagid tag ptt platformid platformidno platform "
-    "deviceid birdid bird molecule moleculeid id ref",
-    "time": "timestamp datetime dateandtime datetimeutc timestamputc utcdatetime gpsdatetime "
-    "acquisitiontime locdate locationdate positiont time timeutc utctime gmttime gpstime t "
-    "seconds minutes hours days date dateutc utcdate gmtdate ddate frame framenumber",
-    "date": "date dateutc utcdate gmtdate gpsdate locdate day",
+    "track": "trackid spottrackid track tracknumber trackno trackname particle particleid "
+    "trajectory trajectoryid traj trajid individuallocalidentifier individualid individual "
+    "animalid animal deployid deploymentid taglocalidentifier tagid tag ptt platformid "
+    "platformidno platform deviceid birdid bird molecule moleculeid id ref collarid collar "
+    "device instrument tid",
+    "time": "timestamp datetime dateandtime gpsdatetime acquisitiontime locdate locationdate "
+    "positiont time gpstime t seconds minutes hours days date ddate frame framenumber spotframe "
+    "timeindex",
+    "date": "date gpsdate locdate day",
     "lon": "locationlong longitude lon long lng decimallongitude gpslongitude",
     "lat": "locationlat latitude lat decimallatitude gpslatitude",
-    **{axis: f"position{axis} {axis} pos{axis} {axis}pos {axis}position" for axis in "xyz"},
+    **{a: f"position{a} spotposition{a} {a} pos{a} {a}pos {a}position" for a in "xyz"},
     "visible": "visible visibility",
+    "unit": "unit units",
+    "zone": "timezone tz tzone",
+    "lon letter": "ew eorw eastwest ewindicator lonew longew longitudeew londir longitudedirection "
+    "lonhem lonhemisphere longitudehemisphere longituderef",
+    "lat letter": "ns nors northsouth nsindicator latns latitudens latdir latitudedirection "
+    "lathem lathemisphere latitudehemisphere latituderef",
+}
+_CALENDAR = {
+    "year": "year yr yyyy",
+    "month": "month mon mo",
+    "day": "day dd dom",
+    "day of year": "dayofyear doy yday julianday jday",
+    "hour": "hour hr hh",
+    "minute": "minute min mins minutes",
+    "second": "second sec secs seconds ss",
 }
 ROLES = ("track", "time", "lon", "lat", "x", "y", "z")
 SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_CLOCKS = {"utc": "utc|gmt", "local": "local|lmt"}
 
 
 def find_columns(header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, list[int]]:
     """For each role that this row names, the columns that have the best name for it."""
     stems = [name_and_unit(heading)[0] for heading in header]
+    spellings = [
+        {re.sub("|".join(_CLOCKS.values()), "", name) for name in (stem, plain(heading))} | {stem}
+        for stem, heading in zip(stems, header, strict=True)
+    ]
+
+    def named(names: str) -> list[int]:
+        tries = ([i for i, some in enumerate(spellings) if name in some] for name in names.split())
+        return next(filter(None, tries), [])
+
     found = {}
     for role, names in _NAMES.items():
         if role in chosen:
@@ -35,17 +62,53 @@ def find_columns(header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, 
                 [i for i, heading in enumerate(header) if plain(heading) == plain(wanted) != ""],
                 [i for i, stem in enumerate(stems) if stem == plain(wanted) != ""],
             ]
-        else:
-            tries = [[i for i, stem in enumerate(stems) if stem == name] for name in names.split()]
-        if matches := next(filter(None, tries), None):
+        if matches := next(filter(None, tries), None) if role in chosen else named(names):
             found[role] = matches
+    calendar = {part: matches for part, names in _CALENDAR.items() if (matches := named(names))}
+    if "year" in calendar and ({"month", "day"} <= calendar.keys() or "day of year" in calendar):
+        if found.get("date") == calendar.get("day"):
+            found.pop("date", None)
+        if "time" not in chosen and found.get("time") in (None, *calendar.values()):
+            found["time"] = calendar["year"]
+        found |= calendar
+    elif "date" in found and found.get("time") in (found["date"], *calendar.values()):
+        found |= {"time": found["date"], **calendar} if "hour" in calendar else {}
+    _keep_to_one_clock(found, header)
+    return _one_kind_of_place(found, header, chosen)
+
+
+def _keep_to_one_clock(found: dict[str, list[int]], header: Sequence[str]) -> None:
+    """Of two clocks take UTC, which never changes, unless only the other one has a date."""
+    clocks = [
+        next((k for k, marks in _CLOCKS.items() if re.search(marks, plain(h))), "") for h in header
+    ]
+    timing = [role for role in ("time", "date", *_CALENDAR) if role in found]
+    for clock in "utc", "", "local":
+        on_it = {role: [i for i in found[role] if clocks[i] == clock] for role in timing}
+        if all(on_it.values()):
+            found |= on_it
+            return
+    for role in timing:
+        found[role] = [i for i in found[role] if clocks[i] == "utc"] or found[role]
+
+
+def _one_kind_of_place(
+    found: dict[str, list[int]], header: Sequence[str], chosen: Mapping[str, str]
+) -> dict[str, list[int]]:
     cartesian = chosen.keys() & {"x", "y", "z"} or not (
         chosen.keys() & {"lon", "lat"} or {"lon", "lat"} <= found.keys()
     )
-    if cartesian and not found.keys() & {"x", "y", "z"}:
-        return found
-    unused = ("lon", "lat") if cartesian else ("x", "y", "z")
-    return {role: matches for role, matches in found.items() if role not in unused}
+    if cartesian and found.keys() & {"x", "y", "z"}:
+        return {role: columns for role, columns in found.items() if role[:3] not in ("lon", "lat")}
+    for role in found.keys() & {"lon", "lat"}:
+        last = max(found[role])
+        parts = {name_and_unit(header[i])[1]: i for i in found[role]}
+        if len(parts) == len(found[role]) and {"deg", "min"} <= set(parts) <= {"deg", "min", "s"}:
+            found[role] = [parts.pop("deg")]
+            found |= {f"{role} {unit}": [i] for unit, i in parts.items()}
+        if last + 1 < len(header) and header[last + 1].strip():
+            found[f"{role} neighbour"] = [last + 1]  # which may hold its letters, under any name
+    return {role: matches for role, matches in found.items() if role not in ("x", "y", "z")}
 
 
 def missing_roles(found: Mapping[str, object], chosen: Mapping[str, str]) -> list[str]:

@@ -10,13 +10,14 @@ import numpy as np
 
 from spherejax._core.checks import import_extra
 from spherejax._core.numerals import is_missing
+from spherejax.tracks.reading.zones import with_offset, without_zone
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _MONTHS = "january february march april may june july august september october november december"
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?", re.A)
 _CLOCK = re.compile(
     r"(?:(?<=\d)t|(?<![\d:]))(\d\d?)(:\d\d(?::\d\d(?:[.,]\d+)?)?)(?![\d:])"
-    r"\s*(?:([ap])\.?m\b\.?)?\s*(z|utc|gmt)?\s*([+-]\d\d(?::?\d\d)?(?![\d/-]))?"
+    r"\s*(?:([ap])\.?m\b\.?)?\s*(z|utc|gmt)?\s*([+-]\d\d?(?::?\d\d)?(?![\d/-]))?"
 )
 _COMPACT = re.compile(r"^(\d{8})[t _]?(\d\d)(\d\d)(\d\d)")
 _WEEKDAY = re.compile(r"\b(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?\b")
@@ -34,6 +35,7 @@ def seconds_from_text(
     stamps: list[str | None] = []
     zoned: dict[bool, int] = {}
     days: dict[str, int] = {}
+    named: dict[int, str] = {}
     respelled = []
     for row, cell in enumerate(cells):
         if match := _ISO.fullmatch(cell):
@@ -42,15 +44,26 @@ def seconds_from_text(
         elif is_missing(cell):
             stamps.append(None)
         else:
-            day, clock, zone = _split(cell)
+            text, name = without_zone(cell)
+            day, clock, zone = _split(text)
             stamps.append(clock + zone)
-            zoned.setdefault(bool(zone), row)
+            zoned.setdefault(bool(zone or name), row)
+            if name and not zone:
+                named[row] = name
             respelled.append((row, days.setdefault(day, row)))
     iso_days = _read_days(days, order, refuse)
     if len(zoned) > 1:
         raise refuse(zoned[False], "has no time zone, but other times have: give all or none one")
     for row, example in respelled:
         stamps[row] = f"{iso_days[example]}T{stamps[row]}"
+    # Times with an offset count as one more zone.
+    names = set(named.values()) | ({""} if len(named) < len(stamps) - stamps.count(None) else set())
+    for row, name in named.items():
+        stamps[row] = with_offset(str(stamps[row]), name, names)
+        if stamps[row] is None:
+            raise refuse(
+                row, f"is in a zone, {name}, that is unknown or ambiguous: write it as +01:00"
+            )
     moments = pandas.to_datetime(stamps, format="ISO8601", utc=True, errors="coerce")
     for row in np.flatnonzero(moments.isna()).tolist():
         if stamps[row] is not None:
@@ -72,6 +85,7 @@ def _split(cell: str) -> tuple[str, str, str]:
     hour = int(hours)
     if half and hour <= 12:
         hour = hour % 12 + 12 * (half == "p")
+    offset = offset and re.sub(r"^([+-])(\d)(?=$|:|\d\d$)", r"\g<1>0\2", offset)
     day = f"{text[: match.start()]} {text[match.end() :]}"
     return day, f"{hour:02}{rest.replace(',', '.')}", offset or ("Z" if utc else "")
 

@@ -5,26 +5,26 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
 
-from spherejax._core.checks import Numbers
-from spherejax._core.headings import plain
-from spherejax._core.numerals import is_missing, looks_numeric, read_numbers
+from spherejax._core.checks import Numbers, require_positive, require_scalar
+from spherejax._core.headings import plain, unit_named
+from spherejax._core.numerals import is_missing
 from spherejax.tracks.data import Tracks
-from spherejax.tracks.reading.arrays import as_radius, from_lonlat, from_xyz, outside
+from spherejax.tracks.reading import identities
+from spherejax.tracks.reading.angles import read_degrees
+from spherejax.tracks.reading.arrays import as_radius, on_globe, on_vesicle, unit_vectors
 from spherejax.tracks.reading.columns import ROLES, SECONDS
 from spherejax.tracks.reading.dates import DATE_ORDERS, seconds_from_text
-from spherejax.tracks.reading.table import Table, read_table
+from spherejax.tracks.reading.table import SPARE, Table, read_table
+from spherejax.tracks.reading.times import holds_dates, in_hours, with_whole_times
 
 _SHOWN = {"true", "t", "yes", "y", "1", "10", "", "na", "wahr", "vrai", "verdadero", "waar"}
 _HIDDEN = {"false", "f", "no", "n", "0", "00", "falsch", "faux", "falso", "onwaar"}
-_UNIX_TIMES = (5e8, 2e9)  # the years 1985 to 2033
 
 
 def read(
@@ -35,6 +35,7 @@ def read(
     center: Numbers = None,
     date_order: str | None = None,
     time_unit: str | None = None,
+    frame_time: float | None = None,
 ) -> Tracks:
     """Tracks from a table of longitude and latitude, or of x, y and z, with a time for each fix.
 
@@ -44,6 +45,7 @@ def read(
         radius, center: as in `from_lonlat` and `from_xyz`.
         date_order: "dmy", "mdy" or "ymd", for dates that do not show it.
         time_unit: "ms", "s", "min", "h" or "d", for times that are plain numbers.
+        frame_time: for times that count frames, the time between two: in `time_unit`, or seconds.
 
     >>> import os, spherejax as sj
     >>> rows = "id,time,lon,lat", "a,0,10,50", "a,1,10.1,50.1", "a,2,10.3,50"
@@ -62,16 +64,41 @@ def read(
     _check_choice("date_order", date_order, DATE_ORDERS)
     _check_choice("time_unit", time_unit, tuple(SECONDS))
     radius = as_radius(radius)
+    if frame_time is not None:
+        require_scalar(frame_time=frame_time)
+        require_positive(frame_time=frame_time)
     try:
-        table = read_table(Path(path), chosen)
-        tracks = _interpret(table, radius, center, date_order, time_unit)
-        tracks = replace(tracks, source=Path(path).resolve())
+        table = with_whole_times(_visible_rows(read_table(Path(path), chosen)))
+        notes, headings = (
+            list(table.notes),
+            {r: h for r, h in table.headings.items() if r in (*ROLES, "visible")},
+        )
+        time, time_unit = _times(table, date_order, time_unit, frame_time)
+        if "lon" in table.cells:
+            if center is not None:
+                raise ValueError(
+                    "--center is for x, y and z, but the file has longitude and latitude"
+                )
+            time, degrees = in_hours(table, time, time_unit, notes), read_degrees(table, notes)
+            places = unit_vectors(*degrees)
+        else:
+            places = np.stack([table.numbers(axis) for axis in "xyz"], 1)
+        labels = _labels(table, "track", notes) if "track" in table.cells else None
+        if "track" not in chosen and identities.needs_a_better_id(labels, time):
+            spares = _visible_rows(read_table(Path(path), chosen, with_spares=True))
+            labels = _better_labels(spares, labels, places, time, headings, notes)
+        lines = np.array(table.lines)
+        if "lon" in table.cells:
+            tracks = on_globe(*degrees, time, labels, radius, lines)
+        else:
+            units = _length_unit(table), time_unit or "time"
+            tracks = on_vesicle(places, time, labels, radius, center, units, lines)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    if "track" not in table.cells and "track" not in chosen:
-        alone = "No column of track ids was recognised, so all rows are one track (see --track)."
-        return replace(tracks, notes=(alone, *tracks.notes))
-    return tracks
+    dropped, notes = dict(table.dropped + Counter(tracks.dropped)), [*notes, *tracks.notes]
+    return replace(
+        tracks, dropped=dropped, notes=tuple(notes), columns=headings, source=Path(path).resolve()
+    )
 
 
 def _check_choice(name: str, value: str | None, allowed: tuple[str, ...]) -> None:
@@ -79,41 +106,58 @@ def _check_choice(name: str, value: str | None, allowed: tuple[str, ...]) -> Non
         raise ValueError(f"{name} must be one of {', '.join(allowed)}, got {value!r}")
 
 
-def _interpret(
-    table: Table, radius: float | None, center: Numbers, order: str | None, time_unit: str | None
-) -> Tracks:
-    notes = list(table.notes)
-    table = _with_whole_times(_visible_rows(table))
-    axes = ("lon", "lat") if "lon" in table.cells else ("x", "y", "z")
-    dated = _holds_dates(table.cells["time"])
-    numeric = {role: table.cells[role] for role in (axes if dated else (*axes, "time"))}
-    numbers = read_numbers(numeric, table.separator, table.where)
+def _times(
+    table: Table, order: str | None, unit: str | None, frame_time: float | None
+) -> tuple[np.ndarray, str]:
+    """As numbers, and their unit if it is known."""
+    cells, dated = table.cells["time"], holds_dates(table.cells["time"])
+    if frame_time is not None and (dated or table.units["time"] in SECONDS):
+        raise ValueError(
+            f"--frame-time is for times that count frames, but {table.headings['time']} has "
+            "times of its own: name the column of frames with --time"
+        )
     if dated:
-        time = seconds_from_text(table.cells["time"], partial(table.where, "time"), order)
-        time_unit = "s"
-    else:
-        time, time_unit = numbers["time"], time_unit or table.units["time"]
-    labels = _labels(table, notes) if "track" in table.cells else None
-    if "lon" in axes:
-        if center is not None:
-            raise ValueError("--center is for x, y and z, but the file has longitude and latitude")
-        hours = _hours(table, time, time_unit, notes)
-        lon, lat = _degrees(table, "lon", numbers, 360), _degrees(table, "lat", numbers, 90)
-        tracks = from_lonlat(lon, lat, hours, labels, radius=radius)
-    else:
-        units = {table.units[axis] for axis in axes} - {""}
-        if len(units) > 1:
-            raise ValueError(f"x, y and z must have one unit, but have {', '.join(sorted(units))}")
-        points = np.stack([numbers[axis] for axis in axes], 1)
-        tracks = from_xyz(points, time, labels, radius=radius, center=center)
-        length_unit = units.pop() if units else "length"
-        tracks = replace(tracks, length_unit=length_unit, time_unit=time_unit or "time")
-    return replace(
-        tracks,
-        dropped=dict(table.dropped + Counter(tracks.dropped)),
-        notes=(*notes, *tracks.notes),
-        columns=table.headings,
+        return seconds_from_text(cells, partial(table.where, "time"), order), "s"
+    time = table.numbers("time")
+    if frame_time is not None:
+        return time * frame_time, unit or "s"
+    return time, unit or table.units["time"]
+
+
+def _length_unit(table: Table) -> str:
+    """From the headings, or from a column of units as Imaris has."""
+    listed = {unit_named(cell) for cell in set(table.cells.get("unit", ())) if not is_missing(cell)}
+    units = {table.units[axis] for axis in "xyz"} - {""} or listed - {"", "frame", *SECONDS}
+    if len(units) > 1:
+        raise ValueError(f"x, y and z must have one unit, but have {', '.join(sorted(units))}")
+    return units.pop() if units else "length"
+
+
+def _better_labels(
+    table: Table,
+    labels: np.ndarray | None,
+    places: np.ndarray,
+    time: np.ndarray,
+    headings: dict[str, str],
+    notes: list[str],
+) -> np.ndarray | None:
+    """With a column that the motion shows to hold ids, in place of the named one or beside it."""
+    within = np.zeros(len(time), int) if labels is None else identities.codes(labels)
+    refines = 0 < within.max() < len(time) - 1
+    spares = {role: cells for role, cells in table.cells.items() if role.startswith(SPARE)}
+    role = identities.best_column(spares, within * refines, places, time)
+    if role is None:
+        if labels is None:
+            notes.append(
+                "No column of track ids was recognised, so all rows are one track (see --track)."
+            )
+        return labels
+    name, found = table.headings[role], _labels(table, role, notes)
+    notes.append(
+        f"The column {name[:60]!r} tells tracks apart, so it was used as an id (see --track)."
     )
+    headings["track"] = f"{name} + {headings['track']}" if refines else name
+    return found + "/" + labels if refines else found
 
 
 def _visible_rows(table: Table) -> Table:
@@ -135,82 +179,9 @@ def _visible_rows(table: Table) -> Table:
     )
 
 
-def _with_whole_times(table: Table) -> Table:
-    """Join a column of days to a column that has only the time of day."""
-    cells, headings = dict(table.cells), dict(table.headings)
-    days, heading = cells.pop("date", None), headings.pop("date", None)
-    if days is not None and heading != headings["time"]:
-        clocks = _examples(cells["time"])
-        if all(re.fullmatch(r"\d\d?:[\d:.,]+[ a-zA-Z.]*([+-][\d:]+)?", cell) for cell in clocks):
-            cells["time"] = [
-                "" if is_missing(day) or is_missing(clock) else f"{day} {clock}"
-                for day, clock in zip(days, cells["time"], strict=True)
-            ]
-            headings["time"] = f"{heading} + {headings['time']}"
-        elif "lon" in cells and len(set(days)) > 1 and _may_be_clocks(cells["time"], days):
-            raise ValueError(
-                f"the time may be in {heading} or in {headings['time']}, or split between them: "
-                "keep one column with the whole time, or write the time of day as 13:45:00"
-            )
-    return table._replace(cells=cells, headings=headings)
-
-
-def _may_be_clocks(times: list[str], days: list[str]) -> bool:
-    """Whether these are numbers that start again each day, such as 13.75 or 134500."""
-    if not all(map(looks_numeric, _examples(times))):
-        return False
-    spans: dict[str, list[float]] = {}
-    for day, time in zip(days, times, strict=True):
-        with suppress(ValueError):
-            spans.setdefault(day, []).append(float(time.replace(",", ".")))
-    ordered = sorted((min(span), max(span)) for span in spans.values() if span)
-    return any(later[0] <= earlier[1] for earlier, later in pairwise(ordered))
-
-
-def _examples(cells: list[str]) -> list[str]:
-    return list(islice((cell.strip() for cell in cells if not is_missing(cell)), 50))
-
-
-def _holds_dates(cells: list[str]) -> bool:
-    examples = _examples(cells)
-    compact = r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d( ?[0-2]\d[0-5]\d[0-5]\d)?"
-    if examples and all(re.fullmatch(compact, cell) for cell in examples):
-        return True
-    return 2 * sum(map(looks_numeric, examples)) < len(examples)
-
-
-def _hours(table: Table, time: np.ndarray, unit: str | None, notes: list[str]) -> np.ndarray:
-    known = time[np.isfinite(time)]
-    if not known.size:
-        return time
-    if not unit:
-        for guess in ("s", "ms"):
-            since = known * SECONDS[guess]
-            if _UNIX_TIMES[0] < since.min() and since.max() < _UNIX_TIMES[1]:
-                notes.append(f"The times were read as Unix times in {guess} (see --time-unit).")
-                unit = guess
-    if unit not in SECONDS:
-        raise ValueError(
-            f"the times in {table.headings['time']} are plain numbers such as {known[0]:.10g}: "
-            f"give --time-unit, one of {', '.join(SECONDS)} (d for a spreadsheet's serial dates)"
-        )
-    return (time - known.min()) * SECONDS[unit] / 3600
-
-
-def _degrees(table: Table, role: str, numbers: dict[str, np.ndarray], limit: float) -> np.ndarray:
-    degrees = np.degrees(numbers[role]) if table.units[role] == "rad" else numbers[role]
-    if (bad := outside(degrees, limit)).any():
-        row = int(bad.argmax())
-        raise ValueError(
-            f"{table.where(role, row)}: {table.cells[role][row]} is not in degrees from -{limit} "
-            f"to {limit}. Correct or empty the cell, or check --lon and --lat"
-        )
-    return degrees
-
-
-def _labels(table: Table, notes: list[str]) -> np.ndarray:
+def _labels(table: Table, role: str, notes: list[str]) -> np.ndarray:
     """The track ids, with the spellings that look the same made the same."""
-    cells = table.cells["track"]
+    cells = table.cells[role]
     names = {
         cell: re.sub(
             r"^(-?\d+)[.,]0+$", r"\1", " ".join(unicodedata.normalize("NFKC", cell).split())

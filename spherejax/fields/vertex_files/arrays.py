@@ -1,0 +1,157 @@
+"""Values in the formats that hold arrays: NumPy, PLY, GIFTI and FreeSurfer's.
+
+Each has `values`, (vertices, channels), their `names`, and `encoded`, which gives the same file
+with other values. Whole numbers become floats, as a mean is not whole.
+"""
+
+import io
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from spherejax._core.checks import import_extra
+from spherejax.spaces.mesh.reading import cortex
+from spherejax.spaces.mesh.reading.ply import Column, parse_ply, ply_bytes
+
+_GEOMETRY = re.compile(r"n?[xyz]|normal_[xyz]|(texture_)?[stuv]|flags")
+_COLOUR = re.compile(r"(diffuse_)?(red|green|blue|alpha)")
+
+
+def chosen(names: Sequence[str], wanted: Sequence[str], default: Sequence[int]) -> list[int]:
+    """The places of the wanted columns, each given by its name or its number from 1."""
+    places = []
+    for name in wanted:
+        matches = [i for i, other in enumerate(names) if other.strip() == name.strip()]
+        if not matches and name.isdecimal() and 1 <= int(name) <= len(names):
+            matches = [int(name) - 1]
+        if not matches:
+            raise ValueError(f"it has no column {name!r} among {ascii(list(names))[:200]}")
+        places += matches
+    if not (places or default):
+        raise ValueError(f"it has no column of values among {ascii(list(names))[:200]}")
+    return list(dict.fromkeys(places or default))
+
+
+def _as_float(dtype: np.dtype) -> np.dtype:
+    return dtype if dtype.kind == "f" else np.dtype(np.float32 if dtype.itemsize < 4 else float)
+
+
+class _Columns:
+    """A format whose content is one array, with a row for each vertex."""
+
+    def __init__(self, table: np.ndarray, wanted: Sequence[str], names: Sequence[str] = ()) -> None:
+        if table.dtype.kind not in "biuf" or not table.ndim or not table.size:
+            raise ValueError(f"it must hold real numbers, but has {table.shape} of {table.dtype}")
+        self._shape, self._table = table.shape, table.reshape(len(table), -1)
+        names = names or [str(n + 1) for n in range(self._table.shape[1])]
+        self._places = chosen(names, wanted, range(len(names)))
+        self.names = [names[i] for i in self._places]
+        self.values = self._table[:, self._places].astype(float)
+
+    def _with(self, values: np.ndarray) -> np.ndarray:
+        table = self._table.astype(_as_float(self._table.dtype))
+        table[:, self._places] = values
+        return table.reshape(self._shape)
+
+
+class ArrayFile(_Columns):
+    def __init__(self, data: bytes, wanted: Sequence[str]) -> None:
+        super().__init__(np.load(io.BytesIO(data), allow_pickle=False), wanted)
+
+    def encoded(self, values: np.ndarray) -> bytes:
+        np.save(file := io.BytesIO(), self._with(values))
+        return file.getvalue()
+
+
+class PlyFile:
+    def __init__(self, data: bytes, wanted: Sequence[str]) -> None:
+        self._ply = parse_ply(data)
+        vertex = self._ply.elements.get("vertex", {})
+        names = [name for name, column in vertex.items() if column.lengths is None]
+        others = [i for i, name in enumerate(names) if not _GEOMETRY.fullmatch(name)]
+        measured = [i for i in others if not _COLOUR.fullmatch(names[i])]
+        self.names = [names[i] for i in chosen(names, wanted, measured or others)]
+        self.values = np.stack([vertex[name].values for name in self.names], 1).astype(float)
+
+    def encoded(self, values: np.ndarray) -> bytes:
+        vertex = dict(self._ply.elements["vertex"])
+        for name, column in zip(self.names, values.T, strict=True):
+            dtype = vertex[name].values.dtype
+            is_shade = dtype.kind != "f" and _COLOUR.fullmatch(name)
+            stored = np.rint(column).astype(dtype) if is_shade else column.astype(_as_float(dtype))
+            vertex[name] = Column(stored)
+        return ply_bytes(self._ply._replace(elements=self._ply.elements | {"vertex": vertex}))
+
+
+class GiftiFile(_Columns):
+    def __init__(self, data: bytes, wanted: Sequence[str]) -> None:
+        self._data, image = data, cortex.parse_gifti(data)
+        if image.get_arrays_from_intent("label"):
+            raise ValueError("it holds labels, which have no mean")
+        if image.get_arrays_from_intent("node index"):
+            raise ValueError("it lists only some vertices: save a value for each")
+        arrays = self._arrays(image)
+        if not arrays:
+            raise ValueError("it holds no values: a surface belongs after --mesh")
+        if len({len(array.data) for array in arrays}) > 1:
+            raise ValueError("its arrays differ in length")
+        table = np.column_stack([array.data.reshape(len(array.data), -1) for array in arrays])
+        names = [array.meta.get("Name") or str(n + 1) for n, array in enumerate(arrays)]
+        super().__init__(table, wanted, names if len(names) == table.shape[1] else ())
+
+    @staticmethod
+    def _arrays(image: Any) -> list[Any]:
+        shape = [
+            id(a) for kind in ("pointset", "triangle") for a in image.get_arrays_from_intent(kind)
+        ]
+        return [array for array in image.darrays if id(array) not in shape]
+
+    def encoded(self, values: np.ndarray) -> bytes:
+        image, table, used = cortex.parse_gifti(self._data), self._with(values), 0
+        float_code = import_extra("nibabel.nifti1", "mesh").data_type_codes.code["float32"]
+        for array in self._arrays(image):
+            part = table[:, used : (used := used + array.data[0].size)]
+            array.data, array.datatype = part.reshape(array.data.shape).astype("f4"), float_code
+        return bytes(image.to_bytes())
+
+
+class MorphFile(_Columns):
+    """FreeSurfer's curv format, as in lh.thickness."""
+
+    def __init__(self, data: bytes, wanted: Sequence[str]) -> None:
+        if not cortex.holds_freesurfer_values(data):
+            raise ValueError("it is cut short, or is a surface, which belongs after --mesh")
+        self._faces = int.from_bytes(data[7:11], "big", signed=True)
+        with cortex.scratch_file() as path:
+            path.write_bytes(data)
+            super().__init__(
+                import_extra("nibabel.freesurfer", "mesh").read_morph_data(path), wanted
+            )
+
+    def encoded(self, values: np.ndarray) -> bytes:
+        file = io.BytesIO()
+        import_extra("nibabel.freesurfer", "mesh").write_morph_data(file, values[:, 0], self._faces)
+        return file.getvalue()
+
+
+class MghFile(_Columns):
+    """FreeSurfer's volumes, which hold a surface's values as (vertices, 1, 1, frames)."""
+
+    def __init__(self, data: bytes, wanted: Sequence[str]) -> None:
+        self._data, image = data, self._image(data)
+        volume = np.asarray(image.dataobj)
+        # A long row of vertices may be folded over the three axes, the first running fastest.
+        super().__init__(volume.reshape(np.prod(volume.shape[:3]), -1, order="F"), wanted)
+
+    @staticmethod
+    def _image(data: bytes) -> Any:
+        return import_extra("nibabel", "mesh").MGHImage.from_bytes(data)
+
+    def encoded(self, values: np.ndarray) -> bytes:
+        old = self._image(self._data)
+        volume = self._with(values).reshape(old.shape, order="F").astype(np.float32)
+        image = type(old)(volume, old.affine, old.header)
+        image.set_data_dtype(np.float32)
+        return bytes(image.to_bytes())

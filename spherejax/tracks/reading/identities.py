@@ -1,0 +1,75 @@
+"""Which column tells the tracks apart, by what it does to the steps.
+
+Merged tracks jump to and fro. A column of ids ends that: where its value changes from one fix to
+the next, the last fix with the same value is nearer. The quality of a fix, say, does not.
+"""
+
+import numpy as np
+
+_MOSTLY = 0.8
+_APART = 10  # times the longer steps: a jump from one track to the next
+_FEWEST_FIXES = 3  # a track, on average
+
+
+def needs_a_better_id(labels: np.ndarray | None, time: np.ndarray) -> bool:
+    """Whether there are no ids, or they are all alike, all different, or often at two places."""
+    if labels is None:
+        return True
+    track = codes(labels)
+    order = np.lexsort((time, track))
+    repeats = (np.diff(track[order]) == 0) & (np.diff(time[order]) == 0)
+    return bool(track.max() in (0, len(track) - 1) or repeats.sum() > 0.05 * len(track))
+
+
+def codes(labels: np.ndarray | list[str]) -> np.ndarray:
+    seen: dict[str, int] = {}
+    return np.array([seen.setdefault(label, len(seen)) for label in labels])
+
+
+def best_column(
+    candidates: dict[str, list[str]], within: np.ndarray, places: np.ndarray, time: np.ndarray
+) -> str | None:
+    """The one that best splits the groups `within` into tracks, if any does."""
+    usable = np.isfinite(places).all(1) & np.isfinite(time)
+    if usable.sum() < 2 * _FEWEST_FIXES:
+        return None
+    places, time, within = places[usable], time[usable], within[usable]
+    before, merged = _steps(within, places, time)
+    size, costs = np.linalg.norm(np.ptp(places, axis=0)), {}
+    for name, cells in candidates.items():
+        track = np.unique(within * len(cells) + codes(cells)[usable], return_inverse=True)[1]
+        changes = (before >= 0) & (track != track[before])
+        if not changes.any() or _FEWEST_FIXES * (track.max() + 1) > len(track):
+            continue
+        last, own = _steps(track, places, time)
+        known = last >= 0
+        if not own[known].any():
+            continue
+        at_once = (time == time[before]) & (merged > 0)
+        nearer = np.where(
+            known, (own < merged) | at_once, merged > _APART * np.quantile(own[known], 0.9)
+        )
+        # A track's first fix is weak evidence, as tracks often set out from one place.
+        judged = changes & known if (changes & known).sum() >= _FEWEST_FIXES else changes
+        clashes = (known & (time == time[last]) & (own > 0)).mean()
+        if _is_the_rule(nearer[judged], track[judged]) and clashes < 1 - _MOSTLY:
+            floor = np.quantile(merged[merged > 0], 0.01) if (merged > 0).any() else size
+            costs[name] = np.log(np.where(known, own, size) + floor / 100).sum()
+    return min(costs, key=costs.__getitem__, default=None)
+
+
+def _is_the_rule(nearer: np.ndarray, track: np.ndarray) -> bool:
+    """Beyond chance, which gives at most a half, and not for one value alone, such as "nest"."""
+    wins = np.bincount(track, nearer)[track] > np.bincount(track)[track] / 2
+    sure = nearer.all() or nearer.mean() > 0.5 + max(1.5 / np.sqrt(nearer.size), 0.1)
+    return bool(sure and wins.mean() >= _MOSTLY)
+
+
+def _steps(
+    track: np.ndarray, places: np.ndarray, time: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each fix the one before it in its track, or −1, and the distance to that."""
+    order = np.lexsort((time, track))
+    before = np.empty_like(order)
+    before[order] = np.where(np.diff(track[order], prepend=-1) == 0, np.roll(order, 1), -1)
+    return before, np.linalg.norm(places - places[before], axis=1) * (before >= 0)

@@ -1,0 +1,132 @@
+"""The usable fixes in order, with a count of what was left out, and any doubts."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from spherejax.tracks.data import Tracks, named_rows
+from spherejax.tracks.reading.mending import branches, failed_fixes
+
+_NO_TRACK = frozenset({"", "none", "nan", "na", "n/a", "null", "<na>"})
+_SOME_CLASHES, _MANY_CLASHES = 0.05, 0.3
+
+
+class Tidy:
+    def __init__(
+        self, places: np.ndarray, time: np.ndarray, labels: Any, lines: np.ndarray | None
+    ) -> None:
+        count = len(places)
+        self._names, self._track = _labels(np.zeros(count, int) if labels is None else labels)
+        for name, array in {"time": time, "track": self._track}.items():
+            if array.shape != (count,):
+                raise ValueError(
+                    f"{name} must have one entry a fix ({count}), got shape {array.shape}"
+                )
+        self._places, self._time, self._labelled = places, time, labels is not None
+        self._lines: np.ndarray = np.arange(count) if lines is None else lines
+        self._word = "index" if lines is None else "line"
+        self.rows, self._dropped, self.notes = np.arange(count), Counter[str](), list[str]()
+
+    def finish(self, coordinates: np.ndarray, suspects: list[np.ndarray], divides: bool) -> None:
+        """`suspects` mark the fixes whose coordinates may stand for a failure."""
+        track, time = self._track, self._time
+        self._drop("no coordinates", ~np.isfinite(coordinates).all(1))
+        self._drop("no time", ~np.isfinite(time[self.rows]))
+        self._drop("no track id", track[self.rows] < 0)
+        self.rows = self.rows[np.lexsort((time[self.rows], track[self.rows]))]
+        # Ties go by position, so that the order of the rows cannot change which one is kept.
+        repeated = self._repeated()
+        ties = self.rows[tied := repeated | np.roll(repeated, -1)]
+        self.rows[tied] = ties[np.lexsort((*coordinates[ties].T, time[ties], track[ties]))]
+        self._drop_failed(suspects)
+        self._drop(
+            "repeated time",
+            self._repeated() & ~np.diff(coordinates[self.rows], axis=0, prepend=np.nan).any(1),
+        )
+        if divides and len(self.rows):
+            self._part_branches()
+        self._drop_clashes()
+        self._drop("alone in its track", np.bincount(track[self.rows])[track[self.rows]] < 2)
+        if not len(self.rows):
+            reasons = ", ".join(f"{why}: {n:,}" for why, n in (+self._dropped).items()) or "no rows"
+            raise ValueError(
+                f"no track has two usable fixes ({reasons}). Check --track and --time; "
+                "--track none takes all rows as one track"
+            )
+
+    def tracks(self, radius: float, center: Any, length_unit: str, time_unit: str) -> Tracks:
+        used, track = np.unique(self._track[self.rows], return_inverse=True)
+        fixes = self._places[self.rows], self._time[self.rows], track, self._names[used]
+        findings = dict(+self._dropped), tuple(self.notes)
+        return Tracks(
+            *fixes, radius, center, length_unit, time_unit, *findings, lines=self._lines[self.rows]
+        )
+
+    def _drop(self, reason: str, bad: np.ndarray) -> None:
+        self._dropped[reason] += int(bad.sum())
+        self.rows = self.rows[~bad]
+
+    def _fixes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._places[self.rows], self._time[self.rows], self._track[self.rows]
+
+    def _repeated(self) -> np.ndarray:
+        track, time = self._track[self.rows], self._time[self.rows]
+        return (np.diff(track, prepend=-1) == 0) & (np.diff(time, prepend=0) == 0)
+
+    def _drop_failed(self, suspects: list[np.ndarray]) -> None:
+        before = self.rows
+        for suspect in suspects:
+            if suspect[self.rows].any():
+                self._drop("impossible fix", failed_fixes(suspect[self.rows], *self._fixes()))
+        if len(self.rows) < len(before):
+            where = named_rows(np.sort(self._lines[np.setdiff1d(before, self.rows)]), self._word)
+            self.notes.append(
+                f"Failed fixes, at 0 or a pole and far from their track, were dropped: {where}."
+            )
+
+    def _part_branches(self) -> None:
+        branch = branches(*self._fixes(), self.rows)
+        if not branch.any():
+            return
+        span = branch.max() + 1
+        pairs, track = np.unique(self._track[self.rows] * span + branch, return_inverse=True)
+        old, branch = np.divmod(pairs, span)
+        names = [f"{n}/{b}" if b else n for n, b in zip(self._names[old], branch, strict=True)]
+        self._names, self._track[self.rows] = np.array(names, object), track
+        self.rows = self.rows[np.argsort(track, kind="stable")]
+        self.notes.append(
+            f"Tracks that divide or merge: {np.unique(old[branch > 0]).size:,}. Each branch, such "
+            f"as {names[(branch > 0).argmax()][:60]!r}, is a track of its own."
+        )
+
+    def _drop_clashes(self) -> None:
+        clashes = self._repeated()
+        if (share := clashes.sum() / max(len(self.rows), 1)) > _SOME_CLASHES:
+            doubt = (
+                f"{share:.0%} of the fixes repeat a time of their track at another place: check "
+                "that --track tells the tracks apart, and that --time has the time of day"
+            )
+            if share > _MANY_CLASHES and not self._labelled:
+                raise ValueError(doubt)
+            self.notes.append(doubt + ".")
+        self._drop("repeated time", clashes)
+
+
+def _labels(track: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted names, and each fix's place among them, or −1 where it has none."""
+    labels = np.asarray(track)
+    if labels.dtype.kind in "iuf":
+        unique, index = np.unique(labels, return_inverse=True)
+        texts = [str(label).removesuffix(".0") for label in unique]
+    else:
+        seen: dict[str, int] = {}
+        index = np.array([seen.setdefault(str(label), len(seen)) for label in labels.flat], int)
+        texts = list(seen)
+    names = sorted(
+        (text for text in texts if text.lower() not in _NO_TRACK),
+        key=lambda name: (name.zfill(20) if name.isdigit() else name, name),
+    )
+    rank = {name: place for place, name in enumerate(names)}
+    places = np.array([rank.get(text, -1) for text in texts], int)
+    return np.array(names, object), places[index].reshape(labels.shape)

@@ -1,0 +1,135 @@
+"""The time of each row, from one column or from several."""
+
+import re
+from contextlib import suppress
+from datetime import date, timedelta
+from functools import cache
+from itertools import islice, pairwise
+
+import numpy as np
+
+from spherejax._core.numerals import is_missing, looks_numeric
+from spherejax.tracks.reading.columns import SECONDS
+from spherejax.tracks.reading.table import Table
+
+_UNIX_TIMES = (5e8, 2e9)  # the years 1985 to 2033
+_CLOCK = r"\d\d?:[\d:.,]+[ a-zA-Z.]*([+-][\d:]+)?"
+
+
+def with_whole_times(table: Table) -> Table:
+    """Join the columns of the day, the time of day and the zone, where they are apart."""
+    cells, headings = dict(table.cells), dict(table.headings)
+    clock = [part for part in ("hour", "minute", "second") if part in cells]
+    day = ["year", "month", "day"] if {"month", "day"} <= cells.keys() else ["year", "day of year"]
+    if set(day) <= cells.keys() and "date" not in cells:
+        cells["date"] = [_day(*parts) for parts in zip(*(cells[p] for p in day), strict=True)]
+        headings["date"] = " + ".join(headings[part] for part in day)
+        if headings["time"] == headings["year"]:
+            cells["time"], headings["time"] = cells["date"], headings["date"]
+    days, heading = cells.get("date"), headings.get("date")
+    if (
+        heading == headings["time"]
+        and clock[:1] == ["hour"]
+        and ":" not in "".join(_examples(cells["time"]))
+    ):
+        cells["time"] = [_clock(*parts) for parts in zip(*(cells[p] for p in clock), strict=True)]
+        headings["time"] = " + ".join(headings[part] for part in clock)
+        is_clock = True
+    else:
+        is_clock = all(re.fullmatch(_CLOCK, cell) for cell in _examples(cells["time"]))
+    if days is not None and heading != headings["time"]:
+        if is_clock:
+            cells["time"] = _joined(days, cells["time"])
+            headings["time"] = f"{heading} + {headings['time']}"
+        elif "lon" in cells and len(set(days)) > 1 and _may_be_clocks(cells["time"], days):
+            raise ValueError(
+                f"the time may be in {heading} or in {headings['time']}, or split between them: "
+                "keep one column with the whole time, or write the time of day as 13:45:00"
+            )
+    zones = _examples(cells.get("zone", []))
+    is_bare = all(
+        re.search(r":\d\d([.,]\d+)?( ?[AaPp][Mm])?$", c) for c in _examples(cells["time"])
+    )
+    # Beside a time in UTC, a zone only says where the animal was.
+    is_local = is_bare and not re.search("utc|gmt", headings["time"], re.IGNORECASE)
+    if (
+        zones
+        and is_local
+        and all(re.fullmatch(r"[A-Z]{3,5}|\w+/[\w/-]+|(UTC|GMT)?[+-]\d\d:?\d\d", z) for z in zones)
+    ):
+        cells["time"] = _joined(cells["time"], cells["zone"])
+        headings["time"] += f" + {headings['zone']}"
+    return table._replace(cells=cells, headings=headings)
+
+
+def _joined(first: list[str], second: list[str]) -> list[str]:
+    pairs = zip(first, second, strict=True)
+    return ["" if is_missing(a) or is_missing(b) else f"{a} {b}" for a, b in pairs]
+
+
+@cache
+def _day(*parts: str) -> str:
+    """As year-month-day. What is no date stays as it was written, to be refused with its line."""
+    if any(map(is_missing, parts)):
+        return ""
+    year, *rest = (re.sub(r"[.,]0*$", "", part.strip()) for part in parts)
+    year = ("19" if year >= "69" else "20") + year if len(year) == 2 else year
+    if len(rest) == 1:
+        with suppress(ValueError, OverflowError):
+            if 1 <= int(rest[0]) <= 366:
+                return str(date(int(year), 1, 1) + timedelta(int(rest[0]) - 1))
+    return "-".join([year, *rest])
+
+
+def _clock(*parts: str) -> str:
+    if any(map(is_missing, parts)):
+        return ""
+    try:
+        seconds = sum(float(p.replace(",", ".")) * 60 ** (2 - i) for i, p in enumerate(parts))
+        minutes, micro = divmod(round(seconds * 1e6), 60_000_000)
+    except (ValueError, OverflowError):
+        return ":".join(parts)
+    return f"{minutes // 60:02}:{minutes % 60:02}:{micro / 1e6:09.6f}"
+
+
+def _may_be_clocks(times: list[str], days: list[str]) -> bool:
+    """Whether these are numbers that start again each day, such as 13.75 or 134500."""
+    if not all(map(looks_numeric, _examples(times))):
+        return False
+    spans: dict[str, list[float]] = {}
+    for day, time in zip(days, times, strict=True):
+        with suppress(ValueError):
+            spans.setdefault(day, []).append(float(time.replace(",", ".")))
+    ordered = sorted((min(span), max(span)) for span in spans.values() if span)
+    return any(later[0] <= earlier[1] for earlier, later in pairwise(ordered))
+
+
+def _examples(cells: list[str]) -> list[str]:
+    return list(islice((cell.strip() for cell in cells if not is_missing(cell)), 50))
+
+
+def holds_dates(cells: list[str]) -> bool:
+    examples = _examples(cells)
+    compact = r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d( ?[0-2]\d[0-5]\d[0-5]\d)?"
+    if examples and all(re.fullmatch(compact, cell) for cell in examples):
+        return True
+    return 2 * sum(map(looks_numeric, examples)) < len(examples)
+
+
+def in_hours(table: Table, time: np.ndarray, unit: str | None, notes: list[str]) -> np.ndarray:
+    known = time[np.isfinite(time)]
+    if not known.size:
+        return time
+    if not unit:
+        for guess in ("s", "ms"):
+            since = known * SECONDS[guess]
+            if _UNIX_TIMES[0] < since.min() and since.max() < _UNIX_TIMES[1]:
+                notes.append(f"The times were read as Unix times in {guess} (see --time-unit).")
+                unit = guess
+    if unit not in SECONDS:
+        raise ValueError(
+            f"the times in {table.headings['time']} are plain numbers such as {known[0]:.10g}: "
+            f"give --time-unit, one of {', '.join(SECONDS)} (d for a spreadsheet's serial dates), "
+            "or for frames --frame-time"
+        )
+    return (time - known.min()) * SECONDS[unit] / 3600

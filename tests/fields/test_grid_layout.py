@@ -1,0 +1,91 @@
+"""Grids as climate models and GIS programs store them."""
+
+import numpy as np
+import pytest
+import tifffile
+from scipy.special import sph_harm_y
+
+import spherejax as sj
+
+from support import assert_refused
+
+
+def on_poles(rows, columns, cyclic=False):
+    theta, phi = np.linspace(0, np.pi, rows), np.arange(columns + cyclic) * 2 * np.pi / columns
+    return (sph_harm_y(3, 1, theta[:, None], phi) + sph_harm_y(3, 0, theta[:, None], phi)).real
+
+
+def geotiff(path, values, cell, keys=(1024, 0, 1, 2), no_data=None):
+    tags = [(33550, "d", 3, (cell, cell, 0), True), (33922, "d", 6, (0, 0, 0, -180, 90, 0), True)]
+    tags += [(34735, "H", 4 + len(keys), (1, 1, 0, len(keys) // 4, *keys), True)]
+    tags += [] if no_data is None else [(42113, "s", 0, str(no_data), True)]
+    tifffile.imwrite(path, values, extratags=tags)
+    return path
+
+
+def test_rows_on_the_poles(dtype):
+    for cyclic in False, True:
+        grid = on_poles(19, 36, cyclic).astype(dtype)
+        np.testing.assert_allclose(sj.smooth(grid, 0.2, poles=True), grid * np.exp(-1.2), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("values", "layout"),
+    [
+        (on_poles(19, 36), (True, False)),
+        (on_poles(19, 36, True), (True, True)),
+        (on_poles(24, 36), (True, False)),
+        (on_poles(24, 36, True), (True, True)),
+        (np.random.default_rng(0).random((73, 96)), (True, False)),
+        (np.random.default_rng(0).random((94, 190)), (False, False)),
+        (np.pad(np.eye(16, 36), [(1, 1), (0, 0)]), (False, False)),
+    ],
+)
+def test_a_layout_is_recognised(tmp_path, values, layout):
+    np.save(tmp_path / "a.npy", values)
+    image = sj.fields.Image.load(tmp_path / "a.npy")
+    assert (image.poles, image.cyclic) == layout
+
+
+def test_the_command_says_what_it_took_and_takes_a_flag(command, tmp_path):
+    np.save(tmp_path / "a.npy", grid := on_poles(19, 36))
+    flags = tmp_path / "a.npy", "--tau", 0.2, "--out", tmp_path
+    assert "from pole to pole" in command("smooth", *flags)[1]
+    np.testing.assert_allclose(np.load(tmp_path / "a_smooth.npy"), grid * np.exp(-1.2), atol=1e-9)
+    assert "cell centres" in command("smooth", *flags, "--no-poles")[1]
+    assert abs(np.load(tmp_path / "a_smooth.npy") - grid * np.exp(-1.2)).max() > 1e-3
+
+
+@pytest.mark.parametrize("leading", [(2,), (2, 1)])
+def test_times_before_the_map(tmp_path, leading):
+    maps = (on_poles(19, 36) * np.array([1, -2])[:, None, None]).reshape(*leading, 19, 36)
+    np.save(tmp_path / "a.npy", maps)
+    sj.fields.Image.load(tmp_path / "a.npy").smooth(0.2).save(tmp_path / "b.npy")
+    np.testing.assert_allclose(np.load(tmp_path / "b.npy"), maps * np.exp(-1.2), atol=1e-9)
+
+
+def test_a_shape_that_may_be_either_needs_the_flag(command, tmp_path):
+    np.save(path := tmp_path / "a.npy", np.ones((6, 12, 24)))
+    assert_refused(command("smooth", path, "--tau", 1), "--channels first")
+    assert sj.fields.Image.load(path, channels="first").values.shape == (12, 24, 6)
+    with pytest.warns(UserWarning, match="first axis is time"):
+        sj.smooth(np.ones((1, 4, 8)), 1)
+
+
+def test_geotiff_tags_tell_the_extent(command, tmp_path):
+    path, noise = tmp_path / "a.tif", np.random.default_rng(0).random((19, 37), np.float32)
+    image = sj.fields.Image.load(geotiff(path, noise, 10))
+    assert (image.poles, image.cyclic) == (True, True)
+    assert not sj.fields.Image.load(geotiff(path, noise[1:, 1:], 10)).poles
+    plate_carree = 1024, 0, 1, 1, 3072, 0, 1, 4087
+    assert not sj.fields.Image.load(geotiff(path, noise[1:, 1:], 1113195, plate_carree)).poles
+    assert_refused(command("smooth", geotiff(path, noise, 1), "--tau", 1), "37° by 19°", "gdalwarp")
+    utm = 1024, 0, 1, 1, 3072, 0, 1, 32632
+    assert_refused(command("smooth", geotiff(path, noise, 10, utm), "--tau", 1), "projection")
+
+
+def test_no_valid_cell_becomes_no_data(tmp_path):
+    values = np.random.default_rng(0).choice(np.int16([-3, 3]), (18, 36))
+    values[4, 5] = 0
+    smoothed = sj.fields.Image.load(geotiff(tmp_path / "a.tif", values, 10, no_data=0)).smooth(0.2)
+    assert smoothed.n_masked == 1 and set(smoothed.values.flat) == {-1, 0, 1}

@@ -1,0 +1,136 @@
+import csv
+import gzip
+import json
+import pickle
+
+import nibabel
+import numpy as np
+import pytest
+import trimesh
+
+import spherejax as sj
+
+from mesh_samples import BALL, gifti, obj, ply
+from support import assert_refused
+
+MESH = sj.Mesh(BALL.vertices, BALL.faces)
+HEAT = np.random.default_rng(0).normal(size=42).round(3)
+
+
+def expected(values=HEAT):
+    return np.asarray(sj.smooth(values[:, None].astype(float), 0.1, space=MESH))[:, 0]
+
+
+@pytest.fixture
+def through(tmp_path, x64):
+    """Smooth a file, and return the path of the result."""
+
+    def run(name, content=None, columns=()):
+        if content is not None:
+            (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        values = pickle.loads(pickle.dumps(sj.fields.VertexValues.load(tmp_path / name, columns)))
+        values.smooth(0.1, MESH).save(tmp_path / f"new.{name}")
+        return tmp_path / f"new.{name}"
+
+    return run
+
+
+def lines(pattern, order=range(42), header=""):
+    return header + "".join(pattern.format(i=i, n=i + 1, v=HEAT[i]) + "\n" for i in order)
+
+
+TABLES = {
+    "bare": lines("{v}"),
+    "named": lines("{v}", header="heat\n"),
+    "numpy": lines("{i} 0.5 {v:.18e}", header="# vertex x heat\n"),
+    "pandas": lines("{i},{v}", header=",0\n"),
+    "R": lines('"{n}" {v}', header='"heat"\n'),
+    "indexed": lines("{i},{v}"),
+    "shuffled": lines(
+        '{v},"left, upper",{n}', np.roll(range(42), 5), "A title\n\nheat,part,Vertex ID\n"
+    ),
+    "decimal commas": lines("{i};{v}", header="index;heat\n").replace(".", ","),
+    "one column of those": lines("{v}").replace(".", ","),
+    "wide": lines("{i}\t{v}", header="id\thëat\n").replace("\n", "\r\n").encode("utf-16"),
+}
+
+
+@pytest.mark.parametrize("form", TABLES)
+def test_tables_as_people_save_them(through, form):
+    written = sj.fields.VertexValues.load(through("heat.csv", TABLES[form]))
+    np.testing.assert_allclose(written.values, expected()[:, None], atol=1e-10)
+
+
+def test_a_table_keeps_its_gaps_and_its_text_stays_text(through):
+    rows = lines("=1+{i},{v},{v}", header="name,heat,cold\n").replace(f",{HEAT[3]},", ",NA,")
+    with through("heat.csv", rows, "heat").open() as file:
+        names, heat, cold = list(zip(*csv.reader(file), strict=True))
+    assert (names[1], heat[4], cold[1:]) == ("'=1+0", "NA", tuple(map(str, HEAT)))
+    holed = np.where(np.arange(42) == 3, np.nan, HEAT)
+    gaps = lines("{v}").replace(f"\n{HEAT[3]}\n", "\n\n")
+    written = np.loadtxt(through("heat.txt.gz", gzip.compress(gaps.encode())))
+    np.testing.assert_allclose(written, expected(holed), atol=1e-10)
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "binary_big_endian"])
+def test_ply_keeps_its_faces_and_other_properties(through, encoding):
+    content = ply(BALL.vertices, BALL.faces, encoding, heat=HEAT, nx=HEAT)
+    written = trimesh.load(through("ball.ply", content), process=False)
+    raw = written.metadata["_ply_raw"]
+    np.testing.assert_allclose(raw["vertex"]["data"]["heat"].ravel(), expected(), atol=1e-6)
+    assert (raw["vertex"]["data"]["nx"].ravel() == np.float32(HEAT)).all()
+    assert (written.faces == BALL.faces).all() and (raw["face"]["data"]["group"] == 7).all()
+
+
+def test_arrays_and_cortical_formats(through, tmp_path):
+    counts = np.arange(42, dtype=np.int16) % 3
+    np.save(tmp_path / "counts.npy", counts)
+    np.testing.assert_allclose(np.load(through("counts.npy")), expected(counts), atol=1e-6)
+
+    arrays = nibabel.load(through("lh.func.gii", gifti(values=[HEAT, counts]))).agg_data()
+    np.testing.assert_allclose(arrays, [expected(), expected(counts)], atol=1e-6)
+
+    nibabel.freesurfer.write_morph_data(tmp_path / "lh.thickness", HEAT, 80)
+    found = nibabel.freesurfer.read_morph_data(through("lh.thickness"))
+    np.testing.assert_allclose(found, expected(), atol=1e-6)
+
+    nibabel.MGHImage(counts.reshape(21, 1, 2, order="F"), np.eye(4)).to_filename(tmp_path / "a.mgz")
+    found = nibabel.load(through("a.mgz")).get_fdata().ravel("F")
+    np.testing.assert_allclose(found, expected(counts), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "words"),
+    [
+        ("a.csv", lines("{v}", range(41)), "41 rows, but the mesh has 42 vertices"),
+        ("a.csv", lines("{v}").replace(str(HEAT[9]), "1.2mm"), "line 10.*not a plain number"),
+        ("a.csv", lines("{i},{v}", [0, *range(41)], "vertex,heat\n"), "every vertex once"),
+        ("a.csv", "5,25\n7,5\n" * 21, "one number or two"),
+        ("a.csv", lines("{i},{v}") + "42,1.5,2\n", "line 43 has 3 fields"),
+        ("a.csv", "", "empty"),
+        ("a.gii", gifti(BALL), "after --mesh"),
+        ("a.gii", gifti(values=[HEAT], intent="label"), "labels"),
+        ("a.ply", ply(BALL.vertices, BALL.faces), "no column of values"),
+    ],
+    ids=lambda value: value[:12] if isinstance(value, str) else "",
+)
+def test_refusals_name_their_cause(through, name, content, words):
+    with pytest.raises(ValueError, match=words):
+        through(name, content)
+
+
+def test_the_command(command, tmp_path, x64):
+    (surface := tmp_path / "ball.obj").write_text(obj(BALL.vertices, BALL.faces))
+    np.save(values := tmp_path / "heat.npy", HEAT)
+    flags = "--fwhm", np.sqrt(0.8 * np.log(2)), "--out", tmp_path
+    status, output, _ = command("smooth", values, "--mesh", surface, *flags, "--json")
+    assert status == 0 and json.loads(output)["tau"] == pytest.approx(0.1)
+    np.testing.assert_allclose(np.load(tmp_path / "heat_smooth.npy"), expected(), atol=1e-10)
+    assert (tmp_path / "heat_smooth.png").read_bytes().startswith(b"\x89PNG")
+
+    (own := tmp_path / "own.ply").write_bytes(ply(BALL.vertices, BALL.faces, heat=HEAT))
+    assert "own_smooth.ply" in command("smooth", own, *flags)[1]
+    assert_refused(command("smooth", own, "--column", "cold", *flags), "no column 'cold'")
+    assert_refused(command("smooth", values, *flags), "--mesh")
+    np.save(values, HEAT[1:])
+    assert_refused(command("smooth", values, "--mesh", surface, *flags), "41 rows", "42 vertices")
