@@ -33,7 +33,10 @@ def explicit(steps):
 
 
 def telegraph(steps):
-    """T·u″ + u′ = Δu/2 from rest, with the shortest memory T that is stable: an edge a step."""
+    """T·u″ + u′ = Δu/2 from rest, with the shortest memory T that is stable: an edge a step.
+
+    At z steps it has become the explicit scheme.
+    """
     dt = tau / steps
     memory = dt**2 * bound / 8
     inertia, drag = memory / dt**2, 1 / (2 * dt)
@@ -74,7 +77,7 @@ def error(u, truth):
 
 counts = {
     "explicit steps": (explicit, z * np.geomspace(1.01, 8, 5)),
-    "telegraph equation": (telegraph, np.geomspace(np.sqrt(z), 4 * z, 14)),
+    "telegraph equation": (telegraph, np.geomspace(np.sqrt(z), z, 12)),
     "wave sum": (wave_sum, np.sqrt(z) * np.linspace(1, 6.5, 12)),
 }
 runs = {

@@ -1,7 +1,7 @@
-"""Train a small denoising score model on the 2-sphere, draw from it, and check the draws.
+"""Train a small denoising score model on the 2-sphere, draw from it, and score held-out points.
 
 `sj.sample` adds the noise and `sj.score` gives the target, each at a τ of its own for every entry.
-The data are a mixture of heat kernels, so their density is known and the draws can be judged by it.
+The data are a mixture of heat kernels, so the likelihood of held-out points has a known ceiling.
 """
 
 from itertools import pairwise
@@ -15,7 +15,7 @@ import spherejax as sj
 
 from _common import flags, panels, save, timed
 
-arguments = flags(__doc__, steps=2500, batch=512, width=64, draws=10_000, reverse_steps=200)
+arguments = flags(__doc__, steps=2500, batch=512, width=64, points=2000, draws=10_000, times=100)
 sphere = sj.Sphere(2)
 CENTRES = sphere.project(jnp.array([[1, 0, 0.6], [-0.3, 1, -0.2], [-0.4, -1, -0.5]]))
 WEIGHTS, SPREAD = jnp.array([0.5, 0.3, 0.2]), 0.04
@@ -46,24 +46,25 @@ def model_score(network, y, tau):
     for matrix, bias in network[:-1]:
         h = jax.nn.silu(jnp.matmul(h, matrix, precision="highest") + bias)
     v = jnp.matmul(h, network[-1][0], precision="highest") + network[-1][1]
-    return (v - (v * y).sum(-1, keepdims=True) * y) / jnp.sqrt(tau + SPREAD)
+    return sphere.to_tangent(y, v) / jnp.sqrt(tau + SPREAD)
 
 
-def denoising_loss(network, key):
+def denoising_loss(network, key, data):
     data_key, time_key, noise_key = jax.random.split(key, 3)
-    x = draw_data(data_key, arguments.batch)
+    x = jax.random.choice(data_key, data, (arguments.batch,))
     tau = SHORTEST * (LONGEST / SHORTEST) ** jnp.sqrt(jax.random.uniform(time_key, x.shape[:1]))
     y = sj.sample(noise_key, x, tau)
-    return (tau * ((model_score(network, y, tau) - sj.score(y, x, tau)) ** 2).sum(-1)).mean()
+    misses = ((model_score(network, y, tau) - sj.score(y, x, tau)) ** 2).sum(-1)
+    return (misses / sj.mean_square_score(jnp.minimum(tau, 2))).mean()  # it vanishes at long times
 
 
 @jax.jit
-def train(network, key):
+def train(network, key, data):
     optimizer = optax.adam(optax.cosine_decay_schedule(5e-3, arguments.steps))
 
     def step(state, key):
         network, moments = state
-        loss, grad = jax.value_and_grad(denoising_loss)(network, key)
+        loss, grad = jax.value_and_grad(denoising_loss)(network, key, data)
         updates, moments = optimizer.update(grad, moments)
         return (optax.apply_updates(network, updates), moments), loss
 
@@ -72,19 +73,41 @@ def train(network, key):
     return network, losses
 
 
-@jax.jit
+# Noise levels from the longest to 0, closest together where the score changes fastest.
+LEVELS = np.geomspace(LONGEST + SPREAD, SPREAD, arguments.times + 1) - SPREAD
+
+
 def generate(network, key):
     """Run time backwards from the uniform law. With the generator Δ/2, the drift is the score."""
-    start_key, *keys = jax.random.split(key, arguments.reverse_steps + 1)
-    times = jnp.geomspace(LONGEST + SPREAD, SPREAD, arguments.reverse_steps + 1) - SPREAD
 
-    def step(y, row):
-        key, tau, interval = row
-        y = sphere.exp(y, interval * model_score(network, y, jnp.full(len(y), tau)))
-        return sj.sample(key, y, interval), None
+    def drift(y, time):
+        return model_score(network, y[None], jnp.maximum(LONGEST - time, 0)[None])[0]
 
-    uniform = sphere.project(jax.random.normal(start_key, (arguments.draws, 3)))
-    return jax.lax.scan(step, uniform, (jnp.stack(keys), times[:-1], -jnp.diff(times)))[0]
+    start_key, walk_key = jax.random.split(key)
+    starts = sj.sample_uniform(start_key, arguments.draws)
+    return sj.simulate(walk_key, starts, LONGEST - LEVELS[1:], drift=drift).positions
+
+
+@jax.jit
+def model_log_density(network, x):
+    """Along the flow dy/dτ = −score/2 to the uniform law, log p changes by half the divergence."""
+
+    def rates(y, tau):
+        def field(point):
+            return model_score(network, sphere.project(point)[None], tau[None])[0]
+
+        # The field is constant along the normal, so its trace in space is that on the sphere.
+        return -jax.vmap(field)(y) / 2, -jax.vmap(lambda p: jnp.trace(jax.jacfwd(field)(p)))(y) / 2
+
+    def midpoint_step(y, span):
+        tau, step = span
+        middle = sphere.exp(y, step / 2 * rates(y, tau)[0])
+        velocity, change = rates(middle, tau + step / 2)
+        return sphere.exp(y, step * sphere.transport(middle, y, velocity)), step * change
+
+    levels = jnp.asarray(LEVELS[::-1])
+    changes = jax.lax.scan(midpoint_step, x, (levels[:-1], jnp.diff(levels)))[1]
+    return changes.sum(0) - np.log(4 * np.pi)
 
 
 def statistics(x):
@@ -98,13 +121,16 @@ def statistics(x):
     }
 
 
-network_key, train_key, model_key, data_key = jax.random.split(jax.random.key(arguments.seed), 4)
+network_key, train_key, model_key, *data_keys = jax.random.split(jax.random.key(arguments.seed), 5)
 untrained = new_network(network_key)
-(network, losses), seconds = timed(lambda: train(untrained, train_key))
+training, held_out = (
+    draw_data(data_keys[0], arguments.points),
+    draw_data(data_keys[1], arguments.draws),
+)
+(network, losses), seconds = timed(lambda: train(untrained, train_key, training))
 draws = {
-    "data": draw_data(data_key, arguments.draws),
+    "data": held_out,
     "model": generate(network, model_key),
-    "untrained": generate(untrained, model_key),
 }
 results = {name: statistics(x) for name, x in draws.items()}
 print(f"Trained in {seconds:.0f} s, compilation included. The true shares are {WEIGHTS}.")
@@ -112,12 +138,25 @@ for name, row in results.items():
     mean = f"{row['mean_log_density']:.3f} ± {row['its_standard_error']:.3f}"
     print(f"{name:10} shares {row['shares'].round(3)}, mean log density {mean}")
 
+width = sj.fit.bandwidth(training)
+log_densities = {
+    "the data's own law": data_log_density(held_out),
+    "the model": model_log_density(network, held_out),
+    f"log_kernel_density, τ = {width:.2g}": sj.log_kernel_density(training, width, at=held_out),
+    "the untrained model": model_log_density(untrained, held_out),
+}
+results["held_out"] = {name: values.mean() for name, values in log_densities.items()}
+print("Held-out log likelihood, with the standard error of its gap to the first:")
+for name, values in log_densities.items():
+    noise = (values - log_densities["the data's own law"]).std() / len(values) ** 0.5
+    print(f"  {name:34}{values.mean():7.3f} ± {noise:.3f}")
+
 figure, (left, *maps) = panels(3)
 window = min(50, arguments.steps)
 left.plot(
     np.arange(window, arguments.steps + 1), np.convolve(losses, [1 / window] * window, "valid")
 )
-left.set(xlabel="training step", ylabel=f"τ·|score error|², mean of {window} steps")
+left.set(xlabel="training step", ylabel=f"weighted |score error|², mean of {window} steps")
 for axes, name in zip(maps, ("data", "model"), strict=True):
     x, y, z = np.asarray(draws[name]).T
     axes.plot(np.degrees(np.arctan2(y, x)), z, ".", markersize=1, alpha=0.4)

@@ -3,6 +3,7 @@
 from spherejax import applications, fields, fit, paper, plot, propagators, tracks
 from spherejax._core import moved
 from spherejax._core.version import __version__
+from spherejax.distribution.information import mean_square_score
 from spherejax.distribution.points import log_prob, sample, score
 from spherejax.distribution.radial import (
     dimensionless_time,
@@ -14,9 +15,10 @@ from spherejax.distribution.radial import (
     radial_quantile,
 )
 from spherejax.distribution.uniform import sample_uniform
-from spherejax.fields.density import kernel_density
+from spherejax.fields.density import kernel_density, log_kernel_density
 from spherejax.fields.smoothing import smooth
 from spherejax.spaces import surfaces
+from spherejax.spaces.angles import Angles
 from spherejax.spaces.hyperbolic import Hyperbolic
 from spherejax.spaces.implicit import ImplicitSurface
 from spherejax.spaces.mesh import Mesh
@@ -32,6 +34,7 @@ from spherejax.walk.run import Run
 from spherejax.walk.simulate import choose_steps, simulate
 
 __all__ = [
+    "Angles",
     "Cap",
     "Checkpoint",
     "Hits",
@@ -53,8 +56,10 @@ __all__ = [
     "kernel_density",
     "kl_divergence",
     "log_kernel",
+    "log_kernel_density",
     "log_normalization",
     "log_prob",
+    "mean_square_score",
     "observers",
     "paper",
     "plot",

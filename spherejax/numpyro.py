@@ -8,12 +8,15 @@ from jax import Array
 from jax.scipy.stats import norm as normal
 
 from spherejax._core.checks import Numbers, as_floats, import_extra
+from spherejax._core.guest import with_own_settings
 from spherejax._core.vectors import dot, norm, unit
 from spherejax.distribution import points
 from spherejax.propagators.choice import kept
 from spherejax.propagators.domain import Propagator
-from spherejax.spaces.base import TOLERANCE, ConstantCurvature
+from spherejax.spaces.angles import Angles
+from spherejax.spaces.base import TOLERANCE
 from spherejax.spaces.hyperbolic import Hyperbolic
+from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.radial import log_sinc
 from spherejax.spaces.rotations import Rotations
 from spherejax.spaces.sphere import Sphere
@@ -39,7 +42,7 @@ class HeatKernel(Distribution):
     Args:
         loc: the start, along the last axis.
         tau: the time, 2·D·t/R².
-        space: one of constant curvature.
+        space: one of constant curvature, or `Angles`.
         propagator: a formula such as those of `sj.propagators`; by default the exact kernel.
         validate_args: as for any NumPyro distribution.
 
@@ -61,7 +64,7 @@ class HeatKernel(Distribution):
         loc: Numbers,
         tau: Numbers,
         *,
-        space: ConstantCurvature = Sphere(2),
+        space: ConstantCurvature | Angles = Sphere(2),
         propagator: Propagator | None = None,
         validate_args: bool | None = None,
     ) -> None:
@@ -78,14 +81,24 @@ class HeatKernel(Distribution):
     def support(self) -> constraints.Constraint:
         return _Points(self.space)
 
+    @property
+    def mode(self) -> Array:
+        return jnp.broadcast_to(self.loc, self.shape())
+
+    @property
+    def mean(self) -> Array:
+        """The point of the space with the least mean square distance, as for von Mises."""
+        return self.mode
+
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = jnp.broadcast_shapes(self.shape(sample_shape), self.loc.shape)
         starts = jnp.broadcast_to(self.loc, shape)
         return points.sample(key, starts, self.tau, space=self.space, propagator=self.propagator)
 
+    @with_own_settings
     @validate_sample
     def log_prob(self, value: Numbers) -> Array:
-        value, loc, tau = as_floats(value=value, loc=self.loc, tau=self.tau)
+        value, loc, tau = as_floats(value=self.space._widened(value), loc=self.loc, tau=self.tau)
         self.space._check_shape("value", value)
         if self._validate_args:
             # NumPyro warns of such a value and gives it −∞, so it must not raise here.
@@ -96,7 +109,7 @@ class HeatKernel(Distribution):
 class _OfSpace:
     """What NumPyro asks of a constraint or a transform whose only state is a space."""
 
-    def __init__(self, space: ConstantCurvature) -> None:
+    def __init__(self, space: ConstantCurvature | Angles) -> None:
         self.space = space
 
     def tree_flatten(self) -> tuple[Any, Any]:
@@ -112,18 +125,21 @@ class _OfSpace:
         return hash(self.space)
 
 
-class _Points(_OfSpace, constraints.Constraint):
+class _Points(_OfSpace, constraints.ParameterFreeConstraint):
+    """It has no parameter that varies over a batch, which is what a mixture asks."""
+
     event_dim = 1
 
     def __call__(self, x: Numbers) -> Array:
-        (x,) = as_floats(x=x)
+        (x,) = as_floats(x=self.space._widened(x))
         return (self.space._offset(x) <= TOLERANCE) & (x.shape[-1] == self.space._width)
 
     def __repr__(self) -> str:
         return f"points of {self.space}"
 
     def feasible_like(self, prototype: Array) -> Array:
-        return jnp.zeros_like(prototype) + self.space.origin.astype(jnp.result_type(prototype))
+        origin = self.space.origin.astype(jnp.result_type(prototype))
+        return jnp.broadcast_to(origin, jnp.shape(prototype))
 
 
 class _ToPoints(_OfSpace, transforms.Transform):
@@ -176,6 +192,27 @@ class _Exponential(_ToPoints):
         return (*shape[:-1], shape[-1] - 1)
 
 
+class _Turns(_ToPoints):
+    """Each angle is the `_Direction` of a vector in the plane."""
+
+    def __call__(self, x: Array) -> Array:
+        return self.space.project(jnp.arctan2(*jnp.split(x, 2, -1)))
+
+    def _inverse(self, y: Array) -> Array:
+        return jnp.concatenate([jnp.sin(y), jnp.cos(y)], -1)
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+        planes = jnp.stack(jnp.split(x, 2, -1), -1)
+        return _Direction(Sphere(1)).log_abs_det_jacobian(planes, planes).sum(-1)
+
+    def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape[:-1], shape[-1] // 2)
+
+    def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape[:-1], 2 * shape[-1])
+
+
 @transforms.biject_to.register(_Points)
 def _to_points(support: _Points) -> _ToPoints:
-    return (_Exponential if isinstance(support.space, Hyperbolic) else _Direction)(support.space)
+    charts: dict[type, type[_ToPoints]] = {Hyperbolic: _Exponential, Angles: _Turns}
+    return charts.get(type(support.space), _Direction)(support.space)

@@ -124,3 +124,30 @@ def test_nuts_recovers_the_centre_and_tau(space, centre):
     assert tau.std() == pytest.approx(truth * np.sqrt(2 / (space.dim * count)), rel=0.35)
     assert space.distance(loc, centre).mean() < 4 * np.sqrt(truth / count)
     assert mcmc.get_extra_fields()["diverging"].sum() == 0
+
+
+def test_a_mixture_of_kernels():
+    centres, weights = np.float32([[0, 0, 1], [1, 0, 0]]), np.float32([0.25, 0.75])
+    parts = HeatKernel(centres, 0.01)
+    mixture = numpyro.distributions.MixtureSameFamily(
+        numpyro.distributions.Categorical(weights), parts
+    )
+    draws = mixture.sample(jax.random.key(0), (4000,))
+    assert standard_errors(draws[:, 0] > 0.7, 0.75) < 4
+    expected = sj.log_kernel_density(centres, 0.01, at=draws[:9], weights=weights)
+    np.testing.assert_allclose(mixture.log_prob(draws[:9]), expected, atol=1e-4)
+    assert (parts.mean == centres).all() and (parts.mode == centres).all()
+
+
+@pytest.mark.slow
+def test_latent_angles_are_sampled_across_the_seam():
+    def model():
+        numpyro.sample("angles", HeatKernel([3.1, 0], 0.5, space=sj.Angles(2)))
+
+    chain = numpyro.infer.MCMC(
+        numpyro.infer.NUTS(model), num_warmup=300, num_samples=8000, progress_bar=False
+    )
+    chain.run(jax.random.key(0))
+    turns = np.asarray(chain.get_samples()["angles"][::8]) - [3.1, 0]
+    assert standard_errors(np.cos(turns), np.exp(-0.25)).max() < 4
+    assert standard_errors(np.sin(turns), 0).max() < 4

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
 
+from spherejax._core.guest import with_own_settings
+
 
 def is_single(x: Array) -> bool:
     return x.dtype in (jnp.float32, jnp.complex64)
@@ -66,6 +68,7 @@ def arctan2(y: Array, x: Array) -> Array:
 
 
 @arctan2.defjvp
+@with_own_settings
 def _arctan2_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (y, x), (dy, dx) = primals, tangents
     return arctan2(y, x), (x * dy - y * dx) / (x * x + y * y)
@@ -109,7 +112,10 @@ def complex_ratio(w: Array, z: Array) -> Array:
     return lax.complex(scaled.real / square, scaled.imag / square)
 
 
-complex_ratio.defjvps(lambda dw, ratio, w, z: dw / z, lambda dz, ratio, w, z: -dz * (ratio / z))
+complex_ratio.defjvps(
+    with_own_settings(lambda dw, ratio, w, z: dw / z),
+    with_own_settings(lambda dz, ratio, w, z: -dz * (ratio / z)),
+)
 complex_sqrt.defjvps(lambda dz, root, z: 0.5 * dz / root)
 complex_log.defjvps(lambda dz, log, z: dz / z)
 complex_exp.defjvps(lambda dz, power, z: dz * power)

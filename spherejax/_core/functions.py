@@ -69,7 +69,7 @@ def stamped(name: str, function: Any, *examples: Any) -> Callable[..., Any]:
     """
     function = as_function(name, function)
     if not examples:
-        return Partial(_Stamp(object()), function)
+        return Partial(_Stamp(object()), _frozen(function))
     leaves, structure = jax.tree.flatten(function)
     numeric = {
         i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, float | np.ndarray | jax.Array)
@@ -81,7 +81,7 @@ def stamped(name: str, function: Any, *examples: Any) -> Callable[..., Any]:
 
     now = traced_array(name, call, numeric, *examples)
     key = object() if is_traced(now) else (now.program, *map(contents, now.numbers))
-    return Partial(_Stamp(key, None if is_traced(now) else now.numbers), function)
+    return Partial(_Stamp(key, None if is_traced(now) else now.numbers), _frozen(function))
 
 
 @dataclass(frozen=True)
@@ -90,10 +90,27 @@ class _Stamp:
     numbers: Any = field(default=None, compare=False)  # kept alive, as the key may hold their ids
 
     def __call__(self, function: Any, *arguments: Any) -> Any:
-        return function(*arguments)
+        def is_frozen(node: Any) -> bool:
+            return isinstance(node, _Frozen)
+
+        thawed = jax.tree.map(lambda n: n.leaf if is_frozen(n) else n, function, is_leaf=is_frozen)
+        return thawed(*arguments)
 
     def __reduce__(self) -> Any:
         return _Stamp, (uuid.uuid4().hex,)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Frozen:
+    """A leaf that `jit` cannot take, such as a module's activation. The stamp tells its effect."""
+
+    leaf: Any = field(compare=False)
+
+
+def _frozen(function: Any) -> Any:
+    numeric = float | np.generic | np.ndarray | jax.Array
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, numeric) else _Frozen(leaf), function)
 
 
 def like(dtype: Any, *shape: int) -> Any:

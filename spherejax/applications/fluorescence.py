@@ -14,6 +14,8 @@ from spherejax._core.checks import (
     nan_unless,
     require_scalar,
 )
+from spherejax._core.entries import Entries, each_entry
+from spherejax._core.guest import guest
 from spherejax._core.vectors import dot, safe_sqrt, unit
 from spherejax.applications.curve import (
     NORTH,
@@ -33,6 +35,7 @@ _FUNDAMENTAL = 0.4  # the anisotropy of parallel absorption and emission dipoles
 _DEGREES = 2000
 
 
+@guest
 def anisotropy(time: Numbers, *, diffusivity: Numbers, radius: Numbers, tilt: Numbers = 0) -> Array:
     """r(t) for a dipole `tilt` radians from the normal, carried by parallel transport.
 
@@ -48,9 +51,11 @@ def anisotropy(time: Numbers, *, diffusivity: Numbers, radius: Numbers, tilt: Nu
     0.0199
     """
     require_angles(tilt=tilt)
-    return _anisotropy(*as_floats(tau=dimensionless_time(diffusivity, time, radius), tilt=tilt))
+    tau, tilt = as_floats(tau=dimensionless_time(diffusivity, time, radius), tilt=tilt)
+    return each_entry(_anisotropy, Entries(tau, tau >= 0), Entries(tilt, is_angle(tilt)))
 
 
+@guest
 def simulate_anisotropy(
     key: Array,
     time: Numbers,
@@ -96,6 +101,7 @@ def simulate_anisotropy(
     return curve_of(run, time, _FUNDAMENTAL)
 
 
+@guest
 def bleach_recovery(
     time: Numbers, *, diffusivity: Numbers, radius: Numbers, angle: Numbers
 ) -> Array:
@@ -115,9 +121,10 @@ def bleach_recovery(
     """
     require_cap_angle(angle)
     tau, angle = as_floats(tau=dimensionless_time(diffusivity, time, radius), angle=angle)
-    return _bleach_recovery(tau, angle)
+    return each_entry(_bleach_recovery, Entries(tau, tau >= 0), Entries(angle, is_cap_angle(angle)))
 
 
+@guest
 def simulate_bleach_recovery(
     key: Array,
     time: Numbers,
@@ -158,7 +165,6 @@ def simulate_bleach_recovery(
 
 @jax.jit
 def _anisotropy(tau: Array, tilt: Array) -> Array:
-    tilt = nan_unless(is_angle(tilt), tilt)
     upright, lying = jnp.cos(tilt) ** 2, jnp.sin(tilt) ** 2
     return _FUNDAMENTAL * (
         (1.5 * upright - 0.5) ** 2 * jnp.exp(-3 * tau)
@@ -217,4 +223,4 @@ def _bleach_recovery(tau: Array, angle: Array) -> Array:
     # A cap too small for these degrees is a flat disc, which has a closed form.
     lag = angle**2 / jnp.where(tau == 0, 1, tau)
     flat = jnp.where(tau == 0, 0, i0e(lag) + i1e(lag))
-    return nan_unless(is_cap_angle(angle), jnp.where(angle < 0.02, flat * (1 - height / 2), curved))
+    return jnp.where(angle < 0.02, flat * (1 - height / 2), curved)

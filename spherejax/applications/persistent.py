@@ -1,6 +1,7 @@
 """Paths whose direction diffuses on the sphere: Kratky-Porod chains and swimming bacteria."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,8 @@ from spherejax._core.checks import (
     require_scalar,
 )
 from spherejax._core.elementary import horner
+from spherejax._core.entries import Entries, each_entry
+from spherejax._core.guest import guest
 from spherejax._core.vectors import dot
 from spherejax.applications.curve import NORTH, Curve, curve_of
 from spherejax.applications.stepping import steps_of
@@ -48,6 +51,7 @@ class Chains(NamedTuple):
     conformations: Array | None
 
 
+@guest
 def chain_tangent_correlation(length: Numbers, *, persistence_length: Numbers) -> Array:
     """⟨t(0)·t(s)⟩ = exp(−s/l_p), between bonds an arc `length` apart.
 
@@ -59,10 +63,10 @@ def chain_tangent_correlation(length: Numbers, *, persistence_length: Numbers) -
     >>> print(f"{sj.applications.chain_tangent_correlation(50, persistence_length=50):.3f}")
     0.368
     """
-    length, persistence_length = _chain(length, persistence_length)
-    return jnp.exp(-length / persistence_length)
+    return _of_chain(lambda span, stiff: jnp.exp(-span / stiff), length, persistence_length)
 
 
+@guest
 def chain_mean_square_size(
     length: Numbers, *, persistence_length: Numbers, n_bonds: int | None = None
 ) -> Array:
@@ -80,14 +84,16 @@ def chain_mean_square_size(
     >>> print(f"{sj.applications.chain_mean_square_size(1, persistence_length=1):.3f}")  # 2/e
     0.736
     """
-    length, persistence_length = _chain(length, persistence_length)
-    if n_bonds is None:
-        return 2 * length**2 * _remainder(length / persistence_length)
-    return length**2 * _discrete_size(
-        length / persistence_length, float(as_count("n_bonds", n_bonds))
-    )
+    bonds = None if n_bonds is None else float(as_count("n_bonds", n_bonds))
+
+    def size(length: Array, persistence_length: Array) -> Array:
+        tau = length / persistence_length
+        return length**2 * (2 * _remainder(tau) if bonds is None else _discrete_size(tau, bonds))
+
+    return _of_chain(size, length, persistence_length)
 
 
+@guest
 def simulate_chains(
     key: Array,
     length: Numbers,
@@ -142,6 +148,7 @@ def simulate_chains(
     return Chains(bond * _total(run.carry), size, alignment, beads)
 
 
+@guest
 def swimmer_msd(time: Numbers, *, speed: Numbers, rotational_diffusivity: Numbers) -> Array:
     """The mean squared displacement: v²t² at first, and v²t/D_r once the heading is lost.
 
@@ -155,10 +162,16 @@ def swimmer_msd(time: Numbers, *, speed: Numbers, rotational_diffusivity: Number
     >>> print(f"{sj.applications.swimmer_msd(1, speed=1, rotational_diffusivity=0.5):.3f}")  # 2/e
     0.736
     """
-    time, speed, diffusivity = _swimmer(time, speed, rotational_diffusivity)
-    return 2 * (speed * time) ** 2 * _remainder(2 * diffusivity * time)
+
+    def mean_square(time: Array, speed: Array, diffusivity: Array) -> Array:
+        return 2 * (speed * time) ** 2 * _remainder(2 * diffusivity * time)
+
+    given = as_floats(time=time, speed=speed, rotational_diffusivity=rotational_diffusivity)
+    _swimmer(*given)
+    return each_entry(mean_square, *(Entries(value, value >= 0) for value in given))
 
 
+@guest
 def simulate_swimmer_msd(
     key: Array,
     time: Numbers,
@@ -199,6 +212,12 @@ def simulate_swimmer_msd(
         keep="none",
     )
     return curve_of(run, time, (speed * time / steps["n_steps"]) ** 2)
+
+
+def _of_chain(formula: Callable[..., Array], length: Numbers, persistence_length: Numbers) -> Array:
+    span, stiff = as_floats(length=length, persistence_length=persistence_length)
+    _chain(span, stiff)
+    return each_entry(formula, Entries(span, span >= 0), Entries(stiff, stiff > 0))
 
 
 def _chain(length: Numbers, persistence_length: Numbers) -> list[Array]:

@@ -20,6 +20,8 @@ from spherejax._core.checks import (
     require_positive,
     require_scalar,
 )
+from spherejax._core.entries import Entries, each_entry
+from spherejax._core.guest import guest
 from spherejax.applications.curve import (
     NORTH,
     Curve,
@@ -53,6 +55,7 @@ class Search(NamedTuple):
     survival: Curve
 
 
+@guest
 def mean_search_time(
     *, diffusivity: Numbers, radius: Numbers, angle: Numbers, start_angle: Numbers = math.pi
 ) -> Array:
@@ -74,6 +77,7 @@ def mean_search_time(
     return _mean_search_time(*as_floats(rate=rate, angle=angle, start_angle=start_angle))
 
 
+@guest
 def search_survival(
     time: Numbers,
     *,
@@ -104,11 +108,16 @@ def search_survival(
     if start_angle <= angle:
         return 0 * tau
     rates, amplitudes = (a.astype(tau.dtype) for a in _modes(float(angle), float(start_angle)))
-    series = (amplitudes * jnp.exp(-rates * tau[..., None])).sum(-1)
-    # Before anyone can have arrived, the sum converges slowly and is not needed.
-    return jnp.where(tau < (start_angle - angle) ** 2 / 60, 1, jnp.clip(series, 0, 1))
+
+    def survival(tau: Array) -> Array:
+        series = (amplitudes * jnp.exp(-rates * tau[..., None])).sum(-1)
+        # Before anyone can have arrived, the sum converges slowly and is not needed.
+        return jnp.where(tau < (start_angle - angle) ** 2 / 60, 1, jnp.clip(series, 0, 1))
+
+    return each_entry(survival, Entries(tau, tau >= 0))
 
 
+@guest
 def simulate_search(
     key: Array,
     time: Numbers,
@@ -170,8 +179,11 @@ def _survival(hit_times: Array, time: Array, n_records: int) -> Curve:
 
 @jax.jit
 def _mean_search_time(rate: Array, angle: Array, start_angle: Array) -> Array:
-    tau = jnp.maximum(4 * jnp.log(jnp.sin(start_angle / 2) / jnp.sin(angle / 2)), 0)
-    return nan_unless(is_cap_angle(angle) & is_angle(start_angle), tau / rate)
+    def time(rate: Array, angle: Array, start_angle: Array) -> Array:
+        return 4 * jnp.log(jnp.maximum(jnp.sin(start_angle / 2) / jnp.sin(angle / 2), 1)) / rate
+
+    angles = Entries(angle, is_cap_angle(angle)), Entries(start_angle, is_angle(start_angle))
+    return each_entry(time, Entries(rate, rate > 0), *angles)
 
 
 def _modes(angle: float, start_angle: float) -> tuple[np.ndarray, np.ndarray]:

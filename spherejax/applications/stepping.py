@@ -30,7 +30,7 @@ def steps_of(tau: Any, n_steps: int | None, records: int, error: ErrorFormula) -
             f"steps of τ = {float(tau) / n_steps:.3g} are large for the turning within each, so "
             f"results will be biased by more than {TOLERANCE:.0%}: leave n_steps out, or use "
             f"n_steps of at least {_fewest(lambda n: error(float(tau) / n, 1))}",
-            stacklevel=3,
+            stacklevel=5,
         )
     return {"tau": tau, "n_steps": n_steps}
 

@@ -19,7 +19,7 @@ from spherejax._core.platforms import host_device
 from spherejax.distribution.law import RadialLaw
 from spherejax.distribution.quadrature import Stretch
 from spherejax.propagators.choice import EXACT, is_quick
-from spherejax.spaces.base import ConstantCurvature
+from spherejax.spaces.isotropic import ConstantCurvature
 
 _ROWS, _COLUMNS, _BATCHES = 160, 257, 5
 _ROW_STENCIL, _COLUMN_STENCIL = 6, 4
@@ -34,8 +34,8 @@ def exact_distance(score: Array, tau: Array, space: ConstantCurvature) -> Array:
         (_ROWS - 1) / math.asinh((longest / offset) ** 0.5)
     )
     column = (score / _LARGEST_SCORE + 1) * ((_COLUMNS - 1) / 2)
-    first_row, row_weights = _stencil(row, _ROW_STENCIL, _ROWS)
-    first_column, column_weights = _stencil(column, _COLUMN_STENCIL, _COLUMNS)
+    first_row, row_weights = stencil(row, _ROW_STENCIL, _ROWS)
+    first_column, column_weights = stencil(column, _COLUMN_STENCIL, _COLUMNS)
     table = jnp.asarray(_table(space), tau.dtype).ravel()
     corner = first_row * _COLUMNS + first_column
 
@@ -60,7 +60,7 @@ def _time_range(space: ConstantCurvature) -> tuple[float, float]:
     return 0.05 / rate, 100.0 if space.curvature < 0 else 80 / rate
 
 
-def _stencil(position: Array, size: int, length: int) -> tuple[Array, list[Array]]:
+def stencil(position: Array, size: int, length: int) -> tuple[Array, list[Array]]:
     """The first of the `size` grid points round a position, and their Lagrange weights."""
     first = jnp.clip(position.astype(jnp.int32) - (size // 2 - 1), 0, length - size)
     local = position - first.astype(position.dtype)

@@ -1,6 +1,7 @@
 """Densities, scores and draws of points."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +11,9 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from spherejax._core.checks import Numbers, as_floats, as_key, common_shape, nan_unless, on_host
+from spherejax._core.entries import Entries, each_entry
 from spherejax._core.fence import fenced
+from spherejax._core.guest import guest, is_partitioned
 from spherejax._core.platforms import in_batches
 from spherejax._core.streamline import streamlined
 from spherejax._core.threefry import WORD, random_words
@@ -24,25 +27,29 @@ from spherejax.propagators.domain import (
     Propagator,
     check_space,
     check_tau,
-    guarded,
     is_built_in,
+    times,
     valid_tau,
 )
 from spherejax.propagators.heat import log_heat_kernel
-from spherejax.spaces.base import ConstantCurvature, hair
+from spherejax.spaces.angles import Angles
+from spherejax.spaces.base import hair
+from spherejax.spaces.geodesic import Geodesic
 from spherejax.spaces.hyperbolic import Hyperbolic, past_limit
+from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.sphere import Sphere
 
 _MANY = 1024  # entries, from which speed matters more than the time to trace
 _IN_CACHE = 2**15
 
 
+@guest
 def log_prob(
     y: Numbers,
     x: Numbers,
     tau: Numbers,
     *,
-    space: ConstantCurvature = Sphere(2),
+    space: ConstantCurvature | Angles = Sphere(2),
     propagator: Propagator | None = None,
 ) -> Array:
     """log of the density per unit volume at `y` of a walker that left `x` a time τ ago.
@@ -53,7 +60,7 @@ def log_prob(
     Args:
         y, x: points of the space, along the last axis. Leading axes broadcast.
         tau: the time, 2·D·t/R², which broadcasts with them.
-        space: one of constant curvature.
+        space: one of constant curvature, or `Angles`.
         propagator: a formula such as those of `sj.propagators`; by default the exact kernel.
 
     >>> import spherejax as sj
@@ -63,12 +70,13 @@ def log_prob(
     return _of_points(_log_prob, y, x, tau, space, propagator)
 
 
+@guest
 def score(
     y: Numbers,
     x: Numbers,
     tau: Numbers,
     *,
-    space: ConstantCurvature = Sphere(2),
+    space: ConstantCurvature | Angles = Sphere(2),
     propagator: Propagator | None = None,
 ) -> Array:
     """The Riemannian gradient of `log_prob` in `y`: a tangent vector at `y`.
@@ -78,7 +86,7 @@ def score(
     Args:
         y, x: points of the space, along the last axis. Leading axes broadcast.
         tau: the time, 2·D·t/R², which broadcasts with them.
-        space: one of constant curvature.
+        space: one of constant curvature, or `Angles`.
         propagator: a formula such as those of `sj.propagators`; by default the exact kernel.
 
     >>> import spherejax as sj
@@ -88,12 +96,13 @@ def score(
     return _of_points(_score, y, x, tau, space, propagator)
 
 
+@guest
 def sample(
     key: Array,
     x: Numbers,
     tau: Numbers,
     *,
-    space: ConstantCurvature = Sphere(2),
+    space: ConstantCurvature | Angles = Sphere(2),
     propagator: Propagator | None = None,
 ) -> Array:
     """One draw for each entry of the broadcast of `x` and `tau`; τ = 0 returns `x`.
@@ -106,7 +115,7 @@ def sample(
         key: one JAX key.
         x: the starts, along the last axis.
         tau: the time, 2·D·t/R².
-        space: one of constant curvature.
+        space: one of constant curvature, or `Angles`.
         propagator: a formula such as those of `sj.propagators`; by default the exact kernel.
 
     >>> import jax, numpy as np, spherejax as sj
@@ -116,25 +125,41 @@ def sample(
     """
     key = as_key(key)
     x, tau = checked_points(space, zero=True, x=x, tau=tau)
-    chosen = choose(propagator, space, tau.dtype)
-    y, shortest = _sample(key, x, tau, space, chosen)
-    normalisable(shortest, chosen, x, tau)
-    host = on_host(y) if isinstance(space, Hyperbolic) else None
-    if host is not None and np.isnan(host).any():
+    chosen = _choose(propagator, space, tau.dtype)
+    y = _sample(key, x, tau, space, chosen)
+    may_fail = isinstance(space, Hyperbolic) or not is_built_in(chosen, exact)
+    if may_fail and (host := on_host(y)) is not None and np.isnan(host).any():
+        normalisable(log_normalizer(tau + (tau == 0), space, chosen), chosen, x, tau)
         raise ValueError(f"tau is too large: a draw lies {past_limit(y)}")
     return y
 
 
 def _of_points(function: Any, y: Any, x: Any, tau: Any, space: Any, propagator: Any) -> Array:
     arrays = checked_points(space, y=y, x=x, tau=tau)
-    chosen = choose(propagator, space, arrays[-1].dtype)
-    return normalisable(function(*arrays, space, chosen), chosen, *arrays)
+    chosen = _choose(propagator, space, arrays[-1].dtype)
+    return normalisable(_each(function, *arrays, space, chosen), chosen, *arrays)
 
 
-def checked_points(space: ConstantCurvature, zero: bool = False, **named: Numbers) -> list[Array]:
+def _choose(propagator: Propagator | None, space: Any, dtype: Any) -> Propagator:
+    if isinstance(space, Angles) and getattr(propagator, "func", propagator) not in (None, exact):
+        raise TypeError(
+            f"a propagator is a function of the distance alone, which does not apply on {space}"
+        )
+    return choose(propagator, space, dtype)
+
+
+@partial(jax.jit, static_argnums=0)
+def _each(function: Any, y: Array, x: Array, tau: Array, space: Any, propagator: Any) -> Array:
+    entries = space._entries(y), space._entries(x), times(tau, space)
+    return each_entry(lambda *arrays: function(*arrays, space, propagator), *entries)
+
+
+def checked_points(space: Geodesic, zero: bool = False, **named: Numbers) -> list[Array]:
     """The points and, last, τ as arrays, once they are known not to be concretely bad."""
-    check_space(space)
-    *points, tau = as_floats(**named)
+    check_space(space, of_points=True)
+    *points, tau = as_floats(
+        **{n: v if n == "tau" else space._widened(v) for n, v in named.items()}
+    )
     by_name = dict(zip(named, points, strict=False))
     for name, point in by_name.items():
         space._check_points(name, point)
@@ -146,15 +171,13 @@ def checked_points(space: ConstantCurvature, zero: bool = False, **named: Number
 @jax.jit
 def _log_prob(y: Array, x: Array, tau: Array, space: Any, propagator: Propagator) -> Array:
     y, x = space._accept(y), space._accept(x)
+    if isinstance(space, Angles):
+        return log_heat_kernel(space._separations(x, y), tau[..., None], Sphere(1)).sum(-1)
     apart = space._separation(x, y)
-
-    def at(time: Array) -> Array:
-        if is_built_in(propagator, exact):
-            return log_heat_kernel(apart, time, space)
-        theta = space._shortest(apart)
-        return evaluate(propagator, theta, time, space) + log_normalizer(time, space, propagator)
-
-    return nan_unless(~jnp.isnan(apart.theta), guarded(at, valid_tau(tau, space), tau))
+    if is_built_in(propagator, exact):
+        return log_heat_kernel(apart, tau, space)
+    theta = space._shortest(apart)
+    return evaluate(propagator, theta, tau, space) + log_normalizer(tau, space, propagator)
 
 
 @jax.jit
@@ -174,30 +197,33 @@ def _score(y: Array, x: Array, tau: Array, space: Any, propagator: Propagator) -
     else:
         rows = [jnp.broadcast_to(a, shape).reshape(count, -1) for a in (y, x)]
         rows.append(jnp.broadcast_to(tau, shape[:-1]).ravel())
-        gradient = in_batches(of_batch, (*rows,), _IN_CACHE, count).reshape(*shape[:-1], -1)
+        at_once = count if any(map(is_partitioned, rows)) else _IN_CACHE
+        gradient = in_batches(of_batch, (*rows,), at_once, count).reshape(*shape[:-1], -1)
     if is_built_in(propagator, exact):
         return gradient
     return nan_unless(~jnp.isnan(log_normalizer(tau, space, propagator))[..., None], gradient)
 
 
 @jax.jit
-def _sample(key: Array, x: Array, tau: Array, space: Any, propagator: Any) -> tuple[Array, Array]:
-    """The draws, and the shortest distance drawn, which is NaN if any is."""
+def _sample(key: Array, x: Array, tau: Array, space: Any, propagator: Any) -> Array:
     shape = jnp.broadcast_shapes(x.shape[:-1], tau.shape)
     words = fenced(lambda: random_words(key, shape, 1 + space.dim, x.dtype))
     # A side and 31 bits of tail reach a probability of 1e-10; a float32 uniform stops at 1e-7.
     tails, is_upper = abs(words) / (2 * WORD), words < 0
     normals = fenced(lambda: jnp.sign(words) * ndtri(abs(words) / (2 * WORD)))
-
-    def draw(time: Array) -> Array:
-        if is_built_in(propagator, exact):
-            return exact_distance(normals[0], time, space)
-        return tail_quantile(tails[0], is_upper[0], time, space, propagator)
-
-    theta = jnp.where(
-        tau == 0, 0, guarded(draw, valid_tau(tau, space) | (tau == 0), tau + (tau == 0))
-    )
     noise = jnp.moveaxis(normals[1:], 0, -1)
-    step = noise * (theta / jnp.sqrt(dot(noise, noise) + hair(x)))[..., None]
-    x = space._accept(x)
-    return space._exp(x, space._tangent(x, step)), theta.min(initial=jnp.inf)
+
+    def draw(x: Array, tau: Array) -> Array:
+        x, time = space._accept(x), tau + (tau == 0)
+        if isinstance(space, Angles):
+            return space._exp(x, jnp.where(tau == 0, 0, jnp.sqrt(time))[..., None] * noise)
+        if is_built_in(propagator, exact):
+            theta = exact_distance(normals[0], time, space)
+        else:
+            theta = tail_quantile(tails[0], is_upper[0], time, space, propagator)
+        theta = jnp.where(tau == 0, 0, theta)
+        step = noise * (theta / jnp.sqrt(dot(noise, noise) + hair(x)))[..., None]
+        return space._exp(x, space._tangent(x, step))
+
+    entries = space._entries(x), Entries(tau, valid_tau(tau, space) | (tau == 0))
+    return each_entry(draw, *entries)

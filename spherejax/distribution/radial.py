@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,6 +21,8 @@ from spherejax._core.checks import (
     require_positive,
 )
 from spherejax._core.elementary import horner
+from spherejax._core.entries import Entries, each_entry
+from spherejax._core.guest import guest
 from spherejax.distribution.law import RadialLaw
 from spherejax.distribution.quadrature import Rule, evaluate
 from spherejax.propagators import exact
@@ -28,19 +31,21 @@ from spherejax.propagators.domain import (
     Propagator,
     check_space,
     check_tau,
+    distances,
     guarded,
     is_built_in,
     kernel_arguments,
+    times,
     valid_tau,
-    valid_theta,
 )
-from spherejax.spaces.base import ConstantCurvature
+from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.radial import log_shell_area
 from spherejax.spaces.sphere import Sphere
 
 _TAUS_AT_ONCE = 512  # bounds the memory of one quadrature for each of many τ
 
 
+@guest
 def dimensionless_time(diffusivity: Numbers, time: Numbers, radius: Numbers = 1.0) -> Array:
     """τ = 2·D·t/R², from quantities in any consistent units.
 
@@ -60,6 +65,7 @@ def dimensionless_time(diffusivity: Numbers, time: Numbers, radius: Numbers = 1.
     return _dimensionless_time(diffusivity, time, radius)
 
 
+@guest
 def log_kernel(
     theta: Numbers,
     tau: Numbers,
@@ -86,6 +92,7 @@ def log_kernel(
     return _of_distance(_log_kernel, theta, tau, space, propagator)
 
 
+@guest
 def radial_pdf(
     theta: Numbers,
     tau: Numbers,
@@ -110,6 +117,7 @@ def radial_pdf(
     return _of_distance(_radial_pdf, theta, tau, space, propagator)
 
 
+@guest
 def radial_cdf(
     theta: Numbers,
     tau: Numbers,
@@ -134,6 +142,7 @@ def radial_cdf(
     return _of_distance(_radial_cdf, theta, tau, space, propagator)
 
 
+@guest
 def radial_quantile(
     u: Numbers,
     tau: Numbers,
@@ -164,6 +173,7 @@ def radial_quantile(
     return normalisable(_radial_quantile(u, tau, space, chosen), chosen, u, tau)
 
 
+@guest
 def log_normalization(
     tau: Numbers, *, space: ConstantCurvature = Sphere(2), propagator: Propagator
 ) -> Array:
@@ -183,6 +193,7 @@ def log_normalization(
     return _of_time(log_normalizer, tau, space, propagator)
 
 
+@guest
 def kl_divergence(
     tau: Numbers, *, space: ConstantCurvature = Sphere(2), propagator: Propagator
 ) -> Array:
@@ -253,13 +264,21 @@ def _of_distance(
 ) -> Array:
     theta, tau = kernel_arguments(theta, tau, space)
     chosen = choose(propagator, space, tau.dtype)
-    return normalisable(function(theta, tau, space, chosen), chosen, theta, tau)
+    return normalisable(_each(function, theta, tau, space, chosen), chosen, theta, tau)
 
 
 def _of_time(function: Callable[..., Array], tau: Numbers, space: Any, propagator: Any) -> Array:
     _, tau = kernel_arguments(0, tau, space)
     chosen = choose(propagator, space, tau.dtype)
-    return normalisable(function(tau, space, chosen), chosen, tau)
+    return normalisable(_each(function, None, tau, space, chosen), chosen, tau)
+
+
+@partial(jax.jit, static_argnums=0)
+def _each(
+    function: Callable[..., Array], theta: Array | None, tau: Array, space: Any, propagator: Any
+) -> Array:
+    entries = [times(tau, space)] if theta is None else [distances(theta, space), times(tau, space)]
+    return each_entry(lambda *arrays: function(*arrays, space, propagator), *entries)
 
 
 def _with_laws(
@@ -268,13 +287,17 @@ def _with_laws(
     def one(time: Array, *rows: Array) -> Array:
         return function(RadialLaw.of(propagator, time, space), *rows)
 
-    return guarded(lambda times: for_each_tau(one, times, *arrays), valid_tau(tau, space), tau)
+    return guarded(lambda each: for_each_tau(one, each, *arrays), valid_tau(tau, space), tau)
 
 
 @jax.jit
 def _dimensionless_time(diffusivity: Array, time: Array, radius: Array) -> Array:
-    valid = (diffusivity >= 0) & (time >= 0) & (radius > 0)
-    return nan_unless(valid, 2 * (diffusivity / radius) * (time / radius))
+    valid = (
+        Entries(diffusivity, diffusivity >= 0),
+        Entries(time, time >= 0),
+        Entries(radius, radius > 0),
+    )
+    return each_entry(lambda d, t, r: 2 * (d / r) * (t / r), *valid)
 
 
 @jax.jit
@@ -283,15 +306,14 @@ def log_normalizer(tau: Array, space: Any, propagator: Propagator) -> Array:
         rule = Rule.following(propagator, time, space)
         return -jax.nn.logsumexp(rule.log_masses(propagator, time, space))
 
-    return guarded(lambda times: for_each_tau(one, times), valid_tau(tau, space), tau)
+    return guarded(lambda each: for_each_tau(one, each), valid_tau(tau, space), tau)
 
 
 @jax.jit
 def _log_kernel(theta: Array, tau: Array, space: Any, propagator: Propagator) -> Array:
     if is_built_in(propagator, exact):
         return exact(theta, tau, space)
-    value = guarded(lambda t: evaluate(propagator, theta, t, space), valid_tau(tau, space), tau)
-    return nan_unless(valid_theta(theta, space), value + log_normalizer(tau, space, propagator))
+    return evaluate(propagator, theta, tau, space) + log_normalizer(tau, space, propagator)
 
 
 @jax.jit
@@ -306,8 +328,7 @@ def _radial_pdf(theta: Array, tau: Array, space: Any, propagator: Propagator) ->
 
 @jax.jit
 def _radial_cdf(theta: Array, tau: Array, space: Any, propagator: Propagator) -> Array:
-    cdf = _with_laws(RadialLaw.cdf, tau, space, propagator, theta)
-    return nan_unless(valid_theta(theta, space), cdf)
+    return _with_laws(RadialLaw.cdf, tau, space, propagator, theta)
 
 
 @jax.jit
@@ -317,9 +338,12 @@ def tail_quantile(tail: Array, is_upper: Array, tau: Array, space: Any, propagat
 
 @jax.jit
 def _radial_quantile(u: Array, tau: Array, space: Any, propagator: Propagator) -> Array:
-    theta = tail_quantile(jnp.where(u > 0.5, 1 - u, u), u > 0.5, tau, space, propagator)
-    ends = jnp.where(u == 0, 0, jnp.where(u == 1, space.max_distance, theta))
-    return nan_unless((u >= 0) & (u <= 1) & ~jnp.isnan(theta), ends)
+    def quantile(u: Array, tau: Array) -> Array:
+        theta = tail_quantile(jnp.where(u > 0.5, 1 - u, u), u > 0.5, tau, space, propagator)
+        ends = jnp.where(u == 0, 0, jnp.where(u == 1, space.max_distance, theta))
+        return nan_unless(~jnp.isnan(theta), ends)
+
+    return each_entry(quantile, Entries(u, (u >= 0) & (u <= 1), 0.5), times(tau, space))
 
 
 @jax.jit
@@ -331,4 +355,4 @@ def _kl_divergence(tau: Array, space: Any, propagator: Propagator) -> Array:
         masses = (rule.log_masses(p, time, space) for p in pair)
         return divergence(*(m - jax.nn.logsumexp(m) for m in masses))
 
-    return guarded(lambda times: for_each_tau(one, times), valid_tau(tau, space), tau)
+    return guarded(lambda each: for_each_tau(one, each), valid_tau(tau, space), tau)

@@ -1,5 +1,6 @@
 """Points spread evenly over a space."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spherejax._core.checks import as_count, as_key, is_traced
+from spherejax._core.guest import with_own_settings
 from spherejax._core.vectors import unit
+from spherejax.spaces.angles import Angles
 from spherejax.spaces.base import Space
 from spherejax.spaces.mesh import Mesh
 from spherejax.spaces.mesh.mover import OnMesh
@@ -18,26 +21,27 @@ from spherejax.spaces.sphere import Sphere, UnitVectors
 _LEAST_SHARE = 1e-5
 
 
+@with_own_settings
 def sample_uniform(
     key: Array, n_points: int, *, space: Space = Sphere(2), outside: Any = None
 ) -> Array:
-    """Points drawn uniformly by volume from a sphere, the rotations or a mesh.
+    """Points drawn uniformly by volume from a sphere, the rotations, angles or a mesh.
 
     Normal vectors are normalised; on a mesh, faces are drawn by area and points evenly within them.
 
     Args:
         key: one JAX key.
         n_points: how many, one a row.
-        space: a `Sphere`, `Rotations` or a `Mesh`.
+        space: a `Sphere`, `Rotations`, `Angles` or a `Mesh`.
         outside: a region to keep out of, such as the `reflect` of a walk. Draws in it are rejected.
 
     >>> import jax, spherejax as sj
     >>> sj.sample_uniform(jax.random.key(0), 5, space=sj.Rotations()).shape
     (5, 4)
     """
-    if not isinstance(space, UnitVectors | Mesh):
+    if not isinstance(space, UnitVectors | Angles | Mesh):
         raise TypeError(
-            f"space must be a Sphere, Rotations or a Mesh, got {space}. "
+            f"space must be a Sphere, Rotations, Angles or a Mesh, got {space}. "
             "On a closed implicit surface, a long walk tends to the uniform law"
         )
     key, n_points = as_key(key), as_count("n_points", n_points, 0)
@@ -54,6 +58,8 @@ def sample_uniform(
 def _anywhere(key: Array, n_points: int, space: Space) -> Array:
     if isinstance(space, Mesh):
         return space._points(*_on_faces(key, n_points, space))
+    if isinstance(space, Angles):
+        return space._project(math.tau * jax.random.uniform(key, (n_points, space.dim)))
     return unit(jax.random.normal(key, (n_points, space._width)))
 
 

@@ -3,11 +3,12 @@
 import math
 from functools import partial
 from itertools import product
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from spherejax._core.checks import (
     Numbers,
@@ -17,6 +18,8 @@ from spherejax._core.checks import (
     require,
     require_non_negative,
 )
+from spherejax._core.entries import each_entry
+from spherejax._core.guest import guest
 from spherejax._core.platforms import in_batches
 from spherejax._core.vectors import norm
 from spherejax.distribution.points import log_prob
@@ -24,13 +27,16 @@ from spherejax.fields.averaging import check_width
 from spherejax.fields.equirectangular import Grid
 from spherejax.fields.smoothing import LONGEST_SIDE, smooth
 from spherejax.propagators.domain import check_space, check_tau
-from spherejax.spaces.base import ConstantCurvature
+from spherejax.spaces.angles import Angles
+from spherejax.spaces.base import Space
+from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.mesh import Mesh
 from spherejax.spaces.sphere import Sphere
 
 _COORDINATES_AT_ONCE = 2**20, 2**28  # on a CPU and elsewhere: it bounds the memory of the pairs
 
 
+@guest
 def kernel_density(
     points: Numbers,
     tau: Numbers,
@@ -38,7 +44,7 @@ def kernel_density(
     at: Numbers | None = None,
     shape: tuple[int, int] | None = None,
     weights: Numbers | None = None,
-    space: ConstantCurvature | Mesh = Sphere(2),
+    space: ConstantCurvature | Angles | Mesh = Sphere(2),
 ) -> Array:
     """The mean of the heat kernels round the points, Σ wᵢ·p(y, xᵢ, τ)/Σ wᵢ: a density per volume.
 
@@ -53,20 +59,70 @@ def kernel_density(
             longitude −180° to 180°. It shares each point among its four nearest cells and smooths
             those, so it suits any number of points.
         weights: one a point. They need not sum to 1.
-        space: one of constant curvature, or a `Mesh`.
+        space: one of constant curvature, `Angles` or a `Mesh`.
 
     >>> import numpy as np, spherejax as sj
     >>> print(f"{sj.kernel_density(np.eye(3), 50.0, at=[0, 0, 1]):.4f}")  # uniform: 1/4π
     0.0796
     """
     if not isinstance(space, Mesh):
-        check_space(space)
+        check_space(space, of_points=True)
         if (at is None) == (shape is None):
             raise TypeError(
                 "give either at (points to evaluate at) or shape (a map's rows, columns)"
             )
-    optional = {name: v for name, v in {"at": at, "weights": weights}.items() if v is not None}
-    points, tau, *rest = as_floats(points=points, tau=tau, **optional)
+    points, tau, weights, at = _checked(points, tau, weights, at, space)
+    if shape is None:
+        if isinstance(space, Mesh):
+            from spherejax.fields.on_mesh import density_on_mesh  # SciPy is slow to import
+
+            return density_on_mesh(points, _shares(weights), tau, space, at)
+        check_tau(tau, space)
+        return _summed(at, points, weights, tau, space, in_logs=False)
+    if space != Sphere(2):
+        raise ValueError(f"shape makes a map of Sphere(2), but space is {space}: give at instead")
+    if np.shape(shape) != (2,):
+        raise TypeError(f"shape must be a pair (rows, columns), got {shape!r}")
+    rows, columns = (as_count("each side of shape", side, 1, LONGEST_SIDE) for side in shape)
+    return smooth(_binned(points, weights, rows, columns), tau)
+
+
+@guest
+def log_kernel_density(
+    points: Numbers,
+    tau: Numbers,
+    *,
+    at: Numbers,
+    weights: Numbers | None = None,
+    space: ConstantCurvature | Angles = Sphere(2),
+) -> Array:
+    """log of `kernel_density`, summed in log space, so that it is finite far from every point.
+
+    Its mean over held-out points is their log likelihood. `sj.fit.bandwidth` finds a good τ.
+
+    Args:
+        points: the data, one a row.
+        tau: one time, the variance of each kernel.
+        at: points at which to evaluate it.
+        weights: one a point. They need not sum to 1.
+        space: one of constant curvature, or `Angles`. A mesh's kernel has no digits in its tail.
+
+    >>> import spherejax as sj
+    >>> print(f"{sj.log_kernel_density([[0, 0, 1]], 0.001, at=[1, 0, 0]):.0f}")
+    -1228
+    """
+    check_space(space, of_points=True)
+    if at is None:
+        raise TypeError("at must hold the points to evaluate at, got None")
+    points, tau, weights, at = _checked(points, tau, weights, at, space)
+    check_tau(tau, space)
+    return _summed(at, points, weights, tau, space, in_logs=True)
+
+
+def _checked(points: Any, tau: Any, weights: Any, at: Any, space: Space) -> tuple[Any, ...]:
+    optional = {"at": space._widened(at), "weights": weights}
+    optional = {name: value for name, value in optional.items() if value is not None}
+    points, tau, *rest = as_floats(points=space._widened(points), tau=tau, **optional)
     given = dict(zip(optional, rest, strict=True))
     space._check_points("points", points)
     points = points[None] if points.ndim == 1 else points
@@ -81,39 +137,39 @@ def kernel_density(
         )
     require_non_negative(weights=weights)
     require("weights", weights, lambda w: np.full(w.shape, w.any()), "above 0 for some point")
-    if shape is None:
-        if at is not None:
-            space._check_points("at", given["at"])
-        if isinstance(space, Mesh):
-            from spherejax.fields.on_mesh import density_on_mesh  # SciPy is slow to import
-
-            return density_on_mesh(points, _shares(weights), tau, space, given.get("at"))
-        check_tau(tau, space)
-        return _summed(given["at"], points, weights, tau, space)
-    if space != Sphere(2):
-        raise ValueError(f"shape makes a map of Sphere(2), but space is {space}: give at instead")
-    if np.shape(shape) != (2,):
-        raise TypeError(f"shape must be a pair (rows, columns), got {shape!r}")
-    rows, columns = (as_count("each side of shape", side, 1, LONGEST_SIDE) for side in shape)
-    return smooth(_binned(points, weights, rows, columns), tau)
+    if at is not None:
+        space._check_points("at", given["at"])
+    return points, tau, weights, given.get("at")
 
 
 def _shares(weights: Array) -> Array:
     return nan_unless((weights >= 0).all(), weights / weights.sum())
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="in_logs")
 def _summed(
-    at: Array, points: Array, weights: Array, tau: Array, space: ConstantCurvature
+    at: Array, points: Array, weights: Array, tau: Array, space: Space, in_logs: bool
 ) -> Array:
-    shares, targets = _shares(weights), at.reshape(-1, at.shape[-1])
+    # A row of padding may be anything, if its weight is 0.
+    padding = (weights == 0) & ~space._entries(points).valid
+    points = jnp.where(padding[:, None], jnp.asarray(space._stand_in, points.dtype), points)
+    shares, largest = _shares(weights), -math.log(np.finfo(tau.dtype).tiny) / 2
 
     @jax.checkpoint
     def densities(batch: Array) -> Array:
-        return (jnp.exp(log_prob(batch[:, None], points, tau, space=space)) * shares).sum(-1)
+        log_kernels = log_prob(batch[:, None], points, tau, space=space)  # type: ignore[arg-type]
+        if not in_logs:
+            return (jnp.exp(log_kernels) * shares).sum(-1)
+        top = lax.stop_gradient(log_kernels.max(-1, where=shares > 0, initial=-jnp.inf))
+        return top + jnp.log(
+            (jnp.exp((log_kernels - top[:, None]).clip(max=largest)) * shares).sum(-1)
+        )
 
-    sizes = (limit // points.size for limit in _COORDINATES_AT_ONCE)
-    return in_batches(densities, targets, *sizes).reshape(at.shape[:-1])
+    def at_all(at: Array) -> Array:
+        sizes = (limit // points.size for limit in _COORDINATES_AT_ONCE)
+        return in_batches(densities, at.reshape(-1, at.shape[-1]), *sizes).reshape(at.shape[:-1])
+
+    return each_entry(at_all, space._entries(at))
 
 
 @partial(jax.jit, static_argnums=(2, 3))

@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import chebyshev as series
 
 from spherejax._core.elementary import chebyshev, is_single
+from spherejax._core.guest import with_own_settings
 from spherejax._core.platforms import by_platform, in_batches
 from spherejax._core.vectors import with_derivatives_of
 from spherejax.propagators import exact
@@ -68,6 +69,7 @@ def diffuse(grid: Grid, image: Array, tau: Array) -> Array:
 
 
 @partial(diffuse.defjvp, symbolic_zeros=True)
+@with_own_settings
 def _diffuse_jvp(grid: Grid, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (image, tau), (d_image, d_tau) = primals, tangents
     if isinstance(d_tau, SymbolicZero):

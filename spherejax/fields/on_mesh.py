@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from spherejax._core.checks import nan_unless
+from spherejax._core.entries import each_entry
 from spherejax.fields.averaging import averaged
 from spherejax.fields.lattice.flow import Method, flow
 from spherejax.fields.lattice.lattice import Lattice, Operator, Rows
 from spherejax.spaces.mesh import Mesh
+from spherejax.spaces.mesh.locate import locate
 
 
 def smooth_on_mesh(values: Array, tau: Array, mesh: Mesh, masked: bool | None) -> Array:
@@ -69,6 +71,10 @@ def _density(
     )
     density = nan_unless(~jnp.isnan(start).any(), density)
     if at is not None:
-        face, weights = mesh._locate_accepted(at)
-        return (density[nodes[face], 0] * weights).sum(-1)
+
+        def interpolated(at: Array) -> Array:
+            face, weights, _ = locate(mesh, at)
+            return (density[nodes[face], 0] * weights).sum(-1)
+
+        return each_entry(interpolated, mesh._entries(at))
     return (density if rows.nodes is None else rows.nodes.outward.times(density))[:, 0]

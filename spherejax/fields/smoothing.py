@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import Numbers, as_floats, on_host, require
+from spherejax._core.guest import guest
 from spherejax.fields.averaging import averaged, check_width
 from spherejax.fields.equirectangular import Grid, diffuse
 from spherejax.fields.grid_layout import map_axis
@@ -19,6 +20,7 @@ LONGEST_SIDE = 16384
 _UNIFORM = 100.0  # by this τ nothing but the mean is left
 
 
+@guest
 def smooth(
     image: Numbers,
     tau: Numbers,
@@ -74,7 +76,7 @@ def smooth(
         warnings.warn(
             f"image has the shape {image.shape}, and is read as {rows} rows with channels last: "
             "if its first axis is time, move that to the end",
-            stacklevel=2,
+            stacklevel=4,
         )
     cyclic = poles and columns == 2 * rows - 1 if cyclic is None else cyclic
     if (poles and rows < 2) or (cyclic and columns < 2):

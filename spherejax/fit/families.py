@@ -8,6 +8,7 @@ from numpy.polynomial.chebyshev import chebpts2
 
 from spherejax import propagators
 from spherejax._core.checks import Numbers
+from spherejax._core.guest import with_own_settings
 from spherejax.fit.fitting import Fit, as_taus, propagator
 from spherejax.fit.formulas import FAMILIES
 from spherejax.fit.losses import kl, mass_error, measured
@@ -15,13 +16,14 @@ from spherejax.fit.parameters import bind
 from spherejax.fit.target import Target
 from spherejax.propagators.choice import choose, elementwise
 from spherejax.propagators.domain import tau_limits
-from spherejax.spaces.base import ConstantCurvature
+from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.sphere import Sphere
 
 _NODES = 16
 _LEAST_KL = 1e-16  # a weight of 1/KL must not chase rounding
 
 
+@with_own_settings
 def exponent(tau: Numbers, *, space: ConstantCurvature = Sphere(2)) -> Fit:
     """The power of θ/sin θ (θ/sinh θ on a saddle) that minimises KL: `params["exponent"]`.
 
@@ -39,6 +41,7 @@ def exponent(tau: Numbers, *, space: ConstantCurvature = Sphere(2)) -> Fit:
     return propagator(FAMILIES["exponent"][0], {"exponent": (space.dim - 1) / 2}, taus, space=space)
 
 
+@with_own_settings
 def normalization(taus: Numbers, *, space: ConstantCurvature = Sphere(2)) -> Fit:
     """The paper's formula with a closed form for N(τ), from 0 to the largest of `taus`.
 
@@ -81,6 +84,7 @@ def normalization(taus: Numbers, *, space: ConstantCurvature = Sphere(2)) -> Fit
     )
 
 
+@with_own_settings
 def bessel(taus: Numbers) -> Fit:
     """`propagators.bessel` times exp(Σ c[j−1, k−1]·τ^j·(θ/π)^2k), on the 2-sphere.
 

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from spherejax._core.checks import Numbers, as_count, require_non_negative, require_positive
 from spherejax._core.functions import as_function
+from spherejax._core.guest import with_own_settings
 from spherejax.fit.formulas import FAMILIES
 from spherejax.fit.losses import LOSSES, Loss, at_each_tau, kl, measured, score, unnormalized_kl
 from spherejax.fit.minimize import minimize, resolution
@@ -19,7 +20,7 @@ from spherejax.fit.parameters import Family, active_entries, as_doubles, as_para
 from spherejax.fit.target import Target
 from spherejax.propagators.choice import elementwise
 from spherejax.propagators.domain import FURTHEST, Propagator, check_space, check_tau
-from spherejax.spaces.base import ConstantCurvature
+from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.sphere import Sphere
 
 _MOST_TAUS = 1024
@@ -84,6 +85,7 @@ class Fit:
         return errors
 
 
+@with_own_settings
 def propagator(
     f: Family,
     params: Any,

@@ -76,7 +76,7 @@ def active_entries(f: Family, params: Any, target: Target, space: Any, sees_scal
             warnings.warn(
                 f"{_name(path)}{first} has no effect on the propagator{why} "
                 f"({(~piece).sum()} of {piece.size} entries have none)",
-                stacklevel=3,
+                stacklevel=4,
             )
     return active
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from spherejax._core.checks import as_count, as_key
 from spherejax._core.files import header, write_json
+from spherejax._core.guest import with_own_settings
 from spherejax.paper import analytic, monte_carlo
 from spherejax.paper.samplers import DRAWS, compare
 
@@ -66,6 +67,7 @@ class Reproduction:
         write_json(path, header("reproduce", 1) | document)
 
 
+@with_own_settings
 def reproduce(
     key: Array, *, n_walkers: int = 5_000_000, progress: Callable[[float], None] | None = None
 ) -> Reproduction:

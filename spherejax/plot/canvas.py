@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from spherejax._core.files import atomic_write
+from spherejax._core.guest import with_own_settings
 
 # matplotlib is imported only when something is drawn, so its types cannot be named.
 Axes: TypeAlias = Any
@@ -19,6 +20,7 @@ File = str | os.PathLike[str] | None
 _MOST_COLUMNS = 3
 
 
+@with_own_settings
 def render(
     offered: dict[str, Draw],
     ax: Axes,

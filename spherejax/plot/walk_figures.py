@@ -21,7 +21,7 @@ from spherejax.plot.canvas import (
 )
 from spherejax.plot.surface_figures import draw_density, draw_points
 from spherejax.propagators.domain import tau_limits
-from spherejax.spaces.base import ConstantCurvature, isotropic_named
+from spherejax.spaces.isotropic import ConstantCurvature, isotropic_named
 from spherejax.walk.run import Run
 
 # The command's observables.

@@ -11,7 +11,12 @@ from jax import Array
 
 from spherejax._core.checks import Numbers, as_floats, common_shape, nan_unless, require
 from spherejax._core.elementary import is_single
-from spherejax.spaces.base import ConstantCurvature, Space, require_space
+from spherejax._core.entries import Entries, each_entry
+from spherejax._core.guest import guest
+from spherejax.spaces.angles import Angles
+from spherejax.spaces.base import Space, require_space
+from spherejax.spaces.geodesic import Geodesic
+from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.radial import Isotropic
 
 Propagator = Callable[[Array, Array, Any], Array]
@@ -20,11 +25,11 @@ FURTHEST = 1e4
 _ROUNDING = 1 + 1e-6
 
 
-def tau_limits(tau: Any, space: ConstantCurvature) -> tuple[float, float]:
-    return 1e-10 if is_single(tau) else 1e-16, 1e4 if space.curvature > 0 else 100.0
+def tau_limits(tau: Any, space: Geodesic) -> tuple[float, float]:
+    return 1e-10 if is_single(tau) else 1e-16, 1e4 if space.curvature >= 0 else 100.0
 
 
-def valid_tau(tau: Any, space: ConstantCurvature) -> Any:
+def valid_tau(tau: Any, space: Geodesic) -> Any:
     low, high = tau_limits(tau, space)
     return (tau >= low / _ROUNDING) & (tau <= high * _ROUNDING)
 
@@ -33,17 +38,30 @@ def valid_theta(theta: Any, space: ConstantCurvature) -> Any:
     return (theta >= 0) & (theta <= min(space.max_distance, FURTHEST) * _ROUNDING)
 
 
-def check_space(space: Any) -> None:
-    """Refuse a space that has no closed-form kernel."""
+def times(tau: Array, space: Geodesic) -> Entries:
+    return Entries(tau, valid_tau(tau, space))
+
+
+def distances(theta: Array, space: ConstantCurvature) -> Entries:
+    return Entries(theta, valid_theta(theta, space))
+
+
+def check_space(space: Any, of_points: bool = False) -> None:
+    """Refuse a space that has no closed-form kernel of the distance, or even `of_points`."""
     require_space(space)
-    if not isinstance(space, ConstantCurvature):
+    if isinstance(space, Angles) and not of_points:
+        raise TypeError(
+            f"this is a function of the distance alone, which does not apply on {space}: use "
+            "sj.log_prob, sj.score or sj.sample, or for one angle the space Sphere(1)"
+        )
+    if not isinstance(space, Geodesic):
         raise TypeError(
             f"space is {space}, and a general surface has no closed-form kernel: "
             "walk on it with sj.simulate, or on a mesh use sj.kernel_density"
         )
 
 
-def check_tau(tau: Any, space: ConstantCurvature, *, zero: bool = False, name: str = "tau") -> None:
+def check_tau(tau: Any, space: Geodesic, *, zero: bool = False, name: str = "tau") -> None:
     low, high = tau_limits(tau, space)
     allowed = f"{'0 or ' if zero else ''}from {low:g} to {high:g} on {space} in {tau.dtype}"
     if is_single(tau):
@@ -84,10 +102,11 @@ def built_in(formula: Propagator) -> Propagator:
     def compiled(theta: Array, tau: Array, space: Isotropic) -> Array:
         if not isinstance(space, ConstantCurvature):
             return formula(theta, tau, space)
-        value = guarded(lambda t: formula(theta, t, space), valid_tau(tau, space), tau)
-        return nan_unless(valid_theta(theta, space), value)
+        entries = distances(theta, space), times(tau, space)
+        return each_entry(lambda theta, tau: formula(theta, tau, space), *entries)
 
     @wraps(formula)
+    @guest
     def propagator(theta: Numbers, tau: Numbers, space: Isotropic) -> Array:
         if isinstance(space, Space):
             return compiled(*kernel_arguments(theta, tau, space), space)

@@ -14,12 +14,13 @@ from jax.custom_derivatives import SymbolicZero
 
 from spherejax._core.elementary import chebyshev
 from spherejax._core.fence import fenced
+from spherejax._core.guest import with_own_settings
 from spherejax.propagators import table
 from spherejax.propagators.contour import hyperbolic_integral, sphere_integral
 from spherejax.propagators.domain import FURTHEST, built_in
 from spherejax.propagators.formulas import log_flat
 from spherejax.propagators.series import harmonic_sum, log_multiplicity
-from spherejax.spaces.base import ConstantCurvature, Separation
+from spherejax.spaces.isotropic import ConstantCurvature, Separation
 from spherejax.spaces.radial import Isotropic, log_sinc, log_unit_sphere_area, supplement
 from spherejax.spaces.rotations import Rotations
 
@@ -69,6 +70,7 @@ def _log_kernel(dim: int, closed: bool, apart: Separation, tau: Array, known: An
 
 
 @partial(_log_kernel.defjvp, symbolic_zeros=True)
+@with_own_settings
 def _log_kernel_jvp(dim: int, closed: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (apart, tau, _), (d_apart, d_tau, _) = primals, tangents
     in_time = partial(_value_and_correction, dim, closed, apart)
@@ -129,6 +131,7 @@ def _from_table(dim: int, theta: Array, gap: Array, tau: Array) -> Array:
 
 
 @_from_table.defjvp
+@with_own_settings
 def _from_table_jvp(dim: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Differences within the table would lose too many digits at small τ."""
     change = jax.jvp(partial(_sphere_correction, dim), primals, tangents)[1]

@@ -6,14 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spherejax._core.checks import Numbers, as_count, nan_unless
-from spherejax.propagators.domain import kernel_arguments, valid_tau, valid_theta
+from spherejax._core.checks import Numbers, as_count
+from spherejax._core.entries import each_entry
+from spherejax._core.guest import guest
+from spherejax.propagators.domain import distances, kernel_arguments, times
 from spherejax.propagators.series import harmonic_sum
 from spherejax.spaces.sphere import Sphere
 
 _SPHERE = Sphere(2)
 
 
+@guest
 def legendre_radial_pdf(theta: Numbers, tau: Numbers, l_max: int = 20) -> Array:
     """The paper's series for P(θ, τ) on the 2-sphere, cut off after the degree `l_max`.
 
@@ -32,6 +35,7 @@ def legendre_radial_pdf(theta: Numbers, tau: Numbers, l_max: int = 20) -> Array:
     return _legendre_radial_pdf(theta, tau, as_count("l_max", l_max, 0, 100_000))
 
 
+@guest
 def van_vleck_determinant(theta: Numbers, tau: Numbers) -> Array:
     """det ∂²S/∂n₁∂n₂ of the classical action S = θ²/2τ on the 2-sphere, by autodiff.
 
@@ -48,13 +52,19 @@ def van_vleck_determinant(theta: Numbers, tau: Numbers) -> Array:
 
 @partial(jax.jit, static_argnums=2)
 def _legendre_radial_pdf(theta: Array, tau: Array, l_max: int) -> Array:
-    pdf = jnp.sin(theta) / 2 * harmonic_sum(2, jnp.cos(theta), tau, l_max)
-    return nan_unless(valid_theta(theta, _SPHERE) & valid_tau(tau, _SPHERE), pdf)
+    def pdf(theta: Array, tau: Array) -> Array:
+        return jnp.sin(theta) / 2 * harmonic_sum(2, jnp.cos(theta), tau, l_max)
+
+    return each_entry(pdf, distances(theta, _SPHERE), times(tau, _SPHERE))
 
 
 @jax.jit
-@jnp.vectorize
 def _van_vleck_determinant(theta: Array, tau: Array) -> Array:
+    return each_entry(_determinant, distances(theta, _SPHERE), times(tau, _SPHERE))
+
+
+@jnp.vectorize
+def _determinant(theta: Array, tau: Array) -> Array:
     def near_equator(longitude: Array, shift: Array) -> Array:
         east, north = longitude + shift[0], shift[1]
         ring = jnp.cos(north)
@@ -66,5 +76,4 @@ def _van_vleck_determinant(theta: Array, tau: Array) -> Array:
 
     still = jnp.zeros(2, theta.dtype)
     v = jax.jacfwd(jax.jacfwd(action, 0), 1)(still, still)
-    determinant = v[0, 0] * v[1, 1] - v[0, 1] * v[1, 0]
-    return nan_unless(valid_theta(theta, _SPHERE) & valid_tau(tau, _SPHERE), determinant)
+    return v[0, 0] * v[1, 1] - v[0, 1] * v[1, 0]

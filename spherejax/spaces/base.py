@@ -1,18 +1,19 @@
-"""What every space offers, and what the spaces of constant curvature share."""
+"""What every space offers."""
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import fields, is_dataclass
-from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from contextlib import nullcontext
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from spherejax._core.checks import Numbers, as_floats, common_shape, is_traced, nan_unless, on_host
+from spherejax._core.checks import Numbers, as_floats, is_traced, on_host
 from spherejax._core.elementary import is_single
+from spherejax._core.entries import Entries, each_entry
+from spherejax._core.guest import guest
 from spherejax.spaces.mover import Mover
 
 # How far from its space a point may lie and still be accepted, after projection.
@@ -28,6 +29,7 @@ class Space(ABC):
     # What a walk asks of a space, besides its `_mover`.
     _is_smooth: ClassVar[bool] = True  # its curvature has a gradient that means something
     _is_ragged: ClassVar[bool] = False  # some points take far more work to move than others
+    _is_flat: ClassVar[bool] = False  # so that a Gaussian step is exact
 
     @property
     def _name(self) -> str:
@@ -35,7 +37,7 @@ class Space(ABC):
         return type(self).__name__.lower()
 
     @property
-    def _isotropic(self) -> "ConstantCurvature | None":
+    def _isotropic(self) -> Any:
         """Itself, if it looks the same from every point and in every direction."""
         return None
 
@@ -93,6 +95,7 @@ class Space(ABC):
     @abstractmethod
     def _project(self, x: Array) -> Array: ...
 
+    @guest
     def project(self, x: Numbers) -> Array:
         """The point of the space that stands for each ambient vector `x`.
 
@@ -108,12 +111,32 @@ class Space(ABC):
         """
         (x,) = as_floats(x=x)
         self._check_shape("x", x)
-        projected = _call("_project", self._ready(x.dtype), x)
+        projected = _projected(self._ready(x.dtype), x)
         host = on_host(projected)
         if host is not None and not np.isfinite(host).all():
             row = np.asarray(x)[~np.isfinite(host).all(-1)][0]
             raise ValueError(f"x holds {_show(row)}, which has no nearest point on {self}")
         return projected
+
+    @property
+    def _stand_in(self) -> Any:
+        """A point with which to compute in the place of a bad one."""
+        return np.cos(np.arange(self._width))
+
+    def _entries(self, x: Array, valid: Array | None = None) -> Entries:
+        valid = self._offset(lax.stop_gradient(x)) <= TOLERANCE if valid is None else valid
+        return Entries(x, valid, self._stand_in)
+
+    def _can_project(self, x: Array) -> Array:
+        return jnp.isfinite(x).all(-1)
+
+    def _widened(self, x: Numbers) -> Numbers:
+        """Half floats are further off than `TOLERANCE` by rounding alone: put them back."""
+        dtype = getattr(x, "dtype", None)
+        if dtype not in (jnp.bfloat16, jnp.float16) or np.shape(x)[-1:] != (self._width,):
+            return x
+        with jax.core.eval_context() if not is_traced(x, self) else nullcontext():
+            return _put_back(self._ready(np.dtype(np.float32)), x)
 
     def _check_shape(self, name: str, x: Any, width: int | None = None) -> None:
         width = width or self._width
@@ -142,144 +165,9 @@ class Space(ABC):
         return f"which is not on {self}: put it there with space.project"
 
 
-class Separation(NamedTuple):
-    """How far apart two points are, in the forms that the heat kernel needs."""
-
-    theta: Array
-    gap: Array  # π − θ on a sphere, accurate where θ itself has no digits left for it
-    smooth: Array  # a function of θ that is smooth in the points: cos θ, or θ²/2 on a saddle
-
-
-class ConstantCurvature(Space):
-    """A space that looks the same from every point and in every direction."""
-
-    curvature: ClassVar[float]
-    _uniform_cosine: ClassVar[float] = 0.0  # the constant part of `_cosine`, as a sum of modes
-
-    @property
-    def _isotropic(self) -> "ConstantCurvature":
-        return self
-
-    @property
-    def _width(self) -> int:
-        return self.dim + 1
-
-    @property
-    def origin(self) -> Array:
-        """The reference point: the north pole, the hyperboloid's tip or the identity."""
-        point = np.zeros(self._width, jnp.result_type(float))
-        point[-1 if self.curvature > 0 else 0] = 1
-        with jax.ensure_compile_time_eval():
-            return jnp.asarray(point)
-
-    def distance(self, x: Numbers, y: Numbers) -> Array:
-        """The length of the shortest geodesic between `x` and `y`.
-
-        It comes from chords, never from an inverse cosine, so it is accurate for near and far
-        points.
-
-        Args:
-            x, y: points, along the last axis. Leading axes broadcast.
-
-        >>> import spherejax as sj
-        >>> print(f"{sj.Sphere(2).distance([1, 0, 0], [0, 1, 0]):.4f}")
-        1.5708
-        """
-        return _call_on_points("_distance", self, *self._point_pair(x, y))
-
-    def log(self, x: Numbers, y: Numbers) -> Array:
-        """The tangent vector at `x` whose geodesic ends at `y`; any one, if there are many.
-
-        It is the inverse of `exp`, and its length is their distance.
-
-        Args:
-            x, y: points, along the last axis. Leading axes broadcast.
-
-        >>> import spherejax as sj
-        >>> print(f"{sj.Sphere(2).log([1, 0, 0], [0, 1, 0])[1]:.4f}")
-        1.5708
-        """
-        return _call_on_points("_log", self, *self._point_pair(x, y))
-
-    def exp(self, x: Numbers, v: Numbers) -> Array:
-        """The end of the geodesic from `x` with the tangent vector `v`.
-
-        On a sphere it is x·cos|v| + v·sin|v|/|v|, and on a saddle the same with cosh and sinh.
-
-        Args:
-            x: points, along the last axis.
-            v: tangent vectors there. Leading axes broadcast.
-
-        >>> import spherejax as sj
-        >>> print(f"{sj.Sphere(2).exp([1, 0, 0], [0, 1, 0])[0]:.4f}")  # cos 1
-        0.5403
-        """
-        x, v = as_floats(x=x, v=v)
-        self._check_points("x", x)
-        self._check_shape("v", v, self._tangent_width)
-        common_shape(x=x.shape[:-1], v=v.shape[:-1])
-        end = _follow(self, x, v)
-        if self.curvature < 0 and (host := on_host(end)) is not None and np.isnan(host).any():
-            raise ValueError("v is not finite, or leads past the limit of hyperbolic points")
-        return end
-
-    def _point_pair(self, x: Numbers, y: Numbers) -> tuple[Array, Array]:
-        x, y = as_floats(x=x, y=y)
-        self._check_points("x", x)
-        self._check_points("y", y)
-        common_shape(x=x.shape[:-1], y=y.shape[:-1])
-        return x, y
-
-    def _accept(self, x: Array) -> Array:
-        """`x` projected, or NaN where it is too far off."""
-        return nan_unless((self._offset(x) <= TOLERANCE)[..., None], self._project(x))
-
-    def _shortest(self, apart: Separation) -> Array:
-        """The distance that a separation stands for."""
-        return apart.theta
-
-    def _longest_step(self) -> float:
-        return 2 / self.dim
-
-    def _cosine(self, x: Array, y: Array) -> Array:
-        """cos θ, or on a saddle cosh θ."""
-        return (jnp.cos if self.curvature > 0 else jnp.cosh)(self._distance(x, y))
-
-    @abstractmethod
-    def _distance(self, x: Array, y: Array) -> Array: ...
-
-    @abstractmethod
-    def _separation(self, x: Array, y: Array) -> Separation:
-        """Like `_distance`, but held a hair above 0 so that second derivatives are right there."""
-
-    @abstractmethod
-    def _exp(self, x: Array, v: Array) -> Array: ...
-
-    @abstractmethod
-    def _log(self, x: Array, y: Array) -> Array: ...
-
-    @abstractmethod
-    def _tangent(self, x: Array, components: Array) -> Array:
-        """The tangent vector at `x` with these `dim` components in an orthonormal frame."""
-
-    @abstractmethod
-    def _gradient(self, x: Array, partials: Array) -> Array:
-        """The Riemannian gradient of a function with these partial derivatives."""
-
-
 def require_space(space: Any) -> None:
     if not isinstance(space, Space):
         raise TypeError(f"space must be a space such as sj.Sphere(2), got {space!r}")
-
-
-def isotropic_named(name: Any, dim: Any) -> ConstantCurvature | None:
-    """The space of constant curvature that a stored file names, if it is one."""
-    kinds: list[Any] = [ConstantCurvature]
-    for kind in kinds:
-        kinds += kind.__subclasses__()
-        if kind.__name__.lower() == name and is_dataclass(kind):
-            return kind(*[dim for field in fields(kind) if field.init])  # type: ignore[operator,return-value]
-    return None
 
 
 def hair(x: Array) -> float:
@@ -291,16 +179,15 @@ def _show(row: np.ndarray) -> str:
     return np.array2string(row, precision=5, threshold=6, separator=", ", max_line_width=10**6)
 
 
-@partial(jax.jit, static_argnums=0)
-def _call(method: str, space: Space, *arrays: Array) -> Array:
-    return getattr(space, method)(*arrays)
-
-
-@partial(jax.jit, static_argnums=0)
-def _call_on_points(method: str, space: ConstantCurvature, x: Array, y: Array) -> Array:
-    return getattr(space, method)(space._accept(x), space._accept(y))
+@jax.jit
+def _put_back(space: Space, x: Array) -> Array:
+    wide, rounding = x.astype(np.float32), 4 * float(jnp.finfo(x.dtype).eps)
+    near = (space._offset(lax.stop_gradient(wide)) <= rounding + TOLERANCE)[..., None]
+    return jnp.where(near, space._project(jnp.where(near, wide, space._stand_in)), wide).astype(
+        wide.dtype
+    )
 
 
 @jax.jit
-def _follow(space: ConstantCurvature, x: Array, v: Array) -> Array:
-    return space._exp(space._accept(x), v)
+def _projected(space: Space, x: Array) -> Array:
+    return each_entry(space._project, space._entries(x, space._can_project(lax.stop_gradient(x))))

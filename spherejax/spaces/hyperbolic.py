@@ -15,12 +15,15 @@ import numpy as np
 from jax import Array
 
 from spherejax._core import parts
-from spherejax._core.checks import as_count, nan_unless
+from spherejax._core.checks import Numbers, as_count, as_floats, nan_unless, on_host, require
 from spherejax._core.elementary import is_single
+from spherejax._core.entries import Entries, each_entry, spoiled
 from spherejax._core.fence import fenced_pair
+from spherejax._core.guest import guest
 from spherejax._core.parts import Parts, combined, inner
 from spherejax._core.vectors import cos_and_sinc, dot, safe_sqrt, sqrt
-from spherejax.spaces.base import ConstantCurvature, Separation, hair
+from spherejax.spaces.base import hair
+from spherejax.spaces.isotropic import ConstantCurvature, Separation
 from spherejax.spaces.mover import ConstantCurvatureMover
 
 _LAST_MOVE = 2.1  # no move of a first passage is longer, so none ends past the limit
@@ -53,6 +56,55 @@ class Hyperbolic(ConstantCurvature):
     def __post_init__(self) -> None:
         object.__setattr__(self, "dim", as_count("dim of a Hyperbolic space", self.dim, 2, 64))
 
+    @staticmethod
+    @guest
+    def to_ball(x: Numbers) -> Array:
+        """The point of the Poincaré ball, x₁.../(1 + x₀), which has one coordinate fewer.
+
+        Args:
+            x: points of the hyperboloid, along the last axis.
+
+        >>> import spherejax as sj
+        >>> print(f"{sj.Hyperbolic.to_ball([1.25, 0.75, 0])[0]:.3f}")
+        0.333
+        """
+        space = Hyperbolic(_coordinates("x", x, 3) - 1)
+        return space._checked_call("_to_ball", {"x": x})
+
+    @staticmethod
+    @guest
+    def from_ball(z: Numbers) -> Array:
+        """The point of the hyperboloid, (1 + |z|², 2z)/(1 − |z|²).
+
+        Args:
+            z: points of the Poincaré ball, along the last axis.
+
+        >>> import spherejax as sj
+        >>> print(f"{sj.Hyperbolic.from_ball([1 / 3, 0])[0]:.2f}")
+        1.25
+        """
+        _coordinates("z", z, 2)
+        (z,) = as_floats(z=z)
+        inside = f"within the unit ball, and {point_limit(z):g} or less from its centre"
+        if (host := on_host(z)) is not None:
+            require("the length of z", np.linalg.norm(host, axis=-1), _in_ball, inside)
+        return _from_ball(z)
+
+    def _to_ball(self, x: Array) -> Array:
+        return x[..., 1:] / (1 + x[..., :1])
+
+    def _to_tangent(self, x: Array, v: Array) -> Array:
+        overlap = dot(x[..., 1:], v[..., 1:]) - x[..., 0] * v[..., 0]
+        return v + overlap[..., None] * x
+
+    def _exp_part(self, x: Array, v: Array) -> Array:
+        time = dot(x[..., 1:], v[..., 1:]) / x[..., 0]
+        return jnp.concatenate([time[..., None], v[..., 1:] + jnp.zeros_like(x[..., 1:])], -1)
+
+    def _inner(self, x: Array, a: Array, b: Array) -> Array:
+        (a_out, a_side), (b_out, b_side) = (_parts_of_tangent(x, v[..., 1:]) for v in (a, b))
+        return dot(a_side, b_side) + a_out * b_out
+
     def _offset(self, x: Any) -> Any:
         time = _time(x[..., 1:])
         return abs(x[..., 0] / time - 1) + ~within_limit(time)
@@ -78,6 +130,9 @@ class Hyperbolic(ConstantCurvature):
     def _project(self, x: Array) -> Array:
         return _lift(x[..., 1:])
 
+    def _can_project(self, x: Array) -> Array:
+        return jnp.isfinite(x[..., 1:]).all(-1)
+
     def _distance(self, x: Array, y: Array) -> Array:
         return 2 * jnp.arcsinh(safe_sqrt(_cosh_minus_one(x, y) / 2))
 
@@ -88,7 +143,7 @@ class Hyperbolic(ConstantCurvature):
     def _exp(self, x: Array, v: Array) -> Array:
         cosh, sinhc = cos_and_sinc(_tangent_square(x, v[..., 1:]), -1)
         end = _lift(cosh[..., None] * x[..., 1:] + sinhc[..., None] * v[..., 1:])
-        return nan_unless(within_limit(end[..., :1]), end)
+        return spoiled(within_limit(end[..., :1]), end)
 
     def _log(self, x: Array, y: Array) -> Array:
         _, sinhc = cos_and_sinc(self._separation(x, y).theta ** 2, -1)
@@ -128,9 +183,32 @@ def _lift(spatial: Array) -> Array:
 
 def _tangent_square(x: Array, spatial: Array) -> Array:
     """The squared length of the tangent vector at `x` that has this spatial part."""
-    outward = dot(spatial, x[..., 1:]) / x[..., 0] ** 2
-    sideways = spatial - outward[..., None] * x[..., 1:]
+    outward, sideways = _parts_of_tangent(x, spatial)
     return dot(sideways, sideways) + outward**2
+
+
+def _parts_of_tangent(x: Array, spatial: Array) -> tuple[Array, Array]:
+    outward = dot(spatial, x[..., 1:]) / x[..., 0] ** 2
+    return outward, spatial - outward[..., None] * x[..., 1:]
+
+
+def _coordinates(name: str, points: Numbers, fewest: int) -> int:
+    shape = as_floats(**{name: points})[0].shape
+    if not shape or shape[-1] < fewest:
+        raise ValueError(f"{name} must have {fewest} or more coordinates, but its shape is {shape}")
+    return shape[-1]
+
+
+def _in_ball(length: Any) -> Any:
+    return length <= math.tanh(point_limit(length) / 2)
+
+
+@jax.jit
+def _from_ball(z: Array) -> Array:
+    def lifted(z: Array) -> Array:
+        return _lift(2 * z / (1 - dot(z, z))[..., None])
+
+    return each_entry(lifted, Entries(z, _in_ball(jnp.sqrt(dot(z, z))), 0))
 
 
 def _cosh_minus_one(x: Array, y: Array) -> Array:

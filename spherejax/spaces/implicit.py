@@ -12,7 +12,9 @@ from jax import Array, lax
 
 from spherejax._core import parts
 from spherejax._core.checks import Numbers, as_floats, common_shape, nan_unless
+from spherejax._core.entries import Entries, each_entry
 from spherejax._core.functions import Traced, like, stamped, traced_array
+from spherejax._core.guest import guest
 from spherejax._core.parts import Parts, per_walker
 from spherejax._core.vectors import dot, norm, safe_sqrt, unit, with_derivatives_of
 from spherejax.spaces.base import TOLERANCE, Space
@@ -58,6 +60,7 @@ class ImplicitSurface(Space):
         surface.f, surface.origin = leaves
         return surface
 
+    @guest
     def normal(self, x: Numbers) -> Array:
         """The unit normal ∇f/|∇f|, on the side where f grows.
 
@@ -71,6 +74,7 @@ class ImplicitSurface(Space):
         """
         return self._at_points("_normal", x)
 
+    @guest
     def gaussian_curvature(self, x: Numbers) -> Array:
         """K, the product of the principal curvatures.
 
@@ -86,6 +90,7 @@ class ImplicitSurface(Space):
         """
         return self._at_points("_curvature", x)
 
+    @guest
     def curvature_gradient(self, x: Numbers) -> Array:
         """∇K along the surface, by autodiff.
 
@@ -99,6 +104,7 @@ class ImplicitSurface(Space):
         """
         return self._at_points("_curvature_gradient", x)
 
+    @guest
     def exp(self, x: Numbers, v: Numbers) -> Array:
         """The end of the geodesic from `x` with the tangent vector `v`, in 256 steps of order 4.
 
@@ -111,7 +117,7 @@ class ImplicitSurface(Space):
         >>> print(f"{torus.exp([3, 0, 0], [0, 0, np.pi])[0]:.3f}")  # half way round the tube
         1.000
         """
-        x, v = as_floats(x=x, v=v)
+        x, v = as_floats(x=self._widened(x), v=v)
         self._check_shape("v", v)
         common_shape(x=x.shape[:-1], v=v.shape[:-1])
         return self._at_points("_exp", x, v)
@@ -121,7 +127,7 @@ class ImplicitSurface(Space):
         return 3
 
     def _at_points(self, method: str, x: Numbers, *more: Array) -> Array:
-        (x,) = as_floats(x=x)
+        (x,) = as_floats(x=self._widened(x))
         ready = self._ready(x.dtype)
         ready._check_points("x", x)
         return _at_accepted(method, ready, x, *more)
@@ -150,6 +156,15 @@ class ImplicitSurface(Space):
     def _project(self, x: Array) -> Array:
         projected = _each(self._nearest, x)
         return nan_unless((self._offset(projected) <= TOLERANCE)[..., None], projected)
+
+    def _can_project(self, x: Array) -> Array:
+        return jnp.isfinite(self._project(x)).all(-1)
+
+    def _entries(self, x: Array, valid: Array | None = None) -> Entries:
+        """No point of it is known beforehand, so a good one of these stands in."""
+        x, valid, _ = super()._entries(x, valid)
+        rows = jax.lax.stop_gradient(x).reshape(-1, 3)
+        return Entries(x, valid, rows[valid.argmax()] if len(rows) else 0)
 
     def _accept(self, x: Array) -> Array:
         projected = _each(lambda point: self._newton(point, 4), x)
@@ -266,7 +281,10 @@ def _offset(surface: ImplicitSurface, x: Array) -> Array:
 
 @partial(jax.jit, static_argnums=0)
 def _at_accepted(method: str, surface: ImplicitSurface, x: Array, *more: Array) -> Array:
-    return _each(getattr(surface, method), surface._accept(x), *more)
+    def accepted(x: Array, *more: Array) -> Array:
+        return _each(getattr(surface, method), surface._accept(x), *more)
+
+    return each_entry(accepted, surface._entries(x), *map(Entries.of_vectors, more))
 
 
 @jax.tree_util.register_dataclass

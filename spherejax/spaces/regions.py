@@ -100,7 +100,7 @@ class Cap(Region):
     angle: Numbers
 
     def _checked(self, name: str, space: Space, dtype: Any) -> "Cap":
-        center, angle = as_floats(center=self.center, angle=self.angle)
+        center, angle = as_floats(center=space._widened(self.center), angle=self.angle)
         space._check_shape(f"the center of {name}", center)
         shape = common_shape(center=center.shape[:-1], angle=angle.shape)
         if len(shape) > 1 or 0 in shape:
@@ -108,7 +108,7 @@ class Cap(Region):
                 f"a Cap in {name} takes one center and angle, or a list of them, "
                 f"but their shapes are {center.shape} and {angle.shape}"
             )
-        largest = space.max_distance
+        largest = math.pi if space._is_flat else space.max_distance  # beyond it, one meets itself
         allowed = "between 0 and π, in radians" if math.isfinite(largest) else "positive and finite"
         require(f"the angle of {name}", angle, lambda a: (a > 0) & (a < largest), allowed)
         if space._isotropic is not None:

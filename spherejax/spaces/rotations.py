@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -9,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spherejax._core.checks import Numbers, as_floats, nan_unless, require
+from spherejax._core.checks import Numbers, as_floats, require
 from spherejax._core.elementary import arctan2
+from spherejax._core.entries import Entries, each_entry
+from spherejax._core.guest import guest
 from spherejax._core.parts import Parts
 from spherejax._core.vectors import cos_and_sinc, dot, unit
-from spherejax.spaces.base import TOLERANCE, Separation, hair
+from spherejax.spaces.base import TOLERANCE, hair
+from spherejax.spaces.isotropic import Separation
 from spherejax.spaces.sphere import SphereMover, UnitVectors
 
 
@@ -64,6 +68,7 @@ class Rotations(UnitVectors):
         """
         return self.log([0, 0, 0, 1], x)
 
+    @guest
     def from_matrix(self, matrix: Numbers) -> Array:
         """The quaternion, with w ≥ 0, of each 3 × 3 rotation matrix.
 
@@ -76,17 +81,20 @@ class Rotations(UnitVectors):
         >>> print(sj.Rotations().from_matrix(np.eye(3)))
         [0. 0. 0. 1.]
         """
+        is_half = getattr(matrix, "dtype", None) in (jnp.bfloat16, jnp.float16)
+        slack = 2 * TOLERANCE + (4 * float(jnp.finfo(matrix.dtype).eps) if is_half else 0)
         (matrix,) = as_floats(matrix=matrix)
         if matrix.shape[-2:] != (3, 3):
             raise ValueError(f"matrix must end in two axes of 3, but its shape is {matrix.shape}")
         require(
             "matrix",
             matrix,
-            lambda m: _is_rotation(m, np)[..., None, None],
+            lambda m: _is_rotation(m, np, slack)[..., None, None],
             "a rotation (orthogonal, with determinant +1)",
         )
-        return _from_matrix(matrix)
+        return _from_matrix(matrix, slack)
 
+    @guest
     def to_matrix(self, x: Numbers) -> Array:
         """The 3 × 3 matrix that takes body coordinates to laboratory ones.
 
@@ -97,7 +105,7 @@ class Rotations(UnitVectors):
         >>> print(sj.Rotations().to_matrix([0, 0, 1, 0]).diagonal())  # half a turn about z
         [-1. -1.  1.]
         """
-        (x,) = as_floats(x=x)
+        (x,) = as_floats(x=self._widened(x))
         self._check_points("x", x)
         return _to_matrix(x)
 
@@ -124,6 +132,16 @@ class Rotations(UnitVectors):
     def _tangent(self, x: Array, components: Array) -> Array:
         return components
 
+    def _to_tangent(self, x: Array, v: Array) -> Array:
+        return v + jnp.zeros_like(x[..., :3]) if v.shape[-1] == 3 else 4 * self._gradient(x, v)
+
+    def _transport(self, x: Array, y: Array, v: Array) -> Array:
+        # Seen from the turning body, a parallel vector turns back by half the angle.
+        way = self._log(x, y)
+        cos, sinc = (f[..., None] for f in cos_and_sinc(dot(way, way) / 16, 1))
+        swept = sinc / 2 * jnp.cross(way, v)
+        return v - cos * swept + sinc / 4 * jnp.cross(way, swept)
+
     def _gradient(self, x: Array, partials: Array) -> Array:
         # Half the vector part of conj(x)·partials: the transpose of `_velocity`.
         u, w, p, s = x[..., :3], x[..., 3:], partials[..., :3], partials[..., 3:]
@@ -148,23 +166,31 @@ def _velocity(x: Array, v: Array) -> Array:
     return jnp.concatenate([w * v + jnp.cross(u, v), -dot(u, v)[..., None]], -1) / 2
 
 
-def _is_rotation(m: Any, xp: Any) -> Any:
+def _is_rotation(m: Any, xp: Any, slack: float) -> Any:
     gram = (m[..., :, None, :] * m[..., None, :, :]).sum(-1)
     determinant = dot(m[..., 0, :], xp.cross(m[..., 1, :], m[..., 2, :]))
     error = abs(gram - xp.eye(3, dtype=m.dtype)).max((-2, -1))
-    return (error <= 2 * TOLERANCE) & (determinant > 0)
+    return (error <= slack) & (determinant > 0)
 
 
 @jax.jit
 def _to_matrix(x: Array) -> Array:
+    return each_entry(_matrix, Rotations()._entries(x))
+
+
+@partial(jax.jit, static_argnums=1)
+def _from_matrix(m: Array, slack: float) -> Array:
+    return each_entry(_quaternion, Entries(m, _is_rotation(m, jnp, slack), np.eye(3)))
+
+
+def _matrix(x: Array) -> Array:
     x = Rotations()._accept(x)
     u, w, axes = x[..., None, :3], x[..., None, 3:], jnp.eye(3, dtype=x.dtype)
     swept = 2 * jnp.cross(u, axes)
     return jnp.swapaxes(axes + w * swept + jnp.cross(u, swept), -1, -2)
 
 
-@jax.jit
-def _from_matrix(m: Array) -> Array:
+def _quaternion(m: Array) -> Array:
     # The entries of 4·q·qᵀ are linear in the matrix. Its largest row is the best multiple of q.
     trace = (m[..., 0, 0] + m[..., 1, 1] + m[..., 2, 2])[..., None]
     twist = jnp.stack([m[..., j, i] - m[..., i, j] for i, j in ((1, 2), (2, 0), (0, 1))], -1)
@@ -174,4 +200,4 @@ def _from_matrix(m: Array) -> Array:
     outer = jnp.concatenate([upper_rows, last_row[..., None, :]], -2)
     best = jnp.argmax(jnp.diagonal(outer, axis1=-2, axis2=-1), -1)
     q = unit(jnp.take_along_axis(outer, best[..., None, None], -2)[..., 0, :])
-    return nan_unless(_is_rotation(m, jnp)[..., None], jnp.where(q[..., 3:] < 0, -q, q))
+    return jnp.where(q[..., 3:] < 0, -q, q)

@@ -13,6 +13,7 @@ from spherejax._core import parts
 from spherejax._core.checks import as_count
 from spherejax._core.elementary import arctan2, arctan_to_one, half_turn_sincos, is_single, sincos
 from spherejax._core.fence import fenced_pair
+from spherejax._core.guest import with_own_settings
 from spherejax._core.parts import Parts, combined, inner, scaled
 from spherejax._core.vectors import (
     cos_and_sinc,
@@ -23,7 +24,8 @@ from spherejax._core.vectors import (
     unit,
     with_derivatives_of,
 )
-from spherejax.spaces.base import TOLERANCE, ConstantCurvature, Separation, hair
+from spherejax.spaces.base import TOLERANCE, hair
+from spherejax.spaces.isotropic import ConstantCurvature, Separation
 from spherejax.spaces.mover import ConstantCurvatureMover
 
 
@@ -36,6 +38,9 @@ class UnitVectors(ConstantCurvature):
     def _project(self, x: Array) -> Array:
         largest = jax.lax.stop_gradient(abs(x).max(-1, keepdims=True))
         return unit(x / largest)
+
+    def _can_project(self, x: Array) -> Array:
+        return jnp.isfinite(x).all(-1) & x.any(-1)
 
     def _accept(self, x: Array) -> Array:
         offset = self._offset(x)[..., None]
@@ -112,6 +117,9 @@ class Sphere(UnitVectors):
 
     def _gradient(self, x: Array, partials: Array) -> Array:
         return partials - dot(x, partials)[..., None] * x
+
+    def _to_tangent(self, x: Array, v: Array) -> Array:
+        return self._gradient(x, v)
 
 
 @jax.tree_util.register_dataclass
@@ -222,6 +230,7 @@ def _transported(x: Parts, components: Parts) -> Parts:
 
 
 @_transported.defjvp
+@with_own_settings
 def _transported_jvp(
     primals: tuple[Parts, Parts], tangents: tuple[Parts, Parts]
 ) -> tuple[Parts, Parts]:

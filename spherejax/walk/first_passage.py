@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import Numbers, is_traced
+from spherejax._core.guest import guest
 from spherejax.propagators.domain import Propagator
 from spherejax.spaces.base import Space
 from spherejax.spaces.sphere import Sphere
@@ -27,6 +28,7 @@ from spherejax.walk.physics.seekers import Jumps
 from spherejax.walk.prepare_passage import prepare_passage
 
 
+@guest
 def first_passage(
     key: Array,
     x0: Numbers,
@@ -138,12 +140,12 @@ def _warn(quest: Quest, totals: Totals, missing: dict[str, int], tolerance: floa
         warnings.warn(
             f"{sum(missing.values()):,} of {quest.n_walkers:,} walkers did not arrive, and the "
             f"mean and the shares leave them out: {'; '.join(told)}",
-            stacklevel=3,
+            stacklevel=5,
         )
     if totals.surprises > 3 + 5 * tolerance * totals.fates[0]:
         warnings.warn(
             f"the function of absorb overstated the distance for {int(totals.surprises):,} of the "
             "walkers that arrived, so others will have stepped over the target: return a signed "
             "distance, or use sj.Cap",
-            stacklevel=3,
+            stacklevel=5,
         )

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from jax.tree_util import Partial
 
 from spherejax._core.checks import as_count, require_positive
 from spherejax.propagators.domain import check_space
-from spherejax.spaces.base import ConstantCurvature
+from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.sphere import Sphere
 from spherejax.walk.physics.walker import OneHot, Walker
 
@@ -39,7 +40,7 @@ def legendre(
     listed = tuple(as_count("a degree", l, 0, 200) for l in np.ravel(degrees).tolist())
     if not listed:
         raise ValueError("degrees must hold at least one degree")
-    return Partial(_legendre(listed, np.shape(degrees)), space)
+    return Partial(_Legendre(listed, np.shape(degrees)), space)
 
 
 def histogram(
@@ -63,36 +64,36 @@ def histogram(
         raise ValueError(f"{space} has no largest distance: give the histogram a max_distance")
     reach = space.max_distance if max_distance is None else max_distance
     require_positive(max_distance=reach)
-    return Partial(_histogram(as_count("bins", bins, 1, 2**20)), space, reach)
+    return Partial(_Histogram(as_count("bins", bins, 1, 2**20)), space, reach)
 
 
-# Cached and jitted, so that a call of `simulate` does not trace them again.
-@cache
-def _legendre(degrees: tuple[int, ...], shape: tuple[int, ...]) -> Callable[..., Array]:
-    @jax.jit
-    def observe(space: ConstantCurvature, walker: Walker) -> Array:
+# Classes, so that they can be pickled. Jitted, so that a call of `simulate` does not trace them.
+@dataclass(frozen=True)
+class _Legendre:
+    degrees: tuple[int, ...]
+    shape: tuple[int, ...]
+
+    @partial(jax.jit, static_argnums=0)
+    def __call__(self, space: ConstantCurvature, walker: Walker) -> Array:
         _check_same(space, walker)
         cosine = space._cosine(walker.x0, walker.x)
         values = [0 * cosine + 1, cosine]
-        for l in range(1, max(degrees)):
+        for l in range(1, max(self.degrees)):
             values.append((2 * l + 1) / (l + 1) * cosine * values[l] - l / (l + 1) * values[l - 1])
-        return jnp.stack([values[l] for l in degrees]).reshape(shape)
-
-    return observe
+        return jnp.stack([values[l] for l in self.degrees]).reshape(self.shape)
 
 
-@cache
-def _histogram(bins: int) -> Callable[..., OneHot]:
-    @jax.jit
-    def observe(space: ConstantCurvature, reach: float, walker: Walker) -> OneHot:
+@dataclass(frozen=True)
+class _Histogram:
+    bins: int
+
+    @partial(jax.jit, static_argnums=0)
+    def __call__(self, space: ConstantCurvature, reach: float, walker: Walker) -> OneHot:
         _check_same(space, walker)
-        position = space._distance(walker.x0, walker.x) * (bins / reach)
-        on_last_edge = position <= bins * (1 + 1e-6)
-        return OneHot(
-            jnp.floor(jnp.where(on_last_edge, jnp.minimum(position, bins - 1), position)), bins
-        )
-
-    return observe
+        position = space._distance(walker.x0, walker.x) * (self.bins / reach)
+        on_last_edge = position <= self.bins * (1 + 1e-6)
+        position = jnp.where(on_last_edge, jnp.minimum(position, self.bins - 1), position)
+        return OneHot(jnp.floor(position), self.bins)
 
 
 def _check_same(space: ConstantCurvature, walker: Walker) -> None:

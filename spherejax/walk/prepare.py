@@ -17,7 +17,6 @@ from spherejax._core.checks import (
     require_scalar,
 )
 from spherejax._core.threefry import cipher_key
-from spherejax.propagators.choice import name_of
 from spherejax.propagators.domain import check_tau
 from spherejax.spaces.base import Space
 from spherejax.walk.checks import diagnostics, steps
@@ -105,7 +104,7 @@ def steps_for(problem: Problem, tolerance: float, follows_paths: bool = False) -
     """Enough steps in each interval. A sum along a path is first order, whatever the walk's."""
     fewest = math.ceil(1 / (tolerance * problem.tau.size)) if follows_paths else 1
     if is_traced(problem):
-        if problem.is_free and name_of(problem.propagator) == "exact":
+        if problem.is_exact:
             return max(fewest, 1)
         raise TypeError(
             "n_steps cannot be chosen from traced values, under jit, vmap or grad: find it "

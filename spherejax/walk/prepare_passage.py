@@ -160,7 +160,7 @@ def _check_reach(problem: Problem, tolerance: float) -> None:
             "that count as escaped would have come back to them: move them nearer to it"
             + ", or enable float64"
             * (dtype == np.float32),
-            stacklevel=4,
+            stacklevel=6,
         )
 
 

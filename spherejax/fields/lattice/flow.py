@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from spherejax._core.checks import on_host
+from spherejax._core.guest import with_own_settings
 from spherejax.fields.lattice.implicit import ImplicitSolver
 from spherejax.fields.lattice.lattice import Lattice, Operator
 from spherejax.fields.lattice.waves import most_steps, steps_needed, wave_sum
@@ -33,6 +34,7 @@ def _is_long(stiffness: Any, operator: Operator) -> Any:
     return steps_needed(stiffness / 4, operator.bound.dtype) > most_steps(len(operator.areas))
 
 
+@with_own_settings
 def _solve(method: Method, order: int, operator: Operator, values: Array, tau: Array) -> Array:
     def implicit(tau: Array) -> Array:
         assert method.solver
@@ -59,6 +61,7 @@ def flow(method: Method, order: int, operator: Operator, values: Array, tau: Arr
 
 
 @partial(flow.defjvp, symbolic_zeros=True)
+@with_own_settings
 def _flow_jvp(method: Method, order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (operator, values, tau), (_, d_values, d_tau) = primals, tangents
     change = jnp.zeros_like(values)

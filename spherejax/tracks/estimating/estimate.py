@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spherejax._core.guest import with_own_settings
 from spherejax.tracks.data import Tracks
 from spherejax.tracks.estimating import storage
 from spherejax.tracks.estimating.diagnostics import ByLag, Quantiles, diagnose
@@ -72,6 +73,7 @@ class Estimate:
         storage.save(path, self)
 
 
+@with_own_settings
 def estimate(tracks: Tracks) -> Estimate:
     """Fit D and the position error by maximum likelihood with the exact kernel.
 

@@ -112,6 +112,8 @@ def _of_space(problem: Problem, mean: Any, where_large: Any) -> list[Error]:
             return []
         reach = where_large("spread") / longest_varying(space) ** 2
         return [Error("diffusivity", 0.01 * reach, 2)]
+    if space._is_flat:
+        return []
     cause = "the curvature of the surface"
     errors = [Error(cause, 0.03 * where_large("sharpness"), 2)]
     if name == "corrected":

@@ -79,7 +79,7 @@ def warn_if_too_few(problem: Problem, tolerance: float, n_steps: int, every: int
     warnings.warn(
         f"steps of √τ = {math.sqrt(problem.spans.max() / n_steps):.3g} are large for {cause}, so "
         f"results will be biased by more than tolerance = {tolerance:g}: {cure}",
-        stacklevel=4,
+        stacklevel=6,
     )
 
 
@@ -97,7 +97,7 @@ def _fingerprint(leaf: Any) -> Any:
 def _climb(problem: Problem, tolerance: float, zone: str | None) -> Verdict:
     intervals = problem.tau.size
     cheap, last = _SAMPLES // (pilot.LANES * intervals), max(_LONGEST_SURVEY // intervals, 64)
-    surveyed = problem.space._isotropic is None or not problem.is_free
+    surveyed = not problem.is_free or (problem.space._isotropic is None and not problem.is_exact)
     lowest = math.ceil(problem.spans.max() / problem.space._longest_step()) if surveyed else 1
     lowest = min(max(lowest, 1), last)
     level, stiffness = max(lowest, _FIRST_LEVEL // intervals), 0.0
@@ -137,7 +137,7 @@ def _errors_at(problem: Problem, n_steps: int, zone: str | None = None) -> list[
     found = []
     if isotropic and name_of(problem.propagator) != "exact":
         found.append(errors.of_propagator(problem, n_steps))
-    if isotropic and problem.is_free:
+    if problem.is_exact or (isotropic and problem.is_free):
         return found
     course = jax.device_put(
         pilot.Course(problem.space, problem.forces, problem.absorb, problem.reflect, problem.edge)

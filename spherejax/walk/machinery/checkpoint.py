@@ -97,7 +97,7 @@ class Keeper:
             try:
                 self.save(tally)
             except OSError as error:  # a full disk must not end a walk that can still finish
-                warnings.warn(f"the checkpoint was not saved: {error}", stacklevel=5)
+                warnings.warn(f"the checkpoint was not saved: {error}", stacklevel=7)
             pause = _WALKING_PER_SAVING * (time.monotonic() - begun)
             self._due = time.monotonic() + (pause if self._seconds is None else self._seconds)
 

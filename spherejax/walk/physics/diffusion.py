@@ -22,7 +22,8 @@ from spherejax.distribution.radial import normalisable
 from spherejax.propagators import corrected, exact, gaussian
 from spherejax.propagators.choice import choose, is_quick
 from spherejax.propagators.domain import Propagator, is_built_in, valid_tau
-from spherejax.spaces.base import ConstantCurvature, Space
+from spherejax.spaces.base import Space
+from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.mover import Mover, Place
 from spherejax.spaces.radial import LocalModel
 from spherejax.walk.physics.clock import Clock
@@ -64,9 +65,11 @@ class Diffusion:
         rescales = varying or (isotropic is None and tau.size > 1)
         steps, known = np.uint32(n_steps), not is_traced(tau) and tau.size <= _FEW_TIMES
         if known and is_quick(propagator, isotropic):
-            made = _set_up_in_numpy(np.asarray(tau), steps, isotropic, propagator, rescales)
+            made = _set_up_in_numpy(
+                np.asarray(tau), steps, isotropic, propagator, rescales, space.dim
+            )
         else:
-            made = _set_up(tau, steps, isotropic, propagator, rescales)
+            made = _set_up(tau, steps, isotropic, propagator, rescales, space.dim)
         clock, table, table_tau, sample = made
         normalisable(sample, propagator, tau)
         return cls(
@@ -117,6 +120,10 @@ def propagator_for(space: Space, propagator: Propagator | None, dtype: Any) -> P
     """The one given, or the most accurate that the space has."""
     if space._isotropic is not None:
         return choose(propagator, space, dtype)
+    if space._is_flat:
+        if propagator not in (None, exact, gaussian):
+            raise ValueError(f"Gaussian steps are exact on {space}: leave the propagator out")
+        propagator = None
     default = corrected if space._is_smooth else gaussian
     chosen = choose(default if propagator is None else propagator, LocalModel(like(dtype)), dtype)
     if is_built_in(chosen, exact):
@@ -148,15 +155,15 @@ def gaussian_length(word: Array, dim: int) -> Array:
 
 
 def _set_up_in_numpy(
-    tau: np.ndarray, n_steps: Any, space: Any, propagator: Any, rescales: bool
+    tau: np.ndarray, n_steps: Any, space: Any, propagator: Any, rescales: bool, dim: int
 ) -> tuple[Clock, Any, Any, Any]:
     """`_set_up`, without the seconds that it takes to compile."""
     if space is not None and not rescales:
         return _remembered(
-            (*tau.ravel().tolist(),), tau.dtype, n_steps, space, propagator.func, False
+            (*tau.ravel().tolist(),), tau.dtype, n_steps, space, propagator.func, False, dim
         )
     # These tables are the same for any τ, but for the scale of a surface's.
-    table = _remembered((1.0,), tau.dtype, np.uint32(1), space, propagator.func, True)[1]
+    table = _remembered((1.0,), tau.dtype, np.uint32(1), space, propagator.func, True, dim)[1]
     clock = in_numpy(Clock.of)(tau, n_steps)
     table_tau = np.asarray((space is None and clock.taus.max()) or 1, tau.dtype)
     scale = np.sqrt(table_tau if rescales else clock.taus[0])
@@ -165,15 +172,28 @@ def _set_up_in_numpy(
 
 @lru_cache(32)
 def _remembered(
-    times: tuple[float, ...], dtype: Any, n_steps: Any, space: Any, formula: Any, rescales: bool
+    times: tuple[float, ...],
+    dtype: Any,
+    n_steps: Any,
+    space: Any,
+    formula: Any,
+    rescales: bool,
+    dim: int,
 ) -> Any:
-    set_up = in_numpy(lambda tau, count: _set_up(tau, count, space, Partial(formula), rescales))
+    set_up = in_numpy(
+        lambda tau, count: _set_up(tau, count, space, Partial(formula), rescales, dim)
+    )
     return set_up(np.array(times, dtype), n_steps)
 
 
-@partial(jax.jit, static_argnums=4)
+@partial(jax.jit, static_argnums=(4, 5))
 def _set_up(
-    tau: Array, n_steps: Array, space: ConstantCurvature | None, propagator: Any, rescales: bool
+    tau: Array,
+    n_steps: Array,
+    space: ConstantCurvature | None,
+    propagator: Any,
+    rescales: bool,
+    dim: int,
 ) -> tuple[Clock, Array, Array, Array]:
     """The clock, the tables of lengths, their τ if they are rescaled, and one length as a check."""
     clock = Clock.of(tau, n_steps)
@@ -184,14 +204,14 @@ def _set_up(
     table_tau = lax.stop_gradient(taus.max()) if space is None else jnp.ones((), tau.dtype)
     if rescales:
         table = (
-            _on_surfaces(propagator, table_tau)
+            _on_surfaces(propagator, table_tau, dim)
             if space is None
             else length_tables_by_time(propagator, space, tau.dtype)
         )
         return clock, table, table_tau, table[0].real
     if len(taus) == 1:
         one = (
-            _on_surfaces(propagator, taus[0])
+            _on_surfaces(propagator, taus[0], dim)
             if space is None
             else length_table(propagator, taus[0], space)
         )
@@ -201,7 +221,7 @@ def _set_up(
     return clock, (tables * factors[:, None]).ravel(), table_tau, tables[:, 0].real.sum()
 
 
-def _on_surfaces(propagator: Propagator, tau: Array) -> Array:
+def _on_surfaces(propagator: Propagator, tau: Array, dim: int) -> Array:
     if is_built_in(propagator, gaussian):  # a step in the tangent plane knows no curvature
-        return length_table(propagator, tau, LocalModel(jnp.zeros_like(tau)))
+        return length_table(propagator, tau, LocalModel(jnp.zeros_like(tau), dim))
     return length_tables_by_curvature(propagator, tau)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.threefry import WORD
-from spherejax.spaces.base import ConstantCurvature
+from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.walk.physics.lengths import BENDS, draw_length_between, knots, lines_through
 
 _PERIOD = 24  # mean times: the tail beyond it, which the sum folds back, is below 1e-10

@@ -11,6 +11,7 @@ from spherejax._core.checks import (
     require_non_negative,
 )
 from spherejax._core.functions import Traced, like, traced_array
+from spherejax.propagators.choice import name_of
 from spherejax.propagators.domain import Propagator
 from spherejax.spaces.base import Space, require_space
 from spherejax.spaces.regions import Region, Rim, checked_region
@@ -44,7 +45,7 @@ class Problem(NamedTuple):
     ) -> "Problem":
         """From a user's arguments, each of which is checked."""
         require_space(space)
-        x0, tau = as_floats(x0=x0, tau=tau)
+        x0, tau = as_floats(x0=space._widened(x0), tau=tau)
         dtype, space = tau.dtype, space._ready(tau.dtype)
         space._check_points("x0", x0)
         if x0.size == 0:
@@ -69,6 +70,11 @@ class Problem(NamedTuple):
     @property
     def is_free(self) -> bool:
         return not self.forces.act and self.absorb is None and self.reflect is None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether one step will do."""
+        return self.is_free and (self.space._is_flat or name_of(self.propagator) == "exact")
 
     @property
     def edge(self) -> Region | None:

@@ -12,7 +12,7 @@ from jax import Array
 from spherejax._core import parts
 from spherejax._core.fence import fenced
 from spherejax._core.parts import Parts
-from spherejax.spaces.base import ConstantCurvature
+from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.mover import Mover, Place
 from spherejax.spaces.regions import Cap, Level, Reactive, Region, Rim, probe, room_to
 from spherejax.walk.physics import traps

@@ -1,0 +1,174 @@
+"""Spaces whose geodesics have a closed form."""
+
+from abc import abstractmethod
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spherejax._core.checks import Numbers, as_floats, common_shape, nan_unless, on_host
+from spherejax._core.entries import Entries, each_entry, unknown_slope
+from spherejax._core.guest import guest, with_own_settings
+from spherejax.spaces.base import TOLERANCE, Space
+
+
+class Geodesic(Space):
+    curvature: ClassVar[float]
+
+    @guest
+    def distance(self, x: Numbers, y: Numbers) -> Array:
+        """The length of the shortest geodesic between `x` and `y`.
+
+        It comes from chords, never from an inverse cosine, so it is accurate for near and far
+        points. Its square, and a kernel of it, have the right second derivatives at x = y.
+
+        Args:
+            x, y: points, along the last axis. Leading axes broadcast.
+
+        >>> import spherejax as sj
+        >>> print(f"{sj.Sphere(2).distance([1, 0, 0], [0, 1, 0]):.4f}")
+        1.5708
+        """
+        return self._checked_call("_differentiable_distance", {"x": x, "y": y})
+
+    @guest
+    def log(self, x: Numbers, y: Numbers) -> Array:
+        """The tangent vector at `x` whose geodesic ends at `y`; any one, if there are many.
+
+        It is the inverse of `exp`, and its length is their distance.
+
+        Args:
+            x, y: points, along the last axis. Leading axes broadcast.
+
+        >>> import spherejax as sj
+        >>> print(f"{sj.Sphere(2).log([1, 0, 0], [0, 1, 0])[1]:.4f}")
+        1.5708
+        """
+        return self._checked_call("_log", {"x": x, "y": y})
+
+    @guest
+    def exp(self, x: Numbers, v: Numbers) -> Array:
+        """The end of the geodesic from `x` with the tangent vector `v`.
+
+        On a sphere it is x·cos|v| + v·sin|v|/|v|, and on a saddle the same with cosh and sinh.
+
+        Args:
+            x: points, along the last axis.
+            v: tangent vectors there. Leading axes broadcast.
+
+        >>> import spherejax as sj
+        >>> print(f"{sj.Sphere(2).exp([1, 0, 0], [0, 1, 0])[0]:.4f}")  # cos 1
+        0.5403
+        """
+        end = self._checked_call("_exp", {"x": x}, v=v)
+        if self.curvature < 0 and (host := on_host(end)) is not None and np.isnan(host).any():
+            raise ValueError("v is not finite, or leads past the limit of hyperbolic points")
+        return end
+
+    @guest
+    def to_tangent(self, x: Numbers, v: Numbers) -> Array:
+        """The part of `v` that is tangent at `x`, as a network's output must be to be a score.
+
+        It is v − ⟨x, v⟩·x/⟨x, x⟩, on a saddle with Minkowski's product. On `Rotations`, the change
+        of a quaternion becomes a rotation vector, and a rotation vector stays as it is.
+
+        Args:
+            x: points, along the last axis.
+            v: vectors of the surrounding space. Leading axes broadcast.
+
+        >>> import spherejax as sj
+        >>> print(sj.Sphere(2).to_tangent([0, 0, 1], [1, 2, 3]))
+        [1. 2. 0.]
+        """
+        ambient = np.shape(v)[-1:] == (self._width,)
+        return self._checked_call("_to_tangent", {"x": x}, self._width if ambient else None, v=v)
+
+    @guest
+    def transport(self, x: Numbers, y: Numbers, v: Numbers) -> Array:
+        """The tangent vector `v` at `x`, carried to `y` in parallel along the geodesic of `log`.
+
+        Its part along the geodesic turns with that, and the rest stays as it is.
+
+        Args:
+            x, y: points, along the last axis.
+            v: tangent vectors at `x`. Leading axes broadcast.
+
+        >>> import spherejax as sj
+        >>> print(f"{sj.Sphere(2).transport([0, 0, 1], [1, 0, 0], [2, 0, 0])[2]:.1f}")
+        -2.0
+        """
+        return self._checked_call("_transport", {"x": x, "y": y}, v=v)
+
+    def _checked_call(
+        self, method: str, points: dict[str, Numbers], width: int | None = None, **vectors: Numbers
+    ) -> Array:
+        given = {name: self._widened(point) for name, point in points.items()} | vectors
+        arrays = dict(zip(given, as_floats(**given), strict=True))
+        for name in points:
+            self._check_points(name, arrays[name])
+        for name in vectors:
+            self._check_shape(name, arrays[name], width or self._tangent_width)
+        common_shape(**{name: array.shape[:-1] for name, array in arrays.items()})
+        return _call(method, self, *([arrays[name] for name in some] for some in (points, vectors)))
+
+    def _accept(self, x: Array) -> Array:
+        """`x` projected, or NaN where it is too far off."""
+        return nan_unless((self._offset(x) <= TOLERANCE)[..., None], self._project(x))
+
+    @abstractmethod
+    def _distance(self, x: Array, y: Array) -> Array: ...
+
+    @abstractmethod
+    def _distance_above_zero(self, x: Array, y: Array) -> Array:
+        """Held a hair above 0, so that second derivatives of smooth functions of it are right."""
+
+    @abstractmethod
+    def _exp(self, x: Array, v: Array) -> Array: ...
+
+    @abstractmethod
+    def _log(self, x: Array, y: Array) -> Array: ...
+
+    @abstractmethod
+    def _to_tangent(self, x: Array, v: Array) -> Array: ...
+
+    @abstractmethod
+    def _transport(self, x: Array, y: Array, v: Array) -> Array: ...
+
+    def _differentiable_distance(self, x: Array, y: Array) -> Array:
+        return _distance(self, x, y)
+
+
+@partial(jax.jit, static_argnums=0)
+def _call(method: str, space: Geodesic, points: list[Array], vectors: list[Array]) -> Array:
+    def accepted(*arrays: Array) -> Array:
+        return getattr(space, method)(
+            *map(space._accept, arrays[: len(points)]), *arrays[len(points) :]
+        )
+
+    return each_entry(accepted, *map(space._entries, points), *map(Entries.of_vectors, vectors))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _distance(space: Geodesic, x: Array, y: Array) -> Array:
+    return space._distance(x, y)
+
+
+@_distance.defjvp
+@with_own_settings
+def _distance_jvp(space: Geodesic, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """While it is differentiated, a distance of 0 is a hair.
+
+    The Hessian of its square is 2·d·(1/d) there, which needs d itself, not only its slopes.
+    """
+
+    def held(x: Array, y: Array) -> Array:
+        plain = space._distance(x, y)
+        # At an antipode no hair survives rounding, so a second derivative cannot be had.
+        at_antipode, closeness = plain >= space.max_distance, (x * y).sum(-1)
+        lost = unknown_slope(at_antipode, closeness) * (closeness - lax.stop_gradient(closeness))
+        return jnp.where(plain == 0, space._distance_above_zero(x, y), plain + lost)
+
+    return jax.jvp(held, primals, tangents)

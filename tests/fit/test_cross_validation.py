@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import spherejax as sj
+
+ANGLES = np.random.default_rng(0).normal(0, 0.2, (150, 2))
+
+
+def flat_log_kernels(at, tau):
+    return stats.norm.logpdf(at[:, None] - ANGLES, scale=tau**0.5).sum(-1)
+
+
+def test_the_bandwidth_maximises_the_leave_one_out_likelihood():
+    taus = np.geomspace(1e-3, 0.1, 400)
+    others = 1 - np.eye(150)
+    scores = [special.logsumexp(flat_log_kernels(ANGLES, t), 1, b=others).sum() for t in taus]
+    found = sj.fit.bandwidth(ANGLES, space=sj.Angles(2))
+    assert type(found) is float and found == pytest.approx(taus[np.argmax(scores)], rel=0.02)
+
+
+def test_a_log_density_is_finite_where_the_density_underflows():
+    at, weights = np.array([[0.1, 0], [2, 2]]), np.arange(150.0)
+    options = {"at": at, "weights": weights, "space": sj.Angles(2)}
+    expected = special.logsumexp(flat_log_kernels(at, 1e-3), 1, b=weights / weights.sum())
+    np.testing.assert_allclose(sj.log_kernel_density(ANGLES, 1e-3, **options), expected, 1e-4)
+    np.testing.assert_allclose(sj.kernel_density(ANGLES, 1e-3, **options), np.exp(expected), 1e-4)
+
+
+def test_points_that_give_no_bandwidth():
+    with pytest.raises(ValueError, match="drop repeated points"):
+        sj.fit.bandwidth(np.r_[ANGLES[:75], ANGLES[:75]], space=sj.Angles(2))
+    with pytest.raises(ValueError, match="two or more rows"):
+        sj.fit.bandwidth([[0, 0, 1]])
