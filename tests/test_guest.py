@@ -237,6 +237,11 @@ def check_shardings(names):
         close = partial(np.testing.assert_allclose, desired=expected, rtol=2e-4, atol=1e-5)
         close(function(SHARED, spread))
         if name not in ENTRYWISE:
+            with jax.set_mesh(mesh):
+                shared = jax.device_put(SHARED, PartitionSpec())
+                close(function(shared, spread))
+                if name == "simulate legendre":
+                    close(jax.jit(function)(shared, spread))
             continue
 
         def step(shared, batch, function=function):
@@ -249,6 +254,14 @@ def check_shardings(names):
         close(found)
         assert found.sharding.spec[0] == "batch" and np.isfinite(slope)
         assert "all-gather" not in compiled.as_text() or batch is ON_TORUS
+        if name == "log_prob":  # the other two ways to write a data-parallel step
+            one = jax.vmap(lambda x, function=function: function(SHARED, x))
+            each = jax.shard_map(
+                lambda x, step=step: step(SHARED, x)[0], out_specs=rows.spec, mesh=mesh
+            )
+            with jax.set_mesh(mesh):
+                close(jax.jit(one)(spread))
+                close(jax.jit(each)(spread))
 
 
 @pytest.mark.parametrize(

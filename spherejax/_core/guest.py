@@ -1,7 +1,7 @@
 """Running inside other people's JAX programs, whatever their settings and shardings."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import nullcontext
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -36,15 +36,19 @@ def guest(function: Function) -> Function:
     Inside, the axes are automatic, so the compiler partitions the work. Each result is sharded
     along the axes that are as long as a sharded one of the arguments.
     """
+    return _taking_shards(function, gathers=False)
 
-    @wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        sharded = [a for a in jax.tree.leaves((arguments, keywords)) if any(_spec(a))]
-        if not sharded:
-            return function(*arguments, **keywords)
-        return _with_automatic_axes(function, (arguments, keywords), sharded)
 
-    return with_own_settings(cast(Function, call))
+def walking_guest(function: Function) -> Function:
+    """`guest`, for a walk. In a trace or a mesh's context, every device takes all the walkers.
+
+    The user's functions may close over arrays of that mesh, so its axes have to stay explicit.
+    """
+    return _taking_shards(function, gathers=True)
+
+
+def has_context_mesh() -> bool:
+    return not jax.sharding.get_abstract_mesh().empty
 
 
 def is_partitioned(array: Any) -> bool:
@@ -57,33 +61,53 @@ def _spec(leaf: Any) -> tuple[Any, ...]:
     return tuple(jax.typeof(leaf).sharding.spec) if isinstance(leaf, jax.Array) else ()
 
 
-def _with_automatic_axes(function: Callable[..., Any], inputs: Any, sharded: list[Any]) -> Any:
-    eager = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs))
-    eager = eager and not isinstance(jax.numpy.zeros(()), jax.core.Tracer)
-    mesh = (sharded[0] if eager else jax.typeof(sharded[0])).sharding.mesh
-    kinds = [AxisType.Auto if kind == AxisType.Explicit else kind for kind in mesh.axis_types]
-    automatic = mesh.update(axis_types=tuple(kinds))
-
-    def entering(leaf: Any) -> Any:
-        if not isinstance(leaf, jax.Array) or not jax.typeof(leaf).sharding.mesh.explicit_axes:
-            return leaf
-        if eager:
-            return jax.device_put(leaf, NamedSharding(automatic, PartitionSpec(*_spec(leaf))))
-        return jax.sharding.reshard(leaf, PartitionSpec())  # which only drops it from the type
-
-    def leaving(leaf: Any) -> Any:
-        if not isinstance(leaf, jax.Array):
-            return leaf
+def _taking_shards(function: Function, gathers: bool) -> Function:
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        leaves = jax.tree.leaves((arguments, keywords))
+        sharded = [leaf for leaf in leaves if any(_spec(leaf))]
+        if not (gathers or sharded or any(map(callable, leaves))):
+            # Under vmap, the type does not show that the mapped axis is sharded.
+            sharded = [a for a in leaves if isinstance(a, jax.core.Tracer) and _is_explicit(a)]
+        if not sharded:
+            return function(*arguments, **keywords)
+        # Under jit even a constant is traced.
+        eager = not any(isinstance(a, jax.core.Tracer) for a in (*leaves, jax.numpy.zeros(())))
+        mesh = inner = (sharded[0] if eager else jax.typeof(sharded[0])).sharding.mesh
         place = jax.device_put if eager else jax.sharding.reshard
-        return place(leaf, NamedSharding(mesh, _like_the_batches(leaf.shape, sharded)))
+        whole = gathers and (has_context_mesh() or not eager)
+        if not whole:
+            kinds = (AxisType.Auto if t == AxisType.Explicit else t for t in mesh.axis_types)
+            inner = mesh.update(axis_types=tuple(kinds))
 
-    with ExitStack() as context:
-        context.enter_context(
-            (jax.set_mesh if eager else jax.sharding.use_abstract_mesh)(automatic)
-        )
-        arguments, keywords = jax.tree.map(entering, inputs)
-        result = function(*arguments, **keywords)
-    return jax.tree.map(leaving, result)
+        def entering(leaf: Any) -> Any:
+            if not (isinstance(leaf, jax.core.Tracer) or _is_explicit(leaf)):
+                return leaf
+            # Over automatic axes, a traced array's type names none, wherever it lies.
+            spec = _spec(leaf) if eager and not whole else ()
+            return place(leaf, NamedSharding(inner, PartitionSpec(*spec)))
+
+        def leaving(leaf: Any) -> Any:
+            if not isinstance(leaf, jax.Array):
+                return leaf
+            return place(leaf, NamedSharding(mesh, _like_the_batches(leaf.shape, sharded)))
+
+        enter: Any = _set_mesh if eager else jax.sharding.use_abstract_mesh
+        with enter(inner) if has_context_mesh() or not eager else nullcontext():
+            arguments, keywords = jax.tree.map(entering, (arguments, keywords))
+            result = function(*arguments, **keywords)
+        return jax.tree.map(leaving, result)
+
+    return with_own_settings(cast(Function, call))
+
+
+def _set_mesh(mesh: Any) -> Any:
+    with jax.core.eval_context():  # which it needs under grad, where the arguments may be concrete
+        return jax.set_mesh(mesh)
+
+
+def _is_explicit(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
 
 
 def _like_the_batches(shape: tuple[int, ...], sharded: list[Any]) -> PartitionSpec:

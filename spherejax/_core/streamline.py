@@ -228,7 +228,8 @@ def _within_one(value: Any) -> Any:
 
 
 def _elementwise(eqn: Any, *inputs: Any) -> Any:
-    if eqn.primitive.name in ("select_n", "clamp"):  # the others spread a scalar themselves
+    # The others spread a scalar themselves.
+    if eqn.primitive.name in ("select_n", "clamp", "add_any"):
         shape = max(map(np.shape, inputs))
         inputs = tuple(x if np.shape(x) == shape else jax.lax.broadcast(x, shape) for x in inputs)
     return bound(eqn, inputs)[0]

@@ -119,8 +119,8 @@ def _bisect(too_low: Callable[[Array], Array], low: Array, high: Array, rounds: 
         raise_low = too_low(middle)
         return jnp.where(raise_low, middle, bracket[0]), jnp.where(raise_low, bracket[1], middle)
 
-    shape = jnp.broadcast_shapes(low.shape, high.shape, too_low(low).shape)
-    bracket = jnp.broadcast_to(low, shape), jnp.broadcast_to(high, shape)
+    zeros = jnp.zeros_like(jnp.where(too_low(low), low, high))
+    bracket = low + zeros, high + zeros
     return lax.fori_loop(0, rounds, halve, bracket)[1]
 
 
@@ -159,7 +159,7 @@ def _integrate(
         term = complex_exp(exponent - top)
         return (total + weight * (parabola[1] * term.real - s * term.imag), top), None
 
-    zeros = jnp.zeros(jnp.broadcast_shapes(theta.shape, tau.shape), tau.dtype)
+    zeros = jnp.zeros_like(theta * tau)  # of their shape, and under shard_map of their type
     (total, top), _ = lax.scan(add_node, (zeros, zeros), jnp.arange(count, dtype=tau.dtype))
     constant = math.log(2 / rho) + rho * math.log(math.tau) - log_unit_sphere_area(dim)
     return top + constant + jnp.log(total / tau)

@@ -147,7 +147,7 @@ def _sphere_correction(dim: int, theta: Array, gap: Array, tau: Array) -> Array:
         lags = gap, math.pi + theta, 2 * (math.pi + gap)  # of the nearest images of the source
         early = jnp.log1p(sum(jnp.exp(-math.tau * lag / early_tau) for lag in lags))
     else:
-        unused = jnp.zeros(jnp.broadcast_shapes(theta.shape, tau.shape), tau.dtype)
+        unused = jnp.zeros_like(theta * tau)
         early = lax.cond(
             late.all(), lambda: unused, lambda: sphere_integral(dim, theta, gap, early_tau)
         )

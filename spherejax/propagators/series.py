@@ -25,6 +25,6 @@ def harmonic_sum(dim: int, cosine: Array, tau: Array, l_max: int) -> Array:
         return (total, harmonic, after), None
 
     rows = np.array([(l, log_multiplicity(dim, l)) for l in range(1, l_max + 1)], cosine.dtype)
-    ones = jnp.ones(jnp.broadcast_shapes(cosine.shape, tau.shape), cosine.dtype)
+    ones = jnp.ones_like(cosine * tau)
     start: tuple[Array, ...] = (ones, jnp.ones_like(cosine), cosine)
     return lax.scan(add_degree, start, jnp.asarray(rows.reshape(l_max, 2)))[0][0]

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import Numbers, is_traced
-from spherejax._core.guest import guest
+from spherejax._core.guest import walking_guest
 from spherejax.propagators.domain import Propagator
 from spherejax.spaces.base import Space
 from spherejax.spaces.sphere import Sphere
@@ -28,7 +28,7 @@ from spherejax.walk.physics.seekers import Jumps
 from spherejax.walk.prepare_passage import prepare_passage
 
 
-@guest
+@walking_guest
 def first_passage(
     key: Array,
     x0: Numbers,

@@ -12,6 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
 from spherejax._core.checks import is_traced
+from spherejax._core.guest import has_context_mesh
 
 AXIS = "walkers"
 SHARED, DEALT = PartitionSpec(), PartitionSpec(AXIS)
@@ -76,13 +77,13 @@ class Layout:
 
 
 def choose_devices(devices: Sequence[Any] | None, x0: Any, *inputs: Any) -> tuple[Any, ...]:
-    """Those asked for; else those that hold x0; else all, unless JAX has a default or a trace."""
+    """Those asked for; else those that hold x0; else all, unless JAX has its own plan."""
     if devices is not None:
         chosen = tuple(devices) if isinstance(devices, Sequence | np.ndarray) else (devices,)
         if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
             raise TypeError(f"devices must be a list such as jax.devices()[:2], got {devices!r}")
         return chosen
-    if is_traced(x0, *inputs):
+    if is_traced(x0, *inputs) or has_context_mesh():
         return ()
     if isinstance(x0, jax.Array) and x0.committed:
         held = tuple(sorted(x0.devices(), key=lambda device: device.id))
