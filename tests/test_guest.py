@@ -236,6 +236,13 @@ def check_shardings(names):
         )
         close = partial(np.testing.assert_allclose, desired=expected, rtol=2e-4, atol=1e-5)
         close(function(SHARED, spread))
+        if name == "simulate legendre":  # a network that data-parallel training has left
+            weights = jax.device_put(np.eye(3, dtype="f"), NamedSharding(mesh, PartitionSpec()))
+            walked = walk(SHARED, spread, drift=lambda y, _, w=weights: jax.nn.relu(w @ y))
+            plain = walk(SHARED, batch, drift=lambda y, _: jax.nn.relu(y))
+            np.testing.assert_allclose(walked, plain, atol=1e-5)
+        if name == "distance":
+            assert SPHERE.distance(batch[:, None], spread).sharding.spec[1] == "batch"
         if name not in ENTRYWISE:
             with jax.set_mesh(mesh):
                 shared = jax.device_put(SHARED, PartitionSpec())

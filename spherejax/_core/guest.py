@@ -6,6 +6,7 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -68,7 +69,7 @@ def _taking_shards(function: Function, gathers: bool) -> Function:
         sharded = [leaf for leaf in leaves if any(_spec(leaf))]
         if not (gathers or sharded or any(map(callable, leaves))):
             # Under vmap, the type does not show that the mapped axis is sharded.
-            sharded = [a for a in leaves if isinstance(a, jax.core.Tracer) and _is_explicit(a)]
+            sharded = [a for a in leaves if isinstance(a, jax.core.Tracer) and is_explicit(a)]
         if not sharded:
             return function(*arguments, **keywords)
         # Under jit even a constant is traced.
@@ -81,8 +82,10 @@ def _taking_shards(function: Function, gathers: bool) -> Function:
             inner = mesh.update(axis_types=tuple(kinds))
 
         def entering(leaf: Any) -> Any:
-            if not (isinstance(leaf, jax.core.Tracer) or _is_explicit(leaf)):
+            if not (isinstance(leaf, jax.core.Tracer) or is_explicit(leaf)):
                 return leaf
+            if gathers and not whole and leaf.is_fully_addressable and any(_spec(leaf)):
+                return np.asarray(leaf)  # the walk deals its walkers out itself
             # Over automatic axes, a traced array's type names none, wherever it lies.
             spec = _spec(leaf) if eager and not whole else ()
             return place(leaf, NamedSharding(inner, PartitionSpec(*spec)))
@@ -90,7 +93,7 @@ def _taking_shards(function: Function, gathers: bool) -> Function:
         def leaving(leaf: Any) -> Any:
             if not isinstance(leaf, jax.Array):
                 return leaf
-            return place(leaf, NamedSharding(mesh, _like_the_batches(leaf.shape, sharded)))
+            return place(leaf, NamedSharding(mesh, _like_the_batches(leaf.shape, leaves)))
 
         enter: Any = _set_mesh if eager else jax.sharding.use_abstract_mesh
         with enter(inner) if has_context_mesh() or not eager else nullcontext():
@@ -106,15 +109,20 @@ def _set_mesh(mesh: Any) -> Any:
         return jax.set_mesh(mesh)
 
 
-def _is_explicit(leaf: Any) -> bool:
+def is_explicit(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
 
 
-def _like_the_batches(shape: tuple[int, ...], sharded: list[Any]) -> PartitionSpec:
+def _like_the_batches(shape: tuple[int, ...], leaves: list[Any]) -> PartitionSpec:
+    """Of several axes of the right length, the one that broadcasting would give."""
     spec: list[Any] = [None] * len(shape)
-    for array in sharded:
+    widest = max((leaf for leaf in leaves if hasattr(leaf, "ndim")), key=lambda leaf: leaf.ndim)
+    for array in leaves:
         for axis, names in enumerate(_spec(array)):
             free = [i for i, size in enumerate(shape) if size == array.shape[axis] and not spec[i]]
             if names and names not in spec and free:
-                spec[axis if axis in free else free[0]] = names
+                # Times beside points lack the axis of the coordinates.
+                is_times = axis == array.ndim - 1 < widest.ndim - 1 and widest.shape[-1] > 1
+                aligned = axis + widest.ndim - array.ndim - is_times
+                spec[aligned if aligned in free else free[0]] = names
     return PartitionSpec(*spec)

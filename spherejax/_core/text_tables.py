@@ -107,6 +107,6 @@ def _encoding(start: bytes) -> str:
     for encoding, high_bytes in {"utf-16-le": start[1::2], "utf-16-be": start[::2]}.items():
         if high_bytes.count(0) > len(start) / 4 and b"\0\0\0" not in start:
             return encoding
-    if b"\0" in start.rstrip(b"\0"):
+    if len(re.findall(rb"[\0-\x08]", start.rstrip(b"\0"))) > 3:
         raise ValueError("this is not text: save the table as CSV")
     return "utf-8"

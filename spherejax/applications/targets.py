@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,7 +25,7 @@ _NAMES = {
     "radius": ("radius",),
     "diameter": ("diameter",),
     "rate": ("rate",),
-    "reactivity": ("reactivity",),
+    "reactivity": ("reactivity", "kappa", "κ"),
     "name": ("name", "label", "id"),
 }
 _SIZES = {"angle", "radius", "diameter"}
@@ -168,6 +169,12 @@ def _check_radius(table: _Table, space: Space, radius: float | None, size: str) 
     """A length is an angle only over the radius of the sphere, which the table may contradict."""
     if radius is None and table.units[size]:
         raise ValueError(f"its sizes are in {table.units[size]}, so give the radius of the cell")
+    if radius and table.units[size] and table.numbers[size].max() > radius / 2:
+        warnings.warn(
+            f"the targets are as large as the cell if its radius, {radius:g}, is in "
+            f"{table.units[size]} like their sizes: give both in one unit",
+            stacklevel=4,
+        )
     if space == Sphere(2) and set("xyz") <= table.numbers.keys():
         own = np.median(np.linalg.norm([table.numbers[axis] for axis in "xyz"], axis=0))
         if abs(own - 1) > 0.01 and not 0.7 < own / (radius or 1) < 1.4:

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import sys
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -78,6 +79,8 @@ def passage(
             for r, text in zip(regions, [*record["absorb"], ""], strict=False)
             if text != "boundary"
         ]
+        if isinstance(place, sj.ImplicitSurface):
+            print("Compiling and choosing steps, which can take a minute", file=sys.stderr)
         checkpoint = sj.Checkpoint(out / CHECKPOINT, checkpoint_seconds, record)
         action = "Resuming the search" if (out / CHECKPOINT).exists() else "Searching"
         with speaking_of_flags(), progress_bar(action) as show:

@@ -39,7 +39,7 @@ Propagator = Annotated[
     str | None,
     Option(
         help="exact, semiclassical, hke, gaussian, projected, bessel or corrected. "
-        "[default: the most accurate that the space has]"
+        "[default: exact; on a surface corrected, on a mesh gaussian]"
     ),
 ]
 Start = Annotated[
@@ -50,7 +50,11 @@ Start = Annotated[
     ),
 ]
 Field = Annotated[
-    str | None, Option(metavar="X,Y,Z", help="Uniform field F: the potential −F·x, in kT.")
+    str | None,
+    Option(
+        metavar="X,Y,Z",
+        help="Uniform field F: the potential −F·x in kT, with x in units of --radius.",
+    ),
 ]
 Absorb = Annotated[
     list[str] | None,
@@ -117,7 +121,7 @@ def physics(record: dict[str, Any], space: Any, avoid: tuple[Any, ...] = ()) -> 
     if record["start"] != "uniform":
         x0: Any = point("--start", record["start"], space)
     elif isinstance(space, sj.Hyperbolic | sj.ImplicitSurface):
-        raise ValueError("--start uniform needs a sphere, rotations or a mesh: give a point")
+        raise ValueError("--start uniform needs a sphere, rotations or a mesh file: give a point")
     elif record["walkers"] <= _MOST_UNIFORM:
         outside = [*walls, *avoid] or None
         x0 = sj.sample_uniform(keys(record)[1], record["walkers"], space=space, outside=outside)

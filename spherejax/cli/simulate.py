@@ -152,8 +152,14 @@ def _report(setting: Setting, run: sj.Run, folder: Folder, as_json: bool) -> Non
     end = f"τ = {record['tau']:.6g}"
     if record["time"] is not None:
         end = f"t = {record['time']:.6g} ({end})"
+    # With a force or a region, only the random part of a step is exact.
+    kind = (
+        ""
+        if record["propagator"] == "exact" and not setting.is_free
+        else f"{record['propagator']} "
+    )
     lines = [
-        f"{record['walkers']:,} walkers, {record['steps']:,} {record['propagator']} steps to "
+        f"{record['walkers']:,} walkers, {record['steps']:,} {kind}steps to "
         f"{end}, on {scene.described(record)}",
         *(f"Mesh: {note}" for note in setting.mesh_notes),
         table(["at the end", "mean", "exact" if exact else ""], rows),

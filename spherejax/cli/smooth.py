@@ -35,11 +35,15 @@ def smooth(
         Option(help="The full width at half maximum, in degrees or the mesh's lengths."),
     ] = None,
     mesh: Annotated[
-        Path | None, Option(help="The mesh that the values lie on. A PLY file is its own.")
+        Path | None,
+        Option(help="The mesh that the values lie on. If IN is a PLY file, by default that."),
     ] = None,
     column: Annotated[
         list[str] | None,
         Option(help="On a mesh, a column to smooth, by name or number. Repeatable. [default: all]"),
+    ] = None,
+    missing: Annotated[
+        float | None, Option(help="On a mesh, a value that stands for no data, such as 0.")
     ] = None,
     poles: Annotated[
         bool | None,
@@ -74,13 +78,14 @@ def smooth(
         time = in_range("the square of --fwhm", width * width)
     layout: dict[str, Any] = {"poles": poles, "cyclic": cyclic, "channels": channels}
     if mesh is None:
-        if column:
-            raise ValueError("--column is for values on a mesh: give --mesh")
+        if column or missing is not None:
+            raise ValueError("--column and --missing are for values on a mesh: give --mesh")
         results, summary, folder = _on_sphere(source, time, layout, out)
     else:
         if given := [flag for flag, value in layout.items() if value is not None]:
             raise ValueError(f"--{given[0]} describes a grid, and does not apply on a mesh")
-        results, summary, folder = _on_mesh(source, time, mesh, column or [], out)
+        before = sj.fields.VertexValues.load(source, column or [], missing=missing)
+        results, summary, folder = _on_mesh(source, before, time, mesh, out)
     versions = {"version": 1, "spherejax": sj.__version__, "jax": jax.__version__}
     document = {"format": "spherejax.smooth", **versions, "input": source, "tau": time, **results}
     report(document, f"Smoothed {source}\n{summary}", folder, as_json)
@@ -127,9 +132,9 @@ def _on_sphere(
 
 
 def _on_mesh(
-    source: Path, tau: float, surface: Path, columns: list[str], out: Path
+    source: Path, before: sj.fields.VertexValues, tau: float, surface: Path, out: Path
 ) -> tuple[dict[str, Any], str, Folder]:
-    before, mesh = sj.fields.VertexValues.load(source, columns), sj.Mesh.load(surface)
+    mesh = sj.Mesh.load(surface)
     stem = source.name.removesuffix(before.suffix) + "_smooth"
     names = stem + before.suffix, f"{stem}.png"
     folder = Folder(out, names, [source, surface])
@@ -155,4 +160,6 @@ def _on_mesh(
         ["FWHM", f"{fwhm:.4g}, or {fwhm / edge:.3g} mean edges"],
         *(["mesh", note] for note in mesh.repairs),
     ]
+    if zeros := np.count_nonzero(before.values == 0):
+        lines.insert(2, ["zeros", f"{zeros:,}, taken as values (else give --missing 0)"])
     return results, table(["vertices", f"{len(before.values):,}"], lines), folder

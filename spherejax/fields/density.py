@@ -1,6 +1,7 @@
 """Density estimates from scattered points, with the heat kernel."""
 
 import math
+from contextlib import nullcontext
 from functools import partial
 from itertools import product
 from typing import Any
@@ -14,7 +15,9 @@ from spherejax._core.checks import (
     Numbers,
     as_count,
     as_floats,
+    is_traced,
     nan_unless,
+    on_host,
     require,
     require_non_negative,
 )
@@ -58,7 +61,7 @@ def kernel_density(
         shape: instead of `at`, the (rows, columns) of an equirectangular map of the 2-sphere, from
             longitude −180° to 180°. It shares each point among its four nearest cells and smooths
             those, so it suits any number of points.
-        weights: one a point. They need not sum to 1.
+        weights: one a point. They need not sum to 1. A row of weight 0 may be padding.
         space: one of constant curvature, `Angles` or a `Mesh`.
 
     >>> import numpy as np, spherejax as sj
@@ -104,7 +107,7 @@ def log_kernel_density(
         points: the data, one a row.
         tau: one time, the variance of each kernel.
         at: points at which to evaluate it.
-        weights: one a point. They need not sum to 1.
+        weights: one a point. They need not sum to 1. A row of weight 0 may be padding.
         space: one of constant curvature, or `Angles`. A mesh's kernel has no digits in its tail.
 
     >>> import spherejax as sj
@@ -120,11 +123,13 @@ def log_kernel_density(
 
 
 def _checked(points: Any, tau: Any, weights: Any, at: Any, space: Space) -> tuple[Any, ...]:
+    if getattr(weights, "dtype", None) == np.bool_:
+        weights = weights.astype(np.uint8)
     optional = {"at": space._widened(at), "weights": weights}
     optional = {name: value for name, value in optional.items() if value is not None}
     points, tau, *rest = as_floats(points=space._widened(points), tau=tau, **optional)
     given = dict(zip(optional, rest, strict=True))
-    space._check_points("points", points)
+    space._check_shape("points", points)
     points = points[None] if points.ndim == 1 else points
     if points.ndim != 2 or not len(points):
         raise ValueError(f"points must have one row a point, but its shape is {points.shape}")
@@ -137,6 +142,14 @@ def _checked(points: Any, tau: Any, weights: Any, at: Any, space: Space) -> tupl
         )
     require_non_negative(weights=weights)
     require("weights", weights, lambda w: np.full(w.shape, w.any()), "above 0 for some point")
+    if (known := on_host(weights)) is None or not known.all():
+        # A row of padding may be anything, if its weight is 0.
+        xp = jnp if is_traced(points, weights) else np
+        with jax.core.eval_context() if xp is np else nullcontext():
+            points, weights = xp.asarray(points), xp.asarray(weights)
+            counts = (weights != 0) | xp.asarray(space._entries(points).valid)
+            points = xp.where(counts[:, None], points, points[weights.argmax()])
+    space._check_points("points", points)
     if at is not None:
         space._check_points("at", given["at"])
     return points, tau, weights, given.get("at")
@@ -150,9 +163,6 @@ def _shares(weights: Array) -> Array:
 def _summed(
     at: Array, points: Array, weights: Array, tau: Array, space: Space, in_logs: bool
 ) -> Array:
-    # A row of padding may be anything, if its weight is 0.
-    padding = (weights == 0) & ~space._entries(points).valid
-    points = jnp.where(padding[:, None], jnp.asarray(space._stand_in, points.dtype), points)
     shares, largest = _shares(weights), -math.log(np.finfo(tau.dtype).tiny) / 2
 
     @jax.checkpoint

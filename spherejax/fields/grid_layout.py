@@ -1,11 +1,13 @@
 """Where a file's cells lie on the sphere: from its GeoTIFF tags, its shape or its values."""
 
+import math
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+MOST_CHANNELS = 256  # after the map
 _SCALE, _MATRIX, _KEYS = 33550, 34264, 34735
 _MODEL, _ANGLE_UNIT, _PROJECTION, _METHOD = 1024, 2054, 3072, 3075
 _PROJECTED, _EQUIRECTANGULAR = 1, 17
@@ -62,7 +64,7 @@ def guessed_layout(values: np.ndarray) -> tuple[bool, bool]:
     # Such as 2.5°, 1.25° or 0.1°, with a count of rows that no picture would have.
     round_spacing = rows % 2 == 1 and rows > 18 and 14400 % (rows - 1) == 0
     square_cells = rows % 2 == 1 and columns - 2 * (rows - 1) in (0, 1)
-    one_value = level(0) and level(-1) and not (level(1) and level(-2))
+    one_value = level(0) and level(-1) and not (level(1) or level(-2))
     repeats = alike(values[:, 0], values[:, -1]) and not alike(values[:, 0], values[:, 1])
     poles = square_cells or one_value or (round_spacing and rows < columns < 2 * rows)
     return poles, repeats or (square_cells and columns % 2 == 1)
@@ -73,8 +75,10 @@ def map_axis(shape: tuple[int, ...]) -> int | None:
 
     None if two places are alike. If there is none, the rows come first.
     """
-    pairs = list(enumerate(pairwise(shape)))
-    twice = [i for i, (rows, columns) in pairs if rows > 3 and abs(columns - 2 * rows) <= 2]
-    wide = [i for i, (rows, columns) in pairs if rows > 7 and 1.2 < columns / rows < 2.3]
-    places = twice or wide or [0]
+    pairs = [(i, *pair) for i, pair in enumerate(pairwise(shape))]
+    pairs = [pair for pair in pairs if math.prod(shape[pair[0] + 2 :]) <= MOST_CHANNELS]
+    twice = [i for i, rows, columns in pairs if rows > 3 and abs(columns - 2 * rows) <= 2]
+    wide = [i for i, rows, columns in pairs if rows > 7 and 1 < columns / rows < 2.3]
+    # Times are far more often first than last, so a 2:1 pair does not win against a later one.
+    places = sorted({*twice, *(i for i in wide if i >= min(twice, default=0))}) or [0]
     return places[0] if len(places) == 1 else None

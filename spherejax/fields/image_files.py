@@ -18,10 +18,9 @@ import numpy as np
 
 from spherejax._core.checks import import_extra
 from spherejax._core.foreign import foreign_format
-from spherejax.fields.grid_layout import map_axis, tagged_layout
+from spherejax.fields.grid_layout import MOST_CHANNELS, map_axis, tagged_layout
 
 MOST_VALUES = 2**27  # 8192 × 4096 with four channels
-_MOST_CHANNELS = 256
 _PNG_HEADER_END = 33
 _PNG_COLOUR_CHUNKS = b"cHRM", b"cICP", b"gAMA", b"iCCP", b"sRGB"
 _ORIENTATION, _ICC_PROFILE, _NO_DATA = 274, 34675, 42113
@@ -120,11 +119,11 @@ def _read_array(channels: str | None, path: Path) -> Picture:
     if (
         len(shape) < 2
         or 0 in shape
-        or (math.prod(shape[at + 2 :]) > _MOST_CHANNELS and not channels)
+        or (math.prod(shape[at + 2 :]) > MOST_CHANNELS and not channels)
     ):
         raise _RefusedError(
             f"has the shape {shape}: save it as (rows, columns), with times before them or at "
-            f"most {_MOST_CHANNELS} channels after them. For values at vertices, give --mesh"
+            f"most {MOST_CHANNELS} channels after them. Else give --channels, or --mesh"
         )
     _check_size(shape)
     # An array holds numbers, not shades, so whole ones are not rounded again.

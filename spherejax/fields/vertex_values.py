@@ -62,10 +62,15 @@ class VertexValues:
     suffix: str
     source: Path
     _file: Any = field(repr=False)
+    _missing: float | None = None
 
     @classmethod
     def load(
-        cls, path: str | os.PathLike[str], columns: str | Sequence[str] = ()
+        cls,
+        path: str | os.PathLike[str],
+        columns: str | Sequence[str] = (),
+        *,
+        missing: float | None = None,
     ) -> "VertexValues":
         """Read a .npy, CSV or PLY file, or with the `mesh` extra a GIFTI or FreeSurfer one.
 
@@ -73,9 +78,10 @@ class VertexValues:
             path: the file, gzipped or not.
             columns: by name, or by number from 1. By default, all that hold numbers other than
                 coordinates and indices.
+            missing: a value that stands for no data, as 0 does on a cortex. It is stored again.
 
         >>> import numpy as np, spherejax as sj
-        >>> np.savetxt("heat.csv", np.eye(3), delimiter=",", header="x,warm,wet")
+        >>> np.savetxt("heat.csv", np.eye(4), delimiter=",", header="x,y,warm,wet")
         >>> sj.fields.VertexValues.load("heat.csv").names
         ('warm', 'wet')
         """
@@ -93,7 +99,8 @@ class VertexValues:
             str(path), file.values, lambda v: ~np.isinf(v), "finite, or NaN where it is missing"
         )
         suffix = next(_SUFFIX.finditer(source.name))[0]
-        return cls(file.values, tuple(file.names), suffix, source.resolve(), file)
+        values = np.where(file.values == missing, np.nan, file.values)
+        return cls(values, tuple(file.names), suffix, source.resolve(), file, missing)
 
     def smooth(self, tau: float, mesh: Mesh) -> "VertexValues":
         """`sj.smooth` in float64.
@@ -110,7 +117,9 @@ class VertexValues:
         """
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a sj.Mesh, got {type(mesh).__name__}")
-        smoothing.check_rows(self.source.name, self.values.shape, mesh)
+        empty = np.isnan(self.values).all(1).sum()
+        name = self.source.name + f", with {empty:,} empty," * bool(empty)
+        smoothing.check_rows(name, self.values.shape, mesh)
         with jax.enable_x64(True):
             return replace(self, values=np.asarray(smoothing.smooth(self.values, tau, space=mesh)))
 
@@ -128,6 +137,8 @@ class VertexValues:
         if not name.endswith(re.sub(r"^\.(func|shape|time)", "", self.suffix.lower())):
             raise ValueError(f"path must end in {self.suffix}, the file's format, got {path}")
         refuse_to_replace(self.source, path)
-        data = self._file.encoded(self.values)
+        data = self._file.encoded(
+            np.where(self._file.values == self._missing, self._file.values, self.values)
+        )
         with atomic_write(path) as file:
             file.write(gzip.compress(data, 6, mtime=0) if name.endswith((".gz", ".mgz")) else data)

@@ -48,7 +48,7 @@ def bandwidth(points: Numbers, *, space: ConstantCurvature | Angles = Sphere(2))
     points, count = np.asarray(points), max(_MOST_PAIRS // len(points), _FEWEST_HELD_OUT)
     held_out = np.random.default_rng(0).permutation(len(points))[:count].astype(np.int32)
     shortest, longest = tau_limits(one, space)
-    # Below the mean square distance to the nearest neighbour, the likelihood only falls.
+    # In flat space, below the mean square distance to the nearest neighbour, it only falls.
     low = float(_left_out(points, held_out, None, space)) / space.dim / 4
     if low < shortest:
         raise ValueError(
@@ -61,7 +61,10 @@ def bandwidth(points: Numbers, *, space: ConstantCurvature | Angles = Sphere(2))
     high = min(longest, _UNIFORM)
     low = min(low, high / 4)
     grid = np.linspace(math.log(low), math.log(high), math.ceil(math.log(high / low)) + 1)
-    best = int(np.argmin([loss(log_tau) for log_tau in grid]))
+    losses = [loss(log_tau) for log_tau in grid]
+    while np.argmin(losses) == 0 and grid[0] - 1 > math.log(shortest):  # as on a saddle
+        grid, losses = np.r_[grid[0] - 1, grid], [loss(grid[0] - 1), *losses]
+    best = int(np.argmin(losses))
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     return math.exp(minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-3}).x)
 

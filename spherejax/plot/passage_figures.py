@@ -50,7 +50,9 @@ def _draw_survival(hits: Hits, axes: Axes) -> None:
     shown = np.union1d(times[ranks], np.linspace(0, times.max(initial=0), 500))
     left = 1 - np.searchsorted(times, shown, "right") / len(everyone)
     axes.plot(shown[left > 0], left[left > 0], drawstyle="steps-post")
-    axes.set(xlabel="t, in the units of D" if physical else "τ", ylabel="fraction not yet arrived")
+    axes.set(
+        xlabel="t, in the time unit of D" if physical else "τ", ylabel="fraction not yet arrived"
+    )
     if (left > 0).any() and left.min() < 0.05:
         axes.set_yscale("log")
 
@@ -63,10 +65,12 @@ def _draw_places(hits: Hits, places: np.ndarray, axes: Axes) -> None:
     reach = np.ptp(places, axis=0).max() / _BALLS_ACROSS
     near = np.array([(np.linalg.norm(some - point, axis=1) <= reach).mean() for point in some])
     dots = draw_points(some, axes, c=100 * near, norm=Normalize(0), depthshade=False)
-    if hits.settings.get("space") == "sphere" and len(hits.shares) > 1:
+    on_sphere = hits.settings.get("space") == "sphere"
+    if on_sphere and len(hits.shares) > 1:
         draw_globe(dots.axes)
+    if on_sphere:
         dots.axes.set(**{f"{axis}label": f"{axis}/R" for axis in "xyz"})
-    label = f"% of arrivals within {reach:.2g}"
+    label = f"% of arrivals within {reach:.2g}" + " rad" * on_sphere
     dots.figure.colorbar(dots, ax=dots.axes, shrink=0.7, pad=0.14, label=label)
 
 

@@ -35,7 +35,7 @@ def face_most(vertices: np.ndarray, faces: np.ndarray, weights: np.ndarray, axes
     """Turn the view towards the part of the surface whose vertices have the largest weights."""
     normals = _normals(vertices[faces]) * weights[faces].mean(1)[:, None]
     x, y, z = mean = normals.sum(0)
-    if np.linalg.norm(mean) > 0.1 * np.linalg.norm(normals, axis=1).sum():
+    if np.linalg.norm(mean) > 0.5 * np.linalg.norm(normals, axis=1).sum():
         elevation = np.degrees(np.arctan2(z, np.hypot(x, y)))
         axes.view_init(np.clip(elevation + 20, -60, 60), np.degrees(np.arctan2(y, x)) - 20)
 

@@ -136,4 +136,4 @@ def _frame(vertices: np.ndarray, axes: Axes) -> None:
     limits = {f"{axis}lim": (low[i], low[i] + size[i]) for i, axis in enumerate("xyz")}
     axes.set(xlabel="x", ylabel="y", zlabel="z", box_aspect=size, **limits)
     for axis, length in zip("xyz", size, strict=True):
-        axes.locator_params(axis, nbins=3 if length > 0.3 * size.max() else 1)
+        axes.locator_params(axis, nbins=2 if length > 0.3 * size.max() else 1)

@@ -132,7 +132,7 @@ def _by_name(tree: Any) -> dict[str, Any]:
 def _clock(run: Run) -> tuple[Any, str]:
     """The times of the records in the user's units, if the run has those, and their label."""
     if "physical_times" in run.extras:
-        return run.extras["physical_times"], "t, in the units of D"
+        return run.extras["physical_times"], "t, in the time unit of D"
     return run.times, "τ"
 
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from spherejax._core.checks import Numbers, as_floats, common_shape, nan_unless, on_host
 from spherejax._core.entries import Entries, each_entry, unknown_slope
@@ -22,8 +22,8 @@ class Geodesic(Space):
     def distance(self, x: Numbers, y: Numbers) -> Array:
         """The length of the shortest geodesic between `x` and `y`.
 
-        It comes from chords, never from an inverse cosine, so it is accurate for near and far
-        points. Its square, and a kernel of it, have the right second derivatives at x = y.
+        On a curved space it comes from chords, never from an inverse cosine, so it is accurate for
+        near and far points. Its square, and a kernel of it, have the right Hessian at x = y.
 
         Args:
             x, y: points, along the last axis. Leading axes broadcast.
@@ -53,7 +53,8 @@ class Geodesic(Space):
     def exp(self, x: Numbers, v: Numbers) -> Array:
         """The end of the geodesic from `x` with the tangent vector `v`.
 
-        On a sphere it is x·cos|v| + v·sin|v|/|v|, and on a saddle the same with cosh and sinh.
+        On a sphere it is x·cos|v| + v·sin|v|/|v|, and on a saddle the same with cosh and sinh. On
+        `Angles` it is x + v, wrapped.
 
         Args:
             x: points, along the last axis.
@@ -73,7 +74,8 @@ class Geodesic(Space):
         """The part of `v` that is tangent at `x`, as a network's output must be to be a score.
 
         It is v − ⟨x, v⟩·x/⟨x, x⟩, on a saddle with Minkowski's product. On `Rotations`, the change
-        of a quaternion becomes a rotation vector, and a rotation vector stays as it is.
+        of a quaternion becomes a rotation vector, and a rotation vector stays as it is. So does
+        any vector on `Angles`.
 
         Args:
             x: points, along the last axis.
@@ -83,7 +85,7 @@ class Geodesic(Space):
         >>> print(sj.Sphere(2).to_tangent([0, 0, 1], [1, 2, 3]))
         [1. 2. 0.]
         """
-        ambient = np.shape(v)[-1:] == (self._width,)
+        ambient = as_floats(v=v)[0].shape[-1:] == (self._width,)
         return self._checked_call("_to_tangent", {"x": x}, self._width if ambient else None, v=v)
 
     @guest
@@ -159,16 +161,28 @@ def _distance(space: Geodesic, x: Array, y: Array) -> Array:
 @_distance.defjvp
 @with_own_settings
 def _distance_jvp(space: Geodesic, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """While it is differentiated, a distance of 0 is a hair.
+    change = jax.jvp(partial(_above_zero, space), primals, tangents)[1]
+    distance = _for_second_derivatives(space, *primals)
+    # At an antipode no hair survives rounding, so a second derivative cannot be had.
+    closeness, slope = jax.jvp(lambda x, y: (x * y).sum(-1), primals, tangents)
+    return distance, change + unknown_slope(distance >= space.max_distance, closeness) * slope
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _for_second_derivatives(space: Geodesic, x: Array, y: Array) -> Array:
+    """The distance, but a hair for 0 once it is differentiated again.
 
     The Hessian of its square is 2·d·(1/d) there, which needs d itself, not only its slopes.
     """
+    return space._distance(x, y)
 
-    def held(x: Array, y: Array) -> Array:
-        plain = space._distance(x, y)
-        # At an antipode no hair survives rounding, so a second derivative cannot be had.
-        at_antipode, closeness = plain >= space.max_distance, (x * y).sum(-1)
-        lost = unknown_slope(at_antipode, closeness) * (closeness - lax.stop_gradient(closeness))
-        return jnp.where(plain == 0, space._distance_above_zero(x, y), plain + lost)
 
-    return jax.jvp(held, primals, tangents)
+@_for_second_derivatives.defjvp
+@with_own_settings
+def _second_jvp(space: Geodesic, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return jax.jvp(partial(_above_zero, space), primals, tangents)
+
+
+def _above_zero(space: Geodesic, x: Array, y: Array) -> Array:
+    plain = space._distance(x, y)
+    return jnp.where(plain == 0, space._distance_above_zero(x, y), plain)

@@ -60,3 +60,8 @@ def test_a_size_with_a_unit_needs_the_radius_of_the_cell(tmp_path):
     (tmp_path / "t.csv").write_text("lon,lat,radius (nm)\n0,0,2\n")
     with pytest.raises(ValueError, match="in nm, so give the radius"):
         sj.applications.read_targets(tmp_path / "t.csv")
+
+
+def test_sizes_in_another_unit_than_the_cell_get_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="one unit"):
+        read(tmp_path, "lon,lat,radius (nm)\n0,0,5\n")

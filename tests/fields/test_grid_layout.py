@@ -65,6 +65,8 @@ def test_times_before_the_map(tmp_path, leading):
 
 
 def test_a_shape_that_may_be_either_needs_the_flag(command, tmp_path):
+    np.save(tmp_path / "a.npy", np.ones((12, 24, 36)))
+    assert_refused(command("smooth", tmp_path / "a.npy", "--tau", 1), "--channels first")
     np.save(path := tmp_path / "a.npy", np.ones((6, 12, 24)))
     assert_refused(command("smooth", path, "--tau", 1), "--channels first")
     assert sj.fields.Image.load(path, channels="first").values.shape == (12, 24, 6)

@@ -42,9 +42,12 @@ def lines(pattern, order=range(42), header=""):
 TABLES = {
     "bare": lines("{v}"),
     "named": lines("{v}", header="heat\n"),
-    "numpy": lines("{i} 0.5 {v:.18e}", header="# vertex x heat\n"),
+    "numpy": lines("{i} 0.5 2 {v:.18e}", header="# vertex x y heat\n"),
     "pandas": lines("{i},{v}", header=",0\n"),
     "R": lines('"{n}" {v}', header='"heat"\n'),
+    "titles and units": lines("{i}.0,{v}", header="Report,\n,\nvertex,heat\n-,(K)\n") + ",\n",
+    "remarks": lines("{v}", header="# made by hand\n\n") + "# end\n",
+    "z scores": lines("{n},{v}", np.roll(range(42), 5), "vertex_idx,z\n"),
     "indexed": lines("{i},{v}"),
     "shuffled": lines(
         '{v},"left, upper",{n}', np.roll(range(42), 5), "A title\n\nheat,part,Vertex ID\n"
@@ -80,6 +83,16 @@ def test_ply_keeps_its_faces_and_other_properties(through, encoding):
     np.testing.assert_allclose(raw["vertex"]["data"]["heat"].ravel(), expected(), atol=1e-6)
     assert (raw["vertex"]["data"]["nx"].ravel() == np.float32(HEAT)).all()
     assert (written.faces == BALL.faces).all() and (raw["face"]["data"]["group"] == 7).all()
+
+
+def test_a_value_that_stands_for_no_data_is_left_out_and_kept(tmp_path, x64):
+    np.save(tmp_path / "a.npy", walled := np.where(np.arange(42) < 9, 0, HEAT))
+    values = sj.fields.VertexValues.load(tmp_path / "a.npy", missing=0)
+    values.smooth(0.1, MESH).save(tmp_path / "b.npy")
+    holed = expected(np.where(walled == 0, np.nan, walled))
+    np.testing.assert_allclose(np.load(tmp_path / "b.npy"), np.nan_to_num(holed), atol=1e-10)
+    (tmp_path / "a.csv").write_text("1.5\n" + "NaN\n" * 300)
+    assert sj.fields.VertexValues.load(tmp_path / "a.csv").values.shape == (301, 1)
 
 
 def test_arrays_and_cortical_formats(through, tmp_path):

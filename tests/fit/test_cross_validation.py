@@ -1,3 +1,6 @@
+from functools import partial
+
+import jax
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -25,6 +28,22 @@ def test_a_log_density_is_finite_where_the_density_underflows():
     expected = special.logsumexp(flat_log_kernels(at, 1e-3), 1, b=weights / weights.sum())
     np.testing.assert_allclose(sj.log_kernel_density(ANGLES, 1e-3, **options), expected, 1e-4)
     np.testing.assert_allclose(sj.kernel_density(ANGLES, 1e-3, **options), np.exp(expected), 1e-4)
+
+
+def test_a_padded_row_of_no_weight_is_left_out():
+    padded, used = np.r_[ANGLES[:-1], [[np.nan, 0]]], np.arange(150) < 149
+    density = partial(sj.kernel_density, tau=1e-3, at=ANGLES[:2], weights=used, space=sj.Angles(2))
+    for found in density(padded), jax.jit(density)(padded):
+        np.testing.assert_allclose(found, density(ANGLES), 1e-6)
+
+
+@pytest.mark.slow
+def test_far_points_of_a_saddle_want_a_narrower_kernel_than_flat_ones():
+    space = sj.Hyperbolic(8)
+    points = space.exp(space.origin, np.c_[np.zeros(8), 8 * np.eye(8)])
+    taus = np.geomspace(2, 8, 200)
+    best = taus[sj.log_prob(points[0], points[1], taus, space=space).argmax()]
+    assert sj.fit.bandwidth(points, space=space) == pytest.approx(best, rel=0.02)
 
 
 def test_points_that_give_no_bandwidth():

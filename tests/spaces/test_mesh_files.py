@@ -107,6 +107,12 @@ def test_ply_with_mixed_polygons(load, encoding):
     assert mesh.face_areas.sum() == pytest.approx(1 + 5**0.5) and mesh.n_open_edges == 0
 
 
+def test_text_ply_that_strays_from_its_header(load):
+    text = ply(PYRAMID, PYRAMID_FACES, heat=[9] * 5).decode().replace("heat", "mean curvature")
+    text = text.replace(" 7\n", " 7 255 0 0\n").replace("9.0", "-1.#IND00") + "# end\n"
+    assert load("a.ply", text).face_areas.sum() == pytest.approx(1 + 5**0.5)
+
+
 def test_stl_as_its_writers_leave_it(load):
     clean = BALL.export(file_type="stl")
     saved = {

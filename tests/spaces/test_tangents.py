@@ -74,6 +74,12 @@ def test_the_hessian_of_the_squared_distance_at_zero(space):
     assert space.distance(x, x) == 0 and curve(0.0) == pytest.approx(2, rel=1e-3)
 
 
+def test_first_derivatives_leave_a_distance_of_zero_and_an_antipode_alone():
+    x, sphere = np.float32([0.6, 0.48, 0.64]), sj.Sphere(2)
+    assert jax.value_and_grad(sphere.distance)(x, x)[0] == 0
+    assert np.isfinite(jax.jacfwd(sphere.distance)(x, -x)).all()
+
+
 def test_a_kernel_of_the_distance_has_the_hessian_of_log_prob_or_nan():
     x, sphere = np.float32([0, 0.6, 0.8]), sj.Sphere(2)
     composed = jax.jit(jax.hessian(lambda y: sj.log_kernel(sphere.distance(x, y), 0.3)))

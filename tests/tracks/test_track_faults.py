@@ -74,6 +74,12 @@ def test_ids_are_recognised_by_what_they_do(read):
     assert len(read(with_distractors(renamed[:31])).names) == 1
 
 
+@pytest.mark.parametrize("weak", ["ID", "Instrument"])
+def test_a_known_name_yields_to_a_column_that_does_better(read, weak):
+    rows = [[str(n % 30) if weak == "ID" else "SPOT", *row] for n, row in enumerate(ROWS[1:])]
+    assert_alike(read([[weak, "Name", *ROWS[0][1:]], *rows]), read(ROWS))
+
+
 def test_ids_of_deployments_in_turn_and_beside_a_column_of_spot_ids(read):
     later = [[n, t.replace("2024", "2025"), str(float(x) + 9), y] for n, t, x, y in ROWS[31:]]
     assert len(read([["Tier", *ROWS[0][1:]], *ROWS[1:31], *later]).names) == 2
@@ -96,6 +102,11 @@ def test_the_branches_of_a_dividing_cell_are_kept_apart(shuffled):
     found = sj.tracks.from_xyz(points, time, np.zeros(110, int), center=(0, 0, 0))
     assert np.bincount(found.track).tolist() == ([10, 50, 50] if shuffled else [60, 50])
     assert sj.tracks.estimate(found).diffusivity == pytest.approx(5e-5, rel=0.4)
+
+
+def test_unlinked_spots_are_no_track(read):
+    rows = [[k if k == "0" else "-1", *rest] for k, *rest in VESICLE[1:]]
+    assert read([VESICLE[0], *rows]).dropped == {"no track id": 60}
 
 
 def test_mastodon_and_imaris(read):
@@ -136,6 +147,7 @@ def sexagesimal(text, pattern, letters):
         ("{}", "{sign}{d}:{m:02}:{s}"),
         ("{}", "{d} {dm:.6f} {h}"),
         ("{};side of {}", "{v};{h}"),
+        ("side of {};{}", "{h};{v}"),
         ("{};{} hemisphere", "{d:02}{dm:09.6f};{h}"),
         ("{} deg;{} min;{} sec", "{sign}{d};{m};{s}"),
     ],
@@ -176,6 +188,9 @@ MOMENTS = [
         ("timestamp", "{utc:%F %T} IST"),
         ("timestamp;timezone", "{local:%F %T};Europe/Berlin"),
         ("Year;Month;Day;Hour;Minute;Second", "{utc:%Y;%m;%d;%H;%M;%S}"),
+        ("YYYY;MM;DD;hh;mm;ss", "{utc:%Y;%m;%d;%H;%M;%S}"),
+        ("Year;Month;Day;Hours;Minutes;Seconds", "{utc:%Y;%m;%d;%H;%M;%S}"),
+        ("date;local_time", "{utc:%F %T};{local:%T}"),
         ("day;month;year;time", "{utc:%d;%b;%y;%T}"),
         ("year;doy;hour;min;sec", "{utc:%Y;%j;%H;%M;%S}"),
         ("date;hour;minute;second", "{utc:%F;%H;%M;%S}"),

@@ -15,7 +15,7 @@ from spherejax._core.checks import import_extra
 from spherejax.spaces.mesh.reading import cortex
 from spherejax.spaces.mesh.reading.ply import Column, parse_ply, ply_bytes
 
-_GEOMETRY = re.compile(r"n?[xyz]|normal_[xyz]|(texture_)?[stuv]|flags")
+_GEOMETRY = re.compile(r"n?[xyz]|normal_[xyz]|(texture_)?[stuv]|flags|labels?|(\w+_)?id")
 _COLOUR = re.compile(r"(diffuse_)?(red|green|blue|alpha)")
 
 

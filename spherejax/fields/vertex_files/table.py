@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from itertools import chain
@@ -14,8 +15,8 @@ from spherejax._core.numerals import is_missing, looks_numeric, read_numbers
 from spherejax._core.text_tables import Text, as_text
 from spherejax.fields.vertex_files.arrays import chosen
 
-_VERTEX = re.compile(r"(vertex|vtx|node)(id|index|no|number)?")
-_INDEX = re.compile(rf"{_VERTEX.pattern}|index|idx|id|i|unnamed0|pointid|")
+_VERTEX = re.compile(r"(vertex|vert|vtx|node)(id|idx|index|no|nr|num|number)?|vid")
+_INDEX = re.compile(rf"{_VERTEX.pattern}|index|idx|id|i|unnamed0|pointid|vtkoriginalpointids|")
 _PLACE = re.compile(r"n?[xyz]|(position|pos|coord|normal)[xyz]|(points|normals)[012]")
 _SAMPLE = 200  # rows that show the layout
 
@@ -31,14 +32,19 @@ class TableFile:
             raise ValueError("it is empty")
         self._separator = _separator(lines)
         self._top, header, rows = _parts(_rows(lines, self._separator), self._separator)
+        if any(_INDEX.fullmatch(name_and_unit(name)[0]) for name in header) and len(header) > 1:
+            rows = [row for row in rows if any(row[1])]  # a vertex would have its number
         self._rows = [cells for _, cells in rows]
         columns = list(zip(*self._rows, strict=True))
         names = header or [str(n + 1) for n in range(len(columns))]
         index, self._order = _index(header, columns)
         numeric = [i for i, cells in enumerate(columns) if _is_numeric(cells) and i != index]
         stems = [name_and_unit(name)[0] for name in names]
+        has_places = sum(bool(_PLACE.fullmatch(stem)) for stem in stems) > 1  # else z is a score
         measured = [
-            i for i in numeric if not (_PLACE.fullmatch(stems[i]) or _INDEX.fullmatch(stems[i]))
+            i
+            for i in numeric
+            if not ((has_places and _PLACE.fullmatch(stems[i])) or _INDEX.fullmatch(stems[i]))
         ]
         self._places = chosen(names, wanted, measured or numeric)
         self.names = [names[i].strip() for i in self._places]
@@ -77,7 +83,8 @@ def _inert(cell: str) -> str:
 
 
 def _is_number(cell: str) -> bool:
-    return looks_numeric(cell) or cell.strip().lower().lstrip("+-") in ("inf", "infinity")
+    text = unicodedata.normalize("NFKC", cell)
+    return looks_numeric(text) or text.strip().lower().lstrip("+-") in ("inf", "infinity")
 
 
 def _is_numeric(cells: Sequence[str]) -> bool:
@@ -88,7 +95,7 @@ def _is_numeric(cells: Sequence[str]) -> bool:
 def _separator(lines: list[str]) -> str:
     """The one that most lines have outside quotes. A single column gets a tab, which it lacks."""
     bare = [re.sub(r'"[^"]*"', "0", line).strip(" \n") for line in lines]
-    body = [line for line in bare[-_SAMPLE:] if re.search(r"\d", line) and line[0] != "#"]
+    body = [line for line in bare if re.search(r"\d", line) and line[0] != "#"][-_SAMPLE:]
 
     def most_have(pattern: str) -> bool:
         return 2 * sum(bool(re.search(pattern, line)) for line in body) > len(body)
@@ -123,45 +130,61 @@ def _rows(lines: list[str], separator: str) -> list[Row]:
 
 def _parts(rows: list[Row], separator: str) -> tuple[list[list[str]], list[str], list[Row]]:
     """What stands above the data, the names of the columns if there are any, and the data."""
-    sample = [cells for _, cells in rows[-_SAMPLE:] if cells]
+    filled = [cells for _, cells in rows if cells and not cells[0].startswith("#")]
+    sample = [cells for cells in filled if not all(map(is_missing, cells))][-_SAMPLE:] or [[]]
     width = Counter(map(len, sample[::-1])).most_common(1)[0][0]
     full = zip(*(cells for cells in sample if len(cells) == width), strict=True)
     numeric = [i for i, cells in enumerate(full) if _is_numeric(cells[-3 * len(cells) // 4 :])]
 
-    def is_data(cells: list[str]) -> bool:
+    def is_heading(cells: list[str]) -> bool:
         # pandas numbers the columns that have no name.
         unnamed = width > 1 and cells == ["", *map(str, range(width - 1))]
-        plain = len(cells) == width and not unnamed and not cells[0].startswith("# ")
-        return plain and all(_is_number(cells[i]) or is_missing(cells[i]) for i in numeric)
+        if len(cells) != width or unnamed or cells[0].startswith("# "):
+            return any(cells)
+        return not all(_is_number(cells[i]) or is_missing(cells[i]) for i in numeric)
 
-    first = next((n for n, (_, cells) in enumerate(rows[:_SAMPLE]) if is_data(cells)), None)
+    def has_numbers(cells: list[str]) -> bool:
+        return len(cells) == width and not is_heading(cells) and any(map(_is_number, cells))
+
+    first = next((n for n, (_, cells) in enumerate(rows) if has_numbers(cells)), None)
     if first is None or not numeric:
         raise ValueError("it has no rows of numbers")
-    # In a single column, a blank line below the header is a missing value.
-    while width == 1 and first > 1 and not rows[first - 1][1] and any(c for _, c in rows[:first]):
-        first -= 1
+    headings = [n for n in range(first) if is_heading(rows[n][1]) or _is_units(rows[n][1])]
+    # Below a header, a row with a slip in a number is data all the same.
+    while len(headings) > 1 and re.search(r"\d[.,]\d", " ".join(rows[headings[-1]][1])):
+        headings.pop()
+    first = headings[-1] + 1 if headings else 0
+    while headings and rows[headings[-1]][1][0].startswith("#") and not rows[first][1]:
+        first += 1  # a blank line below a remark is no gap
     top, body = [cells for _, cells in rows[:first]], []
     for line, cells in rows[first:]:
-        if len(cells) == width or (width == 1 and not cells):
+        if cells and cells[0].startswith("#") and not is_missing(cells[0]):
+            continue
+        if len(cells) == width or (width == 1 and not cells):  # there a blank line is a gap
             body.append((line, cells or [""]))
         elif cells:
             raise ValueError(f"line {line} has {len(cells)} fields, but others have {width}")
-    header = next((cells for cells in top[::-1] if any(cells)), [])
+    header = next((cells for cells in top[::-1] if any(cells) and not _is_units(cells)), [])
     header = [header[0].lstrip("# "), *header[1:]] if header else header
-    header = (
-        header[1:] if separator == " " and header[:1] == [""] and len(header) > width else header
-    )
-    header = ["", *header] if len(header) == width - 1 > 0 else header  # R leaves its row names out
+    if separator == " " and header[:1] == [""] and len(header) > width:
+        header = header[1:]
+    if len(header) == width - 1 > 0:  # R leaves its row names out
+        header = ["", *header]
     return top, header if len(header) == width else [], body
+
+
+def _is_units(cells: list[str]) -> bool:
+    return any(cells) and all(re.fullmatch(r"\s*(\(\D*\d?\)|\[\D*\d?]|-?)\s*", c) for c in cells)
 
 
 def _numbering(cells: Sequence[str]) -> np.ndarray | None:
     """The rows in the order of these numbers, if they count all rows from 0 or from 1."""
-    if not all(cell.strip().isdecimal() and len(cell) < 12 for cell in cells):
+    try:
+        numbers = np.array([float(cell.replace(",", ".")) for cell in cells])
+    except ValueError:
         return None
-    numbers = np.array([int(cell) for cell in cells])
     order = numbers.argsort()
-    return order if numbers.min() < 2 and (np.diff(numbers[order]) == 1).all() else None
+    return order if numbers.min() in (0, 1) and (np.diff(numbers[order]) == 1).all() else None
 
 
 def _index(header: list[str], columns: list[tuple[str, ...]]) -> tuple[int | None, np.ndarray]:

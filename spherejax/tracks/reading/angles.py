@@ -13,12 +13,12 @@ from spherejax.tracks.reading.table import Table
 _LIMITS = {"lon": 360, "lat": 90}
 _LETTERS = {"lon": ("e", "w"), "lat": ("n", "s")}
 _LETTER = r"(n(?:orth)?|s(?:outh)?|e(?:ast)?|w(?:est)?)"
-_PART = r"(\d+(?:[.,]\d+)?)"
+_PART = r"(\d+(?:[.,]\d+(?:e[+-]\d\d?)?)?)"
 _ANGLE = re.compile(
     rf"{_LETTER}? *([+-])? *{_PART}(?:(?: *(?:[°o:d]|deg) *|[ -] *)"
     rf"(?:{_PART}(?:(?: *['′’:m] *|[ -] *)(?:{_PART} *(?:[\"”]|['′’]{{2}})?)?)?)?)? *{_LETTER}?"
 )
-_FILL = re.compile(r"9{3,}(\.[09]*)?|32767\.0|32768\.0|.*e\+\d\d")
+_FILL = re.compile(r"9{2,}(\.[09]*)?|32767\.0|32768\.0|.*e\+\d\d")
 _NO_POSITION = (181, 91), (200, 200)  # as AIS and some collars write it
 
 
@@ -64,10 +64,10 @@ def _whole_cells(table: Table) -> dict[str, list[str]]:
         )
 
     # Letters beside one coordinate alone may be anything, such as a status.
-    beside = all(holds_letters(role, f"{role} neighbour") for role in _LIMITS)
+    sides = [s for s in ("after", "before") if all(holds_letters(r, f"{r} {s}") for r in _LIMITS)]
     whole = {}
     for role in _LIMITS:
-        letters = f"{role} neighbour" if beside else f"{role} letter"
+        letters = f"{role} {sides[0] if sides else 'letter'}"
         parts = [role, f"{role} min", f"{role} s", *[letters] * holds_letters(role, letters)]
         first, *more = (table.cells[part] for part in parts if part in table.cells)
         whole[role] = (
@@ -106,7 +106,7 @@ def _angle(table: Table, role: str, row: int, cell: str) -> float:
     if is_missing(cell):
         return np.nan
     match = _ANGLE.fullmatch(_normal(cell)[:60])
-    if not match or (match[1] and match[6]):
+    if not match or (match[1] and match[6]) or cell.strip().endswith("-"):
         raise refuse("is not an angle such as -11.99, 11.99W or 11°59'25\"W")
     letter, texts = (match[1] or match[6] or " ")[0], [t for t in match.groups()[2:5] if t]
     if letter != " " and letter not in _LETTERS[role]:

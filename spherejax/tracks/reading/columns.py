@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from spherejax._core.headings import name_and_unit, plain
 
+_LETTER_WORDS = "ns ew hem hemi hemisphere dir direction ref side cardinal"
 # In order of preference, as `plain` spells them, and without the name of a clock.
 _NAMES = {
     "track": "trackid spottrackid track tracknumber trackno trackname particle particleid "
@@ -12,22 +13,26 @@ _NAMES = {
     "animalid animal deployid deploymentid taglocalidentifier tagid tag ptt platformid "
     "platformidno platform deviceid birdid bird molecule moleculeid id ref collarid collar "
     "device instrument tid",
-    "time": "timestamp datetime dateandtime gpsdatetime acquisitiontime locdate locationdate "
-    "positiont time gpstime t seconds minutes hours days date ddate frame framenumber spotframe "
-    "timeindex",
-    "date": "date gpsdate locdate day",
-    "lon": "locationlong longitude lon long lng decimallongitude gpslongitude",
-    "lat": "locationlat latitude lat decimallatitude gpslatitude",
+    "time": "timestamp datetime dateandtime gpsdatetime acquisitiontime acqtime basedatetime "
+    "locdate locationdate positiont time gpstime rtctime t seconds minutes hours days date ddate "
+    "frame framenumber spotframe timeindex",
+    "date": "date gpsdate rtcdate locdate day",
+    "lon": "locationlong longitude lon long lng decimallongitude gpslongitude longitudeew",
+    "lat": "locationlat latitude lat decimallatitude gpslatitude latitudens",
     **{a: f"position{a} spotposition{a} {a} pos{a} {a}pos {a}position" for a in "xyz"},
     "visible": "visible visibility",
     "unit": "unit units",
     "zone": "timezone tz tzone",
-    "lon letter": "ew eorw eastwest ewindicator lonew longew longitudeew londir longitudedirection "
-    "lonhem lonhemisphere longitudehemisphere longituderef",
-    "lat letter": "ns nors northsouth nsindicator latns latitudens latdir latitudedirection "
-    "lathem lathemisphere latitudehemisphere latituderef",
+    **{
+        f"{role} letter": letters
+        + "".join(f" {axis}{word}" for axis in axes.split() for word in _LETTER_WORDS.split())
+        for role, axes, letters in [
+            ("lon", "lon long longitude", "ew eorw eastwest ewindicator"),
+            ("lat", "lat latitude", "ns nors northsouth nsindicator"),
+        ]
+    },
 }
-_CALENDAR = {
+CALENDAR = {
     "year": "year yr yyyy",
     "month": "month mon mo",
     "day": "day dd dom",
@@ -64,7 +69,13 @@ def find_columns(header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, 
             ]
         if matches := next(filter(None, tries), None) if role in chosen else named(names):
             found[role] = matches
-    calendar = {part: matches for part, names in _CALENDAR.items() if (matches := named(names))}
+    calendar = {part: matches for part, names in CALENDAR.items() if (matches := named(names))}
+    if "year" in calendar:
+        # Alone, "hours" is a time that has passed. Of two columns "mm", the first is the month.
+        for part, matches in ("hour", named("hours")), ("month", named("mm")[:1]):
+            calendar |= {part: matches} if matches and part not in calendar else {}
+        if minutes := [i for i in named("mm") if i not in calendar.get("month", ())]:
+            calendar.setdefault("minute", minutes)
     if "year" in calendar and ({"month", "day"} <= calendar.keys() or "day of year" in calendar):
         if found.get("date") == calendar.get("day"):
             found.pop("date", None)
@@ -73,6 +84,8 @@ def find_columns(header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, 
         found |= calendar
     elif "date" in found and found.get("time") in (found["date"], *calendar.values()):
         found |= {"time": found["date"], **calendar} if "hour" in calendar else {}
+    if "time" in chosen:
+        found.pop("zone", None)
     _keep_to_one_clock(found, header)
     return _one_kind_of_place(found, header, chosen)
 
@@ -82,14 +95,16 @@ def _keep_to_one_clock(found: dict[str, list[int]], header: Sequence[str]) -> No
     clocks = [
         next((k for k, marks in _CLOCKS.items() if re.search(marks, plain(h))), "") for h in header
     ]
-    timing = [role for role in ("time", "date", *_CALENDAR) if role in found]
+    timing = [role for role in ("time", "date", *CALENDAR) if role in found]
     for clock in "utc", "", "local":
         on_it = {role: [i for i in found[role] if clocks[i] == clock] for role in timing}
         if all(on_it.values()):
             found |= on_it
             return
-    for role in timing:
-        found[role] = [i for i in found[role] if clocks[i] == "utc"] or found[role]
+    # With one date for two clocks, both stay, so that the user is asked which it belongs to.
+    if "date" not in found:
+        for role in timing:
+            found[role] = [i for i in found[role] if clocks[i] == "utc"] or found[role]
 
 
 def _one_kind_of_place(
@@ -101,14 +116,19 @@ def _one_kind_of_place(
     if cartesian and found.keys() & {"x", "y", "z"}:
         return {role: columns for role, columns in found.items() if role[:3] not in ("lon", "lat")}
     for role in found.keys() & {"lon", "lat"}:
-        last = max(found[role])
+        beside = {"after": max(found[role]) + 1, "before": min(found[role]) - 1}
         parts = {name_and_unit(header[i])[1]: i for i in found[role]}
         if len(parts) == len(found[role]) and {"deg", "min"} <= set(parts) <= {"deg", "min", "s"}:
             found[role] = [parts.pop("deg")]
             found |= {f"{role} {unit}": [i] for unit, i in parts.items()}
-        if last + 1 < len(header) and header[last + 1].strip():
-            found[f"{role} neighbour"] = [last + 1]  # which may hold its letters, under any name
+        for side, i in beside.items():  # which may hold its letters, under any name
+            found |= {f"{role} {side}": [i]} if 0 <= i < len(header) and header[i].strip() else {}
     return {role: matches for role, matches in found.items() if role not in ("x", "y", "z")}
+
+
+def surely_names_tracks(heading: str) -> bool:
+    """Unlike "id" or "instrument", which may number the rows or name a kind of tag."""
+    return bool(re.search("track|particle|traj|individual|animal", plain(heading)))
 
 
 def missing_roles(found: Mapping[str, object], chosen: Mapping[str, str]) -> list[str]:

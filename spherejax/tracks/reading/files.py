@@ -18,7 +18,7 @@ from spherejax.tracks.data import Tracks
 from spherejax.tracks.reading import identities
 from spherejax.tracks.reading.angles import read_degrees
 from spherejax.tracks.reading.arrays import as_radius, on_globe, on_vesicle, unit_vectors
-from spherejax.tracks.reading.columns import ROLES, SECONDS
+from spherejax.tracks.reading.columns import ROLES, SECONDS, surely_names_tracks
 from spherejax.tracks.reading.dates import DATE_ORDERS, seconds_from_text
 from spherejax.tracks.reading.table import SPARE, Table, read_table
 from spherejax.tracks.reading.times import holds_dates, in_hours, with_whole_times
@@ -84,8 +84,11 @@ def read(
         else:
             places = np.stack([table.numbers(axis) for axis in "xyz"], 1)
         labels = _labels(table, "track", notes) if "track" in table.cells else None
-        if "track" not in chosen and identities.needs_a_better_id(labels, time):
-            spares = _visible_rows(read_table(Path(path), chosen, with_spares=True))
+        in_doubt = not surely_names_tracks(headings.get("track", ""))
+        if "track" not in chosen and (in_doubt or identities.needs_a_better_id(labels, time)):
+            spares = table
+            if table.has_spares:
+                spares = _visible_rows(read_table(Path(path), chosen, with_spares=True))
             labels = _better_labels(spares, labels, places, time, headings, notes)
         lines = np.array(table.lines)
         if "lon" in table.cells:
@@ -142,10 +145,11 @@ def _better_labels(
     notes: list[str],
 ) -> np.ndarray | None:
     """With a column that the motion shows to hold ids, in place of the named one or beside it."""
-    within = np.zeros(len(time), int) if labels is None else identities.codes(labels)
-    refines = 0 < within.max() < len(time) - 1
+    together, named = np.zeros(len(time), int), None if labels is None else identities.codes(labels)
     spares = {role: cells for role, cells in table.cells.items() if role.startswith(SPARE)}
-    role = identities.best_column(spares, within * refines, places, time)
+    role, refines = identities.best_column(spares, together, places, time, named), False
+    if role is None and named is not None:
+        role, refines = identities.best_column(spares, named, places, time, named), True
     if role is None:
         if labels is None:
             notes.append(

@@ -27,15 +27,29 @@ def codes(labels: np.ndarray | list[str]) -> np.ndarray:
 
 
 def best_column(
-    candidates: dict[str, list[str]], within: np.ndarray, places: np.ndarray, time: np.ndarray
+    candidates: dict[str, list[str]],
+    within: np.ndarray,
+    places: np.ndarray,
+    time: np.ndarray,
+    rival: np.ndarray | None = None,
 ) -> str | None:
-    """The one that best splits the groups `within` into tracks, if any does."""
+    """The one that best splits the groups `within` into tracks, if any beats the `rival` ids."""
     usable = np.isfinite(places).all(1) & np.isfinite(time)
-    if usable.sum() < 2 * _FEWEST_FIXES:
+    if not candidates or usable.sum() < 2 * _FEWEST_FIXES:
         return None
     places, time, within = places[usable], time[usable], within[usable]
     before, merged = _steps(within, places, time)
-    size, costs = np.linalg.norm(np.ptp(places, axis=0)), {}
+    if not merged.any():
+        return None
+    size, floor = np.linalg.norm(np.ptp(places, axis=0)), np.quantile(merged[merged > 0], 0.01)
+
+    def cost(last: np.ndarray, own: np.ndarray) -> float:
+        """Short steps are cheap, and a track that starts anew is as dear as the longest."""
+        return np.log(np.where(last >= 0, own, size) + floor / 100).sum()
+
+    costs: dict[str | None, float] = {None: np.inf}
+    if rival is not None:
+        costs[None] = cost(*_steps(rival[usable], places, time))
     for name, cells in candidates.items():
         track = np.unique(within * len(cells) + codes(cells)[usable], return_inverse=True)[1]
         changes = (before >= 0) & (track != track[before])
@@ -53,9 +67,8 @@ def best_column(
         judged = changes & known if (changes & known).sum() >= _FEWEST_FIXES else changes
         clashes = (known & (time == time[last]) & (own > 0)).mean()
         if _is_the_rule(nearer[judged], track[judged]) and clashes < 1 - _MOSTLY:
-            floor = np.quantile(merged[merged > 0], 0.01) if (merged > 0).any() else size
-            costs[name] = np.log(np.where(known, own, size) + floor / 100).sum()
-    return min(costs, key=costs.__getitem__, default=None)
+            costs[name] = cost(last, own)
+    return min(costs, key=costs.__getitem__)
 
 
 def _is_the_rule(nearer: np.ndarray, track: np.ndarray) -> bool:

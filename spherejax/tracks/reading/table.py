@@ -13,7 +13,7 @@ import numpy as np
 from spherejax._core.headings import name_and_unit, plain, unit_named
 from spherejax._core.numerals import is_missing, looks_numeric, read_numbers
 from spherejax._core.text_tables import Text, possible_headers, read_text, rows_below
-from spherejax.tracks.reading.columns import ROLES, find_columns, missing_roles
+from spherejax.tracks.reading.columns import CALENDAR, ROLES, find_columns, missing_roles
 
 SPARE = "spare "
 _SAMPLE, _MOST_SPARES = 50, 100
@@ -30,6 +30,7 @@ class Table(NamedTuple):
     dropped: Counter[str]
     notes: list[str]
     legacy: bool = False  # not Unicode, so that the code page is a guess
+    has_spares: bool = False
 
     def where(self, role: str, row: int) -> str:
         return f"line {self.lines[row]}, column {self.headings[role]}"
@@ -60,12 +61,13 @@ def read_table(path: Path, chosen: Mapping[str, str], with_spares: bool = False)
         first = list(islice(rows, _SAMPLE))
         if _has_row_names([row for _, row in first], len(header)):
             header, columns = ["", *header], {role: i + 1 for role, i in columns.items()}
-        if with_spares:
-            columns |= _spares([row for _, row in first], header, columns)
-        table = _collect(chain(first, rows), header, columns, separator)
+        spares = _spares([row for _, row in first], header, columns)
+        table = _collect(
+            chain(first, rows), header, columns | spares if with_spares else columns, separator
+        )
         if {"Category", "Collection"} <= set(header) and not table.units["time"]:
             table.units["time"] = "frame"  # Imaris calls the number of the frame "Time"
-        return table._replace(legacy=text.legacy)
+        return table._replace(legacy=text.legacy, has_spares=bool(spares))
 
     return read_text(path, parse)
 
@@ -86,8 +88,8 @@ def _has_row_names(rows: list[list[str]], width: int) -> bool:
 
 def _spares(rows: list[list[str]], header: list[str], taken: dict[str, int]) -> dict[str, int]:
     """Ids are names or whole numbers, and not measurements or times."""
-    used = {i for role, i in taken.items() if role in ROLES}
-    measured = re.compile(r"\s*[+-]?\d*[.,]\d*[1-9]\d*\s*|.*\d:\d\d:\d\d.*|\d{4}-\d\d-\d\d")
+    used = {i for role, i in taken.items() if role in ROLES or role in CALENDAR}
+    measured = re.compile(r"\s*[+-]?\d*[.,]\d{3,}[1-9]\d*\s*|.*\d:\d\d:\d\d.*|\d{4}-\d\d-\d\d")
     return {
         f"{SPARE}{i}": i
         for i, heading in enumerate(header[:_MOST_SPARES])
@@ -126,6 +128,9 @@ def _find_header(
         found = find_columns(header[:1000], chosen)
         missing = missing_roles(found, chosen)
         if not missing:
+            # pandas writes trackpy's index beside the column of frames that it came from.
+            if {header[i].strip() for i in found["time"]} == {"frame"}:
+                found["time"] = found["time"][-1:]
             for role, matches in found.items():
                 if len(matches) > 1 and role in (*ROLES, "date", "visible"):
                     raise ValueError(

@@ -23,6 +23,10 @@ class Tidy:
                 raise ValueError(
                     f"{name} must have one entry a fix ({count}), got shape {array.shape}"
                 )
+        # Trackers give −1 to all the spots that they could not link.
+        unlinked = np.isin(self._track, np.flatnonzero(self._names == "-1"))
+        if np.unique(time[unlinked]).size < unlinked.sum():
+            self._track[unlinked] = -1
         self._places, self._time, self._labelled = places, time, labels is not None
         self._lines: np.ndarray = np.arange(count) if lines is None else lines
         self._word = "index" if lines is None else "line"

@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 from datetime import date, timedelta
 from functools import cache
-from itertools import islice, pairwise
+from itertools import islice, pairwise, takewhile
 
 import numpy as np
 
@@ -19,7 +19,7 @@ _CLOCK = r"\d\d?:[\d:.,]+[ a-zA-Z.]*([+-][\d:]+)?"
 def with_whole_times(table: Table) -> Table:
     """Join the columns of the day, the time of day and the zone, where they are apart."""
     cells, headings = dict(table.cells), dict(table.headings)
-    clock = [part for part in ("hour", "minute", "second") if part in cells]
+    clock = list(takewhile(cells.__contains__, ("hour", "minute", "second")))
     day = ["year", "month", "day"] if {"month", "day"} <= cells.keys() else ["year", "day of year"]
     if set(day) <= cells.keys() and "date" not in cells:
         cells["date"] = [_day(*parts) for parts in zip(*(cells[p] for p in day), strict=True)]
@@ -38,7 +38,10 @@ def with_whole_times(table: Table) -> Table:
     else:
         is_clock = all(re.fullmatch(_CLOCK, cell) for cell in _examples(cells["time"]))
     if days is not None and heading != headings["time"]:
-        if is_clock:
+        if is_clock and any(re.search(r"[1-9]\d?:\d\d|:0?[1-9]", day) for day in _examples(days)):
+            cells["time"], headings["time"] = days, headings["date"]  # which has a clock already
+        elif is_clock:
+            days = [re.sub(r"[ T]0?0:00(:00)?$", "", day) for day in days]
             cells["time"] = _joined(days, cells["time"])
             headings["time"] = f"{heading} + {headings['time']}"
         elif "lon" in cells and len(set(days)) > 1 and _may_be_clocks(cells["time"], days):

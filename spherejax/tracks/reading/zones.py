@@ -34,14 +34,14 @@ _ZONES = {
 _OFFSETS = {name: hours for hours, names in _ZONES.items() for name in names.split()}
 # A name that several zones share is told by the name of the other season.
 _SHARED = {
-    ("CST", "CDT"): -6,
+    **{("CST", other): -6 for other in ("CDT", "EST", "MST", "PST")},
     ("AST", "ADT"): -4,
     ("BST", "GMT"): 1,
     ("IST", "GMT"): 1,
     ("IST", "IDT"): 2,
 }
 _NAME = re.compile(
-    rf"(?<![A-Za-z])[(\[]?([A-Z][a-z]+(?:/[A-Z][\w-]+)+|(?!SAT\b|OCT\b|SEPT\b|OKT\b)[A-Z]{{2,4}}T|"
+    rf"(?<![A-Za-z])[(\[]?([A-Z][A-Za-z]+(?:/[A-Z][\w-]+)+|(?!SAT\b|OCT\b|SEPT\b|OKT\b)[A-Z]{{2,4}}T|"
     rf"(?i:{'|'.join(name for name in _OFFSETS if name not in ('UTC', 'GMT'))})|UTC|GMT)\b[)\]]?"
 )
 

@@ -12,7 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
 from spherejax._core.checks import is_traced
-from spherejax._core.guest import has_context_mesh
+from spherejax._core.guest import has_context_mesh, is_explicit
 
 AXIS = "walkers"
 SHARED, DEALT = PartitionSpec(), PartitionSpec(AXIS)
@@ -83,7 +83,11 @@ def choose_devices(devices: Sequence[Any] | None, x0: Any, *inputs: Any) -> tupl
         if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
             raise TypeError(f"devices must be a list such as jax.devices()[:2], got {devices!r}")
         return chosen
-    if is_traced(x0, *inputs) or has_context_mesh():
+    if (
+        is_traced(x0, *inputs)
+        or has_context_mesh()
+        or any(map(is_explicit, jax.tree.leaves(inputs)))
+    ):
         return ()
     if isinstance(x0, jax.Array) and x0.committed:
         held = tuple(sorted(x0.devices(), key=lambda device: device.id))

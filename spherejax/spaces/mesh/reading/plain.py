@@ -20,7 +20,7 @@ def read_obj(data: bytes) -> tuple[np.ndarray, Polygons]:
     sizes = np.array([len(face.split()) for face in faces], int)
     # Normals and textures would only split vertices that belong together.
     indices = numbers(re.sub(r"/\S*", "", " ".join(faces)).split(), whole=True)
-    if len(indices) != sizes.sum() or (sizes[-1:] < 3).any():
+    if len(indices) != sizes.sum() or ((sizes[-1:] < 3).any() and not text.endswith("\n")):
         raise ValueError("a face lacks a vertex, as if the file were cut short")
     # A negative index counts back from the vertices read so far.
     so_far = np.repeat(np.cumsum(is_vertex)[~is_vertex], sizes)

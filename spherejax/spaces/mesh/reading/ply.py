@@ -62,10 +62,11 @@ def parse_ply(data: bytes) -> Ply:
     if not end or not is_ply(data):
         raise ValueError("it has no header from 'ply' to 'end_header'")
     encoding, comments, declared = _header(decoded(data[: end.start()]))
-    body, elements = _Body(data[end.end() :], is_text=encoding == "ascii"), {}
+    rows = sum(count for count, properties in declared.values() if properties)
+    body, elements = _Body(data[end.end() :], encoding == "ascii", rows), {}
     for name, (count, properties) in declared.items():
         elements[name] = body.element(count, properties)
-    if body.is_text and body.position < len(body.cells):
+    if body.is_text and body.lines is None and body.position < len(body.cells):
         raise ValueError("it holds more numbers than its header announces")
     return Ply(encoding, comments, elements)
 
@@ -84,8 +85,8 @@ def _header(text: str) -> tuple[str, list[str], dict[str, tuple[int, list[_Prope
             case ["element", name, count] if encoding and count.isdecimal():
                 properties = []
                 declared[name] = int(count), properties
-            case ["property", kind, name] if declared and kind in _TYPES:
-                properties.append(_Property(name, dtype(kind), None))
+            case ["property", kind, *words] if declared and words and kind in _TYPES:
+                properties.append(_Property("_".join(words), dtype(kind), None))
             case ["property", "list", size, kind, name] if declared and {size, kind} <= set(_TYPES):
                 properties.append(_Property(name, dtype(kind), dtype(size)))
             case ["format" | "element" | "property", *_]:
@@ -98,9 +99,18 @@ def _header(text: str) -> tuple[str, list[str], dict[str, tuple[int, list[_Prope
 class _Body:
     """What follows the header, as cells: bytes, or for text one number each."""
 
-    def __init__(self, data: bytes, is_text: bool) -> None:
+    def __init__(self, data: bytes, is_text: bool, rows: int) -> None:
         self.is_text, self.position = is_text, 0
-        self.cells = numbers(data.decode().split()) if is_text else np.frombuffer(data, np.uint8)
+        self.cells: np.ndarray = np.frombuffer(data, np.uint8)
+        self.lines: np.ndarray | None = None  # where each row that is still to come starts
+        if is_text:
+            # As Microsoft's C library writes NaN, in normals above all.
+            text = re.sub(r"-?(1\.#[A-Z]+\d*|nan\(\w*\))", "nan", data.decode())
+            text = re.sub(r"#.*", "", text)
+            self.cells = numbers(text.split())
+            sizes = [size for line in text.split("\n") if (size := len(line.split()))]
+            # With a line for each row, numbers that the header does not declare do no harm.
+            self.lines = np.cumsum([0, *sizes]) if len(sizes) == rows else None
 
     def element(self, count: int, properties: list[_Property]) -> dict[str, Column]:
         if not properties or not count:
@@ -112,15 +122,23 @@ class _Body:
                 columns[name], starts = Column(self._at(starts, dtype)), starts + self._size(dtype)
                 continue
             lengths, starts = whole_numbers(self._at(starts, length)), starts + self._size(length)
-            self._reach(starts[-1] + lengths[-1] * self._size(dtype))
+            if lengths.min() < 0:
+                raise ValueError(f"it is damaged: a list has the length {lengths.min()}")
+            self._reach((starts + lengths * self._size(dtype)).max())
             places = np.repeat(starts, lengths) + places_within(lengths) * self._size(dtype)
             columns[name] = Column(self._at(places, dtype), lengths)
             starts = starts + lengths * self._size(dtype)
         self.position = int(starts[-1])
+        if self.lines is not None:
+            if (starts > self.lines[1 : count + 1]).any():
+                raise ValueError("it is cut short, or a line holds less than the header announces")
+            self.lines = self.lines[count:]
         return columns
 
     def _row_starts(self, count: int, properties: list[_Property]) -> np.ndarray:
         """Rows are mostly alike. If they are not, each must be read to find the next."""
+        if self.lines is not None:
+            return self.lines[:count]
         end, lists = self._row(self.position, properties)
         starts = self.position + (end - self.position) * np.arange(count)
         if starts[-1] + end - self.position <= len(self.cells) and all(
@@ -161,6 +179,7 @@ class _Body:
         if not self.is_text:
             count = max(len(self.cells) - dtype.itemsize + 1, 0)
             return np.ndarray(count, dtype, self.cells, strides=(1,))[places]
+        self._reach(places.max(initial=-1) + 1)
         values = self.cells[places]
         # Text may hold more than the type that it claims: 300 in a uchar, or 0.5 in an int.
         fits = dtype.kind == "f" or (values.astype(dtype) == values).all()
