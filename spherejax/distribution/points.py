@@ -67,7 +67,7 @@ def log_prob(
     >>> print(f"{sj.log_prob([1, 0, 0], [0, 0, 1], 50.0):.3f}")  # uniform: −log 4π
     -2.531
     """
-    return _of_points(_log_prob, y, x, tau, space, propagator)
+    return _of_points(_each_log_prob, y, x, tau, space, propagator)
 
 
 @guest
@@ -137,7 +137,7 @@ def sample(
 def _of_points(function: Any, y: Any, x: Any, tau: Any, space: Any, propagator: Any) -> Array:
     arrays = checked_points(space, y=y, x=x, tau=tau)
     chosen = _choose(propagator, space, arrays[-1].dtype)
-    return normalisable(_each(function, *arrays, space, chosen), chosen, *arrays)
+    return normalisable(function(*arrays, space, chosen), chosen, *arrays)
 
 
 def _choose(propagator: Propagator | None, space: Any, dtype: Any) -> Propagator:
@@ -148,10 +148,13 @@ def _choose(propagator: Propagator | None, space: Any, dtype: Any) -> Propagator
     return choose(propagator, space, dtype)
 
 
-@partial(jax.jit, static_argnums=0)
-def _each(function: Any, y: Array, x: Array, tau: Array, space: Any, propagator: Any) -> Array:
-    entries = space._entries(y), space._entries(x), times(tau, space)
-    return each_entry(lambda *arrays: function(*arrays, space, propagator), *entries)
+def _each(function: Any, space: Any, y: Array, x: Array, tau: Array) -> Array:
+    return each_entry(function, space._entries(y), space._entries(x), times(tau, space))
+
+
+@jax.jit
+def _each_log_prob(y: Array, x: Array, tau: Array, space: Any, propagator: Propagator) -> Array:
+    return _each(partial(_log_prob, space=space, propagator=propagator), space, y, x, tau)
 
 
 def checked_points(space: Geodesic, zero: bool = False, **named: Numbers) -> list[Array]:
@@ -187,21 +190,20 @@ def _score(y: Array, x: Array, tau: Array, space: Any, propagator: Propagator) -
     def of_block(y: Array, x: Array, tau: Array) -> Array:
         y = jnp.broadcast_to(y, jnp.broadcast_shapes(y.shape, x.shape, (*tau.shape, 1)))
         partials = jax.grad(lambda at: _log_prob(at, x, tau, space, propagator).sum())(y)
-        return space._gradient(space._accept(y), partials)
+        gradient = space._gradient(space._accept(y), partials)
+        if is_built_in(propagator, exact):
+            return gradient
+        return nan_unless(~jnp.isnan(log_normalizer(tau, space, propagator))[..., None], gradient)
 
     def of_batch(rows: tuple[Array, ...]) -> Array:
-        return streamlined(of_block, len(rows[0]), differentiable=True)(*rows)
+        return _each(streamlined(of_block, len(rows[0]), differentiable=True), space, *rows)
 
     if not is_built_in(propagator, exact) or (count := math.prod(shape[:-1])) < _MANY:
-        gradient = of_block(y, x, tau)
-    else:
-        rows = [jnp.broadcast_to(a, shape).reshape(count, -1) for a in (y, x)]
-        rows.append(jnp.broadcast_to(tau, shape[:-1]).ravel())
-        at_once = count if any(map(is_partitioned, rows)) else _IN_CACHE
-        gradient = in_batches(of_batch, (*rows,), at_once, count).reshape(*shape[:-1], -1)
-    if is_built_in(propagator, exact):
-        return gradient
-    return nan_unless(~jnp.isnan(log_normalizer(tau, space, propagator))[..., None], gradient)
+        return _each(of_block, space, y, x, tau)
+    rows = [jnp.broadcast_to(a, shape).reshape(count, -1) for a in (y, x)]
+    rows.append(jnp.broadcast_to(tau, shape[:-1]).ravel())
+    at_once = count if any(map(is_partitioned, rows)) else _IN_CACHE
+    return in_batches(of_batch, (*rows,), at_once, count).reshape(*shape[:-1], -1)
 
 
 @jax.jit
