@@ -1,5 +1,6 @@
 """Every public numerical function, in each setting that other people's JAX code may have."""
 
+import gc
 import pickle
 import runpy
 from dataclasses import dataclass
@@ -152,7 +153,7 @@ ON_THE_HOST = {
     "of": (lambda s, x: sj.fields.SurfaceDensity.of(x, MESH).values, ON_MESH),
 }
 EVERY = ENTRYWISE | WHOLE | ON_THE_HOST
-QUICK = "log_prob", "score", "sample", "distance", "exact"
+QUICK = "log_prob", "score", "sample"
 SHARED = np.float32(0.4)
 
 
@@ -176,8 +177,16 @@ def total(function, shared, batch, used=True):
     return jnp.where(used, result.reshape(len(result), -1).sum(1), 0).sum()
 
 
+@pytest.fixture
+def young_heap():
+    """Checking for leaks collects garbage after each trace, which is slow among old programs."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
 @pytest.mark.parametrize("name", cases(EVERY))
-def test_strict_settings_change_nothing(name):
+def test_strict_settings_change_nothing(name, young_heap):
     function, batch = EVERY[name]
     with (
         jax.numpy_rank_promotion("raise"),
@@ -274,8 +283,8 @@ def check_shardings(names):
 @pytest.mark.parametrize(
     "names",
     [
-        QUICK[:3],
-        pytest.param([name for name in EVERY if name not in QUICK[:3]], marks=pytest.mark.slow),
+        QUICK,
+        pytest.param([name for name in EVERY if name not in QUICK], marks=pytest.mark.slow),
     ],
     ids=["training", "the rest"],
 )

@@ -159,6 +159,7 @@ def test_traced_times_choose_their_method_and_bad_ones_give_nan():
     assert np.isnan(bad).all()
 
 
+@pytest.mark.slow
 def test_a_density_is_weighted_and_can_be_read_and_differentiated_anywhere():
     points, at = MESH.project(POINTS[:3] + 0.05), POINTS[10:14]
 

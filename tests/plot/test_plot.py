@@ -73,4 +73,4 @@ def test_a_curve_keeps_its_ends_and_names_the_exact_line_once():
 @pytest.mark.parametrize("name", sj.plot.__all__)
 def test_another_kind_of_result_is_refused(name):
     with pytest.raises(TypeError, match="got str"):
-        getattr(sj.plot, name)("walk.npz")
+        getattr(sj.plot, name)(*["walk.npz"] * (3 if name == "smoothed" else 1))

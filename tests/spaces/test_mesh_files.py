@@ -27,6 +27,7 @@ def load(tmp_path):
     return from_content
 
 
+@pytest.mark.slow
 def test_walkers_and_the_equation_share_alike_at_an_edge_of_many_faces():
     """A third of those that have touched the spine are on each page."""
     mesh, start, tau = book(3, 24), np.float32([0.125, 0, 0.5]), 0.04

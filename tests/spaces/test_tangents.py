@@ -65,6 +65,7 @@ def test_the_poincare_ball(dtype):
         sj.Hyperbolic.from_ball([0.8, 0.6])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", [*SPACES, sj.Angles(2)], ids=str)
 def test_the_hessian_of_the_squared_distance_at_zero(space):
     x = np.asarray(space.project(np.float32([0.3, -0.4, 0.5, 0.2][: len(space.origin)])))
@@ -80,6 +81,7 @@ def test_first_derivatives_leave_a_distance_of_zero_and_an_antipode_alone():
     assert np.isfinite(jax.jacfwd(sphere.distance)(x, -x)).all()
 
 
+@pytest.mark.slow
 def test_a_kernel_of_the_distance_has_the_hessian_of_log_prob_or_nan():
     x, sphere = np.float32([0, 0.6, 0.8]), sj.Sphere(2)
     composed = jax.jit(jax.hessian(lambda y: sj.log_kernel(sphere.distance(x, y), 0.3)))
