@@ -18,6 +18,7 @@ CHEAP = frozenset(
 )
 COSTLY = frozenset({"div", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "pow", "tanh"})
 _WORTH_STORING = 12  # operations behind a value that several loops need
+_LONG_CHAIN = (1 << 2 * _WORTH_STORING) - 1  # the bits of twice that many
 _EXACT = {"add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply, "eq": np.equal}
 
 
@@ -96,7 +97,7 @@ def _worth_storing(order: list[Node], results: set[Node]) -> set[Node]:
         )
         behind[node] = bits if goes_on else 0
         if node.kind == "call" and not shared:  # of a function that may be long
-            behind[node] = -1 % 2 ** (2 * _WORTH_STORING)
+            behind[node] = _LONG_CHAIN
     loops: dict[Node, set[Node]] = {}
     stored = set()
     for node in reversed(order):

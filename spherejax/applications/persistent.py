@@ -1,7 +1,6 @@
 """Paths whose direction diffuses on the sphere: Kratky-Porod chains and swimming bacteria."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -63,7 +62,7 @@ def chain_tangent_correlation(length: Numbers, *, persistence_length: Numbers) -
     >>> print(f"{sj.applications.chain_tangent_correlation(50, persistence_length=50):.3f}")
     0.368
     """
-    return _of_chain(lambda span, stiff: jnp.exp(-span / stiff), length, persistence_length)
+    return each_entry(lambda s, stiff: jnp.exp(-s / stiff), *_chain(length, persistence_length))
 
 
 @guest
@@ -90,7 +89,7 @@ def chain_mean_square_size(
         tau = length / persistence_length
         return length**2 * (2 * _remainder(tau) if bonds is None else _discrete_size(tau, bonds))
 
-    return _of_chain(size, length, persistence_length)
+    return each_entry(size, *_chain(length, persistence_length))
 
 
 @guest
@@ -121,7 +120,7 @@ def simulate_chains(
     >>> print(f"{chains.tangent_correlation.mean[1]:.1f}")  # exp(−2/3)
     0.5
     """
-    length, persistence_length = _chain(length, persistence_length)
+    length, persistence_length = _or_nan(_chain(length, persistence_length))
     require_scalar(length=length, persistence_length=persistence_length)
     n_bonds = as_count("n_bonds", n_bonds)
     if conformations and every != 1:
@@ -166,9 +165,7 @@ def swimmer_msd(time: Numbers, *, speed: Numbers, rotational_diffusivity: Number
     def mean_square(time: Array, speed: Array, diffusivity: Array) -> Array:
         return 2 * (speed * time) ** 2 * _remainder(2 * diffusivity * time)
 
-    given = as_floats(time=time, speed=speed, rotational_diffusivity=rotational_diffusivity)
-    _swimmer(*given)
-    return each_entry(mean_square, *(Entries(value, value >= 0) for value in given))
+    return each_entry(mean_square, *_swimmer(time, speed, rotational_diffusivity))
 
 
 @guest
@@ -199,7 +196,7 @@ def simulate_swimmer_msd(
     >>> print(f"{curve.mean[-1]:.1f}")
     0.7
     """
-    time, speed, diffusivity = _swimmer(time, speed, rotational_diffusivity)
+    time, speed, diffusivity = _or_nan(_swimmer(time, speed, rotational_diffusivity))
     require_scalar(time=time, speed=speed, rotational_diffusivity=diffusivity)
     steps = steps_of(2 * diffusivity * time, n_steps, 1000, lambda h, k: h / (6 * k) + h**2 / 12)
     run = simulate(
@@ -214,24 +211,24 @@ def simulate_swimmer_msd(
     return curve_of(run, time, (speed * time / steps["n_steps"]) ** 2)
 
 
-def _of_chain(formula: Callable[..., Array], length: Numbers, persistence_length: Numbers) -> Array:
+def _chain(length: Numbers, persistence_length: Numbers) -> list[Entries]:
     span, stiff = as_floats(length=length, persistence_length=persistence_length)
-    _chain(span, stiff)
-    return each_entry(formula, Entries(span, span >= 0), Entries(stiff, stiff > 0))
+    require_non_negative(length=span)
+    require_positive(persistence_length=stiff)
+    return [Entries(span, span >= 0), Entries(stiff, stiff > 0)]
 
 
-def _chain(length: Numbers, persistence_length: Numbers) -> list[Array]:
-    length, persistence_length = as_floats(length=length, persistence_length=persistence_length)
-    require_non_negative(length=length)
-    require_positive(persistence_length=persistence_length)
-    return [nan_unless((length >= 0) & (persistence_length > 0), length), persistence_length]
-
-
-def _swimmer(time: Numbers, speed: Numbers, rotational_diffusivity: Numbers) -> list[Array]:
+def _swimmer(time: Numbers, speed: Numbers, rotational_diffusivity: Numbers) -> list[Entries]:
     named = {"time": time, "speed": speed, "rotational_diffusivity": rotational_diffusivity}
     arrays = as_floats(**named)
     require_non_negative(**dict(zip(named, arrays, strict=True)))
-    return [nan_unless(array >= 0, array) for array in arrays]
+    return [Entries(array, array >= 0) for array in arrays]
+
+
+def _or_nan(arguments: list[Entries]) -> list[Array]:
+    """Their values, or all NaN if a traced one is bad."""
+    valid = jnp.stack([entries.valid.all() for entries in arguments]).all()
+    return [nan_unless(valid, entries.values) for entries in arguments]
 
 
 @jax.jit

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spherejax._core.groups import places_within
 from spherejax.spaces.mesh.repair import counted
-from spherejax.spaces.mesh.topology import edge_ends, edge_names, places_within, rings
+from spherejax.spaces.mesh.topology import edge_ends, edge_names, rings
 
 # The two low bits of a link.
 FLIPPED, MIRRORED = 1, 2

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spherejax._core.groups import places_within
 from spherejax.spaces.mesh.repair import counted
-from spherejax.spaces.mesh.topology import places_within
 
 _MOST_FACES = 2**26
 _MOST_CONCAVE_CORNERS = 2000

@@ -55,8 +55,3 @@ def components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         while (root != root[root]).any():
             root = root[root]
     return root
-
-
-def places_within(sizes: np.ndarray) -> np.ndarray:
-    """0, 1, …, size − 1 for each size, end to end."""
-    return np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)

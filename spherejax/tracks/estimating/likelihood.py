@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spherejax._core.groups import places_within
 from spherejax.tracks.data import Tracks
 from spherejax.tracks.estimating.kernel import information, log_density
 
@@ -30,7 +31,7 @@ class Pairs(NamedTuple):
     def of(cls, tracks: Tracks, lags: Sequence[int], overlap: int = 2) -> "Pairs":
         """One group, in which at most `overlap` pairs of each lag cover any step."""
         lengths = np.bincount(tracks.track)
-        place = places(lengths)
+        place = places_within(lengths)
         ahead = np.repeat(lengths, lengths) - place
         used = [(lag < ahead) & (place % max(lag // overlap, 1) == 0) for lag in lags]
         first, which = np.nonzero(np.stack(used, 1))
@@ -77,11 +78,6 @@ class Pairs(NamedTuple):
     def tell_offset(self) -> np.ndarray:
         """Whether each group has the different Δt that it takes to fit an offset."""
         return self.mean(self.elapsed**2) > (1 + _LEAST_SPREAD**2) * self.mean(self.elapsed) ** 2
-
-
-def places(sizes: np.ndarray) -> np.ndarray:
-    """0, 1, 2, ... within each of these consecutive runs."""
-    return np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
 
 
 def expansion(pairs: Pairs, parameters: np.ndarray) -> np.ndarray:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spherejax._core.groups import places_within
 from spherejax.tracks.estimating.kernel import LOG_UNIFORM, information, log_density, retention
-from spherejax.tracks.estimating.likelihood import Pairs, maximise, places
+from spherejax.tracks.estimating.likelihood import Pairs, maximise
 
 _BLOCKS = 20
 _LAGS_IN_A_BLOCK = 8
@@ -80,7 +81,7 @@ def _model_variance(
     for low in range(0, len(start), _PAIRS_AT_ONCE):
         part = slice(low, low + _PAIRS_AT_ONCE)
         counts = reach[part]
-        later = places(counts)
+        later = places_within(counts)
         p = np.repeat(np.arange(low, low + len(counts)), counts)
         q = p + later
         first, last = pairs.first[q], pairs.last[p]
@@ -103,7 +104,7 @@ def _block_variance(pairs: Pairs, parameters: np.ndarray, lever: np.ndarray) -> 
     lengths = np.diff(begins, prepend=0, append=len(pairs.first))
     shortest = 2 * _LAGS_IN_A_BLOCK * (pairs.last - pairs.first).max()
     block = pairs.spread(np.maximum(pairs.sizes // _BLOCKS, shortest))
-    edges = np.flatnonzero(places(lengths) % block == 0)
+    edges = np.flatnonzero(places_within(lengths) % block == 0)
     group = np.searchsorted(np.cumsum(pairs.sizes), edges, "right")
     share = np.diff(edges, append=len(block)) / pairs.sizes[group]
     # A block pulls the fit toward itself, which hides its own share of its scatter.

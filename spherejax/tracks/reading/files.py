@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from spherejax._core.checks import Numbers, require_positive, require_scalar
+from spherejax._core.groups import group_numbers
 from spherejax._core.headings import plain, unit_named
 from spherejax._core.numerals import is_missing
 from spherejax.tracks.data import Tracks
@@ -145,7 +146,7 @@ def _better_labels(
     notes: list[str],
 ) -> np.ndarray | None:
     """With a column that the motion shows to hold ids, in place of the named one or beside it."""
-    together, named = np.zeros(len(time), int), None if labels is None else identities.codes(labels)
+    together, named = np.zeros(len(time), int), None if labels is None else group_numbers(labels)
     spares = {role: cells for role, cells in table.cells.items() if role.startswith(SPARE)}
     role, refines = identities.best_column(spares, together, places, time, named), False
     if role is None and named is not None:

@@ -6,6 +6,8 @@ the next, the last fix with the same value is nearer. The quality of a fix, say,
 
 import numpy as np
 
+from spherejax._core.groups import group_numbers
+
 _MOSTLY = 0.8
 _APART = 10  # times the longer steps: a jump from one track to the next
 _FEWEST_FIXES = 3  # a track, on average
@@ -15,15 +17,10 @@ def needs_a_better_id(labels: np.ndarray | None, time: np.ndarray) -> bool:
     """Whether there are no ids, or they are all alike, all different, or often at two places."""
     if labels is None:
         return True
-    track = codes(labels)
+    track = group_numbers(labels)
     order = np.lexsort((time, track))
     repeats = (np.diff(track[order]) == 0) & (np.diff(time[order]) == 0)
     return bool(track.max() in (0, len(track) - 1) or repeats.sum() > 0.05 * len(track))
-
-
-def codes(labels: np.ndarray | list[str]) -> np.ndarray:
-    seen: dict[str, int] = {}
-    return np.array([seen.setdefault(label, len(seen)) for label in labels])
 
 
 def best_column(
@@ -51,7 +48,8 @@ def best_column(
     if rival is not None:
         costs[None] = cost(*_steps(rival[usable], places, time))
     for name, cells in candidates.items():
-        track = np.unique(within * len(cells) + codes(cells)[usable], return_inverse=True)[1]
+        pairs = within * len(cells) + group_numbers(cells)[usable]
+        track = np.unique(pairs, return_inverse=True)[1]
         changes = (before >= 0) & (track != track[before])
         if not changes.any() or _FEWEST_FIXES * (track.max() + 1) > len(track):
             continue

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from spherejax._core.groups import group_numbers
 from spherejax.tracks.data import Tracks, named_rows
 from spherejax.tracks.reading.mending import branches, failed_fixes
 
@@ -124,9 +125,8 @@ def _labels(track: Any) -> tuple[np.ndarray, np.ndarray]:
         unique, index = np.unique(labels, return_inverse=True)
         texts = [str(label).removesuffix(".0") for label in unique]
     else:
-        seen: dict[str, int] = {}
-        index = np.array([seen.setdefault(str(label), len(seen)) for label in labels.flat], int)
-        texts = list(seen)
+        written = [*map(str, labels.flat)]
+        texts, index = list(dict.fromkeys(written)), group_numbers(written)
     names = sorted(
         (text for text in texts if text.lower() not in _NO_TRACK),
         key=lambda name: (name.zfill(20) if name.isdigit() else name, name),

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from spherejax._core.groups import places_within
 from spherejax.spaces.mesh.polygons import Polygons, triangulate
 from spherejax.spaces.mesh.reading import cortex
 from spherejax.spaces.mesh.reading.plain import read_obj, read_off, read_stl
 from spherejax.spaces.mesh.reading.ply import is_ply, read_ply
 from spherejax.spaces.mesh.repair import counted
-from spherejax.spaces.mesh.topology import places_within
 
 _MOST_BYTES = 2**31
 _READERS = {

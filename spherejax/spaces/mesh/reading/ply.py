@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spherejax._core.groups import places_within
 from spherejax.spaces.mesh.polygons import Polygons
 from spherejax.spaces.mesh.reading.text import decoded, numbers, whole_numbers
-from spherejax.spaces.mesh.topology import places_within
 
 _C_TYPES = "char", "uchar", "short", "ushort", "int", "uint", "float", "double"
 _NUMPY_TYPES = "int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64"
