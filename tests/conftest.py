@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from spherejax._core.platforms import is_known_option
 from spherejax.cli.main import main
 from spherejax.walk.machinery import pieces
 
@@ -28,6 +29,11 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # Workers keep every core busy, so compiling a program in parts only repeats work.
+    whole = "xla_cpu_parallel_codegen_split_count"
+    if config.getoption("numprocesses", None) and is_known_option((whole, 1)):
+        os.environ["XLA_FLAGS"] = f"--{whole}=1 {os.environ.get('XLA_FLAGS', '')}"
+    gc.set_threshold(50_000)  # tracing makes many objects, and hardly any garbage
 
 
 @pytest.fixture(autouse=True)
@@ -37,6 +43,15 @@ def room_for_compiled_code():
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def unoptimised(monkeypatch):
+    """For tiny inputs: the same fusions, as machine code that compiles in half the time."""
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture

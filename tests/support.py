@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -16,6 +17,10 @@ UNCHECKED = {"tolerance": np.inf}
 OCTAHEDRON = (
     np.r_[np.eye(3), -np.eye(3)],
     [[a, b, c] for a in (0, 3) for b in (1, 4) for c in (2, 5)],
+)
+# For a test with `dtype` that compiles for long.
+float64_in_the_slow_suite = pytest.mark.parametrize(
+    "dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)], indirect=True
 )
 
 

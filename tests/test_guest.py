@@ -17,6 +17,7 @@ from spherejax.numpyro import HeatKernel
 
 from support import OCTAHEDRON, ROOT, UNCHECKED, finished, near_points, python
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 ROWS, KEY = 8, np.uint32([0, 7])
 SPHERE, SADDLE, TURNS, ANGLES = sj.Sphere(2), sj.Hyperbolic(2), sj.Rotations(), sj.Angles(2)
 TORUS, MESH = sj.surfaces.torus(2, 1), sj.Mesh(*OCTAHEDRON)

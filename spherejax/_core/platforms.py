@@ -27,13 +27,13 @@ def compiled_in_haste(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @cache
     def jitted() -> Any:
-        return jax.jit(function, compiler_options=dict(filter(_is_known, _HASTE.items())))
+        return jax.jit(function, compiler_options=dict(filter(is_known_option, _HASTE.items())))
 
     return lambda *arguments: jitted()(*arguments)
 
 
 @cache
-def _is_known(option: tuple[str, Any]) -> bool:
+def is_known_option(option: tuple[str, Any]) -> bool:
     """Options come and go between versions of JAX."""
     try:
         jax.jit(lambda: None).lower().compile(dict([option]))

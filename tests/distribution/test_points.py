@@ -180,9 +180,13 @@ def test_uniform_points():
     assert (stats.kstest(points, stats.uniform(-1, 2).cdf).pvalue > 1e-3).all()
 
 
-def test_bad_input():
+@pytest.mark.slow
+def test_a_draw_past_the_limit_of_a_saddle_is_refused():
     with pytest.raises(ValueError, match="further than 15"):
         sj.sample(KEY, H2.origin, 60.0, space=H2)
+
+
+def test_bad_input():
     with pytest.raises(TypeError, match=r"jax\.random\.key"):
         sj.sample(0, S2.origin, 1)
     with pytest.raises(ValueError, match="zero vector"):

@@ -8,7 +8,7 @@ from scipy import integrate, special
 import spherejax as sj
 from spherejax import propagators
 
-from support import column, compilations, reference, tolerance
+from support import column, compilations, float64_in_the_slow_suite, reference, tolerance
 
 
 def fisher(concentration, theta, tau, space):
@@ -48,6 +48,7 @@ def test_exact_kernel_has_unit_mass(space, x64):
     np.testing.assert_allclose(found, 0, atol=1e-12 * space.dim)
 
 
+@float64_in_the_slow_suite
 def test_a_users_propagator_at_every_width(dtype):
     shortest = tolerance(dtype, 1e-10, 1e-16)
     tau = np.array([shortest, 1e-6, 1e-2, 1, 1e3], dtype)[:, None]

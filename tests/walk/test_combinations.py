@@ -8,6 +8,7 @@ import spherejax as sj
 
 from support import OCTAHEDRON, UNCHECKED
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 SPACES = {
     "circle": sj.Sphere(1),
     "sphere": sj.Sphere(2),

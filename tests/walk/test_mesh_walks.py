@@ -6,7 +6,7 @@ from scipy import spatial, stats
 
 import spherejax as sj
 
-from support import standard_errors
+from support import float64_in_the_slow_suite, standard_errors
 
 KEY = jax.random.key(0)
 
@@ -23,6 +23,7 @@ def square(offset=0.0):
     return sj.Mesh(np.c_[points, np.zeros(len(points))] + offset, faces)
 
 
+@float64_in_the_slow_suite
 def test_reflected_walks_on_a_square_are_exact_even_from_a_vertex(dtype):
     mesh, start = square(100.0), square().vertices[10]
     assert "almost no area" in mesh.repairs[-1]

@@ -9,7 +9,14 @@ from spherejax.walk.machinery import pieces
 from spherejax.walk.physics.noise import Noise
 from spherejax.walk.prepare import prepare
 
-from support import UNCHECKED, compilations, near_points, reference, tolerance
+from support import (
+    UNCHECKED,
+    compilations,
+    float64_in_the_slow_suite,
+    near_points,
+    reference,
+    tolerance,
+)
 
 KEY, NORTH = jax.random.key(0), [0, 0, 1]
 MOMENTS = reference("walk_moments")
@@ -98,6 +105,7 @@ def rich_walk(key, x0, tau, **options):
     )
 
 
+@float64_in_the_slow_suite
 def test_records_are_those_of_the_paths(dtype):
     x0 = near_points(sj.Sphere(), 5003, dtype)
     x0[:6] = np.r_[np.eye(3), -np.eye(3)]
