@@ -158,18 +158,20 @@ def _angles(table: _Table, space: Space, radius: float | None) -> np.ndarray:
         raise ValueError(f"the lengths are in {' and '.join(sorted(units))}: give them one unit")
     else:
         if space._isotropic is not None:
-            _check_radius(table, space, radius, size)
+            _check_radius(table, space, radius, size, values.max())
         angles = values / (radius or 1)
     table.require(angles > 0, f"{size} must be positive")
     table.require(angles < space.max_distance, f"{size} is more than π radians: check its unit")
     return angles
 
 
-def _check_radius(table: _Table, space: Space, radius: float | None, size: str) -> None:
+def _check_radius(
+    table: _Table, space: Space, radius: float | None, size: str, largest: float
+) -> None:
     """A length is an angle only over the radius of the sphere, which the table may contradict."""
     if radius is None and table.units[size]:
         raise ValueError(f"its sizes are in {table.units[size]}, so give the radius of the cell")
-    if radius and table.units[size] and table.numbers[size].max() > radius / 2:
+    if radius and table.units[size] and largest > radius / 2:
         warnings.warn(
             f"the targets are as large as the cell if its radius, {radius:g}, is in "
             f"{table.units[size]} like their sizes: give both in one unit",

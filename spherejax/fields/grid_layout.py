@@ -64,7 +64,9 @@ def guessed_layout(values: np.ndarray) -> tuple[bool, bool]:
     # Such as 2.5°, 1.25° or 0.1°, with a count of rows that no picture would have.
     round_spacing = rows % 2 == 1 and rows > 18 and 14400 % (rows - 1) == 0
     square_cells = rows % 2 == 1 and columns - 2 * (rows - 1) in (0, 1)
-    one_value = level(0) and level(-1) and not (level(1) or level(-2))
+    # A masked pole tells nothing, and nor does a band of one value.
+    beside_poles = [inner for end, inner in ((0, 1), (-1, -2)) if not np.isnan(values[end]).all()]
+    one_value = level(0) and level(-1) and bool(beside_poles) and not any(map(level, beside_poles))
     repeats = alike(values[:, 0], values[:, -1]) and not alike(values[:, 0], values[:, 1])
     poles = square_cells or one_value or (round_spacing and rows < columns < 2 * rows)
     return poles, repeats or (square_cells and columns % 2 == 1)
@@ -76,9 +78,11 @@ def map_axis(shape: tuple[int, ...]) -> int | None:
     None if two places are alike. If there is none, the rows come first.
     """
     pairs = [(i, *pair) for i, pair in enumerate(pairwise(shape))]
-    pairs = [pair for pair in pairs if math.prod(shape[pair[0] + 2 :]) <= MOST_CHANNELS]
-    twice = [i for i, rows, columns in pairs if rows > 3 and abs(columns - 2 * rows) <= 2]
-    wide = [i for i, rows, columns in pairs if rows > 7 and 1 < columns / rows < 2.3]
+    crowded = {i for i, *_ in pairs if math.prod(shape[i + 2 :]) > MOST_CHANNELS}
+    twice = {i for i, rows, columns in pairs if rows > 3 and abs(columns - 2 * rows) <= 2}
+    wide = {i for i, rows, columns in pairs if rows > 7 and 1 < columns / rows < 2.3}
+    if twice - crowded:
+        twice, wide = twice - crowded, wide - crowded
     # Times are far more often first than last, so a 2:1 pair does not win against a later one.
     places = sorted({*twice, *(i for i in wide if i >= min(twice, default=0))}) or [0]
     return places[0] if len(places) == 1 else None

@@ -3,6 +3,7 @@
 import gzip
 import os
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -99,7 +100,10 @@ class VertexValues:
             str(path), file.values, lambda v: ~np.isinf(v), "finite, or NaN where it is missing"
         )
         suffix = next(_SUFFIX.finditer(source.name))[0]
-        values = np.where(file.values == missing, np.nan, file.values)
+        absent = _holding(file.values, missing)
+        if missing is not None and not (absent | np.isnan(file.values)).any():
+            warnings.warn(f"no value in {path} is {missing:g}, so none is missing", stacklevel=2)
+        values = np.where(absent, np.nan, file.values)
         return cls(values, tuple(file.names), suffix, source.resolve(), file, missing)
 
     def smooth(self, tau: float, mesh: Mesh) -> "VertexValues":
@@ -137,8 +141,13 @@ class VertexValues:
         if not name.endswith(re.sub(r"^\.(func|shape|time)", "", self.suffix.lower())):
             raise ValueError(f"path must end in {self.suffix}, the file's format, got {path}")
         refuse_to_replace(self.source, path)
-        data = self._file.encoded(
-            np.where(self._file.values == self._missing, self._file.values, self.values)
-        )
+        stored = self._file.values
+        data = self._file.encoded(np.where(_holding(stored, self._missing), stored, self.values))
         with atomic_write(path) as file:
             file.write(gzip.compress(data, 6, mtime=0) if name.endswith((".gz", ".mgz")) else data)
+
+
+def _holding(values: np.ndarray, fill: float | None) -> np.ndarray:
+    """Where they are the fill value, which the file may have rounded to float32."""
+    with np.errstate(over="ignore"):
+        return np.isin(values, [] if fill is None else [fill, np.float32(fill)])

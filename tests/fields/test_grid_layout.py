@@ -1,5 +1,7 @@
 """Grids as climate models and GIS programs store them."""
 
+import warnings
+
 import numpy as np
 import pytest
 import tifffile
@@ -64,9 +66,20 @@ def test_times_before_the_map(tmp_path, leading):
     np.testing.assert_allclose(np.load(tmp_path / "b.npy"), maps * np.exp(-1.2), atol=1e-9)
 
 
+def test_one_pole_shows_the_layout_when_the_other_is_masked(tmp_path):
+    sea = np.random.default_rng(0).random((96, 144))
+    sea[-6:] = np.nan
+    for north, poles in (sea[1], False), (1, True), (np.nan, False):
+        sea[0] = north
+        np.save(tmp_path / "a.npy", sea)
+        with warnings.catch_warnings(action="ignore"):  # it is not 2:1
+            assert sj.fields.Image.load(tmp_path / "a.npy").poles == poles
+
+
 def test_a_shape_that_may_be_either_needs_the_flag(command, tmp_path):
-    np.save(tmp_path / "a.npy", np.ones((12, 24, 36)))
-    assert_refused(command("smooth", tmp_path / "a.npy", "--tau", 1), "--channels first")
+    for shape in (12, 24, 36), (96, 192, 365):
+        np.save(tmp_path / "a.npy", np.ones(shape, np.uint8))
+        assert_refused(command("smooth", tmp_path / "a.npy", "--tau", 1), "--channels first")
     np.save(path := tmp_path / "a.npy", np.ones((6, 12, 24)))
     assert_refused(command("smooth", path, "--tau", 1), "--channels first")
     assert sj.fields.Image.load(path, channels="first").values.shape == (12, 24, 6)

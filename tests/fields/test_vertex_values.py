@@ -47,6 +47,10 @@ TABLES = {
     "R": lines('"{n}" {v}', header='"heat"\n'),
     "titles and units": lines("{i}.0,{v}", header="Report,\n,\nvertex,heat\n-,(K)\n") + ",\n",
     "remarks": lines("{v}", header="# made by hand\n\n") + "# end\n",
+    "a name with a number": lines("{i},{v}", header="Air quality\nvertex,PM2.5\n"),
+    "that in a remark": lines("0.5 2 3 {v}", header="# made by me\n# x y z pm2.5\n"),
+    "vertical": lines("{i},{v}", header="i,vert\n"),
+    "another script": lines("{i},{v}", header="i,温度\n"),
     "z scores": lines("{n},{v}", np.roll(range(42), 5), "vertex_idx,z\n"),
     "indexed": lines("{i},{v}"),
     "shuffled": lines(
@@ -93,6 +97,34 @@ def test_a_value_that_stands_for_no_data_is_left_out_and_kept(tmp_path, x64):
     np.testing.assert_allclose(np.load(tmp_path / "b.npy"), np.nan_to_num(holed), atol=1e-10)
     (tmp_path / "a.csv").write_text("1.5\n" + "NaN\n" * 300)
     assert sj.fields.VertexValues.load(tmp_path / "a.csv").values.shape == (301, 1)
+
+
+@pytest.mark.parametrize("fill", [1e20, -999.9])
+def test_a_fill_value_is_found_as_float32_stores_it(tmp_path, fill):
+    np.save(path := tmp_path / "a.npy", np.float32([1, fill, 2]))
+    sj.fields.VertexValues.load(path, missing=fill).save(tmp_path / "b.npy")
+    assert np.isnan(sj.fields.VertexValues.load(path, missing=fill).values[1])
+    assert (np.load(tmp_path / "b.npy") == np.load(path)).all()
+    with pytest.warns(UserWarning, match="none is missing"):
+        sj.fields.VertexValues.load(path, missing=fill / 2)
+
+
+@pytest.mark.parametrize("text", ["t\n-\n2.5\n3.5\n", "a,b,\n,,\n2.5,2,\n3.5,4,\n"])
+def test_a_row_that_is_missing_stays_a_row(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text)
+    values = sj.fields.VertexValues.load(tmp_path / "a.csv").values
+    np.testing.assert_array_equal(values[:, 0], [np.nan, 2.5, 3.5])
+
+
+def test_a_cell_that_would_shift_the_values_is_refused(tmp_path):
+    (tmp_path / "a.csv").write_text("a;b\n1,5;2\n#NV;3\n2,5;4\n3,5;5\n")
+    with pytest.raises(ValueError, match=r"line 3.*#NV"):
+        sj.fields.VertexValues.load(tmp_path / "a.csv")
+    text = ply(BALL.vertices, BALL.faces, heat=[9] * 42).decode()
+    (tmp_path / "a.ply").write_text(text.replace(" 9.0\n", " 0 0 1 9.0\n"))
+    assert len(sj.Mesh.load(tmp_path / "a.ply").vertices) == 42
+    with pytest.raises(ValueError, match="more numbers than its header"):
+        sj.fields.VertexValues.load(tmp_path / "a.ply")
 
 
 def test_arrays_and_cortical_formats(through, tmp_path):

@@ -92,6 +92,26 @@ def test_ids_of_deployments_in_turn_and_beside_a_column_of_spot_ids(read):
     assert read(movies).names.tolist() == ["A/0", "A/1", "B/0"]
 
 
+@pytest.mark.parametrize(("n_animals", "cells"), [(1, 2), (3, 2), (3, 4)])
+def test_the_zones_of_a_home_range_are_no_ids(read, n_animals, cells):
+    rng, rows = np.random.default_rng(0), [["id", "zone_name", "hours", "lon", "lat"]]
+    x = np.zeros(2)
+    for animal, hour in np.ndindex(n_animals, 200):
+        x = 0.5 * x + rng.normal(0, 0.02, 2)
+        zone = np.searchsorted([0] if cells == 2 else [-0.02, 0, 0.02], x)
+        rows.append([str(animal), "z{}{}".format(*zone), str(hour), *map(str, x + 10 + animal)])
+    assert len(read(rows).names) == n_animals
+
+
+def test_a_colony_does_not_replace_the_ids_of_its_birds(read):
+    rng, rows = np.random.default_rng(0), [["ptt", "colony", "hours", "lon", "lat"]]
+    for bird in range(6):
+        path = 10 + 20 * (bird // 3) + rng.normal(size=2) + rng.normal(0, 0.02, (40, 2)).cumsum(0)
+        for hour, place in enumerate(path, 48 * (bird % 3)):
+            rows.append([str(bird), "NS"[bird // 3], str(hour), *map(str, place)])
+    assert len(read(rows).names) == 6
+
+
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_the_branches_of_a_dividing_cell_are_kept_apart(shuffled):
     points, time, track = walks(0, 2, 60, 1e-4, regular=True, start=(0, 0, 1))
@@ -191,6 +211,10 @@ MOMENTS = [
         ("YYYY;MM;DD;hh;mm;ss", "{utc:%Y;%m;%d;%H;%M;%S}"),
         ("Year;Month;Day;Hours;Minutes;Seconds", "{utc:%Y;%m;%d;%H;%M;%S}"),
         ("date;local_time", "{utc:%F %T};{local:%T}"),
+        ("date;time", "{utc:%m/%d/%Y} 12:00:00 AM;{utc:%T}"),
+        ("date;time", "{utc:%F}T00:00:00+01:00;{utc:%T}"),
+        ("date;time", "{utc:%F %H:%M};{utc:%T}"),
+        ("hh;mm;ss;dd;MM;yyyy", "{utc:%H;%M;%S;%d;%m;%Y}"),
         ("day;month;year;time", "{utc:%d;%b;%y;%T}"),
         ("year;doy;hour;min;sec", "{utc:%Y;%j;%H;%M;%S}"),
         ("date;hour;minute;second", "{utc:%F;%H;%M;%S}"),
@@ -206,6 +230,14 @@ def test_clocks_zones_and_dates_in_parts(read, names, pattern):
 
     body = [[n, spelled(t), x, y] for t, (n, _, x, y) in zip(MOMENTS, ROWS[1:], strict=True)]
     assert_alike(read(as_text([["id", names, "lon", "lat"], *body], ";")), read(ROWS))
+
+
+def test_a_named_time_keeps_its_zones_and_hours_alone_have_passed(read):
+    zoned = "when,timezone,lon,lat\n2024-03-31 01:30,CET,1,2\n2024-03-31 03:30,CEST,2,3\n"
+    found = read(zoned, columns={"time": "when"})
+    assert found.time.tolist() == [0, 1] and "'timezone'" in found.notes[0]
+    elapsed = "year,month,day,hours,lon,lat\n2024,3,1,0,1,2\n2024,3,5,102,2,3\n"
+    assert read(elapsed).time.tolist() == [0, 102]
 
 
 def test_a_zone_that_may_be_several_is_refused(read):

@@ -18,6 +18,7 @@ from spherejax.fields.vertex_files.arrays import chosen
 _VERTEX = re.compile(r"(vertex|vert|vtx|node)(id|idx|index|no|nr|num|number)?|vid")
 _INDEX = re.compile(rf"{_VERTEX.pattern}|index|idx|id|i|unnamed0|pointid|vtkoriginalpointids|")
 _PLACE = re.compile(r"n?[xyz]|(position|pos|coord|normal)[xyz]|(points|normals)[012]")
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z][A-ZÀ-Ü/.0]*[!?]?")  # in any language
 _SAMPLE = 200  # rows that show the layout
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
@@ -32,19 +33,24 @@ class TableFile:
             raise ValueError("it is empty")
         self._separator = _separator(lines)
         self._top, header, rows = _parts(_rows(lines, self._separator), self._separator)
-        if any(_INDEX.fullmatch(name_and_unit(name)[0]) for name in header) and len(header) > 1:
-            rows = [row for row in rows if any(row[1])]  # a vertex would have its number
+        # A name in another script has no stem, and is not the blank name of an index.
+        stems = [name_and_unit(name)[0] or name.strip() for name in header]
+        filled = [row for row in rows if any(row[1])]
+        indices = [i for i, stem in enumerate(stems) if _INDEX.fullmatch(stem) and len(stems) > 1]
+        if any(all(cells[i] for _, cells in filled) for i in indices):
+            rows = filled  # a vertex would have its number
         self._rows = [cells for _, cells in rows]
         columns = list(zip(*self._rows, strict=True))
         names = header or [str(n + 1) for n in range(len(columns))]
-        index, self._order = _index(header, columns)
+        index, self._order = _index(header, stems or [""], columns)
         numeric = [i for i, cells in enumerate(columns) if _is_numeric(cells) and i != index]
-        stems = [name_and_unit(name)[0] for name in names]
+        stems = stems or names
         has_places = sum(bool(_PLACE.fullmatch(stem)) for stem in stems) > 1  # else z is a score
         measured = [
             i
             for i in numeric
-            if not ((has_places and _PLACE.fullmatch(stems[i])) or _INDEX.fullmatch(stems[i]))
+            if not (has_places and _PLACE.fullmatch(stems[i]))
+            and not (_INDEX.fullmatch(stems[i]) and _is_whole(columns[i][:_SAMPLE]))
         ]
         self._places = chosen(names, wanted, measured or numeric)
         self.names = [names[i].strip() for i in self._places]
@@ -90,6 +96,20 @@ def _is_number(cell: str) -> bool:
 def _is_numeric(cells: Sequence[str]) -> bool:
     filled = [cell for cell in cells if cell and not is_missing(cell)][:_SAMPLE]
     return 2 * sum(map(_is_number, filled)) > len(filled)
+
+
+def _is_whole(cells: Sequence[str]) -> bool:
+    """As an index is, and a column that shares its name is not: "vert" may mean vertical."""
+    try:
+        return all(float(cell.replace(",", ".")).is_integer() for cell in cells)
+    except ValueError:
+        return False
+
+
+def _is_remark(cells: list[str]) -> bool:
+    return bool(cells and cells[0].startswith("#")) and not (
+        is_missing(cells[0]) or _SPREADSHEET_ERROR.fullmatch(cells[0])
+    )
 
 
 def _separator(lines: list[str]) -> str:
@@ -146,19 +166,23 @@ def _parts(rows: list[Row], separator: str) -> tuple[list[list[str]], list[str],
     def has_numbers(cells: list[str]) -> bool:
         return len(cells) == width and not is_heading(cells) and any(map(_is_number, cells))
 
+    def has_a_slip(cells: list[str]) -> bool:
+        begun = any(re.match(r"\s*[+-]?\d+[.,]\d", cell) for cell in cells)
+        return len(cells) == width and begun and not _is_remark(cells)
+
     first = next((n for n, (_, cells) in enumerate(rows) if has_numbers(cells)), None)
     if first is None or not numeric:
         raise ValueError("it has no rows of numbers")
     headings = [n for n in range(first) if is_heading(rows[n][1]) or _is_units(rows[n][1])]
     # Below a header, a row with a slip in a number is data all the same.
-    while len(headings) > 1 and re.search(r"\d[.,]\d", " ".join(rows[headings[-1]][1])):
+    while len(headings) > 1 and has_a_slip(rows[headings[-1]][1]):
         headings.pop()
     first = headings[-1] + 1 if headings else 0
     while headings and rows[headings[-1]][1][0].startswith("#") and not rows[first][1]:
         first += 1  # a blank line below a remark is no gap
     top, body = [cells for _, cells in rows[:first]], []
     for line, cells in rows[first:]:
-        if cells and cells[0].startswith("#") and not is_missing(cells[0]):
+        if _is_remark(cells):
             continue
         if len(cells) == width or (width == 1 and not cells):  # there a blank line is a gap
             body.append((line, cells or [""]))
@@ -174,7 +198,8 @@ def _parts(rows: list[Row], separator: str) -> tuple[list[list[str]], list[str],
 
 
 def _is_units(cells: list[str]) -> bool:
-    return any(cells) and all(re.fullmatch(r"\s*(\(\D*\d?\)|\[\D*\d?]|-?)\s*", c) for c in cells)
+    units = [cell.strip() for cell in cells if cell.strip() not in ("", "-")]
+    return bool(units) and all(re.fullmatch(r"\(\D*\d?\)|\[\D*\d?]", unit) for unit in units)
 
 
 def _numbering(cells: Sequence[str]) -> np.ndarray | None:
@@ -187,14 +212,15 @@ def _numbering(cells: Sequence[str]) -> np.ndarray | None:
     return order if numbers.min() in (0, 1) and (np.diff(numbers[order]) == 1).all() else None
 
 
-def _index(header: list[str], columns: list[tuple[str, ...]]) -> tuple[int | None, np.ndarray]:
+def _index(
+    header: list[str], stems: list[str], columns: list[tuple[str, ...]]
+) -> tuple[int | None, np.ndarray]:
     """The column that numbers the vertices, if one does, and the rows in their order."""
-    stems = [name_and_unit(name)[0] for name in header] or [""]
     candidates = [i for i, stem in enumerate(stems) if _INDEX.fullmatch(stem) and len(columns) > 1]
     for i in sorted(candidates, key=lambda i: not _VERTEX.fullmatch(stems[i])):
         if (order := _numbering(columns[i])) is not None:
             return i, order
-        if _VERTEX.fullmatch(stems[i]):
+        if _VERTEX.fullmatch(stems[i]) and (stems[i] != "vert" or _is_whole(columns[i])):
             raise ValueError(
                 f"its column {header[i]!r} must name every vertex once, counting from 0 or from 1"
             )

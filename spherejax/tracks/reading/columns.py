@@ -71,11 +71,12 @@ def find_columns(header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, 
             found[role] = matches
     calendar = {part: matches for part, names in CALENDAR.items() if (matches := named(names))}
     if "year" in calendar:
-        # Alone, "hours" is a time that has passed. Of two columns "mm", the first is the month.
-        for part, matches in ("hour", named("hours")), ("month", named("mm")[:1]):
-            calendar |= {part: matches} if matches and part not in calendar else {}
-        if minutes := [i for i in named("mm") if i not in calendar.get("month", ())]:
-            calendar.setdefault("minute", minutes)
+        # "mm" is the minute if it follows the hour, or if the month is known.
+        hours = calendar.get("hour") or named("hours")
+        for i in named("mm"):
+            calendar.setdefault("minute" if i - 1 in hours or "month" in calendar else "month", [i])
+        if hours and "minute" in calendar:  # alone, "hours" is a time that has passed
+            calendar["hour"] = hours
     if "year" in calendar and ({"month", "day"} <= calendar.keys() or "day of year" in calendar):
         if found.get("date") == calendar.get("day"):
             found.pop("date", None)
@@ -84,8 +85,6 @@ def find_columns(header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, 
         found |= calendar
     elif "date" in found and found.get("time") in (found["date"], *calendar.values()):
         found |= {"time": found["date"], **calendar} if "hour" in calendar else {}
-    if "time" in chosen:
-        found.pop("zone", None)
     _keep_to_one_clock(found, header)
     return _one_kind_of_place(found, header, chosen)
 

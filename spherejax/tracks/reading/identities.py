@@ -4,12 +4,15 @@ Merged tracks jump to and fro. A column of ids ends that: where its value change
 the next, the last fix with the same value is nearer. The quality of a fix, say, does not.
 """
 
+from typing import Any
+
 import numpy as np
 
 from spherejax._core.groups import group_numbers
 
 _MOSTLY = 0.8
 _APART = 10  # times the longer steps: a jump from one track to the next
+_FURTHER = 2.5  # times the usual step: more than crossing between the zones of a home range takes
 _FEWEST_FIXES = 3  # a track, on average
 
 
@@ -45,8 +48,11 @@ def best_column(
         return np.log(np.where(last >= 0, own, size) + floor / 100).sum()
 
     costs: dict[str | None, float] = {None: np.inf}
+    is_trusted = False
     if rival is not None:
-        costs[None] = cost(*_steps(rival[usable], places, time))
+        rival = rival[usable]
+        costs[None] = cost(*(rival_steps := _steps(rival, places, time)))
+        is_trusted = not needs_a_better_id(rival, time)
     for name, cells in candidates.items():
         pairs = within * len(cells) + group_numbers(cells)[usable]
         track = np.unique(pairs, return_inverse=True)[1]
@@ -58,15 +64,28 @@ def best_column(
         if not own[known].any():
             continue
         at_once = (time == time[before]) & (merged > 0)
-        nearer = np.where(
-            known, (own < merged) | at_once, merged > _APART * np.quantile(own[known], 0.9)
-        )
+        usual, longer = np.quantile(own[known], [0.5, 0.9])
+        if at_once[changes].mean() < 0.05 and np.median(merged[changes]) < _FURTHER * usual:
+            continue
+        if is_trusted and not _overrules(track, rival, *rival_steps, _APART * longer):
+            continue
+        nearer = np.where(known, (own < merged) | at_once, merged > _APART * longer)
         # A track's first fix is weak evidence, as tracks often set out from one place.
         judged = changes & known if (changes & known).sum() >= _FEWEST_FIXES else changes
         clashes = (known & (time == time[last]) & (own > 0)).mean()
         if _is_the_rule(nearer[judged], track[judged]) and clashes < 1 - _MOSTLY:
             costs[name] = cost(last, own)
     return min(costs, key=costs.__getitem__)
+
+
+def _overrules(
+    track: np.ndarray, rival: Any, before: np.ndarray, steps: np.ndarray, jump: float
+) -> bool:
+    """Whether the rival ids only number the fixes of each track, or jump between the tracks."""
+    if np.unique(track * (rival.max() + 1) + rival).size > _MOSTLY * track.size:
+        return True
+    crosses = (before >= 0) & (track != track[before])
+    return bool(crosses.any() and np.median(steps[crosses]) > jump)
 
 
 def _is_the_rule(nearer: np.ndarray, track: np.ndarray) -> bool:

@@ -14,11 +14,12 @@ from spherejax.tracks.reading.table import Table
 
 _UNIX_TIMES = (5e8, 2e9)  # the years 1985 to 2033
 _CLOCK = r"\d\d?:[\d:.,]+[ a-zA-Z.]*([+-][\d:]+)?"
+_CLOCK_OF_DATE = re.compile(r"[ T](\d\d?:\d\d)[\d:.,]*( ?[AaPp][Mm])?")
 
 
 def with_whole_times(table: Table) -> Table:
     """Join the columns of the day, the time of day and the zone, where they are apart."""
-    cells, headings = dict(table.cells), dict(table.headings)
+    cells, headings, notes = dict(table.cells), dict(table.headings), list(table.notes)
     clock = list(takewhile(cells.__contains__, ("hour", "minute", "second")))
     day = ["year", "month", "day"] if {"month", "day"} <= cells.keys() else ["year", "day of year"]
     if set(day) <= cells.keys() and "date" not in cells:
@@ -38,10 +39,9 @@ def with_whole_times(table: Table) -> Table:
     else:
         is_clock = all(re.fullmatch(_CLOCK, cell) for cell in _examples(cells["time"]))
     if days is not None and heading != headings["time"]:
-        if is_clock and any(re.search(r"[1-9]\d?:\d\d|:0?[1-9]", day) for day in _examples(days)):
-            cells["time"], headings["time"] = days, headings["date"]  # which has a clock already
+        if is_clock and _has_another_clock(days, cells["time"]):
+            cells["time"], headings["time"] = days, headings["date"]
         elif is_clock:
-            days = [re.sub(r"[ T]0?0:00(:00)?$", "", day) for day in days]
             cells["time"] = _joined(days, cells["time"])
             headings["time"] = f"{heading} + {headings['time']}"
         elif "lon" in cells and len(set(days)) > 1 and _may_be_clocks(cells["time"], days):
@@ -60,14 +60,36 @@ def with_whole_times(table: Table) -> Table:
         and is_local
         and all(re.fullmatch(r"[A-Z]{3,5}|\w+/[\w/-]+|(UTC|GMT)?[+-]\d\d:?\d\d", z) for z in zones)
     ):
-        cells["time"] = _joined(cells["time"], cells["zone"])
+        pairs = zip(cells["time"], cells["zone"], strict=True)
+        cells["time"] = ["" if is_missing(a) or is_missing(b) else f"{a} {b}" for a, b in pairs]
+        notes.append(
+            f"The times were read in the zones of the column {headings['zone']!r}. If they are in "
+            "UTC, add that to their heading."
+        )
         headings["time"] += f" + {headings['zone']}"
-    return table._replace(cells=cells, headings=headings)
+    return table._replace(cells=cells, headings=headings, notes=notes)
 
 
-def _joined(first: list[str], second: list[str]) -> list[str]:
-    pairs = zip(first, second, strict=True)
-    return ["" if is_missing(a) or is_missing(b) else f"{a} {b}" for a, b in pairs]
+def _has_another_clock(days: list[str], clocks: list[str]) -> bool:
+    """Whether the dates hold a time of day that is neither a dummy nor that of `clocks`."""
+    if not any(map(_CLOCK_OF_DATE.search, _examples(days))):
+        return False
+    pairs = zip(map(_CLOCK_OF_DATE.search, days), clocks, strict=True)
+    both = {(own[1].zfill(5), clock.strip()) for own, clock in pairs if own}
+    varies = len({own for own, _ in both}) > 1
+    return varies and not all(clock.startswith((own, own.removeprefix("0"))) for own, clock in both)
+
+
+def _joined(days: list[str], clocks: list[str]) -> list[str]:
+    """Each clock goes after its date, or in place of the date's own."""
+
+    def join(day: str, clock: str) -> str:
+        if is_missing(day) or is_missing(clock):
+            return ""
+        own = ":" in day and _CLOCK_OF_DATE.search(day)
+        return f"{day[: own.start()]} {clock}{day[own.end() :]}" if own else f"{day} {clock}"
+
+    return [*map(join, days, clocks)]
 
 
 @cache

@@ -51,9 +51,8 @@ def without_zone(text: str) -> tuple[str, str]:
     match = _NAME.search(text) if ":" in text else None
     if not match or re.match(r"\s*[+-]\d", text[match.end() :]):
         return text, ""
-    return f"{text[: match.start()]} {text[match.end() :]}", match[1] if "/" in match[1] else match[
-        1
-    ].upper()
+    name = match[1] if "/" in match[1] else match[1].upper()
+    return f"{text[: match.start()]} {text[match.end() :]}", name
 
 
 def with_offset(stamp: str, name: str, all_names: Collection[str]) -> str | None:

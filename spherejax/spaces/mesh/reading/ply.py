@@ -41,7 +41,7 @@ def is_ply(data: bytes) -> bool:
 
 
 def read_ply(data: bytes) -> tuple[np.ndarray, Polygons]:
-    elements = parse_ply(data).elements
+    elements = parse_ply(data, only_geometry=True).elements
     vertex, face = elements.get("vertex", {}), elements.get("face", {})
     if not all(axis in vertex and vertex[axis].lengths is None for axis in "xyz"):
         raise ValueError("its vertices have no x, y and z")
@@ -52,7 +52,8 @@ def read_ply(data: bytes) -> tuple[np.ndarray, Polygons]:
     return np.stack([vertex[axis].values for axis in "xyz"], 1), polygons
 
 
-def parse_ply(data: bytes) -> Ply:
+def parse_ply(data: bytes, only_geometry: bool = False) -> Ply:
+    """With `only_geometry`, all vertices may end in numbers that the header does not declare."""
     is_binary = re.search(rb"format\s+binary", data[:65536])
     if not is_binary:
         data = decoded(data).encode()
@@ -66,6 +67,8 @@ def parse_ply(data: bytes) -> Ply:
     body, elements = _Body(data[end.end() :], encoding == "ascii", rows), {}
     for name, (count, properties) in declared.items():
         elements[name] = body.element(count, properties)
+        if name == "vertex" and body.surplus - {0} and (len(body.surplus) > 1 or not only_geometry):
+            raise ValueError("a line of its vertices holds more numbers than its header announces")
     if body.is_text and body.lines is None and body.position < len(body.cells):
         raise ValueError("it holds more numbers than its header announces")
     return Ply(encoding, comments, elements)
@@ -103,6 +106,7 @@ class _Body:
         self.is_text, self.position = is_text, 0
         self.cells: np.ndarray = np.frombuffer(data, np.uint8)
         self.lines: np.ndarray | None = None  # where each row that is still to come starts
+        self.surplus: set[int] = set()  # the counts of undeclared numbers in the last element
         if is_text:
             # As Microsoft's C library writes NaN, in normals above all.
             text = re.sub(r"-?(1\.#[A-Z]+\d*|nan\(\w*\))", "nan", data.decode())
@@ -113,6 +117,7 @@ class _Body:
             self.lines = np.cumsum([0, *sizes]) if len(sizes) == rows else None
 
     def element(self, count: int, properties: list[_Property]) -> dict[str, Column]:
+        self.surplus = set()
         if not properties or not count:
             return {p.name: Column(np.zeros(0, p.dtype)) for p in properties}
         self._reach(self.position + count)
@@ -130,7 +135,8 @@ class _Body:
             starts = starts + lengths * self._size(dtype)
         self.position = int(starts[-1])
         if self.lines is not None:
-            if (starts > self.lines[1 : count + 1]).any():
+            self.surplus = set(np.unique(self.lines[1 : count + 1] - starts).tolist())
+            if min(self.surplus) < 0:
                 raise ValueError("it is cut short, or a line holds less than the header announces")
             self.lines = self.lines[count:]
         return columns
