@@ -49,6 +49,7 @@ TABLES = {
     "remarks": lines("{v}", header="# made by hand\n\n") + "# end\n",
     "a name with a number": lines("{i},{v}", header="Air quality\nvertex,PM2.5\n"),
     "that in a remark": lines("0.5 2 3 {v}", header="# made by me\n# x y z pm2.5\n"),
+    "no units": lines("{i},{v}", header="vertex,heat\n-,-\n"),
     "vertical": lines("{i},{v}", header="i,vert\n"),
     "another script": lines("{i},{v}", header="i,温度\n"),
     "z scores": lines("{n},{v}", np.roll(range(42), 5), "vertex_idx,z\n"),

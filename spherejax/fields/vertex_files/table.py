@@ -35,7 +35,7 @@ class TableFile:
         self._top, header, rows = _parts(_rows(lines, self._separator), self._separator)
         # A name in another script has no stem, and is not the blank name of an index.
         stems = [name_and_unit(name)[0] or name.strip() for name in header]
-        filled = [row for row in rows if any(row[1])]
+        filled = [row for row in rows if set(row[1]) - {"", "-"}]
         indices = [i for i, stem in enumerate(stems) if _INDEX.fullmatch(stem) and len(stems) > 1]
         if any(all(cells[i] for _, cells in filled) for i in indices):
             rows = filled  # a vertex would have its number
