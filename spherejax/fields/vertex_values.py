@@ -150,4 +150,4 @@ class VertexValues:
 def _holding(values: np.ndarray, fill: float | None) -> np.ndarray:
     """Where they are the fill value, which the file may have rounded to float32."""
     with np.errstate(over="ignore"):
-        return np.isin(values, [] if fill is None else [fill, np.float32(fill)])
+        return np.isin(values, [] if fill is None else [fill, float(np.float32(fill))])
