@@ -219,7 +219,8 @@ def beside_a_large_trap(angle):
     """The chance of the small one first is linear in log tan(θ/2)."""
     exact = np.log(np.tan(0.4)) / np.log(np.tan(angle / 2))
     options = {"absorb": [cap(angle), sj.Cap(SOUTH, PI / 2)]}
-    return Case(S2.point(np.float64(0.8)), 5, options, lambda run: [run.hit_region == 0], [exact])
+    start = S2.point(np.float64(0.8))
+    return Case(start, 5, options, lambda run: [run.hit_region == 0], [exact], 6)
 
 
 def denoised(times):
@@ -311,6 +312,7 @@ CASES = {
         potential=field_of(-5),
         within=(0, 1.3),
         traps=[1],
+        walkers=10,
     ),
     "reactive level and raft": lambda: solved(
         S2,
@@ -322,6 +324,7 @@ CASES = {
         diffusivity=lambda x: jnp.exp(-x[2]),
         within=(0, np.arccos(0.3)),
         traps=[1],
+        walkers=10,
     ),
     "reactive mesh strip": lambda: solved(
         STRIP,
@@ -364,7 +367,7 @@ CASES = {
         reflect=cap(0.8),
         within=(0.85, PI),
         traps=[0],
-        walkers=0.5,
+        walkers=60,
     ),
     "graded diffusivity": lambda: solved(
         S2, 0, 1, np.cos, diffusivity=lambda x: 1 + 0.8 * x[2], walkers=4
@@ -392,7 +395,7 @@ CASES = {
     ),
     "torus": lambda: solved(TORUS, PI, 2, lambda s: 1 + np.cos(s), walkers=0.7),
     "torus with a field": lambda: solved(
-        TORUS, PI, 2, drop, potential=lambda x: -4 * ring(x), walkers=0.5
+        TORUS, PI, 2, drop, potential=lambda x: -4 * ring(x), walkers=8
     ),
     "half a torus": lambda: solved(
         TORUS, 0.5, 1, np.ones_like, absorb=ring, within=(0, PI / 2), traps=[1], walkers=0.5
