@@ -44,5 +44,5 @@ axes.axhline(float(runs[0].stderr[-1]), color="grey", ls=":", label="sampling no
 axes.set(
     xlabel=f"time for {args.walkers:,} walkers (s)", ylabel=f"error of ⟨cos θ⟩ at τ = {args.tau:g}"
 )
-axes.legend(fontsize="small")
+figure.legend(loc="outside upper center", ncols=2, fontsize="small")
 save(args, figure, results)

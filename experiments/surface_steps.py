@@ -50,7 +50,7 @@ for name in "gaussian", "semiclassical", "corrected":
         errors.append(abs(float(run.mean[-1]) - exact))
         seconds.append(timed(walk)[1])
     by_steps.loglog(counts, errors, "o-", label=name)
-    by_time.loglog(seconds, errors, "o-")
+    by_time.semilogy(seconds, errors, "o-")
     results[name] = {"steps": counts, "error": errors, "seconds": seconds}
     print(name, results[name])
 for axes in by_steps, by_time:
