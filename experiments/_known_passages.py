@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import spherejax as sj
 
-from _known_answers import ICOSPHERE, NORTH, PI, SOUTH, flat, grid_mesh
+from _finite_volumes import ICOSPHERE, NORTH, PI, SOUTH, flat, grid_mesh
 
 
 class Passage(NamedTuple):

@@ -18,7 +18,7 @@ from spherejax.fields.vertex_files.arrays import chosen
 _VERTEX = re.compile(r"(vertex|vert|vtx|node)(id|idx|index|no|nr|num|number)?|vid")
 _INDEX = re.compile(rf"{_VERTEX.pattern}|index|idx|id|i|unnamed0|pointid|vtkoriginalpointids|")
 _PLACE = re.compile(r"n?[xyz]|(position|pos|coord|normal)[xyz]|(points|normals)[012]")
-_SPREADSHEET_ERROR = re.compile(r"#[A-Z][A-ZÀ-Ü/.0]*[!?]?")  # in any language
+_LIKE_AN_ERROR = re.compile(r"#[A-Z][A-ZÀ-Ü/.0]*[!?]?")  # of a spreadsheet, in any language
 _SAMPLE = 200  # rows that show the layout
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
@@ -98,17 +98,22 @@ def _is_numeric(cells: Sequence[str]) -> bool:
     return 2 * sum(map(_is_number, filled)) > len(filled)
 
 
+def _floats(cells: Sequence[str]) -> np.ndarray | None:
+    try:
+        return np.array([float(cell.replace(",", ".")) for cell in cells])
+    except ValueError:
+        return None
+
+
 def _is_whole(cells: Sequence[str]) -> bool:
     """As an index is, and a column that shares its name is not: "vert" may mean vertical."""
-    try:
-        return all(float(cell.replace(",", ".")).is_integer() for cell in cells)
-    except ValueError:
-        return False
+    numbers = _floats(cells)
+    return numbers is not None and all(map(float.is_integer, numbers))
 
 
 def _is_remark(cells: list[str]) -> bool:
     return bool(cells and cells[0].startswith("#")) and not (
-        is_missing(cells[0]) or _SPREADSHEET_ERROR.fullmatch(cells[0])
+        is_missing(cells[0]) or _LIKE_AN_ERROR.fullmatch(cells[0])
     )
 
 
@@ -204,9 +209,7 @@ def _is_units(cells: list[str]) -> bool:
 
 def _numbering(cells: Sequence[str]) -> np.ndarray | None:
     """The rows in the order of these numbers, if they count all rows from 0 or from 1."""
-    try:
-        numbers = np.array([float(cell.replace(",", ".")) for cell in cells])
-    except ValueError:
+    if (numbers := _floats(cells)) is None:
         return None
     order = numbers.argsort()
     return order if numbers.min() in (0, 1) and (np.diff(numbers[order]) == 1).all() else None
