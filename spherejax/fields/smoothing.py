@@ -105,6 +105,7 @@ def check_rows(name: str, shape: tuple[int, ...], mesh: Mesh) -> None:
             f"{name} has {shape[0]:,} rows, but the mesh has {given:,} vertices"
             + f" ({repaired:,} after repair)" * (given != repaired)
             + ": transpose it" * (shape[-1] in (given, repaired))
+            + ": is the first row a header, such as 0,1,2?" * (shape[0] == given + 1)
         )
 
 

@@ -50,6 +50,8 @@ TABLES = {
     "a name with a number": lines("{i},{v}", header="Air quality\nvertex,PM2.5\n"),
     "that in a remark": lines("0.5 2 3 {v}", header="# made by me\n# x y z pm2.5\n"),
     "no units": lines("{i},{v}", header="vertex,heat\n-,-\n"),
+    "bare units": lines("{i},{v}", np.roll(range(42), 5), "vertex,heat\n-,K\n"),
+    "units of places": lines("0.5,2,3,{v}", header="x,y,z,heat\nmm,mm,mm,K\n"),
     "vertical": lines("{i},{v}", header="i,vert\n"),
     "another script": lines("{i},{v}", header="i,温度\n"),
     "z scores": lines("{n},{v}", np.roll(range(42), 5), "vertex_idx,z\n"),
@@ -117,10 +119,16 @@ def test_a_row_that_is_missing_stays_a_row(tmp_path, text):
     np.testing.assert_array_equal(values[:, 0], [np.nan, 2.5, 3.5])
 
 
+def test_ids_with_a_gap_are_no_values(tmp_path):
+    (tmp_path / "a.csv").write_text("id,t\n0,0.5\n1,1.5\nNA,NA\n2,2.5\n")
+    assert sj.fields.VertexValues.load(tmp_path / "a.csv").names == ("t",)
+
+
 def test_a_cell_that_would_shift_the_values_is_refused(tmp_path):
-    (tmp_path / "a.csv").write_text("a;b\n1,5;2\n#NV;3\n2,5;4\n3,5;5\n")
-    with pytest.raises(ValueError, match=r"line 3.*#NV"):
-        sj.fields.VertexValues.load(tmp_path / "a.csv")
+    for error in "#NV", "#Н/Д", "#¡VALOR!":
+        (tmp_path / "a.csv").write_text(f"a;b\n1,5;2\n{error};3\n2,5;4\n3,5;5\n", "utf-8")
+        with pytest.raises(ValueError, match=f"line 3.*{error}"):
+            sj.fields.VertexValues.load(tmp_path / "a.csv")
     text = ply(BALL.vertices, BALL.faces, heat=[9] * 42).decode()
     (tmp_path / "a.ply").write_text(text.replace(" 9.0\n", " 0 0 1 9.0\n"))
     assert len(sj.Mesh.load(tmp_path / "a.ply").vertices) == 42

@@ -103,6 +103,17 @@ def test_the_zones_of_a_home_range_are_no_ids(read, n_animals, cells):
     assert len(read(rows).names) == n_animals
 
 
+@pytest.mark.parametrize("shared_id", ["id", "note"])
+@pytest.mark.parametrize("seed", range(4))
+def test_animals_that_stay_close_are_told_apart_by_taking_turns(read, shared_id, seed):
+    rng, rows = np.random.default_rng(seed), [[shared_id, "unit no", "hours", "lon", "lat"]]
+    n_animals = 4 if shared_id == "id" else 2
+    for animal in range(n_animals):
+        for hour, place in enumerate(10 + rng.normal(0, 0.01, (30, 2)).cumsum(0)):
+            rows.append([f"S{animal // 2}", f"A{animal}", str(hour + animal / 5), *map(str, place)])
+    assert len(read(rows).names) == n_animals
+
+
 def test_a_colony_does_not_replace_the_ids_of_its_birds(read):
     rng, rows = np.random.default_rng(0), [["ptt", "colony", "hours", "lon", "lat"]]
     for bird in range(6):
@@ -214,6 +225,13 @@ MOMENTS = [
         ("date;time", "{utc:%m/%d/%Y} 12:00:00 AM;{utc:%T}"),
         ("date;time", "{utc:%F}T00:00:00+01:00;{utc:%T}"),
         ("date;time", "{utc:%F %H:%M};{utc:%T}"),
+        ("date;time", "{utc:%F %I:%M %p};{utc:%T}"),
+        ("date;time", "{utc:%F %T};{utc:%H:%M}"),
+        ("date;time", "{utc:%m/%d/%Y %I:%M:%S %p};{utc:%I:%M:%S}"),
+        ("date;time", "{utc:%F};1899-12-31 {utc:%T}"),
+        ("date;hour;mi;sec", "{utc:%F} 00:00:00;{utc:%H;%M;%S}"),
+        ("yr;mn;day;hr;mi;ss", "{utc:%Y;%m;%d;%H;%M;%S}"),
+        ("yyyy;mm;dd;hh;mn;ss", "{utc:%Y;%m;%d;%H;%M;%S}"),
         ("hh;mm;ss;dd;MM;yyyy", "{utc:%H;%M;%S;%d;%m;%Y}"),
         ("day;month;year;time", "{utc:%d;%b;%y;%T}"),
         ("year;doy;hour;min;sec", "{utc:%Y;%j;%H;%M;%S}"),

@@ -18,7 +18,7 @@ from spherejax.fields.vertex_files.arrays import chosen
 _VERTEX = re.compile(r"(vertex|vert|vtx|node)(id|idx|index|no|nr|num|number)?|vid")
 _INDEX = re.compile(rf"{_VERTEX.pattern}|index|idx|id|i|unnamed0|pointid|vtkoriginalpointids|")
 _PLACE = re.compile(r"n?[xyz]|(position|pos|coord|normal)[xyz]|(points|normals)[012]")
-_LIKE_AN_ERROR = re.compile(r"#[A-Z][A-ZÀ-Ü/.0]*[!?]?")  # of a spreadsheet, in any language
+_LIKE_AN_ERROR = re.compile(r"#[¡¿]?[^\W\d_]([^\W\d_]|[/.0])*[!?]?")  # of a spreadsheet
 _SAMPLE = 200  # rows that show the layout
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
@@ -45,11 +45,10 @@ class TableFile:
         index, self._order = _index(header, stems or [""], columns)
         numeric = [i for i, cells in enumerate(columns) if _is_numeric(cells) and i != index]
         stems = stems or names
-        has_places = sum(bool(_PLACE.fullmatch(stem)) for stem in stems) > 1  # else z is a score
         measured = [
             i
             for i in numeric
-            if not (has_places and _PLACE.fullmatch(stems[i]))
+            if not (_has_places(stems) and _PLACE.fullmatch(stems[i]))
             and not (_INDEX.fullmatch(stems[i]) and _is_whole(columns[i][:_SAMPLE]))
         ]
         self._places = chosen(names, wanted, measured or numeric)
@@ -107,13 +106,13 @@ def _floats(cells: Sequence[str]) -> np.ndarray | None:
 
 def _is_whole(cells: Sequence[str]) -> bool:
     """As an index is, and a column that shares its name is not: "vert" may mean vertical."""
-    numbers = _floats(cells)
+    numbers = _floats([cell for cell in cells if not is_missing(cell)])
     return numbers is not None and all(map(float.is_integer, numbers))
 
 
 def _is_remark(cells: list[str]) -> bool:
     return bool(cells and cells[0].startswith("#")) and not (
-        is_missing(cells[0]) or _LIKE_AN_ERROR.fullmatch(cells[0])
+        is_missing(cells[0]) or (cells[0].isupper() and _LIKE_AN_ERROR.fullmatch(cells[0]))
     )
 
 
@@ -193,13 +192,26 @@ def _parts(rows: list[Row], separator: str) -> tuple[list[list[str]], list[str],
             body.append((line, cells or [""]))
         elif cells:
             raise ValueError(f"line {line} has {len(cells)} fields, but others have {width}")
-    header = next((cells for cells in top[::-1] if any(cells) and not _is_units(cells)), [])
+    titles = [cells for cells in top[::-1] if any(cells) and not _is_units(cells)] or [[]]
+    # Units without brackets look like names, unless the row above is plainly the header.
+    sure = (cells for cells in titles[:2] if len(cells) == width and _names_vertices(cells))
+    header = next(sure, titles[0])
     header = [header[0].lstrip("# "), *header[1:]] if header else header
     if separator == " " and header[:1] == [""] and len(header) > width:
         header = header[1:]
     if len(header) == width - 1 > 0:  # R leaves its row names out
         header = ["", *header]
     return top, header if len(header) == width else [], body
+
+
+def _names_vertices(cells: list[str]) -> bool:
+    stems = [name_and_unit(cell)[0] for cell in cells]
+    is_text = all(stems) and not any(map(_is_number, cells))
+    return is_text and (any(map(_VERTEX.fullmatch, stems)) or _has_places(stems))
+
+
+def _has_places(stems: list[str]) -> bool:
+    return sum(bool(_PLACE.fullmatch(stem)) for stem in stems) > 1  # else z is a score
 
 
 def _is_units(cells: list[str]) -> bool:

@@ -70,11 +70,13 @@ def find_columns(header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, 
         if matches := next(filter(None, tries), None) if role in chosen else named(names):
             found[role] = matches
     calendar = {part: matches for part, names in CALENDAR.items() if (matches := named(names))}
+    # These are the minute if they follow the hour. Elsewhere "mi" may be miles.
+    hours = calendar.get("hour") or named("hours")
+    minutes = [i for name in ("mm", "mn", "mi") for i in named(name) if i - 1 in hours]
+    calendar = {"minute": minutes} | calendar if minutes else calendar
     if "year" in calendar:
-        # "mm" is the minute if it follows the hour, or if the month is known.
-        hours = calendar.get("hour") or named("hours")
-        for i in named("mm"):
-            calendar.setdefault("minute" if i - 1 in hours or "month" in calendar else "month", [i])
+        for i in sorted({*named("mm"), *named("mn")} - {*minutes}):
+            calendar.setdefault("minute" if "month" in calendar else "month", [i])
         if hours and "minute" in calendar:  # alone, "hours" is a time that has passed
             calendar["hour"] = hours
     if "year" in calendar and ({"month", "day"} <= calendar.keys() or "day of year" in calendar):

@@ -65,7 +65,8 @@ def best_column(
             continue
         at_once = (time == time[before]) & (merged > 0)
         usual, longer = np.quantile(own[known], [0.5, 0.9])
-        if at_once[changes].mean() < 0.05 and np.median(merged[changes]) < _FURTHER * usual:
+        is_near = at_once[changes].mean() < 0.05 and np.median(merged[changes]) < _FURTHER * usual
+        if is_near and not _take_turns(track, within, before):
             continue
         if is_trusted and not _overrules(track, rival, *rival_steps, _APART * longer):
             continue
@@ -81,11 +82,20 @@ def best_column(
 def _overrules(
     track: np.ndarray, rival: Any, before: np.ndarray, steps: np.ndarray, jump: float
 ) -> bool:
-    """Whether the rival ids only number the fixes of each track, or jump between the tracks."""
+    """Whether the rival ids only number the fixes of each track, or go between the tracks."""
     if np.unique(track * (rival.max() + 1) + rival).size > _MOSTLY * track.size:
         return True
     crosses = (before >= 0) & (track != track[before])
-    return bool(crosses.any() and np.median(steps[crosses]) > jump)
+    jumps = bool(crosses.any() and np.median(steps[crosses]) > jump)
+    return jumps or _take_turns(track, rival, before)
+
+
+def _take_turns(track: np.ndarray, group: np.ndarray, before: np.ndarray) -> bool:
+    """Whether in its group a value follows itself less often than by chance, unlike a place."""
+    pairs = np.unique(track * (group.max() + 1) + group, return_inverse=True)[1]
+    by_chance = ((np.bincount(pairs)[pairs] - 1) / np.bincount(group)[group]).sum()
+    repeats = ((before >= 0) & (track == track[before])).sum()
+    return bool(repeats < by_chance - 3 * np.sqrt(by_chance))
 
 
 def _is_the_rule(nearer: np.ndarray, track: np.ndarray) -> bool:

@@ -14,7 +14,9 @@ from spherejax.tracks.reading.table import Table
 
 _UNIX_TIMES = (5e8, 2e9)  # the years 1985 to 2033
 _CLOCK = r"\d\d?:[\d:.,]+[ a-zA-Z.]*([+-][\d:]+)?"
-_CLOCK_OF_DATE = re.compile(r"[ T](\d\d?:\d\d)[\d:.,]*( ?[AaPp][Mm])?")
+_CLOCK_OF_DATE = re.compile(r"[ T]\d\d?:\d\d[\d:.,]*( ?[AaPp][Mm])?")
+_TIME_OF_DAY = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?(?: ?([AaPp])\.?[Mm])?")
+_DAY_ZERO = re.compile(r"^\s*1899-12-3[01][ T]")  # a spreadsheet's date for a bare time of day
 
 
 def with_whole_times(table: Table) -> Table:
@@ -31,15 +33,17 @@ def with_whole_times(table: Table) -> Table:
     if (
         heading == headings["time"]
         and clock[:1] == ["hour"]
-        and ":" not in "".join(_examples(cells["time"]))
+        and not any(map(_time_of_day, _examples(cells["time"])))  # midnight is a dummy
     ):
         cells["time"] = [_clock(*parts) for parts in zip(*(cells[p] for p in clock), strict=True)]
         headings["time"] = " + ".join(headings[part] for part in clock)
         is_clock = True
     else:
+        if days is not None and any(map(_DAY_ZERO.match, _examples(cells["time"]))):
+            cells["time"] = [_DAY_ZERO.sub("", cell) for cell in cells["time"]]
         is_clock = all(re.fullmatch(_CLOCK, cell) for cell in _examples(cells["time"]))
     if days is not None and heading != headings["time"]:
-        if is_clock and _has_another_clock(days, cells["time"]):
+        if is_clock and _has_a_better_clock(days, cells["time"]):
             cells["time"], headings["time"] = days, headings["date"]
         elif is_clock:
             cells["time"] = _joined(days, cells["time"])
@@ -70,14 +74,23 @@ def with_whole_times(table: Table) -> Table:
     return table._replace(cells=cells, headings=headings, notes=notes)
 
 
-def _has_another_clock(days: list[str], clocks: list[str]) -> bool:
-    """Whether the dates hold a time of day that is neither a dummy nor that of `clocks`."""
+def _has_a_better_clock(days: list[str], clocks: list[str]) -> bool:
+    """Whether the dates hold a time of day that is no dummy, and that `clocks` do not refine."""
     if not any(map(_CLOCK_OF_DATE.search, _examples(days))):
         return False
-    pairs = zip(map(_CLOCK_OF_DATE.search, days), clocks, strict=True)
-    both = {(own[1].zfill(5), clock.strip()) for own, clock in pairs if own}
-    varies = len({own for own, _ in both}) > 1
-    return varies and not all(clock.startswith((own, own.removeprefix("0"))) for own, clock in both)
+    pairs = zip(map(_time_of_day, days), map(_time_of_day, clocks), strict=True)
+    both = {(own, clock) for own, clock in pairs if own is not None}
+    refined = (c is not None and 0 <= c - own < (1 if own % 60 else 60) for own, c in both)
+    return len({own for own, _ in both}) > 1 and not all(refined)
+
+
+def _time_of_day(cell: str) -> float | None:
+    """In seconds, if the cell has one."""
+    if not (found := _TIME_OF_DAY.search(cell)):
+        return None
+    hour, minute, second, half = found.groups("")
+    hours = int(hour) % 12 + 12 * (half in "Pp") if half else int(hour)
+    return 3600 * hours + 60 * int(minute) + float(second.replace(",", ".") or 0)
 
 
 def _joined(days: list[str], clocks: list[str]) -> list[str]:
