@@ -124,7 +124,7 @@ class Keeper:
             raise self._refusal(f"is from {loop or 'simulate'}")
         for group, was in saved.items():
             for name in (now := self._facts[group]) | was:
-                if not identity.same_setting(was.get(name), now.get(name)):
+                if not identity.same_setting(name, was.get(name), now.get(name)):
                     change = f"{name} was {was.get(name)}, and is {now.get(name)}"
                     raise self._refusal(f"is from other settings: {change}")
         if described is None:  # the command wrote it, and its flags settle the walk

@@ -117,11 +117,12 @@ def first_difference(saved: dict[str, Any], current: dict[str, Any]) -> str | No
     return None
 
 
-def same_setting(was: Any, now: Any) -> bool:
-    """A point that was computed, such as a start, may round differently in another JAX."""
+def same_setting(name: str, was: Any, now: Any) -> bool:
+    """Computed numbers may round differently in another JAX: a point's as its largest does."""
     if not all(isinstance(v, list) and v and all(type(x) is float for x in v) for v in (was, now)):
         return was == now
-    return len(was) == len(now) and np.allclose(was, now, 0, 4e-7 * np.abs(was).max())
+    floor = np.abs(was).max() if name == "start" else 0
+    return len(was) == len(now) and np.allclose(was, now, 4e-7, 4e-7 * floor)
 
 
 @jax.jit

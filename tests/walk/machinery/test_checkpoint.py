@@ -220,3 +220,9 @@ def test_a_walk_resumes_with_the_steps_that_were_chosen_for_it(tmp_path, small_p
     with pytest.raises(ValueError, match=r"tolerance was 0\.01"):
         walk(tolerance=1e-3)
     assert walk().n_steps == 5
+
+
+def test_a_change_in_the_smallest_of_many_times_is_refused(tmp_path):
+    sj.simulate(jax.random.key(0), [0, 0, 1], [1e-6, 10], checkpoint=tmp_path / "a")
+    with pytest.raises(ValueError, match="other settings: tau was"):
+        sj.simulate(jax.random.key(0), [0, 0, 1], [4e-6, 10], checkpoint=tmp_path / "a")
