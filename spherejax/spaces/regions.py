@@ -62,6 +62,12 @@ class Region(ABC):
         """Those that it is the union of. Of a batch of caps, only the smallest."""
         return [self]
 
+    @property
+    def _may_be_a_band(self) -> bool:
+        """Thin, and yet flat on both sides: a function may be, or what lies between caps."""
+        gaps = [sum(cap._count for cap in part._atoms(Cap)) for part in self._atoms(Complement)]
+        return bool(self._atoms(Level)) or max(gaps, default=0) > 1
+
     def _atoms(self, kind: type) -> list[Any]:
         """Its parts of this kind, however they are joined."""
         leaves = jax.tree.leaves(self, lambda node: isinstance(node, kind))
@@ -209,6 +215,11 @@ class Level(Region):
         value, _, steepness = mover.slope(self.function, place)
         distance = value / jnp.where(steepness > 0, steepness, 1)
         return jnp.sign(value) * jnp.fmin(abs(distance), reach * (slope / steepness))
+
+    def _straight_distance(self, mover: Mover, place: Place) -> Array:
+        """To its zeros through the surrounding space, at the slope that it has here."""
+        value, partials = parts.per_walker(jax.value_and_grad(self.function))(mover.points(place))
+        return (abs(value) / norm(partials.T)).astype(partials.dtype)
 
 
 @jax.tree_util.register_dataclass

@@ -145,7 +145,7 @@ def _warn(quest: Quest, totals: Totals, missing: dict[str, int], tolerance: floa
     if totals.surprises > 3 + 5 * tolerance * totals.fates[0]:
         warnings.warn(
             f"the function of absorb overstated the distance for {int(totals.surprises):,} of the "
-            "walkers that arrived, so others will have stepped over the target: return a signed "
-            "distance, or use sj.Cap",
+            "walkers that arrived, so the times are biased: return a signed distance, or use "
+            "sj.Cap. If it is one, the target is too thin there for this tolerance or float type",
             stacklevel=5,
         )

@@ -131,7 +131,8 @@ def _way(problem: Problem, tolerance: float) -> Jumps | Steps:
     with jax.core.eval_context():
         diffusion = Diffusion.of(space, problem.propagator, problem.tau, 16, varying=True)
     dynamics = Dynamics(diffusion, problem.forces, absorb, problem.reflect, None)
-    return Steps(dynamics, problem.edge, share, problem.tau, problem.tau, np.sqrt(problem.tau))
+    lengths: Any = np.sqrt(problem.tau), scouts.thinnest_target(problem)
+    return Steps(dynamics, problem.edge, share, problem.tau, problem.tau, *lengths)
 
 
 def _sizes(cap: Cap, problem: Problem) -> tuple[Any, Any]:

@@ -11,13 +11,14 @@ import jax
 import numpy as np
 
 from spherejax.spaces.regions import Level, room_to
-from spherejax.walk.checks import errors, steps
+from spherejax.walk.checks import errors, pilot, steps
 from spherejax.walk.machinery.quest import SCOUTS, Quest
 from spherejax.walk.machinery.queue import FATES
 from spherejax.walk.physics.problem import Problem
 from spherejax.walk.physics.seekers import Steps
 
 _FIRST_STAGE, _FAIR_TRIAL, _LAST_STAGE = 2**10, 2**14, 2**24  # moves
+_CORNERS = 16  # points of a boundary that may lie at a tip, where any target is thin
 _PER_SIZE = 8  # the fewest steps in the time that it takes to cross the space
 
 
@@ -49,6 +50,20 @@ def paced(quest: Quest, problem: Problem, tolerance: float) -> Quest:
             break
         horizon = 2 ** math.ceil(math.log2(stay))
     return quest
+
+
+def thinnest_target(problem: Problem) -> np.ndarray:
+    """A band looks flat from either side, so nothing else keeps a step from crossing it."""
+    absorb: Any = problem.absorb
+    starts, unit = np.atleast_2d(problem.x0), np.sqrt(problem.tau)
+    starts = starts[np.random.default_rng(0).integers(len(starts), size=pilot.LANES)]
+    with jax.core.eval_context():
+        found = [
+            np.sort(pilot.thickness(part, problem.space, starts, unit))[_CORNERS]
+            for part in absorb._smallest_parts()
+            if part._may_be_a_band
+        ]
+    return np.asarray(min(found, default=np.inf), unit.dtype)
 
 
 def patience(quest: Quest) -> int:

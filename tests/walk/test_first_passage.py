@@ -259,3 +259,25 @@ def test_steps_see_a_small_target_beside_a_large_one_and_a_drift_that_comes_late
     assert standard_errors(walk(near, 0.0, 60_000).region == 1, exact) < 4
     times = walk(NORTH, 50.0, 20_000).times
     assert (times > 5).mean() > 0.1 and (times > 5.2).mean() < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("height", [0.0, 0.88])
+def test_a_thin_band_is_not_stepped_over(height):
+    hits = sj.first_passage(KEY, NORTH, lambda x: abs(x[2] - height) - 0.002, n_walkers=MANY)
+    assert errors_from(hits, 2 * np.log(2 / (1.002 + height))) < 3.5
+
+
+@pytest.mark.slow
+def test_a_start_where_the_function_of_the_target_has_no_slope():
+    hits = sj.first_passage(KEY, NORTH, lambda x: x[2] - 0.99, n_walkers=SOME)
+    assert errors_from(hits, 2 * np.log(2 / 1.99)) < 3.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "wall", [lambda x: abs(x[2]) - 0.005, ~(sj.Cap(NORTH, 1.565) | sj.Cap(SOUTH, 1.565))]
+)
+def test_a_thin_wall_lets_nobody_through(wall):
+    with pytest.warns(UserWarning, match="4,000 of 4,000 walkers did not arrive"):
+        search(1, n_walkers=SOME, reflect=wall, tau=3, tolerance=0.03)

@@ -115,6 +115,7 @@ class Steps(NamedTuple):
     longest: Array  # the τ that the forces and the surface allow
     at_walls: Array  # and the τ that the walls do
     unit: Array  # a length typical of the space
+    thickness: Array  # of the thinnest target, or less
 
     @property
     def absorb(self) -> Region:
@@ -169,13 +170,23 @@ class Steps(NamedTuple):
         arrived = self.has_arrived(seeker)
         tau = jnp.where(arrived, seeker.own.tau, (1e-7 * self.unit) ** 2)
         place, delay = self.dynamics.landing(self._state(seeker), noise, tau)
-        surprised = (seeker.own.miss > 1) & bool(self.absorb._atoms(Level))
+        # A rare long step reaches a target that was as far as it had seemed.
+        own, mover = seeker.own, self.mover
+        went = mover.polar(seeker.place, mover.toward(seeker.place, own.previous))[1]
+        usual = jnp.sqrt(tau * self.dynamics.forces.speed(mover, own.previous))
+        is_rare = went > 0.75 * self._margin * usual
+        surprised = (own.miss > 1) & ~is_rare & bool(self.absorb._atoms(Level))
         return place, seeker.time + delay, surprised
 
     @property
     def _fineness(self) -> Array:
         """The shortest step over the size of what it has to resolve."""
         return 3 * jnp.sqrt(self.tolerance)
+
+    @property
+    def _margin(self) -> Array:
+        """A step reaches a plane this many lengths away with about the chance `tolerance`."""
+        return jnp.sqrt(-2 * jnp.log(self.tolerance)) - 0.5
 
     def _state(self, seeker: Seeker) -> State:
         own = seeker.own
@@ -206,6 +217,7 @@ class Steps(NamedTuple):
         # In a corner, a reactive wall turns a walker back twice in a step, and counts one.
         cornered = isinstance(absorb, Reactive) and (several or rims)
         longest = (12 * self.tolerance if cornered else self._fineness) * seeker.own.widest
+        longest = jnp.minimum(longest, self.thickness / 4)
         for cap in caps if several else ():
             core = room_to(Cap(cap.center, cap.angle * (2 / 3)), mover, place)
             longest = jnp.minimum(
@@ -220,9 +232,7 @@ class Steps(NamedTuple):
     def _paced(self, seeker: Seeker, flat: Array) -> Seeker:
         """With the τ of its next step."""
         mover, place, forces = self.mover, seeker.place, self.dynamics.forces
-        # A step reaches a plane this many of its lengths away with about the chance `tolerance`.
-        margin = jnp.sqrt(-2 * jnp.log(self.tolerance)) - 0.5
-        spread, push = margin * jnp.sqrt(forces.speed(mover, place)), 0.0
+        spread, push = self._margin * jnp.sqrt(forces.speed(mover, place)), 0.0
         if forces.act:
             push = mover.polar(place, forces.velocity(mover, place, seeker.time))[1]  # type: ignore[assignment]
 
@@ -230,13 +240,19 @@ class Steps(NamedTuple):
             return (2 * room / (spread + jnp.sqrt(spread**2 + 4 * push * room))) ** 2
 
         room, tau = jnp.maximum(seeker.room, 0), self.longest
+        # A function with little slope along the space may still fall as the space curves.
+        if levels := self.absorb._atoms(Level):
+            fall = jnp.stack([level._straight_distance(mover, place) for level in levels]).min(0)
+            room = jnp.fmin(room, 2 / (1 / room + jnp.sqrt(room**-2 + 2 / (self.unit * fall))))
+        # A step right across a thin target goes unseen, so it must be rarer than one into a thick.
+        room = jnp.where(room > self.thickness, 0.75 * room, room)
         flat = jnp.minimum(flat, self._coarsest(seeker))
         for wall in filter(None, (self.dynamics.reflect, self.edge)):
             gap = jnp.maximum(room_to(wall, mover, mover.afresh(place)), 0)
             flat = jnp.minimum(flat, 3 * self._fineness * (room + gap))
             tau = jnp.minimum(tau, jnp.maximum(within(gap), self.at_walls))
         flat = jnp.maximum(flat, _SHORTEST_STEP * _spacing(mover, place, self.unit))
-        tau = jnp.minimum(tau, within(jnp.maximum(room, margin * flat)))
+        tau = jnp.minimum(tau, within(jnp.maximum(room, self._margin * flat)))
         return seeker._replace(own=seeker.own._replace(tau=tau, shortest=flat))
 
 

@@ -61,7 +61,12 @@ def bounce_along(
         caught = (first_contact < length) & (probe(trap, mover, touch)[0] <= contact)
         return parts.chosen(caught, straight, end)
 
-    def arrive(ball: _Ball) -> _Ball:
+    # Equal steps are checked against a wall's thickness. Those of each walker's own length are
+    # long until it is near, so each must be searched, at up to twice the cost.
+    wary = mover.scale.ndim > 0 and wall._may_be_a_band
+
+    def arrive(ball: _Ball) -> tuple[_Ball, Array]:
+        """Turned back if it touches, and the climb with which it came."""
         clearance, normal = probe(wall, ball.mover(mover), ball.place)
         climb, caught = mover.inner(ball.place, ball.direction, normal), ball.caught
         touches = clearance <= ball.contact
@@ -71,7 +76,7 @@ def bounce_along(
         turned = parts.combined(1, ball.direction, recoil, normal)
         return ball._replace(
             direction=turned, clearance=clearance, climb=climb + recoil, caught=caught
-        )
+        ), climb
 
     def roll(ball: _Ball) -> _Ball:
         stride, advance = jnp.minimum(ball.left, ball.stride), ball.mover(mover).advance
@@ -79,28 +84,40 @@ def bounce_along(
         run = stride * _first_zero(ball.clearance, ball.climb * stride, ahead)
         run = jnp.where(ball.caught, ball.left, run)
         place, direction = advance(ball.place, ball.direction, run)
-        moved = arrive(
+        moved, climb = arrive(
             ball._replace(
                 place=place, direction=direction, left=ball.left - run, stride=ball.full_stride
             )
         )
         # Landing well inside the wall means that the parabola was a poor guide: look closer.
-        retry = ball._replace(stride=run / 2)
-        rolled = parts.chosen((moved.clearance < -ball.contact) & ~moved.caught, retry, moved)
+        doubtful = moved.clearance < -ball.contact
+        if wary:  # a ball that sets out from a curved wall only seems to have passed through
+            dips = _may_dip((ball.clearance, ball.climb), (moved.clearance, climb), run)
+            doubtful |= dips & (climb > 0) & ((ball.climb < 0) | (ball.clearance > run))
+        rolled = parts.chosen(doubtful & ~moved.caught, ball._replace(stride=run / 2), moved)
         return parts.chosen(ball.left > 0, rolled, ball)
 
     zero, stride = jnp.zeros_like(length), jnp.maximum(length / 3, mover.scale / 4)
     fixed = stride, contact, mover.scale + zero
-    ball = arrive(_Ball(start, direction, zero, zero, length, stride, zero > 0, *fixed))
+    ball, _ = arrive(_Ball(start, direction, zero, zero, length, stride, zero > 0, *fixed))
     # Most steps lie within the empty balls round their two ends.
-    straight = mover.advance(start, direction, length)[0]
+    straight, heading = mover.advance(start, direction, length)
     rooms = [room_to(wall, mover, end) for end in (start, straight)]
     clear = (rooms[0] + rooms[1] > length) & (jnp.minimum(*rooms) > contact)
+    if wary:  # a function overstates the room where its slope fades
+        clearance, normal = probe(wall, mover, straight)
+        ahead = clearance, mover.inner(straight, heading, normal)
+        clear &= ~_may_dip((ball.clearance, ball.climb), ahead, length)
     ball = parts.chosen(clear, ball._replace(place=straight, left=zero), ball)
     ball = until_done(roll, lambda ball: ball.left > 0, ball, _MOST_STRIDES, 4)
     # The rare ball that is wedged, or ends a hair inside the wall, stays where it was.
     end = parts.chosen((ball.left > 0) | ((ball.clearance < 0) & ~ball.caught), start, ball.place)
     return mover.spoil(end, jnp.isnan(ball.clearance + ball.left))
+
+
+def _may_dip(start: tuple[Array, Array], end: tuple[Array, Array], length: Array) -> Array:
+    """Whether the clearance and climb at the ends of a path point to a zero between them."""
+    return (start[0] < -start[1] * length) | (end[0] < end[1] * length)
 
 
 def _first_zero(start: Array, slope: Array, end: Array) -> Array:
