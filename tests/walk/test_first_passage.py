@@ -281,3 +281,11 @@ def test_a_start_where_the_function_of_the_target_has_no_slope():
 def test_a_thin_wall_lets_nobody_through(wall):
     with pytest.warns(UserWarning, match="4,000 of 4,000 walkers did not arrive"):
         search(1, n_walkers=SOME, reflect=wall, tau=3, tolerance=0.03)
+
+
+@pytest.mark.slow
+def test_walkers_cross_the_crest_of_the_function_of_the_target():
+    hits = sj.first_passage(
+        KEY, [0, 0], lambda x: np.cos(0.5) - jnp.cos(x[0] - 2), space=sj.Angles(2), n_walkers=SOME
+    )
+    assert errors_from(hits, 1.5 * (2 * np.pi - 2.5)) < 3.5

@@ -14,7 +14,7 @@ from spherejax._core.fence import fenced
 from spherejax._core.parts import Parts
 from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.mover import Mover, Place
-from spherejax.spaces.regions import Cap, Level, Reactive, Region, Rim, probe, room_to
+from spherejax.spaces.regions import Cap, Level, Reactive, Region, Rim, SoughtLevel, probe, room_to
 from spherejax.walk.physics import traps
 from spherejax.walk.physics.diffusion import draw_words_and_direction
 from spherejax.walk.physics.exits import draw_exit_time, longest_jump
@@ -119,8 +119,11 @@ class Steps(NamedTuple):
 
     @property
     def absorb(self) -> Region:
-        assert self.dynamics.absorb is not None
-        return self.dynamics.absorb
+        return jax.tree.map(
+            lambda part: SoughtLevel(part.function) if isinstance(part, Level) else part,
+            self.dynamics.absorb,
+            is_leaf=lambda part: isinstance(part, Level),
+        )
 
     @property
     def mover(self) -> Mover:
