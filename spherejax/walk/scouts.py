@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from spherejax.spaces.regions import Level, room_to
-from spherejax.walk.checks import errors, pilot, steps
+from spherejax.walk.checks import boundaries, errors, pilot, steps
 from spherejax.walk.machinery.quest import SCOUTS, Quest
 from spherejax.walk.machinery.queue import FATES
 from spherejax.walk.physics.problem import Problem
@@ -55,11 +55,10 @@ def paced(quest: Quest, problem: Problem, tolerance: float) -> Quest:
 def thinnest_target(problem: Problem) -> np.ndarray:
     """A band looks flat from either side, so nothing else keeps a step from crossing it."""
     absorb: Any = problem.absorb
-    starts, unit = np.atleast_2d(problem.x0), np.sqrt(problem.tau)
-    starts = starts[np.random.default_rng(0).integers(len(starts), size=pilot.LANES)]
+    starts, unit = pilot.some_starts(problem.x0, pilot.LANES), np.sqrt(problem.tau)
     with jax.core.eval_context():
         found = [
-            np.sort(pilot.thickness(part, problem.space, starts, unit))[_CORNERS]
+            np.sort(boundaries.thickness(part, problem.space, starts, unit))[_CORNERS]
             for part in absorb._smallest_parts()
             if part._may_be_a_band
         ]
@@ -101,7 +100,7 @@ def faces_cut_off(problem: Problem) -> np.ndarray | None:
 def _scout(quest: Quest, moves: int) -> dict[str, np.ndarray]:
     starts = quest.x0
     if starts.ndim == 2:
-        starts = starts[np.random.default_rng(0).integers(len(starts), size=SCOUTS)]
+        starts = pilot.some_starts(starts, SCOUTS)
     key = jax.numpy.array([0x13198A2E, 0x03707344], np.uint32)
     limits = quest.limits._replace(moves=np.uint32(moves))
     scouts = replace(quest, key=key, x0=starts, limits=limits)

@@ -45,10 +45,11 @@ class TableFile:
         index, self._order = _index(header, stems or [""], columns)
         numeric = [i for i, cells in enumerate(columns) if _is_numeric(cells) and i != index]
         stems = stems or names
+        has_places = _has_places(stems)
         measured = [
             i
             for i in numeric
-            if not (_has_places(stems) and _PLACE.fullmatch(stems[i]))
+            if not (has_places and _PLACE.fullmatch(stems[i]))
             and not (_INDEX.fullmatch(stems[i]) and _is_whole(columns[i][:_SAMPLE]))
         ]
         self._places = chosen(names, wanted, measured or numeric)

@@ -111,41 +111,10 @@ def survey(course: Course, tau: Array, n_steps: Array, starts: Array, block: Arr
     return dict(zip(names, sums.sum(2).T, strict=True)) | {BARRIER: barrier + 0 * powers}
 
 
-@compiled_in_haste
-def beside(region: Region, space: Space, starts: Array, step: Array) -> Array:
-    """Points about a step outside the region, for one that no walker of the pilot came near."""
-    mover = space._mover(step)
-    place, length = _on_boundary(region, mover, starts, step), jnp.full(LANES, step / 2)
-    return mover.points(mover.advance(place, probe(region, mover, place)[1], length)[0]).T
-
-
-@compiled_in_haste
-def thickness(region: Region, space: Space, starts: Array, unit: Array) -> Array:
-    """At points of its boundary, at least half the way through the region, or inf past `unit`."""
-    mover = space._mover(unit / 2)
-    place = _on_boundary(region, mover, starts, unit / 2)
-    inward = parts.scaled(-1, probe(region, mover, place)[1])
-
-    def is_inside(depth: Array) -> Array:
-        return probe(region, mover, mover.advance(place, inward, jnp.full(LANES, depth))[0])[0] < 0
-
-    depths = unit * np.exp2(np.arange(np.finfo(starts.dtype).machep + 4, 1), dtype=starts.dtype)
-    inside = lax.map(is_inside, depths)
-    # Inside twice, as rounding may flip the sign once.
-    leaves = inside[:-2] & inside[1:-1] & ~inside[2:]
-    return jnp.where(leaves, depths[1:-1, None], jnp.inf).min(0)
-
-
-def _on_boundary(region: Region, mover: Mover, starts: Array, step: Array) -> Place:
-    lanes = jnp.arange(LANES, dtype=jnp.uint32)
-    _, components = draw_words_and_direction(
-        Noise(lanes[:2], (lanes, lanes), lanes[0], step.dtype), mover.space.dim
-    )
-    # A move of one step gets them off points where the normal is undefined.
-    place, length = mover.place(starts.T), jnp.full(LANES, step)
-    place = mover.advance(place, mover.tangent(place, components), length)[0]
-    strides = 4 * step * np.logspace(0, 7, 36, dtype=starts.dtype)
-    return mover.afresh(traps.onto_boundary(region, mover, place, strides))
+def some_starts(x0: Any, count: int) -> Any:
+    """Rows of the starts, drawn alike in every call."""
+    starts = np.atleast_2d(x0)
+    return starts[np.random.default_rng(0).integers(len(starts), size=count)]
 
 
 def _move(course: Course, mover: Mover, sight: _Sight, noise: Noise, tau: Array) -> Place:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from spherejax.propagators.choice import name_of
-from spherejax.walk.checks import errors, pilot
+from spherejax.walk.checks import boundaries, errors, pilot
 from spherejax.walk.checks.errors import Error
 from spherejax.walk.physics.problem import Problem
 
@@ -44,8 +44,7 @@ def needed(problem: Problem, tolerance: float, zone: str | None = None) -> Verdi
         return Verdict(1, "")
     starts = np.atleast_2d(problem.x0)
     if len(starts) > 1:
-        picks = np.random.default_rng(0).integers(len(starts), size=_MOST_BLOCKS * pilot.LANES)
-        starts = starts[picks]
+        starts = pilot.some_starts(starts, _MOST_BLOCKS * pilot.LANES)
     problem = problem._replace(x0=starts)
     key = tolerance, zone, jax.tree.structure(problem), *map(_fingerprint, jax.tree.leaves(problem))
     if key not in _VERDICTS:
@@ -156,7 +155,7 @@ def _errors_at(problem: Problem, n_steps: int, zone: str | None = None) -> list[
     # A trap that few walkers reach may be the point of the walk. Start some beside it.
     for trap in traps if several or sums["absorb"] < _FEW_TOUCHES else ():
         step = np.sqrt(problem.spans.max() / n_steps).astype(problem.tau.dtype)
-        near = np.asarray(pilot.beside(trap, course.space, starts[0], step))
+        near = np.asarray(boundaries.beside(trap, course.space, starts[0], step))
         more = _surveyed(course, np.full_like(problem.tau, 4 * step**2), 4, near[None])[0]
         if not several:  # pooled, the few touches add no noise
             more, sizes = {name: sums[name] + more[name] for name in sums}, []

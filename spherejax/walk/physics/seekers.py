@@ -14,11 +14,12 @@ from spherejax._core.fence import fenced
 from spherejax._core.parts import Parts
 from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.mover import Mover, Place
-from spherejax.spaces.regions import Cap, Level, Reactive, Region, Rim, SoughtLevel, probe, room_to
+from spherejax.spaces.regions import Cap, Level, Reactive, Region, Rim, probe, room_to
 from spherejax.walk.physics import traps
 from spherejax.walk.physics.diffusion import draw_words_and_direction
 from spherejax.walk.physics.exits import draw_exit_time, longest_jump
 from spherejax.walk.physics.noise import Noise
+from spherejax.walk.physics.sought import sought
 from spherejax.walk.physics.step import NEVER, Dynamics, State, refusing_gradients
 
 # In units of the spacing of the coordinates.
@@ -119,11 +120,8 @@ class Steps(NamedTuple):
 
     @property
     def absorb(self) -> Region:
-        return jax.tree.map(
-            lambda part: SoughtLevel(part.function) if isinstance(part, Level) else part,
-            self.dynamics.absorb,
-            is_leaf=lambda part: isinstance(part, Level),
-        )
+        assert self.dynamics.absorb is not None
+        return sought(self.dynamics.absorb)
 
     @property
     def mover(self) -> Mover:
@@ -245,7 +243,7 @@ class Steps(NamedTuple):
         room, tau = jnp.maximum(seeker.room, 0), self.longest
         # A function with little slope along the space may still fall as the space curves.
         if levels := self.absorb._atoms(Level):
-            fall = jnp.stack([level._straight_distance(mover, place) for level in levels]).min(0)
+            fall = jnp.stack([level.straight_distance(mover, place) for level in levels]).min(0)
             room = jnp.fmin(room, 2 / (1 / room + jnp.sqrt(room**-2 + 2 / (self.unit * fall))))
         # A step right across a thin target goes unseen, so it must be rarer than one into a thick.
         room = jnp.where(room > self.thickness, 0.75 * room, room)
