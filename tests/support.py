@@ -12,6 +12,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
+RELEASE_2 = FIXTURES / "61a6acd"  # what that commit wrote
 # For walks whose steps are too large on purpose, or whose check would only add to the compiling.
 UNCHECKED = {"tolerance": np.inf}
 OCTAHEDRON = (

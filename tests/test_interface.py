@@ -6,9 +6,11 @@ import json
 import re
 import runpy
 
+import pytest
+
 import spherejax as sj
 
-from support import ROOT, finished, python
+from support import FIXTURES, RELEASE_2, ROOT, finished, python
 
 GENERATOR = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
 
@@ -34,8 +36,9 @@ def by_kind(parameters):
     return parameters[:star], set(parameters[star + 1 :])
 
 
-def test_everything_released_is_still_offered():
-    released = json.loads((ROOT / "tests/fixtures/interface.json").read_text())
+@pytest.mark.parametrize("release", [FIXTURES, RELEASE_2], ids=["b854c49", "61a6acd"])
+def test_everything_released_is_still_offered(release):
+    released = json.loads((release / "interface.json").read_text())
     current = current_interface()
     assert set(released) <= set(current)
     for name, parameters in released.items():

@@ -1,4 +1,4 @@
-"""Files and pickles as release 0.1 wrote them. Never regenerate these fixtures: add new ones."""
+"""Files and pickles as each release wrote them. Never regenerate these fixtures: add new ones."""
 
 import json
 import pickle
@@ -11,13 +11,14 @@ import trimesh
 import spherejax as sj
 
 import track_samples
-from support import FIXTURES, ROOT, UNCHECKED, finished, python
+from support import FIXTURES, RELEASE_2, ROOT, UNCHECKED, finished, python
 
 PICKLES = pickle.loads((FIXTURES / "objects_v1.pickle").read_bytes())
+PICKLES_2 = pickle.loads((RELEASE_2 / "objects.pickle").read_bytes())
 
 
-def stored(name):
-    return pickle.loads(PICKLES[name])
+def stored(name, pickles=PICKLES):
+    return pickle.loads(pickles[name])
 
 
 def document(name):
@@ -32,10 +33,12 @@ def test_every_format_in_the_manual_has_a_stored_file():
             )
 
 
-@pytest.mark.parametrize("name", PICKLES)
-def test_a_pickle_loads_and_can_be_pickled_again(name):
-    item = pickle.loads(pickle.dumps(stored(name)))
-    public = sj, sj.fit, sj.tracks, sj.applications
+@pytest.mark.parametrize(
+    ("release", "name"), [(1, name) for name in PICKLES] + [(2, name) for name in PICKLES_2]
+)
+def test_a_pickle_loads_and_can_be_pickled_again(release, name):
+    item = pickle.loads(pickle.dumps(stored(name, PICKLES if release == 1 else PICKLES_2)))
+    public = sj, sj.fit, sj.tracks, sj.applications, sj.fields
     kinds = [getattr(module, name) for module in public if name in module.__all__]
     assert all(type(item) is kind for kind in kinds) and repr(item)
 
@@ -60,6 +63,43 @@ def test_pickled_spaces_regions_and_propagators_work():
     assert (fit.family, own.family, list(fit.errors)) == ("exponent", None, ["KL"])
     assert own.propagator(1.0, 0.5, None) == pytest.approx(-1 / own.params["width"])
     assert sj.applications.tracks.read in stored("functions")
+
+
+def test_pickled_regions_and_observers_of_the_second_release_work():
+    x0 = np.float32([[0, 0, 1], [0, 0, -1], [0, 0.96, 0.28]])
+    options = {"absorb": stored("regions", PICKLES_2), "observe": stored("legendre", PICKLES_2)}
+    run = sj.simulate(jax.random.key(0), x0, 1e-4, 1, **options, **UNCHECKED)
+    assert np.asarray(run.hit_region).tolist() == [-1, 0, 0]
+    np.testing.assert_allclose(run.mean, 1, atol=1e-3)
+    assert sj.first_passage in stored("functions", PICKLES_2)
+
+
+@pytest.mark.parametrize(
+    ("name", "suffix"),
+    [
+        ("Image", "npy"),
+        ("png Image", "png"),
+        ("tiff Image", "tif"),
+        ("VertexValues", "npy"),
+        ("csv VertexValues", "csv"),
+        ("gifti VertexValues", "func.gii"),
+    ],
+)
+def test_pickled_fields_are_saved_in_their_own_format(name, suffix, tmp_path):
+    field = stored(name, PICKLES_2)
+    field.save(tmp_path / f"copy.{suffix}")
+    np.testing.assert_array_equal(
+        type(field).load(tmp_path / f"copy.{suffix}").values, field.values
+    )
+
+
+def test_a_density_of_version_2_opens_and_is_written_as_it_was(tmp_path):
+    density = stored("SurfaceDensity", PICKLES_2)
+    values = sj.fields.VertexValues.load(RELEASE_2 / "density.ply").values
+    np.testing.assert_allclose(values[:, 0], density.values, rtol=1e-6)
+    for name in "density.ply", "density.vtk":
+        density.save(tmp_path / name)
+        assert (tmp_path / name).read_bytes() == (RELEASE_2 / name).read_bytes()
 
 
 def test_pickled_results_can_be_saved_and_drawn(tmp_path):
