@@ -8,10 +8,10 @@ from jax import Array
 from jax.scipy.stats import norm as normal
 
 from spherejax._core.checks import Numbers, as_floats, import_extra
-from spherejax._core.guest import with_own_settings
 from spherejax._core.vectors import dot, norm, unit
+from spherejax._xla.settings import with_own_settings
 from spherejax.distribution import points
-from spherejax.propagators.choice import kept
+from spherejax.propagators.choice import storable
 from spherejax.propagators.domain import Propagator
 from spherejax.spaces.angles import Angles
 from spherejax.spaces.base import TOLERANCE
@@ -74,7 +74,7 @@ class HeatKernel(Distribution):
         self.loc = loc.reshape((1,) * (len(batch_shape) + 1 - loc.ndim) + loc.shape)
         self.tau = tau.reshape((1,) * (len(batch_shape) - tau.ndim) + tau.shape)
         self.space = space
-        self.propagator = kept(propagator, space, tau.dtype)
+        self.propagator = storable(propagator, space, tau.dtype)
         super().__init__(batch_shape, loc.shape[-1:], validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)

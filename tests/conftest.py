@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from spherejax._core.platforms import is_known_option
+from spherejax._xla.platforms import is_known_option
 from spherejax.cli.main import main
 from spherejax.walk.machinery import pieces, quest
 

@@ -1,7 +1,5 @@
 """Vector arithmetic along the last axis, with derivatives that stay finite at zero."""
 
-import math
-from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add
 from typing import Any
@@ -11,10 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spherejax._core.elementary import horner, sincos
-
 _SHORT_VECTOR = 4
-_SERIES_BELOW = 1e-2
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -52,27 +47,6 @@ def unit(v: Array) -> Array:
     return v / jnp.sqrt(dot(v, v))[..., None]
 
 
-def even_function(
-    square: Array, series: Sequence[float], closed_form: Callable[[Array], Array]
-) -> Array:
-    """An even function of r, from r²: a series near 0 keeps every derivative right there."""
-    small = square < _SERIES_BELOW
-    near = horner(series, jnp.where(small, square, 0))
-    return jnp.where(small, near, closed_form(jnp.sqrt(jnp.where(small, 1, square))))
-
-
-def cos_and_sinc(square: Array, sign: int) -> tuple[Array, Array]:
-    """cos r and sin(r)/r from r², or for `sign` −1 cosh r and sinh(r)/r."""
-    both = sincos if sign > 0 else lambda r: (jnp.sinh(r), jnp.cosh(r))
-    cos_series, sinc_series = (
-        [(-sign) ** k / math.factorial(2 * k + odd) for k in range(6)] for odd in (0, 1)
-    )
-    return (
-        even_function(square, cos_series, lambda r: both(r)[1]),
-        even_function(square, sinc_series, lambda r: both(r)[0] / r),
-    )
-
-
 @jax.custom_jvp
 def with_derivatives_of(value: Array, twin: Array) -> Array:
     """`value`, differentiated as `twin`, which equals it up to rounding."""
@@ -82,8 +56,3 @@ def with_derivatives_of(value: Array, twin: Array) -> Array:
 @with_derivatives_of.defjvp
 def _twin_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     return with_derivatives_of(*primals), tangents[1]
-
-
-def take(table: Array, index: Array) -> Array:
-    """Rows of a table, for indices known to be in range."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

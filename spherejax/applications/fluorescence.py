@@ -14,8 +14,8 @@ from spherejax._core.checks import (
     nan_unless,
     require_scalar,
 )
-from spherejax._core.entries import Entries, each_entry
-from spherejax._core.guest import guest
+from spherejax._core.masks import Entries, each_entry
+from spherejax._core.public_api import public_api
 from spherejax._core.vectors import dot, safe_sqrt, unit
 from spherejax.applications.curve import (
     NORTH,
@@ -35,7 +35,7 @@ _FUNDAMENTAL = 0.4  # the anisotropy of parallel absorption and emission dipoles
 _DEGREES = 2000
 
 
-@guest
+@public_api
 def anisotropy(time: Numbers, *, diffusivity: Numbers, radius: Numbers, tilt: Numbers = 0) -> Array:
     """r(t) for a dipole `tilt` radians from the normal, carried by parallel transport.
 
@@ -55,7 +55,7 @@ def anisotropy(time: Numbers, *, diffusivity: Numbers, radius: Numbers, tilt: Nu
     return each_entry(_anisotropy, Entries(tau, tau >= 0), Entries(tilt, is_angle(tilt)))
 
 
-@guest
+@public_api
 def simulate_anisotropy(
     key: Array,
     time: Numbers,
@@ -101,7 +101,7 @@ def simulate_anisotropy(
     return curve_of(run, time, _FUNDAMENTAL)
 
 
-@guest
+@public_api
 def bleach_recovery(
     time: Numbers, *, diffusivity: Numbers, radius: Numbers, angle: Numbers
 ) -> Array:
@@ -124,7 +124,7 @@ def bleach_recovery(
     return each_entry(_bleach_recovery, Entries(tau, tau >= 0), Entries(angle, is_cap_angle(angle)))
 
 
-@guest
+@public_api
 def simulate_bleach_recovery(
     key: Array,
     time: Numbers,

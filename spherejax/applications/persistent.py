@@ -16,10 +16,10 @@ from spherejax._core.checks import (
     require_positive,
     require_scalar,
 )
-from spherejax._core.elementary import horner
-from spherejax._core.entries import Entries, each_entry
-from spherejax._core.guest import guest
+from spherejax._core.masks import Entries, each_entry
+from spherejax._core.public_api import public_api
 from spherejax._core.vectors import dot
+from spherejax._xla.elementary import horner
 from spherejax.applications.curve import NORTH, Curve, curve_of
 from spherejax.applications.stepping import steps_of
 from spherejax.walk.physics.walker import Walker
@@ -50,7 +50,7 @@ class Chains(NamedTuple):
     conformations: Array | None
 
 
-@guest
+@public_api
 def chain_tangent_correlation(length: Numbers, *, persistence_length: Numbers) -> Array:
     """⟨t(0)·t(s)⟩ = exp(−s/l_p), between bonds an arc `length` apart.
 
@@ -65,7 +65,7 @@ def chain_tangent_correlation(length: Numbers, *, persistence_length: Numbers) -
     return each_entry(lambda s, stiff: jnp.exp(-s / stiff), *_chain(length, persistence_length))
 
 
-@guest
+@public_api
 def chain_mean_square_size(
     length: Numbers, *, persistence_length: Numbers, n_bonds: int | None = None
 ) -> Array:
@@ -92,7 +92,7 @@ def chain_mean_square_size(
     return each_entry(size, *_chain(length, persistence_length))
 
 
-@guest
+@public_api
 def simulate_chains(
     key: Array,
     length: Numbers,
@@ -147,7 +147,7 @@ def simulate_chains(
     return Chains(bond * _total(run.carry), size, alignment, beads)
 
 
-@guest
+@public_api
 def swimmer_msd(time: Numbers, *, speed: Numbers, rotational_diffusivity: Numbers) -> Array:
     """The mean squared displacement: v²t² at first, and v²t/D_r once the heading is lost.
 
@@ -168,7 +168,7 @@ def swimmer_msd(time: Numbers, *, speed: Numbers, rotational_diffusivity: Number
     return each_entry(mean_square, *_swimmer(time, speed, rotational_diffusivity))
 
 
-@guest
+@public_api
 def simulate_swimmer_msd(
     key: Array,
     time: Numbers,

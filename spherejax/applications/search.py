@@ -20,8 +20,8 @@ from spherejax._core.checks import (
     require_positive,
     require_scalar,
 )
-from spherejax._core.entries import Entries, each_entry
-from spherejax._core.guest import guest
+from spherejax._core.masks import Entries, each_entry
+from spherejax._core.public_api import public_api
 from spherejax.applications.curve import (
     NORTH,
     Curve,
@@ -55,7 +55,7 @@ class Search(NamedTuple):
     survival: Curve
 
 
-@guest
+@public_api
 def mean_search_time(
     *, diffusivity: Numbers, radius: Numbers, angle: Numbers, start_angle: Numbers = math.pi
 ) -> Array:
@@ -77,7 +77,7 @@ def mean_search_time(
     return _mean_search_time(*as_floats(rate=rate, angle=angle, start_angle=start_angle))
 
 
-@guest
+@public_api
 def search_survival(
     time: Numbers,
     *,
@@ -117,7 +117,7 @@ def search_survival(
     return each_entry(survival, Entries(tau, tau >= 0))
 
 
-@guest
+@public_api
 def simulate_search(
     key: Array,
     time: Numbers,

@@ -13,6 +13,7 @@ from spherejax._core.headings import name_and_unit
 from spherejax._core.numerals import looks_numeric, read_numbers
 from spherejax._core.text_tables import Text, possible_headers, read_text, rows_below
 from spherejax.spaces.base import Space
+from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.regions import Cap, Reactive
 from spherejax.spaces.sphere import Sphere
 
@@ -140,7 +141,7 @@ def _centers(table: _Table, space: Space) -> np.ndarray:
         points = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], 1)
     else:
         raise ValueError(f"a centre on {space} needs {space._width} of the columns x, y, z and w")
-    if space._isotropic is not None:
+    if isinstance(space, ConstantCurvature):
         table.require(points.any(1), "the centre is a zero vector")
     return np.asarray(space.project(points))
 
@@ -151,13 +152,13 @@ def _angles(table: _Table, space: Space, radius: float | None) -> np.ndarray:
         raise ValueError(f"both {size} and {others[0]} give the size: keep one")
     unit, values = table.units[size], table.numbers[size] / (2 if size == "diameter" else 1)
     if size == "angle" or unit in ("deg", "rad"):
-        if space._isotropic is None or unit not in ("", "deg", "rad"):
+        if not isinstance(space, ConstantCurvature) or unit not in ("", "deg", "rad"):
             raise ValueError("an angle is in rad or deg, and not for a surface: give a radius")
         angles = np.radians(values) if unit == "deg" else values
     elif len(units := {table.units.get(role, "") for role in (size, *"xyz")} - {""}) > 1:
         raise ValueError(f"the lengths are in {' and '.join(sorted(units))}: give them one unit")
     else:
-        if space._isotropic is not None:
+        if isinstance(space, ConstantCurvature):
             _check_radius(table, space, radius, size, values.max())
         angles = values / (radius or 1)
     table.require(angles > 0, f"{size} must be positive")

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spherejax._core.fence import fenced
-from spherejax._core.interpreter import in_numpy
-from spherejax._core.platforms import host_device
+from spherejax._xla.barriers import fusion_barrier
+from spherejax._xla.numpy_backend import in_numpy
+from spherejax._xla.platforms import host_device
 from spherejax.distribution.law import RadialLaw
 from spherejax.distribution.quadrature import Stretch
 from spherejax.propagators.choice import EXACT, is_quick
@@ -40,7 +40,7 @@ def exact_distance(score: Array, tau: Array, space: ConstantCurvature) -> Array:
     corner = first_row * _COLUMNS + first_column
 
     offsets = np.add.outer(np.arange(_ROW_STENCIL) * _COLUMNS, np.arange(_COLUMN_STENCIL))
-    entries = fenced(
+    entries = fusion_barrier(
         lambda: table.at[corner + offsets.astype(np.int32).reshape(-1, *[1] * corner.ndim)].get(
             mode="promise_in_bounds", wrap_negative_indices=False
         )

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import Numbers, as_floats
-from spherejax._core.entries import each_entry
-from spherejax._core.guest import guest
-from spherejax._core.platforms import host_device
-from spherejax._core.vectors import take
+from spherejax._core.masks import each_entry
+from spherejax._core.public_api import public_api
+from spherejax._xla.indexing import take
+from spherejax._xla.platforms import host_device
 from spherejax.distribution.exact_table import stencil
 from spherejax.distribution.quadrature import Rule
 from spherejax.propagators import exact
@@ -25,7 +25,7 @@ from spherejax.spaces.sphere import Sphere
 _ROWS, _STENCIL = 192, 8
 
 
-@guest
+@public_api
 def mean_square_score(tau: Numbers, *, space: ConstantCurvature | Angles = Sphere(2)) -> Array:
     """E|score|² of the exact kernel. Its inverse is the usual weight of a denoising loss.
 

@@ -9,8 +9,8 @@ from jax import Array, lax
 from numpy.polynomial import chebyshev as series
 
 from spherejax._core.checks import nan_unless
-from spherejax._core.elementary import chebyshev
-from spherejax._core.vectors import take
+from spherejax._core.series import chebyshev
+from spherejax._xla.indexing import take
 from spherejax.distribution.quadrature import POINTS, WEIGHTS, Rule, sums_either_side
 from spherejax.propagators.domain import Propagator
 from spherejax.spaces.radial import Isotropic

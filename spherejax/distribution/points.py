@@ -11,13 +11,13 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from spherejax._core.checks import Numbers, as_floats, as_key, common_shape, nan_unless, on_host
-from spherejax._core.entries import Entries, each_entry
-from spherejax._core.fence import fenced
-from spherejax._core.guest import guest, is_partitioned
-from spherejax._core.platforms import in_batches
-from spherejax._core.streamline import streamlined
-from spherejax._core.threefry import WORD, random_words
+from spherejax._core.masks import Entries, each_entry
+from spherejax._core.public_api import is_partitioned, public_api
+from spherejax._core.random_words import WORD, random_words
 from spherejax._core.vectors import dot
+from spherejax._xla.barriers import fusion_barrier
+from spherejax._xla.platforms import in_batches
+from spherejax._xla.scalarise import scalarised
 from spherejax.distribution.exact_table import exact_distance
 from spherejax.distribution.quadrature import evaluate
 from spherejax.distribution.radial import log_normalizer, normalisable, tail_quantile
@@ -33,7 +33,7 @@ from spherejax.propagators.domain import (
 )
 from spherejax.propagators.heat import log_heat_kernel
 from spherejax.spaces.angles import Angles
-from spherejax.spaces.base import hair
+from spherejax.spaces.base import tiny_square
 from spherejax.spaces.geodesic import Geodesic
 from spherejax.spaces.hyperbolic import Hyperbolic, past_limit
 from spherejax.spaces.isotropic import ConstantCurvature
@@ -43,7 +43,7 @@ _MANY = 1024  # entries, from which speed matters more than the time to trace
 _IN_CACHE = 2**15
 
 
-@guest
+@public_api
 def log_prob(
     y: Numbers,
     x: Numbers,
@@ -70,7 +70,7 @@ def log_prob(
     return _of_points(_each_log_prob, y, x, tau, space, propagator)
 
 
-@guest
+@public_api
 def score(
     y: Numbers,
     x: Numbers,
@@ -96,7 +96,7 @@ def score(
     return _of_points(_score, y, x, tau, space, propagator)
 
 
-@guest
+@public_api
 def sample(
     key: Array,
     x: Numbers,
@@ -196,7 +196,7 @@ def _score(y: Array, x: Array, tau: Array, space: Any, propagator: Propagator) -
         return nan_unless(~jnp.isnan(log_normalizer(tau, space, propagator))[..., None], gradient)
 
     def of_batch(rows: tuple[Array, ...]) -> Array:
-        return _each(streamlined(of_block, len(rows[0]), differentiable=True), space, *rows)
+        return _each(scalarised(of_block, len(rows[0]), differentiable=True), space, *rows)
 
     if not is_built_in(propagator, exact) or (count := math.prod(shape[:-1])) < _MANY:
         return _each(of_block, space, y, x, tau)
@@ -209,10 +209,10 @@ def _score(y: Array, x: Array, tau: Array, space: Any, propagator: Propagator) -
 @jax.jit
 def _sample(key: Array, x: Array, tau: Array, space: Any, propagator: Any) -> Array:
     shape = jnp.broadcast_shapes(x.shape[:-1], tau.shape)
-    words = fenced(lambda: random_words(key, shape, 1 + space.dim, x.dtype))
+    words = fusion_barrier(lambda: random_words(key, shape, 1 + space.dim, x.dtype))
     # A side and 31 bits of tail reach a probability of 1e-10; a float32 uniform stops at 1e-7.
     tails, is_upper = abs(words) / (2 * WORD), words < 0
-    normals = fenced(lambda: jnp.sign(words) * ndtri(abs(words) / (2 * WORD)))
+    normals = fusion_barrier(lambda: jnp.sign(words) * ndtri(abs(words) / (2 * WORD)))
     noise = jnp.moveaxis(normals[1:], 0, -1)
 
     def draw(x: Array, tau: Array) -> Array:
@@ -224,7 +224,7 @@ def _sample(key: Array, x: Array, tau: Array, space: Any, propagator: Any) -> Ar
         else:
             theta = tail_quantile(tails[0], is_upper[0], time, space, propagator)
         theta = jnp.where(tau == 0, 0, theta)
-        step = noise * (theta / jnp.sqrt(dot(noise, noise) + hair(x)))[..., None]
+        step = noise * (theta / jnp.sqrt(dot(noise, noise) + tiny_square(x)))[..., None]
         return space._exp(x, space._tangent(x, step))
 
     entries = space._entries(x), Entries(tau, valid_tau(tau, space) | (tau == 0))

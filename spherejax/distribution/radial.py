@@ -20,9 +20,9 @@ from spherejax._core.checks import (
     require_non_negative,
     require_positive,
 )
-from spherejax._core.elementary import horner
-from spherejax._core.entries import Entries, each_entry
-from spherejax._core.guest import guest
+from spherejax._core.masks import Entries, each_entry
+from spherejax._core.public_api import public_api
+from spherejax._xla.elementary import horner
 from spherejax.distribution.law import RadialLaw
 from spherejax.distribution.quadrature import Rule, evaluate
 from spherejax.propagators import exact
@@ -45,7 +45,7 @@ from spherejax.spaces.sphere import Sphere
 _TAUS_AT_ONCE = 512  # bounds the memory of one quadrature for each of many τ
 
 
-@guest
+@public_api
 def dimensionless_time(diffusivity: Numbers, time: Numbers, radius: Numbers = 1.0) -> Array:
     """τ = 2·D·t/R², from quantities in any consistent units.
 
@@ -65,7 +65,7 @@ def dimensionless_time(diffusivity: Numbers, time: Numbers, radius: Numbers = 1.
     return _dimensionless_time(diffusivity, time, radius)
 
 
-@guest
+@public_api
 def log_kernel(
     theta: Numbers,
     tau: Numbers,
@@ -92,7 +92,7 @@ def log_kernel(
     return _of_distance(_log_kernel, theta, tau, space, propagator)
 
 
-@guest
+@public_api
 def radial_pdf(
     theta: Numbers,
     tau: Numbers,
@@ -117,7 +117,7 @@ def radial_pdf(
     return _of_distance(_radial_pdf, theta, tau, space, propagator)
 
 
-@guest
+@public_api
 def radial_cdf(
     theta: Numbers,
     tau: Numbers,
@@ -142,7 +142,7 @@ def radial_cdf(
     return _of_distance(_radial_cdf, theta, tau, space, propagator)
 
 
-@guest
+@public_api
 def radial_quantile(
     u: Numbers,
     tau: Numbers,
@@ -173,7 +173,7 @@ def radial_quantile(
     return normalisable(_radial_quantile(u, tau, space, chosen), chosen, u, tau)
 
 
-@guest
+@public_api
 def log_normalization(
     tau: Numbers, *, space: ConstantCurvature = Sphere(2), propagator: Propagator
 ) -> Array:
@@ -193,7 +193,7 @@ def log_normalization(
     return _of_time(log_normalizer, tau, space, propagator)
 
 
-@guest
+@public_api
 def kl_divergence(
     tau: Numbers, *, space: ConstantCurvature = Sphere(2), propagator: Propagator
 ) -> Array:

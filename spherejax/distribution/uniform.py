@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spherejax._core.checks import as_count, as_key, is_traced
-from spherejax._core.guest import with_own_settings
 from spherejax._core.vectors import unit
+from spherejax._xla.settings import with_own_settings
 from spherejax.spaces.angles import Angles
 from spherejax.spaces.base import Space
 from spherejax.spaces.mesh import Mesh

@@ -21,10 +21,10 @@ from spherejax._core.checks import (
     require,
     require_non_negative,
 )
-from spherejax._core.entries import each_entry
-from spherejax._core.guest import guest
-from spherejax._core.platforms import in_batches
+from spherejax._core.masks import each_entry
+from spherejax._core.public_api import public_api
 from spherejax._core.vectors import norm
+from spherejax._xla.platforms import in_batches
 from spherejax.distribution.points import log_prob
 from spherejax.fields.averaging import check_width
 from spherejax.fields.equirectangular import Grid
@@ -39,7 +39,7 @@ from spherejax.spaces.sphere import Sphere
 _COORDINATES_AT_ONCE = 2**20, 2**28  # on a CPU and elsewhere: it bounds the memory of the pairs
 
 
-@guest
+@public_api
 def kernel_density(
     points: Numbers,
     tau: Numbers,
@@ -90,7 +90,7 @@ def kernel_density(
     return smooth(_binned(points, weights, rows, columns), tau)
 
 
-@guest
+@public_api
 def log_kernel_density(
     points: Numbers,
     tau: Numbers,

@@ -17,10 +17,11 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import chebyshev as series
 
-from spherejax._core.elementary import chebyshev, is_single
-from spherejax._core.guest import with_own_settings
-from spherejax._core.platforms import by_platform, in_batches
+from spherejax._core.series import chebyshev
 from spherejax._core.vectors import with_derivatives_of
+from spherejax._xla.elementary import is_single
+from spherejax._xla.platforms import by_platform, in_batches
+from spherejax._xla.settings import with_own_settings
 from spherejax.propagators import exact
 from spherejax.spaces.sphere import Sphere
 

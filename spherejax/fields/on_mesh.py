@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spherejax._core.checks import nan_unless
-from spherejax._core.entries import each_entry
+from spherejax._core.masks import each_entry
 from spherejax.fields.averaging import averaged
 from spherejax.fields.lattice.flow import Method, flow
 from spherejax.fields.lattice.lattice import Lattice, Operator, Rows

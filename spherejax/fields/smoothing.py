@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import Numbers, as_floats, on_host, require
-from spherejax._core.guest import guest
+from spherejax._core.public_api import public_api
 from spherejax.fields.averaging import averaged, check_width
 from spherejax.fields.equirectangular import Grid, diffuse
 from spherejax.fields.grid_layout import map_axis
@@ -20,7 +20,7 @@ LONGEST_SIDE = 16384
 _UNIFORM = 100.0  # by this τ nothing but the mean is left
 
 
-@guest
+@public_api
 def smooth(
     image: Numbers,
     tau: Numbers,

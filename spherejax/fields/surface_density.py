@@ -9,7 +9,7 @@ import numpy as np
 
 from spherejax._core.checks import Numbers, as_count, as_floats, require
 from spherejax._core.files import atomic_write
-from spherejax._core.guest import with_own_settings
+from spherejax._xla.settings import with_own_settings
 from spherejax.spaces.implicit import ImplicitSurface
 from spherejax.spaces.mesh import Mesh
 from spherejax.spaces.mesh.charts import spread_over_rings

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import Numbers, is_traced
-from spherejax._core.guest import with_own_settings
-from spherejax._core.platforms import in_batches
+from spherejax._xla.platforms import in_batches
+from spherejax._xla.settings import with_own_settings
 from spherejax.distribution.points import checked_points, log_prob
 from spherejax.propagators.domain import tau_limits
 from spherejax.spaces.angles import Angles

@@ -8,7 +8,7 @@ from numpy.polynomial.chebyshev import chebpts2
 
 from spherejax import propagators
 from spherejax._core.checks import Numbers
-from spherejax._core.guest import with_own_settings
+from spherejax._xla.settings import with_own_settings
 from spherejax.fit.fitting import Fit, as_taus, propagator
 from spherejax.fit.formulas import FAMILIES
 from spherejax.fit.losses import kl, mass_error, measured

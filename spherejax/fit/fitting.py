@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from spherejax._core.checks import Numbers, as_count, require_non_negative, require_positive
 from spherejax._core.functions import as_function
-from spherejax._core.guest import with_own_settings
+from spherejax._xla.settings import with_own_settings
 from spherejax.fit.formulas import FAMILIES
 from spherejax.fit.losses import LOSSES, Loss, at_each_tau, kl, measured, score, unnormalized_kl
 from spherejax.fit.minimize import minimize, resolution

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from spherejax import propagators
-from spherejax._core.elementary import horner
+from spherejax._xla.elementary import horner
 from spherejax.fit.parameters import Family
 from spherejax.spaces.radial import log_sinc
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from spherejax import propagators
-from spherejax._core.interpreter import in_numpy
+from spherejax._xla.numpy_backend import in_numpy
 from spherejax.distribution.radial import kl_divergence, radial_pdf
 
 APPROXIMATIONS = "gaussian", "hke", "semiclassical"

@@ -11,7 +11,7 @@ from jax import Array
 
 from spherejax._core.checks import as_count, as_key
 from spherejax._core.files import header, write_json
-from spherejax._core.guest import with_own_settings
+from spherejax._xla.settings import with_own_settings
 from spherejax.paper import analytic, monte_carlo
 from spherejax.paper.samplers import DRAWS, compare
 

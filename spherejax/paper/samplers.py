@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from spherejax._core.fence import fenced
-from spherejax._core.platforms import host_device
-from spherejax._core.threefry import random_words
+from spherejax._core.random_words import random_words
+from spherejax._xla.barriers import fusion_barrier
+from spherejax._xla.platforms import host_device
 from spherejax.paper.analytic import BINS, STEP_TAU
 from spherejax.paper.metropolis import metropolis_lengths, transposed
 from spherejax.propagators import semiclassical
@@ -66,4 +66,6 @@ def _tabulated_lengths(key: Array, tau: Any) -> Array:
 
 @jax.jit
 def _read_table(key: Array, table: Array) -> Array:
-    return draw_length(table, fenced(lambda: random_words(key, (DRAWS,), 1, table.real.dtype))[0])
+    return draw_length(
+        table, fusion_barrier(lambda: random_words(key, (DRAWS,), 1, table.real.dtype))[0]
+    )

@@ -32,7 +32,7 @@ def choose(propagator: Propagator | None, space: Isotropic, dtype: Any) -> Propa
     return chosen if name_of(chosen) else elementwise("propagator", chosen, space, dtype)
 
 
-def kept(propagator: Propagator | None, space: Isotropic, dtype: Any) -> Propagator:
+def storable(propagator: Propagator | None, space: Isotropic, dtype: Any) -> Propagator:
     """The propagator as a pytree that can be stored, and given to `choose` later."""
     chosen = EXACT if propagator is None else as_function("propagator", propagator)
     return (

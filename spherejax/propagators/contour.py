@@ -11,7 +11,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from spherejax._core.elementary import (
+from spherejax._xla.elementary import (
     complex_exp,
     complex_log,
     complex_ratio,

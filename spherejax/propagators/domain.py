@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from spherejax._core.checks import Numbers, as_floats, common_shape, nan_unless, require
-from spherejax._core.elementary import is_single
-from spherejax._core.entries import Entries, each_entry
-from spherejax._core.guest import guest
+from spherejax._core.masks import Entries, each_entry
+from spherejax._core.public_api import public_api
+from spherejax._xla.elementary import is_single
 from spherejax.spaces.angles import Angles
 from spherejax.spaces.base import Space, require_space
 from spherejax.spaces.geodesic import Geodesic
@@ -106,7 +106,7 @@ def built_in(formula: Propagator) -> Propagator:
         return each_entry(lambda theta, tau: formula(theta, tau, space), *entries)
 
     @wraps(formula)
-    @guest
+    @public_api
     def propagator(theta: Numbers, tau: Numbers, space: Isotropic) -> Array:
         if isinstance(space, Space):
             return compiled(*kernel_arguments(theta, tau, space), space)

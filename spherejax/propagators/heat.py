@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from spherejax._core.elementary import chebyshev
-from spherejax._core.fence import fenced
-from spherejax._core.guest import with_own_settings
+from spherejax._core.series import chebyshev
+from spherejax._xla.barriers import fusion_barrier
+from spherejax._xla.settings import with_own_settings
 from spherejax.propagators import table
 from spherejax.propagators.contour import hyperbolic_integral, sphere_integral
 from spherejax.propagators.domain import FURTHEST, built_in
@@ -169,10 +169,10 @@ def _interpolate(function: Callable[[Array], Array], x: Array, scale: Any, end: 
     values = function(scale * jnp.expm1(nodes * width))
     series = (to_series.astype(x.dtype) * (values - values[:, :1])[:, None, :]).sum(-1)
     series = series.at[:, 0].add(values[:, 0])
-    position = fenced(lambda: jnp.log(1 + x / scale) / width)
+    position = fusion_barrier(lambda: jnp.log(1 + x / scale) / width)
     panel = jnp.clip(position.astype(jnp.int32), 0, _PANELS - 1)
     local = 2 * (position - panel.astype(x.dtype)) - 1
-    return fenced(
+    return fusion_barrier(
         lambda: chebyshev(
             series.at[panel].get(mode="promise_in_bounds", wrap_negative_indices=False), local
         )

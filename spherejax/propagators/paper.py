@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from spherejax._core.checks import Numbers, as_count
-from spherejax._core.entries import each_entry
-from spherejax._core.guest import guest
+from spherejax._core.masks import each_entry
+from spherejax._core.public_api import public_api
 from spherejax.propagators.domain import distances, kernel_arguments, times
 from spherejax.propagators.series import harmonic_sum
 from spherejax.spaces.sphere import Sphere
@@ -16,7 +16,7 @@ from spherejax.spaces.sphere import Sphere
 _SPHERE = Sphere(2)
 
 
-@guest
+@public_api
 def legendre_radial_pdf(theta: Numbers, tau: Numbers, l_max: int = 20) -> Array:
     """The paper's series for P(θ, τ) on the 2-sphere, cut off after the degree `l_max`.
 
@@ -35,7 +35,7 @@ def legendre_radial_pdf(theta: Numbers, tau: Numbers, l_max: int = 20) -> Array:
     return _legendre_radial_pdf(theta, tau, as_count("l_max", l_max, 0, 100_000))
 
 
-@guest
+@public_api
 def van_vleck_determinant(theta: Numbers, tau: Numbers) -> Array:
     """det ∂²S/∂n₁∂n₂ of the classical action S = θ²/2τ on the 2-sphere, by autodiff.
 

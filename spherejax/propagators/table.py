@@ -16,10 +16,10 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from spherejax._core.elementary import horner, is_single
-from spherejax._core.fence import kept
-from spherejax._core.interpreter import in_numpy
-from spherejax._core.vectors import take
+from spherejax._xla.barriers import materialised
+from spherejax._xla.elementary import horner, is_single
+from spherejax._xla.indexing import take
+from spherejax._xla.numpy_backend import in_numpy
 from spherejax.propagators.formulas import log_flat
 
 DIMENSIONS = range(2, 11)
@@ -35,20 +35,20 @@ def tabulated(correction: Correction, dim: int, theta: Array, gap: Array, tau: A
     larger = jnp.maximum(share, time)
     ratio = jnp.minimum(share, time) / larger
     square = jnp.where(late, 2, jnp.where(share < time, 0, 1)).astype(tau.dtype)
-    across = kept(_ACROSS * jnp.where(late, share, ratio))
-    along = kept(_ALONG * jnp.where(late, jnp.exp((_LATE - tau) / 2), larger))
+    across = materialised(_ACROSS * jnp.where(late, share, ratio))
+    along = materialised(_ALONG * jnp.where(late, jnp.exp((_LATE - tau) / 2), larger))
     row, column = jnp.fmin(jnp.floor(across), _ACROSS - 1), jnp.fmin(jnp.floor(along), _ALONG - 1)
-    cell = kept(jnp.maximum((square * _ACROSS + row) * _ALONG + column, 0))
+    cell = materialised(jnp.maximum((square * _ACROSS + row) * _ALONG + column, 0))
 
     degree = 3 if is_single(tau) else 7
     table = _table(correction, dim, degree)
     first, terms = cell.astype(jnp.int32) * table.shape[1], iter(range(table.shape[1]))
     entries = jnp.asarray(table.ravel(), tau.dtype)
-    u, v = kept(across - row - 0.5), kept(along - column - 0.5)
+    u, v = materialised(across - row - 0.5), materialised(along - column - 0.5)
     rows = [
         [take(entries, first + next(terms)) for _ in range(n)] for n in range(degree + 1, 0, -1)
     ]
-    smooth = kept(horner([horner(row, v) if row[1:] else row[0] for row in rows], u))
+    smooth = materialised(horner([horner(row, v) if row[1:] else row[0] for row in rows], u))
     return smooth + _singular_part(dim, theta, tau, larger)
 
 

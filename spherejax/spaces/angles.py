@@ -13,7 +13,7 @@ from spherejax._core import parts
 from spherejax._core.checks import as_count
 from spherejax._core.parts import Parts
 from spherejax._core.vectors import dot, norm
-from spherejax.spaces.base import hair
+from spherejax.spaces.base import tiny_square
 from spherejax.spaces.geodesic import Geodesic
 from spherejax.spaces.isotropic import Separation
 from spherejax.spaces.mover import Mover
@@ -69,7 +69,7 @@ class Angles(Geodesic):
 
     def _distance_above_zero(self, x: Array, y: Array) -> Array:
         way = self._log(x, y)
-        return jnp.sqrt(dot(way, way) + hair(x))
+        return jnp.sqrt(dot(way, way) + tiny_square(x))
 
     def _exp(self, x: Array, v: Array) -> Array:
         return wrapped(x + v)

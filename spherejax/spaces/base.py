@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from spherejax._core.checks import Numbers, as_floats, is_traced, on_host
-from spherejax._core.elementary import is_single
-from spherejax._core.entries import Entries, each_entry
-from spherejax._core.guest import guest
+from spherejax._core.masks import Entries, each_entry
+from spherejax._core.public_api import public_api
+from spherejax._xla.elementary import is_single
 from spherejax.spaces.mover import Mover
 
 # How far from its space a point may lie and still be accepted, after projection.
@@ -95,7 +95,7 @@ class Space(ABC):
     @abstractmethod
     def _project(self, x: Array) -> Array: ...
 
-    @guest
+    @public_api
     def project(self, x: Numbers) -> Array:
         """The point of the space that stands for each ambient vector `x`.
 
@@ -119,13 +119,13 @@ class Space(ABC):
         return projected
 
     @property
-    def _stand_in(self) -> Any:
+    def _placeholder(self) -> Any:
         """A point with which to compute in the place of a bad one."""
         return np.cos(np.arange(self._width))
 
     def _entries(self, x: Array, valid: Array | None = None) -> Entries:
         valid = self._offset(lax.stop_gradient(x)) <= TOLERANCE if valid is None else valid
-        return Entries(x, valid, self._stand_in)
+        return Entries(x, valid, self._placeholder)
 
     def _can_project(self, x: Array) -> Array:
         return jnp.isfinite(x).all(-1)
@@ -170,7 +170,7 @@ def require_space(space: Any) -> None:
         raise TypeError(f"space must be a space such as sj.Sphere(2), got {space!r}")
 
 
-def hair(x: Array) -> float:
+def tiny_square(x: Array) -> float:
     """A squared length far below any step, yet whose inverse powers do not overflow."""
     return 1e-20 if is_single(x) else 1e-60
 
@@ -183,7 +183,7 @@ def _show(row: np.ndarray) -> str:
 def _put_back(space: Space, x: Array) -> Array:
     wide, rounding = x.astype(np.float32), 4 * float(jnp.finfo(x.dtype).eps)
     near = (space._offset(lax.stop_gradient(wide)) <= rounding + TOLERANCE)[..., None]
-    return jnp.where(near, space._project(jnp.where(near, wide, space._stand_in)), wide).astype(
+    return jnp.where(near, space._project(jnp.where(near, wide, space._placeholder)), wide).astype(
         wide.dtype
     )
 

@@ -10,15 +10,16 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import Numbers, as_floats, common_shape, nan_unless, on_host
-from spherejax._core.entries import Entries, each_entry, unknown_slope
-from spherejax._core.guest import guest, with_own_settings
+from spherejax._core.masks import Entries, each_entry, unknown_slope
+from spherejax._core.public_api import public_api
+from spherejax._xla.settings import with_own_settings
 from spherejax.spaces.base import TOLERANCE, Space
 
 
 class Geodesic(Space):
     curvature: ClassVar[float]
 
-    @guest
+    @public_api
     def distance(self, x: Numbers, y: Numbers) -> Array:
         """The length of the shortest geodesic between `x` and `y`.
 
@@ -34,7 +35,7 @@ class Geodesic(Space):
         """
         return self._checked_call("_differentiable_distance", {"x": x, "y": y})
 
-    @guest
+    @public_api
     def log(self, x: Numbers, y: Numbers) -> Array:
         """The tangent vector at `x` whose geodesic ends at `y`; any one, if there are many.
 
@@ -49,7 +50,7 @@ class Geodesic(Space):
         """
         return self._checked_call("_log", {"x": x, "y": y})
 
-    @guest
+    @public_api
     def exp(self, x: Numbers, v: Numbers) -> Array:
         """The end of the geodesic from `x` with the tangent vector `v`.
 
@@ -69,7 +70,7 @@ class Geodesic(Space):
             raise ValueError("v is not finite, or leads past the limit of hyperbolic points")
         return end
 
-    @guest
+    @public_api
     def to_tangent(self, x: Numbers, v: Numbers) -> Array:
         """The part of `v` that is tangent at `x`, as a network's output must be to be a score.
 
@@ -88,7 +89,7 @@ class Geodesic(Space):
         ambient = as_floats(v=v)[0].shape[-1:] == (self._width,)
         return self._checked_call("_to_tangent", {"x": x}, self._width if ambient else None, v=v)
 
-    @guest
+    @public_api
     def transport(self, x: Numbers, y: Numbers, v: Numbers) -> Array:
         """The tangent vector `v` at `x`, carried to `y` in parallel along the geodesic of `log`.
 

@@ -16,13 +16,14 @@ from jax import Array
 
 from spherejax._core import parts
 from spherejax._core.checks import Numbers, as_count, as_floats, nan_unless, on_host, require
-from spherejax._core.elementary import is_single
-from spherejax._core.entries import Entries, each_entry, spoiled
-from spherejax._core.fence import fenced_pair
-from spherejax._core.guest import guest
+from spherejax._core.masks import Entries, each_entry, masked
 from spherejax._core.parts import Parts, combined, inner
-from spherejax._core.vectors import cos_and_sinc, dot, safe_sqrt, sqrt
-from spherejax.spaces.base import hair
+from spherejax._core.public_api import public_api
+from spherejax._core.series import cos_and_sinc
+from spherejax._core.vectors import dot, safe_sqrt, sqrt
+from spherejax._xla.elementary import is_single
+from spherejax._xla.pairs import materialised_pair
+from spherejax.spaces.base import tiny_square
 from spherejax.spaces.isotropic import ConstantCurvature, Separation
 from spherejax.spaces.mover import ConstantCurvatureMover
 
@@ -57,7 +58,7 @@ class Hyperbolic(ConstantCurvature):
         object.__setattr__(self, "dim", as_count("dim of a Hyperbolic space", self.dim, 2, 64))
 
     @staticmethod
-    @guest
+    @public_api
     def to_ball(x: Numbers) -> Array:
         """The point of the Poincaré ball, x₁.../(1 + x₀), which has one coordinate fewer.
 
@@ -72,7 +73,7 @@ class Hyperbolic(ConstantCurvature):
         return space._checked_call("_to_ball", {"x": x})
 
     @staticmethod
-    @guest
+    @public_api
     def from_ball(z: Numbers) -> Array:
         """The point of the hyperboloid, (1 + |z|², 2z)/(1 − |z|²).
 
@@ -137,13 +138,13 @@ class Hyperbolic(ConstantCurvature):
         return 2 * jnp.arcsinh(safe_sqrt(_cosh_minus_one(x, y) / 2))
 
     def _separation(self, x: Array, y: Array) -> Separation:
-        theta = 2 * jnp.arcsinh(jnp.sqrt(_cosh_minus_one(x, y) / 2 + hair(x)))
+        theta = 2 * jnp.arcsinh(jnp.sqrt(_cosh_minus_one(x, y) / 2 + tiny_square(x)))
         return Separation(theta, theta, theta**2 / 2)
 
     def _exp(self, x: Array, v: Array) -> Array:
         cosh, sinhc = cos_and_sinc(_tangent_square(x, v[..., 1:]), -1)
         end = _lift(cosh[..., None] * x[..., 1:] + sinhc[..., None] * v[..., 1:])
-        return spoiled(within_limit(end[..., :1]), end)
+        return masked(within_limit(end[..., :1]), end)
 
     def _log(self, x: Array, y: Array) -> Array:
         _, sinhc = cos_and_sinc(self._separation(x, y).theta ** 2, -1)
@@ -247,7 +248,7 @@ class HyperbolicMover(ConstantCurvatureMover):
 
     def toward(self, place: Parts, other: Parts) -> Parts:
         cosh_minus_one = _cosh_minus_one(self.points(place).T, self.points(other).T)
-        sinh = jnp.sqrt(cosh_minus_one * (cosh_minus_one + 2) + hair(cosh_minus_one))
+        sinh = jnp.sqrt(cosh_minus_one * (cosh_minus_one + 2) + tiny_square(cosh_minus_one))
         across = combined(1, combined(1, other, -1, place), -cosh_minus_one, place)
         return parts.scaled(jnp.arcsinh(sinh) / sinh, across)
 
@@ -265,7 +266,7 @@ class HyperbolicMover(ConstantCurvatureMover):
         return combined(cosh, place, sinh, direction), combined(cosh, direction, sinh, place)
 
     def stride(self, place: Parts, components: Parts, length: Callable[[], Array]) -> Parts:
-        boost = fenced_pair(lambda: _sinh_cosh(length()))
+        boost = materialised_pair(lambda: _sinh_cosh(length()))
         return combined(boost.imag, place, boost.real, self.tangent(place, components))
 
     def nudge(self, place: Parts, vector: Parts) -> Parts:

@@ -12,10 +12,10 @@ from jax import Array, lax
 
 from spherejax._core import parts
 from spherejax._core.checks import Numbers, as_floats, common_shape, nan_unless
-from spherejax._core.entries import Entries, each_entry
 from spherejax._core.functions import Traced, like, stamped, traced_array
-from spherejax._core.guest import guest
+from spherejax._core.masks import Entries, each_entry
 from spherejax._core.parts import Parts, per_walker
+from spherejax._core.public_api import public_api
 from spherejax._core.vectors import dot, norm, safe_sqrt, unit, with_derivatives_of
 from spherejax.spaces.base import TOLERANCE, Space
 from spherejax.spaces.mover import Mover
@@ -60,7 +60,7 @@ class ImplicitSurface(Space):
         surface.f, surface.origin = leaves
         return surface
 
-    @guest
+    @public_api
     def normal(self, x: Numbers) -> Array:
         """The unit normal ∇f/|∇f|, on the side where f grows.
 
@@ -74,7 +74,7 @@ class ImplicitSurface(Space):
         """
         return self._at_points("_normal", x)
 
-    @guest
+    @public_api
     def gaussian_curvature(self, x: Numbers) -> Array:
         """K, the product of the principal curvatures.
 
@@ -90,7 +90,7 @@ class ImplicitSurface(Space):
         """
         return self._at_points("_curvature", x)
 
-    @guest
+    @public_api
     def curvature_gradient(self, x: Numbers) -> Array:
         """∇K along the surface, by autodiff.
 
@@ -104,7 +104,7 @@ class ImplicitSurface(Space):
         """
         return self._at_points("_curvature_gradient", x)
 
-    @guest
+    @public_api
     def exp(self, x: Numbers, v: Numbers) -> Array:
         """The end of the geodesic from `x` with the tangent vector `v`, in 256 steps of order 4.
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spherejax._core.vectors import cos_and_sinc, dot
+from spherejax._core.series import cos_and_sinc
+from spherejax._core.vectors import dot
 from spherejax.spaces.geodesic import Geodesic
 
 
@@ -44,7 +45,7 @@ class ConstantCurvature(Geodesic):
             return jnp.asarray(point)
 
     @property
-    def _stand_in(self) -> np.ndarray:
+    def _placeholder(self) -> np.ndarray:
         """Off every axis, so that it is no likely point's antipode."""
         head = np.cos(np.arange(self.dim)) / self.dim / 2
         last = [math.sqrt(1 - math.copysign(head @ head, self.curvature))]

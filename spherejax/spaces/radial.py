@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spherejax._core.elementary import horner
+from spherejax._xla.elementary import horner
 
 # Anything with `dim`, `curvature` and `max_distance`: a space of constant curvature or a model.
 Isotropic = Any

@@ -16,7 +16,8 @@ from spherejax._core import parts
 from spherejax._core.checks import Numbers, as_floats, common_shape, is_traced, nan_unless, require
 from spherejax._core.functions import like, stamped, traced_array
 from spherejax._core.parts import Parts
-from spherejax._core.vectors import dot, norm, take
+from spherejax._core.vectors import dot, norm
+from spherejax._xla.indexing import take
 from spherejax.spaces.base import Space
 from spherejax.spaces.mesh.boundary import Boundary
 from spherejax.spaces.mover import Mover, Place

@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import Numbers, as_floats, require
-from spherejax._core.elementary import arctan2
-from spherejax._core.entries import Entries, each_entry
-from spherejax._core.guest import guest
+from spherejax._core.masks import Entries, each_entry
 from spherejax._core.parts import Parts
-from spherejax._core.vectors import cos_and_sinc, dot, unit
-from spherejax.spaces.base import TOLERANCE, hair
+from spherejax._core.public_api import public_api
+from spherejax._core.series import cos_and_sinc
+from spherejax._core.vectors import dot, unit
+from spherejax._xla.elementary import arctan2
+from spherejax.spaces.base import TOLERANCE, tiny_square
 from spherejax.spaces.isotropic import Separation
 from spherejax.spaces.sphere import SphereMover, UnitVectors
 
@@ -68,7 +69,7 @@ class Rotations(UnitVectors):
         """
         return self.log([0, 0, 0, 1], x)
 
-    @guest
+    @public_api
     def from_matrix(self, matrix: Numbers) -> Array:
         """The quaternion, with w ≥ 0, of each 3 × 3 rotation matrix.
 
@@ -94,7 +95,7 @@ class Rotations(UnitVectors):
         )
         return _from_matrix(matrix, slack)
 
-    @guest
+    @public_api
     def to_matrix(self, x: Numbers) -> Array:
         """The 3 × 3 matrix that takes body coordinates to laboratory ones.
 
@@ -126,7 +127,7 @@ class Rotations(UnitVectors):
     def _log(self, x: Array, y: Array) -> Array:
         y = jnp.where(dot(x, y)[..., None] < 0, -y, y)
         axis = 2 * self._gradient(x, y - x)
-        sine = jnp.sqrt(dot(axis, axis) + hair(x))
+        sine = jnp.sqrt(dot(axis, axis) + tiny_square(x))
         return axis * (2 * arctan2(sine, dot(x, y)) / sine)[..., None]
 
     def _tangent(self, x: Array, components: Array) -> Array:

@@ -11,20 +11,13 @@ from jax import Array
 
 from spherejax._core import parts
 from spherejax._core.checks import as_count
-from spherejax._core.elementary import arctan2, arctan_to_one, half_turn_sincos, is_single, sincos
-from spherejax._core.fence import fenced_pair
-from spherejax._core.guest import with_own_settings
 from spherejax._core.parts import Parts, combined, inner, scaled
-from spherejax._core.vectors import (
-    cos_and_sinc,
-    dot,
-    safe_sqrt,
-    sqrt,
-    squared_chord,
-    unit,
-    with_derivatives_of,
-)
-from spherejax.spaces.base import TOLERANCE, hair
+from spherejax._core.series import cos_and_sinc
+from spherejax._core.vectors import dot, safe_sqrt, sqrt, squared_chord, unit, with_derivatives_of
+from spherejax._xla.elementary import arctan2, arctan_to_one, half_turn_sincos, is_single, sincos
+from spherejax._xla.pairs import materialised_pair
+from spherejax._xla.settings import with_own_settings
+from spherejax.spaces.base import TOLERANCE, tiny_square
 from spherejax.spaces.isotropic import ConstantCurvature, Separation
 from spherejax.spaces.mover import ConstantCurvatureMover
 
@@ -57,7 +50,7 @@ class UnitVectors(ConstantCurvature):
         near = chord_squared < cochord_squared
         shorter = jnp.where(near, chord_squared, cochord_squared)
         longer = jnp.where(near, cochord_squared, chord_squared)
-        acute = 2 * arctan2(jnp.sqrt(shorter + hair(x)), jnp.sqrt(longer))
+        acute = 2 * arctan2(jnp.sqrt(shorter + tiny_square(x)), jnp.sqrt(longer))
         return Separation(
             theta=jnp.where(near, acute, math.pi - acute),
             gap=jnp.where(near, math.pi - acute, acute),
@@ -103,7 +96,7 @@ class Sphere(UnitVectors):
         theta = self._separation(x, y).theta[..., None]
         toward = self._gradient(x, jnp.where(theta < math.pi / 2, y - x, y + x))
         sine_squared = dot(toward, toward)[..., None]
-        direction = toward / jnp.sqrt(sine_squared + hair(x))
+        direction = toward / jnp.sqrt(sine_squared + tiny_square(x))
         antipodal = (theta > math.pi / 2) & (sine_squared < jnp.finfo(x.dtype).eps ** 2)
         any_direction = self._tangent(x, jnp.eye(1, self.dim, dtype=x.dtype)[0])
         return theta * jnp.where(antipodal, any_direction, direction)
@@ -143,7 +136,7 @@ class SphereMover(ConstantCurvatureMover):
 
     def toward(self, place: Parts, other: Parts) -> Parts:
         across = self.tangential(place, combined(1, other, -1, place))
-        sine = jnp.sqrt(inner(across, across) + hair(place[-1]))
+        sine = jnp.sqrt(inner(across, across) + tiny_square(place[-1]))
         return scaled(arctan2(sine, inner(place, other)) / sine, across)
 
     def gradient(self, place: Parts, partials: Array) -> Parts:
@@ -158,7 +151,7 @@ class SphereMover(ConstantCurvatureMover):
         return end, combined(cosine, direction, -sine * self._angle, place)
 
     def stride(self, place: Parts, components: Parts, length: Callable[[], Array]) -> Parts:
-        turn = fenced_pair(lambda: half_turn_sincos(length() * self._angle))
+        turn = materialised_pair(lambda: half_turn_sincos(length() * self._angle))
         return _turned(place, _transported(place, components), turn.imag, turn.real)
 
     def nudge(self, place: Parts, vector: Parts) -> Parts:
@@ -173,7 +166,9 @@ class SphereMover(ConstantCurvatureMover):
         x, u, height = place, direction, side * height
         level, climb = inner(axis, x), inner(axis, u)
         aside = combined(1, combined(1, axis, -level, x), -climb, u)
-        miss = jnp.sqrt(inner(aside, aside) + hair(level))  # the sine of the closest approach
+        miss = jnp.sqrt(
+            inner(aside, aside) + tiny_square(level)
+        )  # the sine of the closest approach
         # A path that grazes the rim from inside glides along it.
         depth = jnp.sqrt(jnp.maximum((rim - miss) * (rim + miss), (1e-4 * rim) ** 2))
         half_chord, middle = arctan2(depth, height), arctan2(climb, level)
@@ -192,7 +187,9 @@ class SphereMover(ConstantCurvatureMover):
         if not is_single(x):
             return super().beyond_ball(x, center, radius)
         near, far = self._shortest_chords(squared_chord(x, center), squared_chord(-x, center))
-        ratio = (jnp.where(near < far, near, far) + hair(x)) / jnp.where(near < far, far, near)
+        ratio = (jnp.where(near < far, near, far) + tiny_square(x)) / jnp.where(
+            near < far, far, near
+        )
         acute = 2 * arctan_to_one(jnp.sqrt(ratio))
         return jnp.where(near < far, acute, math.pi - acute) / self._angle - radius
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import Numbers, is_traced
-from spherejax._core.guest import walking_guest
+from spherejax._core.public_api import public_walk
 from spherejax.propagators.domain import Propagator
 from spherejax.spaces.base import Space
 from spherejax.spaces.sphere import Sphere
@@ -28,7 +28,7 @@ from spherejax.walk.physics.seekers import Jumps
 from spherejax.walk.prepare_passage import prepare_passage
 
 
-@walking_guest
+@public_walk
 def first_passage(
     key: Array,
     x0: Numbers,

@@ -16,7 +16,7 @@ from spherejax._core.checks import (
     require,
     require_scalar,
 )
-from spherejax._core.threefry import cipher_key
+from spherejax._core.random_words import cipher_key
 from spherejax.propagators.domain import check_tau
 from spherejax.spaces.base import Space
 from spherejax.walk.checks import diagnostics, steps

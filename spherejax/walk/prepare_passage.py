@@ -21,7 +21,7 @@ from spherejax._core.checks import (
     require,
     require_scalar,
 )
-from spherejax._core.threefry import cipher_key
+from spherejax._core.random_words import cipher_key
 from spherejax.propagators.choice import name_of
 from spherejax.spaces.base import Space
 from spherejax.spaces.regions import Cap, Level, Reactive, Region, room_to

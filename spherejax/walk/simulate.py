@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import Numbers, is_traced, nan_unless
-from spherejax._core.guest import walking_guest
+from spherejax._core.public_api import public_walk
 from spherejax.propagators.domain import Propagator
 from spherejax.spaces.base import Space
 from spherejax.spaces.sphere import Sphere
@@ -27,7 +27,7 @@ from spherejax.walk.prepare import as_tolerance, prepare, steps_for
 from spherejax.walk.run import Run
 
 
-@walking_guest
+@public_walk
 def simulate(
     key: Array,
     x0: Numbers,
@@ -127,7 +127,7 @@ def simulate(
     return _finish(job, outcome)
 
 
-@walking_guest
+@public_walk
 def choose_steps(
     x0: Numbers,
     tau: Numbers,

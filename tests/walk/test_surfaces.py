@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import spherejax as sj
-from spherejax._core.threefry import WORD
+from spherejax._core.random_words import WORD
 from spherejax.walk.prepare import prepare
 
 import oracles

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from spherejax._core.checks import on_host
-from spherejax._core.guest import with_own_settings
+from spherejax._xla.settings import with_own_settings
 from spherejax.fields.lattice.implicit import ImplicitSolver
 from spherejax.fields.lattice.lattice import Lattice, Operator
 from spherejax.fields.lattice.waves import most_steps, steps_needed, wave_sum

@@ -7,7 +7,7 @@ from jax import Array
 from scipy import sparse
 
 from spherejax._core.groups import places_within
-from spherejax._core.vectors import take
+from spherejax._xla.indexing import take
 
 _CHUNK = 4
 _CHUNK_COST = 16  # in entries of the main table, since a chunk is scattered as well

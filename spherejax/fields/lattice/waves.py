@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spherejax._core.platforms import in_batches
 from spherejax._core.vectors import sqrt
+from spherejax._xla.platforms import in_batches
 from spherejax.fields.lattice.lattice import Operator
 
 _DIGITS = {4: 14.5, 8: 28.0}  # log(1/error), by the bytes of a float

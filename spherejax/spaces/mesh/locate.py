@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spherejax._core.platforms import in_batches
 from spherejax._core.vectors import dot
+from spherejax._xla.platforms import in_batches
 
 _POINTS_AT_ONCE = 256  # on a CPU
 _FACES_AT_ONCE = 2**24  # on an accelerator

@@ -10,10 +10,10 @@ from jax import Array
 
 from spherejax._core import parts
 from spherejax._core.checks import nan_unless
-from spherejax._core.fence import fenced
 from spherejax._core.parts import Parts
-from spherejax._core.stragglers import until_done
-from spherejax._core.vectors import take
+from spherejax._xla.barriers import fusion_barrier
+from spherejax._xla.compaction import until_done
+from spherejax._xla.indexing import take
 from spherejax.spaces.mesh.charts import FLIPPED, MIRRORED, Forks
 from spherejax.spaces.mover import Mover
 
@@ -115,7 +115,9 @@ class MeshMover(Mover):
         stopped = ray._replace(weights=weights, left=ray.left - run)
 
         index = (ray.corner & 3) + exit_
-        edge = fenced(lambda: 3 * (ray.corner >> 2) + jnp.where(index > 2, index - 3, index))
+        edge = fusion_barrier(
+            lambda: 3 * (ray.corner >> 2) + jnp.where(index > 2, index - 3, index)
+        )
         _, start, end = _rolled(weights, exit_)
         outward, _, end_rate = _rolled(ray.rates, exit_)
         table = charts.forks or charts

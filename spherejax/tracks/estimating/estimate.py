@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spherejax._core.guest import with_own_settings
+from spherejax._xla.settings import with_own_settings
 from spherejax.tracks.data import Tracks
 from spherejax.tracks.estimating import storage
 from spherejax.tracks.estimating.diagnostics import ByLag, Quantiles, diagnose

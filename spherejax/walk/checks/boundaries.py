@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from spherejax._core import parts
-from spherejax._core.platforms import compiled_in_haste
+from spherejax._xla.platforms import quickly_compiled
 from spherejax.spaces.base import Space
 from spherejax.spaces.mover import Mover, Place
 from spherejax.spaces.regions import Region, probe
@@ -15,7 +15,7 @@ from spherejax.walk.physics.diffusion import draw_words_and_direction
 from spherejax.walk.physics.noise import Noise
 
 
-@compiled_in_haste
+@quickly_compiled
 def beside(region: Region, space: Space, starts: Array, step: Array) -> Array:
     """Points about a step outside the region, for one that no walker of the pilot came near."""
     mover = space._mover(step)
@@ -23,7 +23,7 @@ def beside(region: Region, space: Space, starts: Array, step: Array) -> Array:
     return mover.points(mover.advance(place, probe(region, mover, place)[1], length)[0]).T
 
 
-@compiled_in_haste
+@quickly_compiled
 def thickness(region: Region, space: Space, starts: Array, unit: Array) -> Array:
     """At points of its boundary, at least half the way through the region, or inf past `unit`."""
     mover = space._mover(unit / 2)

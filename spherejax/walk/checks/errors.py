@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from spherejax._core.threefry import WORD
+from spherejax._core.random_words import WORD
 from spherejax.propagators.choice import name_of
 from spherejax.walk.checks.pilot import BARRIER
 from spherejax.walk.physics.diffusion import Diffusion

@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from spherejax._core import parts
 from spherejax._core.parts import Parts, per_walker
-from spherejax._core.platforms import compiled_in_haste
-from spherejax._core.streamline import streamlined
+from spherejax._xla.platforms import quickly_compiled
+from spherejax._xla.scalarise import scalarised
 from spherejax.spaces.base import Space
 from spherejax.spaces.mover import Mover, Place
 from spherejax.spaces.regions import Reactive, Region, probe
@@ -51,7 +51,7 @@ class _Sight(NamedTuple):
     regions: dict[str, tuple[Array, Parts]]
 
 
-@compiled_in_haste
+@quickly_compiled
 def survey(course: Course, tau: Array, n_steps: Array, starts: Array, block: Array) -> Sums:
     """The sum of each measure over one block of walkers and all their steps.
 
@@ -103,7 +103,7 @@ def survey(course: Course, tau: Array, n_steps: Array, starts: Array, block: Arr
         return sight, phase, state[2] + weights * jnp.stack([measures[name] for name in names])
 
     zeros, powers = jnp.zeros(LANES, dtype), np.array([0, 2][: len(clock.taus)], dtype)
-    step = jax.jit(streamlined(step, LANES))
+    step = jax.jit(scalarised(step, LANES))
     names = list(step.eval_shape(n_steps, home, zeros)[2])  # type: ignore[attr-defined]
     start = home, zeros, jnp.zeros((len(powers), len(names), LANES), dtype)
     end, _, sums = lax.fori_loop(jnp.uint32(0), n_steps * len(clock.taus), add_step, start)

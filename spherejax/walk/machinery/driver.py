@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from spherejax._core.loops import repeated
-from spherejax._core.streamline import streamlined
+from spherejax._xla.loops import repeated
+from spherejax._xla.scalarise import scalarised
 from spherejax.walk.machinery.layout import Layout
 from spherejax.walk.machinery.moments import Moments, any_of, over_moments, summarise
 from spherejax.walk.physics.noise import Noise, add_to_counter
@@ -129,7 +129,7 @@ def _walk_block(
     mover = dynamics.mover
     # What a walker carries has a gradient, even where its path has none.
     differentiable = dynamics.is_differentiable or dynamics.carry is not None
-    quick = partial(streamlined, lanes=len(real), differentiable=differentiable)
+    quick = partial(scalarised, lanes=len(real), differentiable=differentiable)
 
     def record(state: State, steps: Array) -> tuple[Any, Array | None]:
         seen = (

@@ -12,7 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
 from spherejax._core.checks import is_traced
-from spherejax._core.guest import has_context_mesh, is_explicit
+from spherejax._core.public_api import has_context_mesh, is_explicit
 
 AXIS = "walkers"
 SHARED, DEALT = PartitionSpec(), PartitionSpec(AXIS)

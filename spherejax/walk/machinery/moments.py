@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spherejax._core.platforms import by_platform
 from spherejax._core.vectors import safe_sqrt
+from spherejax._xla.platforms import by_platform
 from spherejax.walk.physics.walker import OneHot
 
 _FOLD = 16

@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from spherejax._core.fence import fenced
-from spherejax._core.platforms import by_platform
-from spherejax._core.stragglers import read_lanes, with_lanes
-from spherejax._core.streamline import streamlined
-from spherejax._core.vectors import take
+from spherejax._xla.barriers import fusion_barrier
+from spherejax._xla.indexing import put_last, take, take_last
+from spherejax._xla.platforms import by_platform
+from spherejax._xla.scalarise import scalarised
 from spherejax.walk.machinery.layout import Layout
 from spherejax.walk.machinery.moments import Moments, summarise
 from spherejax.walk.physics.noise import Noise, add_to_counter
@@ -84,14 +83,14 @@ def _on_device(plan: Plan, shared: Any, dealt: Any) -> Any:
             active = taken & (_fate(way, limits, seeker) == _SEARCHING)
             return way.move(seeker, noise_of(index, seeker.moves), active)
 
-        seekers = jax.tree.map(partial(read_lanes, safe), queue)
-        once = jax.jit(streamlined(move, plan.lanes))
+        seekers = jax.tree.map(partial(take_last, safe), queue)
+        once = jax.jit(scalarised(move, plan.lanes))
         cpu, other = (
             partial(lax.fori_loop, 0, rounds, lambda _, now: once(now))
             for rounds in (plan.rounds, _ROUNDS_ON_ACCELERATORS)
         )
         seekers = by_platform(seekers, cpu=cpu, other=other)
-        queue = jax.tree.map(partial(with_lanes, index), queue, seekers)
+        queue = jax.tree.map(partial(put_last, index), queue, seekers)
         free = taken & (_fate(way, limits, seekers) != _SEARCHING)
         ranks = jnp.cumsum(free, dtype=jnp.int32)
         return queue, jnp.where(free, following + ranks - 1, index), following + ranks[-1]
@@ -124,7 +123,9 @@ def _outcome(
     plan: Plan, way: Jumps | Steps, limits: Limits, queue: Seeker, noise: Noise, real: Array
 ) -> tuple[dict[str, Array], Totals]:
     mover, fate = way.mover, _fate(way, limits, queue)
-    place, time, surprised = fenced(streamlined(lambda: way.landing(queue, noise), len(real)))
+    place, time, surprised = fusion_barrier(
+        scalarised(lambda: way.landing(queue, noise), len(real))
+    )
     fate = jnp.where((fate == 0) & (time > limits.time), FATES.index("timed_out"), fate)
     arrived, dtype = real & (fate == 0), time.dtype
     region = jnp.where(arrived, taker(way.absorb, mover, queue.place, place), -1)

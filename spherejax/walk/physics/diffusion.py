@@ -14,10 +14,10 @@ from jax.tree_util import Partial
 from spherejax._core import parts
 from spherejax._core.checks import is_traced
 from spherejax._core.functions import like
-from spherejax._core.interpreter import in_numpy
 from spherejax._core.parts import Parts
-from spherejax._core.threefry import WORD
+from spherejax._core.random_words import WORD
 from spherejax._core.vectors import safe_sqrt
+from spherejax._xla.numpy_backend import in_numpy
 from spherejax.distribution.radial import normalisable
 from spherejax.propagators import corrected, exact, gaussian
 from spherejax.propagators.choice import choose, is_quick

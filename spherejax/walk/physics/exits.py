@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from spherejax._core.threefry import WORD
+from spherejax._core.random_words import WORD
 from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.walk.physics.lengths import BENDS, draw_length_between, knots, lines_through
 

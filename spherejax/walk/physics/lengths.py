@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from spherejax._core.fence import fenced
-from spherejax._core.threefry import WORD
-from spherejax._core.vectors import take
+from spherejax._core.random_words import WORD
+from spherejax._xla.barriers import fusion_barrier
+from spherejax._xla.indexing import take
 from spherejax.distribution.law import RadialLaw
 from spherejax.propagators.choice import name_of
 from spherejax.propagators.domain import Propagator
@@ -93,7 +93,7 @@ def draw_length_between(tables: Array, word: Array, bend: Array) -> Array:
     last = len(BENDS) - 1
     position = (jnp.clip(bend, -1, 1) + 1) * (last / 2)
     row = jnp.clip(jnp.round(position), 1, last - 1)
-    cell = fenced(lambda: _cell(word, row.astype(jnp.int32)))
+    cell = fusion_barrier(lambda: _cell(word, row.astype(jnp.int32)))
     below, middle, above = (_on_line(tables, cell + i * (2 * _CELLS), word) for i in (-1, 0, 1))
     offset = position - row
     return middle + offset / 2 * (above - below + offset * (above + below - 2 * middle))

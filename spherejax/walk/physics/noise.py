@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spherejax._core.elementary import half_turn_sincos
-from spherejax._core.fence import fenced_pair
-from spherejax._core.threefry import WORD, as_word, threefry
+from spherejax._core.random_words import WORD, as_word
+from spherejax._xla.elementary import half_turn_sincos
+from spherejax._xla.pairs import materialised_pair
+from spherejax._xla.threefry import threefry
 
 # Each use of randomness within a step has its own stream.
 STEP, BRIDGE, HIT_TIME, FIRST_DIRECTION = range(4)
@@ -40,7 +41,7 @@ class Noise(NamedTuple):
             key = self.key[0] + high, self.key[1] + np.asarray(stream, np.uint32)
             return tuple(as_word(bits, self.dtype) for bits in threefry(key, (low, self.step)))
 
-        return fenced_pair(draw)
+        return materialised_pair(draw)
 
     def again(self) -> "Noise":
         """All the streams afresh, for a second move within the step."""
@@ -48,7 +49,7 @@ class Noise(NamedTuple):
 
     def turn(self, words: Array) -> tuple[Array, Array]:
         """The sine and cosine of a uniform angle, from the second of two words."""
-        both = fenced_pair(lambda: half_turn_sincos(words.imag * (math.pi / WORD)))
+        both = materialised_pair(lambda: half_turn_sincos(words.imag * (math.pi / WORD)))
         return both.real, both.imag
 
 

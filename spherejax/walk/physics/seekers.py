@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from spherejax._core import parts
-from spherejax._core.fence import fenced
 from spherejax._core.parts import Parts
+from spherejax._xla.barriers import fusion_barrier
 from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.mover import Mover, Place
 from spherejax.spaces.regions import Cap, Level, Reactive, Region, Rim, probe, room_to
@@ -74,12 +74,14 @@ class Jumps(NamedTuple):
         return seeker.room <= jnp.maximum(seeker.own, _THINNEST_SHELL * spacing)
 
     def move(self, seeker: Seeker, noise: Noise, active: Array) -> Seeker:
-        radius = fenced(
+        radius = fusion_barrier(
             lambda: jnp.where(active, jnp.minimum(seeker.room, longest_jump(self.space)), 0)
         )
         words, components = draw_words_and_direction(noise, self.space.dim)
         place = self.mover.stride(seeker.place, components, lambda: radius)
-        duration = fenced(lambda: draw_exit_time(self.tables, words.real, radius, self.space))
+        duration = fusion_barrier(
+            lambda: draw_exit_time(self.tables, words.real, radius, self.space)
+        )
         room = room_to(self.absorb, self.mover, place)
         # The compiler may round a distance differently here than it did at the start.
         room = jnp.where(radius > 0, room, seeker.room)

@@ -9,7 +9,7 @@ from jax.scipy.special import ndtri
 
 from spherejax._core import parts
 from spherejax._core.checks import nan_unless
-from spherejax._core.streamline import streamlined
+from spherejax._xla.scalarise import scalarised
 from spherejax.spaces.mover import Mover, Place
 from spherejax.spaces.regions import Reactive, Region, nearest, probe
 from spherejax.walk.physics.diffusion import draw_words_and_direction, gaussian_length
@@ -209,4 +209,4 @@ def onto_boundary(region: Region, mover: Mover, place: Place, strides: Array) ->
 
     if len(strides) == 1:
         return approach(place, strides[0])[0]
-    return lax.scan(streamlined(approach, mover.points(place).shape[1]), place, strides)[0]
+    return lax.scan(scalarised(approach, mover.points(place).shape[1]), place, strides)[0]

@@ -13,8 +13,8 @@ from jax import Array
 
 from spherejax._core import parts
 from spherejax._core.parts import Parts
-from spherejax._core.stragglers import until_done
 from spherejax._core.vectors import safe_sqrt
+from spherejax._xla.compaction import until_done
 from spherejax.spaces.mover import Mover, Place
 from spherejax.spaces.regions import Region, probe, room_to
 

@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import spherejax as sj
-from spherejax._core.threefry import threefry
+from spherejax._xla.threefry import threefry
 from spherejax.walk.machinery.layout import Layout
 from spherejax.walk.machinery.moments import Moments
 from spherejax.walk.physics.diffusion import draw_words_and_direction

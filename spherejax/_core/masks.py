@@ -19,7 +19,7 @@ from spherejax._core.vectors import with_derivatives_of
 class Entries(NamedTuple):
     values: Array
     valid: Array  # with the leading shape of the values
-    stand_in: Any = 1
+    placeholder: Any = 1
 
     @classmethod
     def of_vectors(cls, vectors: Array) -> "Entries":
@@ -29,12 +29,12 @@ class Entries(NamedTuple):
 def each_entry(function: Callable[..., Array], *arguments: Entries) -> Array:
     """`function` of the values, whose leading axes broadcast, and NaN where one is not valid."""
 
-    def safe(values: Array, valid: Array, stand_in: Any) -> Array:
-        replaced = jnp.where(_padded(valid, values), values, jnp.asarray(stand_in, values.dtype))
+    def safe(values: Array, valid: Array, placeholder: Any) -> Array:
+        replaced = jnp.where(_padded(valid, values), values, jnp.asarray(placeholder, values.dtype))
         return with_derivatives_of(replaced, values)
 
     result = function(*(safe(*entries) for entries in arguments))
-    return spoiled(_padded(reduce(and_, (e.valid for e in arguments)), result), result)
+    return masked(_padded(reduce(and_, (e.valid for e in arguments)), result), result)
 
 
 def _padded(valid: Array, like: Array) -> Array:
@@ -42,13 +42,13 @@ def _padded(valid: Array, like: Array) -> Array:
 
 
 @jax.custom_jvp
-def spoiled(valid: Array, value: Array) -> Array:
+def masked(valid: Array, value: Array) -> Array:
     """NaN where not valid. So are the derivatives there, unless the entry is not used."""
     return jnp.where(jnp.broadcast_to(valid, value.shape), value, jnp.nan)
 
 
-@spoiled.defjvp
-def _spoiled_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+@masked.defjvp
+def _masked_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     valid, value = primals
     valid = jnp.broadcast_to(valid, value.shape)
 
@@ -57,7 +57,7 @@ def _spoiled_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     # Telling 0 from the rest is not linear. As a "solve" it runs the same way in both directions.
     change = lax.custom_linear_solve(lambda x: x, tangents[1], marked, symmetric=True)
-    return spoiled(valid, value), change
+    return masked(valid, value), change
 
 
 @jax.custom_jvp
@@ -66,4 +66,4 @@ def unknown_slope(where: Array, x: Array) -> Array:
     return jnp.zeros_like(x)
 
 
-unknown_slope.defjvps(None, lambda dx, _, where, x: spoiled(~where, dx) * where.astype(x.dtype))
+unknown_slope.defjvps(None, lambda dx, _, where, x: masked(~where, dx) * where.astype(x.dtype))

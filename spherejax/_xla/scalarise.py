@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spherejax._core.elementary import arctan2, sincos
-from spherejax._core.fence import fenced
-from spherejax._core.graph import CHEAP, COSTLY, Graph, Node
-from spherejax._core.rearranging import REARRANGING, bound
+from spherejax._xla.barriers import fusion_barrier
+from spherejax._xla.elementary import arctan2, sincos
+from spherejax._xla.graph import CHEAP, COSTLY, Graph, Node
+from spherejax._xla.rearranging import REARRANGING, bound
 
 _SHORT = 27  # entries a lane of an array that is taken apart
 _POLYNOMIALS: dict[str, Callable[..., Any]] = {
@@ -34,7 +34,7 @@ _REDUCTIONS: dict[str, tuple[str, Callable[..., Any]]] = {
 }
 
 
-def streamlined(
+def scalarised(
     function: Callable[..., Any], lanes: int, differentiable: bool = False
 ) -> Callable[..., Any]:
     """The same function up to rounding, for arrays in which an axis of `lanes` is the long one.
@@ -72,7 +72,9 @@ class _Rewriter:
         def join(*entries: Any) -> Any:
             rows = [jnp.broadcast_to(entry, (self.lanes,) * long) for entry in entries]
             # Fused into a stack, long expressions are computed a number at a time, and repeatedly.
-            whole = jnp.stack(fenced(lambda: rows) if long else rows) if rows[1:] else rows[0]
+            whole = (
+                jnp.stack(fusion_barrier(lambda: rows) if long else rows) if rows[1:] else rows[0]
+            )
             if not long:
                 return whole.reshape(like.shape)
             whole = whole.reshape(*(size for size in like.shape if size != self.lanes), self.lanes)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from spherejax._core.platforms import by_platform
+from spherejax._xla.platforms import by_platform
 
 _FUSED, _BETWEEN_LOOKS = 8, 64
 

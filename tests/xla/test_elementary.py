@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from spherejax._core import elementary
+from spherejax._xla import elementary
 
 
 def test_polynomial_functions_match_numpy(dtype):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import spherejax as sj
-from spherejax._core.platforms import PRETEND_ACCELERATOR
+from spherejax._xla.platforms import PRETEND_ACCELERATOR
 
 from support import OCTAHEDRON, UNCHECKED
 

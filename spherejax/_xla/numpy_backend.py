@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import jax
 import numpy as np
 
-from spherejax._core.rearranging import REARRANGING, bound
+from spherejax._xla.rearranging import REARRANGING, bound
 
 _SAME_NAME = "add abs exp expm1 log log1p sqrt square sin cos sinh cosh tanh sign floor real imag"
 _OTHER_NAMES = (

@@ -11,7 +11,7 @@ from jax import lax
 
 # `with PRETEND_ACCELERATOR(True)` runs an accelerator's forms on the CPU, to test them.
 PRETEND_ACCELERATOR = jax.make_user_context(False)
-_HASTE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 def host_device() -> Any:
@@ -22,12 +22,14 @@ def host_device() -> Any:
         return None
 
 
-def compiled_in_haste(function: Callable[..., Any]) -> Callable[..., Any]:
+def quickly_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jit` for code that runs too briefly to repay a careful compilation, on concrete values."""
 
     @cache
     def jitted() -> Any:
-        return jax.jit(function, compiler_options=dict(filter(is_known_option, _HASTE.items())))
+        return jax.jit(
+            function, compiler_options=dict(filter(is_known_option, _QUICK_OPTIONS.items()))
+        )
 
     return lambda *arguments: jitted()(*arguments)
 

@@ -1,37 +1,17 @@
 """Running inside other people's JAX programs, whatever their settings and shardings."""
 
-from collections.abc import Callable
 from contextlib import nullcontext
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from spherejax._xla.settings import Function, with_own_settings
 
 
-def with_own_settings(function: Function) -> Function:
-    """Our code broadcasts, mixes counts with floats, and holds infinities and NaN on purpose.
-
-    A derivative rule needs this too, since it may be traced after its function has returned.
-    """
-
-    @wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        with (
-            jax.numpy_rank_promotion("allow"),
-            jax.numpy_dtype_promotion("standard"),
-            jax.debug_infs(False),
-            jax.debug_nans(False),
-        ):
-            return function(*arguments, **keywords)
-
-    return cast(Function, call)
-
-
-def guest(function: Function) -> Function:
+def public_api(function: Function) -> Function:
     """For a public function: it has its own settings, and takes batches over explicit mesh axes.
 
     Inside, the axes are automatic, so the compiler partitions the work. Each result is sharded
@@ -40,8 +20,8 @@ def guest(function: Function) -> Function:
     return _taking_shards(function, gathers=False)
 
 
-def walking_guest(function: Function) -> Function:
-    """`guest`, for a walk. In a trace or a mesh's context, every device takes all the walkers.
+def public_walk(function: Function) -> Function:
+    """`public_api`, for a walk. In a trace or a mesh's context, every device takes all the walkers.
 
     The user's functions may close over arrays of that mesh, so its axes have to stay explicit.
     """

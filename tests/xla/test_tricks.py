@@ -7,10 +7,10 @@ import pytest
 from jax.tree_util import Partial
 
 import spherejax as sj
-from spherejax._core.interpreter import in_numpy
-from spherejax._core.platforms import in_batches
-from spherejax._core.stragglers import until_done
-from spherejax._core.streamline import streamlined
+from spherejax._xla.compaction import until_done
+from spherejax._xla.numpy_backend import in_numpy
+from spherejax._xla.platforms import in_batches
+from spherejax._xla.scalarise import scalarised
 from spherejax.propagators import heat, table
 from spherejax.walk.physics.lengths import draw_length, length_table
 
@@ -43,18 +43,18 @@ BLOCK_FUNCTIONS = {
 
 
 @pytest.mark.parametrize("name", BLOCK_FUNCTIONS)
-def test_streamlined_and_interpreted_code_gives_the_same(name):
+def test_scalarised_and_interpreted_code_gives_the_same(name):
     plain = jax.jit(BLOCK_FUNCTIONS[name])
-    for quick in jax.jit(streamlined(plain, LANES)), in_numpy(plain):
+    for quick in jax.jit(scalarised(plain, LANES)), in_numpy(plain):
         for found, expected in zip(
             *map(jax.tree.leaves, (quick(POINTS), plain(POINTS))), strict=True
         ):
             np.testing.assert_allclose(found, expected, 2e-5, 2e-5, strict=True)
 
 
-def test_a_streamlined_cosine_stays_within_one():
+def test_a_scalarised_cosine_stays_within_one():
     angles = np.r_[np.pi + np.linspace(-1e-3, 1e-3, 999), 1e9].astype(np.float32)
-    assert abs(jax.jit(streamlined(jnp.cos, len(angles)))(angles)).max() == 1
+    assert abs(jax.jit(scalarised(jnp.cos, len(angles)))(angles)).max() == 1
 
 
 @pytest.mark.slow
@@ -69,7 +69,7 @@ def test_what_a_walker_carries_has_a_gradient_beside_a_region(region):
     assert slope == pytest.approx(float(total(1.0, lambda height: height / 2)), rel=1e-4)
 
 
-def test_streamlined_code_keeps_derivative_rules_and_effects():
+def test_scalarised_code_keeps_derivative_rules_and_effects():
     @jax.custom_jvp
     def steep(x):
         return x
@@ -81,7 +81,7 @@ def test_streamlined_code_keeps_derivative_rules_and_effects():
         jax.debug.callback(seen.append, x[0, 0])
         return steep(x[1]).sum()
 
-    slope = jax.jit(jax.grad(streamlined(function, LANES, differentiable=True)))(POINTS)
+    slope = jax.jit(jax.grad(scalarised(function, LANES, differentiable=True)))(POINTS)
     assert np.asarray(slope).sum(1).tolist() == [0, 5 * LANES, 0] and seen == [POINTS[0, 0]]
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
 
-from spherejax._core.guest import with_own_settings
+from spherejax._xla.settings import with_own_settings
 
 
 def is_single(x: Array) -> bool:
@@ -27,14 +27,6 @@ def horner(coefficients: Sequence[float | Array], x: Array) -> Array:
     for coefficient in reversed(coefficients[:-2]):
         total = total * x + coefficient
     return total
-
-
-def chebyshev(coefficients: Array, x: Array) -> Array:
-    """Σ coefficients[..., k]·T_k(x), by Clenshaw's recurrence."""
-    later, latest = jnp.zeros_like(x), coefficients[..., -1]
-    for k in range(coefficients.shape[-1] - 2, 0, -1):
-        later, latest = latest, coefficients[..., k] + 2 * x * latest - later
-    return coefficients[..., 0] + x * latest - later
 
 
 def half_turn_sincos(x: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""JAX's random cipher, written out so that XLA vectorises it on CPU."""
+"""Random numbers as 32-bit words, from the Threefry cipher that `jax.random` uses."""
 
 import math
 from typing import Any
@@ -9,24 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from spherejax._core.checks import is_traced
-from spherejax._core.fence import fenced
+from spherejax._xla.barriers import fusion_barrier
+from spherejax._xla.threefry import threefry, threefry_rounds
 
 WORD = 2.0**31
-
-
-def _rounds(key: tuple[Array, Array], count: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Threefry-2x32 with all 20 rounds, as in `jax.random`."""
-    schedule = *key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
-    a, b = count[0] + key[0], count[1] + key[1]
-    for group in range(1, 6):
-        for shift in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
-            a = a + b
-            b = ((b << shift) | (b >> (32 - shift))) ^ a
-        a, b = a + schedule[group % 3], b + (schedule[(group + 1) % 3] + np.uint32(group))
-    return a, b
-
-
-threefry = jax.jit(_rounds)
 
 
 def as_word(bits: Array, dtype: np.dtype) -> Array:
@@ -40,12 +26,12 @@ def cipher_key(key: Array) -> Any:
     known = not is_traced(data)
     data = np.asarray(data)[:, None] if known else data[:, None]
     count = data[1] ^ np.uint32(0x9E3779B9), ~data[-2]
-    return (np if known else jnp).concatenate(_rounds((data[0], data[-1]), count))
+    return (np if known else jnp).concatenate(threefry_rounds((data[0], data[-1]), count))
 
 
 def random_words(key: Array, shape: tuple[int, ...], streams: int, dtype: np.dtype) -> Array:
     """Independent words of shape (streams, *shape), for fewer than 2³² entries a stream."""
     entries = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     rows = np.arange(streams, dtype=np.uint32).reshape(-1, *[1] * len(shape))
-    first, second = fenced(lambda: cipher_key(key))
+    first, second = fusion_barrier(lambda: cipher_key(key))
     return as_word(threefry((first, second), (entries, jnp.asarray(rows)))[0], dtype)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 
-def fenced(compute: Callable[[], Any]) -> Any:
+def fusion_barrier(compute: Callable[[], Any]) -> Any:
     """`compute()`, evaluated once and kept in memory.
 
     On CPU, XLA copies a shared producer into the loop of each consumer, and one table look-up in
@@ -23,11 +23,6 @@ def fenced(compute: Callable[[], Any]) -> Any:
     return lax.cond(always, traced_once, lambda: jax.tree.map(jnp.zeros_like, like))
 
 
-def fenced_pair(compute: Callable[[], Any]) -> jax.Array:
-    """Two arrays as the parts of a complex one: XLA gives each output a loop, and this is one."""
-    return fenced(lambda: lax.complex(*compute()))
-
-
-def kept(value: jax.Array) -> jax.Array:
+def materialised(value: jax.Array) -> jax.Array:
     """The same floats, stored once. XLA never repeats a division, and LLVM makes this one free."""
     return value / jnp.where(value == value, 1, jnp.full_like(value, 2))

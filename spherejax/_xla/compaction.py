@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from spherejax._core.platforms import by_platform
-from spherejax._core.streamline import streamlined
-from spherejax._core.vectors import take
+from spherejax._xla.indexing import put_last, take_last
+from spherejax._xla.platforms import by_platform
+from spherejax._xla.scalarise import scalarised
 
 _FEWEST_LANES = 1024  # that gain from being gathered
 _ROUNDS = 16  # on an accelerator, between two looks by the host
@@ -37,7 +37,7 @@ def until_done(
         return lax.while_loop(goes_on, lambda now: (once(now[0]), now[1] + stride), (state, rounds))
 
     once, few = (
-        jax.jit(streamlined(advance, lanes)),
+        jax.jit(scalarised(advance, lanes)),
         lanes // share if lanes >= _FEWEST_LANES else 0,
     )
 
@@ -46,9 +46,9 @@ def until_done(
         if not few:
             return state
         index = _first(is_busy(state), few)
-        rest = jax.tree.map(lambda a: read_lanes(jnp.minimum(index, lanes - 1), a), state)
-        rest, _ = repeat(rest, rounds, streamlined(advance, few), 0)
-        return jax.tree.map(lambda a, b: with_lanes(index, a, b), state, rest)
+        rest = jax.tree.map(lambda a: take_last(jnp.minimum(index, lanes - 1), a), state)
+        rest, _ = repeat(rest, rounds, scalarised(advance, few), 0)
+        return jax.tree.map(lambda a, b: put_last(index, a, b), state, rest)
 
     def elsewhere(state: Any) -> Any:
         several = partial(lax.fori_loop, 0, _ROUNDS, lambda _, now: once(now), unroll=2)
@@ -57,18 +57,8 @@ def until_done(
     return by_platform(state, cpu=on_cpu, other=elsewhere)
 
 
-def read_lanes(index: Array, array: Array) -> Array:
-    return take(array, index) if array.ndim == 1 else array[..., index]
-
-
-def with_lanes(index: Array, array: Array, values: Array) -> Array:
-    """An index past the end is dropped."""
-    at = array.at[..., index]
-    return at.set(values, mode="drop", unique_indices=True, wrap_negative_indices=False)
-
-
 def _first(flags: Array, count: int) -> Array:
     """The indices of the first so many flags that are set, and then indices past the end."""
     lanes = jnp.arange(len(flags), dtype=jnp.int32)
     slots = jnp.where(flags, jnp.cumsum(flags, dtype=jnp.int32) - 1, count + lanes)
-    return with_lanes(slots, len(flags) + lanes[:count], lanes)
+    return put_last(slots, len(flags) + lanes[:count], lanes)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from spherejax._core.fence import kept
+from spherejax._xla.barriers import materialised
 
 # XLA repeats the cheap in every loop that needs them, and stores the costly.
 CHEAP = frozenset(
@@ -78,7 +78,7 @@ class Graph:
         for node in order:
             value = node.compute(*map(read, node.inputs))
             store = node in stored and value.ndim and value.dtype.kind == "f"
-            values[node] = kept(value) if store else value
+            values[node] = materialised(value) if store else value
         return [*map(read, outputs)]
 
 

@@ -1,0 +1,28 @@
+"""The JAX settings that our own code is traced under, whatever the user has set."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import jax
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def with_own_settings(function: Function) -> Function:
+    """Our code broadcasts, mixes counts with floats, and holds infinities and NaN on purpose.
+
+    A derivative rule needs this too, since it may be traced after its function has returned.
+    """
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        with (
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.debug_infs(False),
+            jax.debug_nans(False),
+        ):
+            return function(*arguments, **keywords)
+
+    return cast(Function, call)
