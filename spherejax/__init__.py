@@ -1,4 +1,4 @@
-"""Heat kernels and Brownian motion on spheres, saddles, rotations and surfaces."""
+"""Heat kernels and Brownian motion on spheres, hyperbolic space, rotations and surfaces."""
 
 from spherejax import applications, fields, fit, paper, plot, propagators, tracks
 from spherejax._core import moved
@@ -26,12 +26,13 @@ from spherejax.spaces.regions import Cap, Reactive
 from spherejax.spaces.rotations import Rotations
 from spherejax.spaces.sphere import Sphere
 from spherejax.walk import observers
+from spherejax.walk.execution.checkpoint import Checkpoint
 from spherejax.walk.first_passage import first_passage
 from spherejax.walk.hits import Hits
-from spherejax.walk.machinery.checkpoint import Checkpoint
-from spherejax.walk.physics.walker import Walker
 from spherejax.walk.run import Run
 from spherejax.walk.simulate import choose_steps, simulate
+from spherejax.walk.stepper import Stepper
+from spherejax.walk.walker import Walker
 
 __all__ = [
     "Angles",
@@ -45,6 +46,7 @@ __all__ = [
     "Rotations",
     "Run",
     "Sphere",
+    "Stepper",
     "Walker",
     "__version__",
     "applications",

@@ -11,7 +11,7 @@ from hypothesis import settings
 
 from spherejax._xla.platforms import is_known_option
 from spherejax.cli.main import main
-from spherejax.walk.machinery import pieces, quest
+from spherejax.walk.execution import fixed_job, passage_job
 
 # Else each worker, and each process that a test starts, would claim 75% of a GPU.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -68,11 +68,11 @@ def dtype(request):
 
 
 @pytest.fixture
-def small_pieces(monkeypatch):
-    """A piece of a walk on the 2-sphere is one step of 16 walkers."""
-    monkeypatch.setattr(pieces, "_FEWEST_WALKERS", 16)
-    monkeypatch.setattr(pieces, "_WORK", 3 * 16)
-    monkeypatch.setattr(quest, "_FEWEST_TURNS", 1)
+def small_chunks(monkeypatch):
+    """A chunk of a walk on the 2-sphere is one step of 16 walkers."""
+    monkeypatch.setattr(fixed_job, "_FEWEST_WALKERS", 16)
+    monkeypatch.setattr(fixed_job, "_WORK", 3 * 16)
+    monkeypatch.setattr(passage_job, "_FEWEST_TURNS", 1)
 
 
 @pytest.fixture

@@ -18,7 +18,11 @@ _MODULES = {
     "fit._storage": "fit.storage",
     "propagators._paper": "propagators.paper",
     "walk.regions": "spaces.regions",
-    "walk.step": "walk.physics.step",
+    "walk.step": "walk.walker",
+    "walk.physics": "walk.steppers",
+    "walk.physics.walker": "walk.walker",
+    "walk.machinery": "walk.execution",
+    "walk.machinery.checkpoint": "walk.execution.checkpoint",
 }
 
 
@@ -40,6 +44,8 @@ def keep_old_paths() -> None:
         module = sys.modules[f"spherejax.{old}"] = import_module(f"spherejax.{new}")
         parent, _, name = old.rpartition(".")
         setattr(import_module(f"spherejax.{parent}"), name, module)
+    regions = import_module("spherejax.spaces.regions")
+    vars(regions).update(Level=regions.LevelSet, Rim=regions.MeshBoundary, Whole=regions.Grouped)
     formulas = vars(import_module("spherejax.fit.formulas"))
     vars(import_module("spherejax.fit.families")).update(
         {name: formula for name, formula in formulas.items() if name.startswith("_with_")}

@@ -28,8 +28,8 @@ from spherejax.applications.curve import (
 )
 from spherejax.applications.stepping import steps_of
 from spherejax.distribution.radial import dimensionless_time
-from spherejax.walk.physics.walker import Walker
 from spherejax.walk.simulate import simulate
+from spherejax.walk.walker import Walker
 
 _FUNDAMENTAL = 0.4  # the anisotropy of parallel absorption and emission dipoles at time 0
 _DEGREES = 2000

@@ -22,8 +22,8 @@ from spherejax._core.vectors import dot
 from spherejax._xla.elementary import horner
 from spherejax.applications.curve import NORTH, Curve, curve_of
 from spherejax.applications.stepping import steps_of
-from spherejax.walk.physics.walker import Walker
 from spherejax.walk.simulate import simulate
+from spherejax.walk.walker import Walker
 
 _FORGOTTEN = 100.0  # after this τ a direction is uniform to the last digit
 

@@ -19,6 +19,7 @@ from spherejax.propagators import exact
 from spherejax.propagators.choice import EXACT
 from spherejax.propagators.domain import check_space, check_tau, times
 from spherejax.spaces.angles import Angles
+from spherejax.spaces.geodesic import Geodesic
 from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.sphere import Sphere
 
@@ -47,8 +48,8 @@ def mean_square_score(tau: Numbers, *, space: ConstantCurvature | Angles = Spher
 
 
 @jax.jit
-def _mean_square_score(tau: Array, space: ConstantCurvature | Angles) -> Array:
-    one = Sphere(1) if isinstance(space, Angles) else space
+def _mean_square_score(tau: Array, space: Geodesic) -> Array:
+    one = space._factor
     decay, offset, longest = _scales(one)
 
     def tabulated(tau: Array) -> Array:
@@ -63,7 +64,7 @@ def _mean_square_score(tau: Array, space: ConstantCurvature | Angles) -> Array:
 
 
 def _scales(space: ConstantCurvature) -> tuple[float, float, float]:
-    """The rate at which it dies out, the τ at which curvature shows, and the end of the table.
+    """The decay rate of E|score|², the τ at which curvature shows, and the last τ of the table.
 
     Past that end, the lowest harmonic alone is left, to 1e-9.
     """
@@ -76,7 +77,7 @@ def _scales(space: ConstantCurvature) -> tuple[float, float, float]:
 
 @cache
 def _table(space: ConstantCurvature) -> np.ndarray:
-    """log of it over dim/τ, less its decay."""
+    """log(E|score|²·τ/dim), with its exponential decay removed."""
     decay, offset, longest = _scales(space)
     taus = offset * np.expm1(np.linspace(0, math.log1p(longest / offset), _ROWS))[1:]
     with jax.enable_x64(True), jax.default_device(host_device()), jax.core.eval_context():

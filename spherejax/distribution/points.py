@@ -35,7 +35,7 @@ from spherejax.propagators.heat import log_heat_kernel
 from spherejax.spaces.angles import Angles
 from spherejax.spaces.base import tiny_square
 from spherejax.spaces.geodesic import Geodesic
-from spherejax.spaces.hyperbolic import Hyperbolic, past_limit
+from spherejax.spaces.hyperbolic import past_limit
 from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.sphere import Sphere
 
@@ -125,23 +125,24 @@ def sample(
     """
     key = as_key(key)
     x, tau = checked_points(space, zero=True, x=x, tau=tau)
-    chosen = _choose(propagator, space, tau.dtype)
-    y = _sample(key, x, tau, space, chosen)
-    may_fail = isinstance(space, Hyperbolic) or not is_built_in(chosen, exact)
+    formula = _choose(propagator, space, tau.dtype)
+    y = _sample(key, x, tau, space, formula)
+    may_fail = space.curvature < 0 or not is_built_in(formula, exact)
     if may_fail and (host := on_host(y)) is not None and np.isnan(host).any():
-        normalisable(log_normalizer(tau + (tau == 0), space, chosen), chosen, x, tau)
+        normalisable(log_normalizer(tau + (tau == 0), space, formula), formula, x, tau)
         raise ValueError(f"tau is too large: a draw lies {past_limit(y)}")
     return y
 
 
 def _of_points(function: Any, y: Any, x: Any, tau: Any, space: Any, propagator: Any) -> Array:
     arrays = checked_points(space, y=y, x=x, tau=tau)
-    chosen = _choose(propagator, space, arrays[-1].dtype)
-    return normalisable(function(*arrays, space, chosen), chosen, *arrays)
+    formula = _choose(propagator, space, arrays[-1].dtype)
+    return normalisable(function(*arrays, space, formula), formula, *arrays)
 
 
 def _choose(propagator: Propagator | None, space: Any, dtype: Any) -> Propagator:
-    if isinstance(space, Angles) and getattr(propagator, "func", propagator) not in (None, exact):
+    is_exact = getattr(propagator, "func", propagator) in (None, exact)
+    if not (is_exact or isinstance(space, ConstantCurvature)):
         raise TypeError(
             f"a propagator is a function of the distance alone, which does not apply on {space}"
         )
@@ -174,12 +175,9 @@ def checked_points(space: Geodesic, zero: bool = False, **named: Numbers) -> lis
 @jax.jit
 def _log_prob(y: Array, x: Array, tau: Array, space: Any, propagator: Propagator) -> Array:
     y, x = space._accept(y), space._accept(x)
-    if isinstance(space, Angles):
-        return log_heat_kernel(space._separations(x, y), tau[..., None], Sphere(1)).sum(-1)
-    apart = space._separation(x, y)
     if is_built_in(propagator, exact):
-        return log_heat_kernel(apart, tau, space)
-    theta = space._shortest(apart)
+        return space._sum_over_factors(log_heat_kernel, x, y, tau)
+    theta = space._distance_above_zero(x, y)
     return evaluate(propagator, theta, tau, space) + log_normalizer(tau, space, propagator)
 
 
@@ -217,7 +215,7 @@ def _sample(key: Array, x: Array, tau: Array, space: Any, propagator: Any) -> Ar
 
     def draw(x: Array, tau: Array) -> Array:
         x, time = space._accept(x), tau + (tau == 0)
-        if isinstance(space, Angles):
+        if space.curvature == 0:  # the kernel of a flat space is Gaussian
             return space._exp(x, jnp.where(tau == 0, 0, jnp.sqrt(time))[..., None] * noise)
         if is_built_in(propagator, exact):
             theta = exact_distance(normals[0], time, space)

@@ -12,18 +12,19 @@ from jax import Array
 from spherejax._core.random_words import random_words
 from spherejax._xla.barriers import fusion_barrier
 from spherejax._xla.platforms import host_device
+from spherejax._xla.tail_tables import interpolate
 from spherejax.paper.analytic import BINS, STEP_TAU
 from spherejax.paper.metropolis import metropolis_lengths, transposed
 from spherejax.propagators import semiclassical
 from spherejax.spaces.sphere import Sphere
-from spherejax.walk.physics.diffusion import Diffusion, propagator_for
-from spherejax.walk.physics.lengths import draw_length
+from spherejax.walk.steppers.laws import step_law
+from spherejax.walk.steppers.moves import FixedTimeMove
 
 DISCARDED, DRAWS = 10**5, 10**6
 
 
 def compare(key: Array, bins: np.ndarray) -> list[dict[str, Any]]:
-    """Each method's error against these probabilities of the bins, its memory and its time."""
+    """Each method's error against these probabilities of the bins, its autocorrelation and time."""
     tau = np.float32(STEP_TAU)
     methods: dict[str, Callable[[], Any]] = {
         "Metropolis": lambda: _metropolis(key, tau),
@@ -54,18 +55,18 @@ def compare(key: Array, bins: np.ndarray) -> list[dict[str, Any]]:
 
 
 def _metropolis(key: Array, tau: Any) -> np.ndarray:
-    """On the host: a chain is a million tiny steps, and an accelerator would launch each."""
+    """It runs on the host, since a chain is a million tiny steps to launch."""
     return np.asarray(metropolis_lengths(jax.device_put(key, host_device()), tau, DISCARDED, DRAWS))
 
 
 def _tabulated_lengths(key: Array, tau: Any) -> Array:
     """Step lengths as a walk draws them, the building of its table included."""
-    propagator = propagator_for(Sphere(2), semiclassical, tau.dtype)
-    return _read_table(key, Diffusion.of(Sphere(2), propagator, np.asarray(tau), 1).table)
+    _, move = step_law(Sphere(2), semiclassical, tau.dtype).tabulate(np.asarray(tau), 1)
+    assert isinstance(move, FixedTimeMove)
+    return _read_table(key, move.table)
 
 
 @jax.jit
 def _read_table(key: Array, table: Array) -> Array:
-    return draw_length(
-        table, fusion_barrier(lambda: random_words(key, (DRAWS,), 1, table.real.dtype))[0]
-    )
+    words = fusion_barrier(lambda: random_words(key, (DRAWS,), 1, table.real.dtype))
+    return interpolate(table, words[0])

@@ -13,7 +13,6 @@ from spherejax._core.checks import Numbers, as_floats, common_shape, nan_unless,
 from spherejax._core.masks import Entries, each_entry
 from spherejax._core.public_api import public_api
 from spherejax._xla.elementary import is_single
-from spherejax.spaces.angles import Angles
 from spherejax.spaces.base import Space, require_space
 from spherejax.spaces.geodesic import Geodesic
 from spherejax.spaces.isotropic import ConstantCurvature
@@ -47,17 +46,20 @@ def distances(theta: Array, space: ConstantCurvature) -> Entries:
 
 
 def check_space(space: Any, of_points: bool = False) -> None:
-    """Refuse a space that has no closed-form kernel of the distance, or even `of_points`."""
+    """Refuse a space whose kernel is no known function of the distance.
+
+    With `of_points`, a known function of the two points is enough.
+    """
     require_space(space)
-    if isinstance(space, Angles) and not of_points:
-        raise TypeError(
-            f"this is a function of the distance alone, which does not apply on {space}: use "
-            "sj.log_prob, sj.score or sj.sample, or for one angle the space Sphere(1)"
-        )
     if not isinstance(space, Geodesic):
         raise TypeError(
             f"space is {space}, and a general surface has no closed-form kernel: "
             "walk on it with sj.simulate, or on a mesh use sj.kernel_density"
+        )
+    if not (of_points or isinstance(space, ConstantCurvature)):
+        raise TypeError(
+            f"this is a function of the distance alone, which does not apply on {space}: use "
+            "sj.log_prob, sj.score or sj.sample, or for one angle the space Sphere(1)"
         )
 
 
@@ -86,7 +88,7 @@ def kernel_arguments(theta: Numbers, tau: Numbers, space: Isotropic) -> tuple[Ar
 
 
 def guarded(formula: Callable[[Array], Array], valid: Array, value: Array) -> Array:
-    """`formula(value)` where valid, else NaN, which a bad entry keeps out of the others."""
+    """`formula(value)` where valid, and else NaN. A bad entry does not affect the others."""
     return nan_unless(valid, formula(jnp.where(valid, value, 1)))
 
 

@@ -20,7 +20,8 @@ from spherejax.propagators.contour import hyperbolic_integral, sphere_integral
 from spherejax.propagators.domain import FURTHEST, built_in
 from spherejax.propagators.formulas import log_flat
 from spherejax.propagators.series import harmonic_sum, log_multiplicity
-from spherejax.spaces.isotropic import ConstantCurvature, Separation
+from spherejax.spaces.geodesic import Separation
+from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.radial import Isotropic, log_sinc, log_unit_sphere_area, supplement
 from spherejax.spaces.rotations import Rotations
 

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spherejax._core import parts
+from spherejax._core import components
 from spherejax._core.checks import as_count
-from spherejax._core.parts import Parts
+from spherejax._core.components import Components
 from spherejax._core.vectors import dot, norm
 from spherejax.spaces.base import tiny_square
-from spherejax.spaces.geodesic import Geodesic
-from spherejax.spaces.isotropic import Separation
-from spherejax.spaces.mover import Mover
+from spherejax.spaces.geodesic import Geodesic, RadialFunction, Separation
+from spherejax.spaces.geometry import Geometry
+from spherejax.spaces.sphere import Sphere
 
 
 @jax.tree_util.register_static
@@ -24,7 +24,8 @@ from spherejax.spaces.mover import Mover
 class Angles(Geodesic):
     """Points are `dim` angles in radians, such as torsion angles. Results lie in [−π, π).
 
-    The kernel is a product of wrapped normals, so it is no function of the distance alone.
+    The kernel is a product of wrapped normals, so it does not depend on the distance alone. Every
+    vector of `dim` numbers is tangent, and `exp` gives x + v, wrapped.
 
     Args:
         dim: the number of angles, from 1 to 2047.
@@ -36,8 +37,6 @@ class Angles(Geodesic):
 
     dim: int = 2
     curvature: ClassVar[float] = 0.0
-    _is_smooth: ClassVar[bool] = False
-    _is_flat: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dim", as_count("dim of Angles", self.dim, 1, 2047))
@@ -52,8 +51,8 @@ class Angles(Geodesic):
     def _width(self) -> int:
         return self.dim
 
-    def _mover(self, scale: Array) -> "AnglesMover":
-        return AnglesMover(self, scale)
+    def _geometry(self, scale: Array) -> "AnglesGeometry":
+        return AnglesGeometry(self, scale)
 
     def _longest_step(self) -> float:
         return 2 / self.dim
@@ -86,14 +85,24 @@ class Angles(Geodesic):
     def _gradient(self, x: Array, partials: Array) -> Array:
         return partials
 
-    def _separations(self, x: Array, y: Array) -> Separation:
-        """On each circle."""
+    @property
+    def _factor(self) -> Sphere:
+        return Sphere(1)
+
+    def _sum_over_factors(self, function: RadialFunction, x: Array, y: Array, tau: Array) -> Array:
         turn = self._log(x, y)
-        return Separation(abs(turn), math.pi - abs(turn), jnp.cos(turn))
+        on_circles = Separation(abs(turn), math.pi - abs(turn), jnp.cos(turn))
+        return function(on_circles, tau[..., None], self._factor).sum(-1)
+
+    def _largest_radius(self) -> float:
+        return math.pi
+
+    def _uniform_points(self, key: Array, count: int) -> Array:
+        return wrapped(math.tau * jax.random.uniform(key, (count, self.dim)))
 
 
 def wrapped(angles: Array) -> Array:
-    """Into [−π, π). An angle that is there already keeps every digit."""
+    """Wrap angles into [−π, π). One that is there already keeps every digit."""
     near = angles - math.tau * jnp.round(angles * (1 / math.tau))
     # The nearest float32 to π is above it.
     edge = np.nextafter(np.asarray(math.pi, angles.dtype), 0, dtype=angles.dtype)
@@ -103,24 +112,28 @@ def wrapped(angles: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class AnglesMover(Mover):
-    def place(self, points: Array) -> Parts:
+class AnglesGeometry(Geometry):
+    space: Angles
+
+    def position_of(self, points: Array) -> Components:
         return self.split(self.space._accept(points.T).T)
 
-    def tangent(self, place: Parts, components: Parts) -> Parts:
-        return components if len(components) == len(place) else self.split(parts.join(components))
+    def from_frame(self, position: Components, local: Components) -> Components:
+        return local if len(local) == len(position) else self.split(components.join(local))
 
-    def tangential(self, place: Parts, vector: Parts) -> Parts:
+    def to_tangent(self, position: Components, vector: Components) -> Components:
         return vector
 
-    def advance(self, place: Parts, direction: Parts, length: Array) -> tuple[Parts, Parts]:
-        return tuple(map(wrapped, parts.combined(1, place, length, direction))), direction
+    def advance(
+        self, position: Components, direction: Components, length: Array
+    ) -> tuple[Components, Components]:
+        return tuple(map(wrapped, components.combined(1, position, length, direction))), direction
 
-    def toward(self, place: Parts, other: Parts) -> Parts:
-        return tuple(map(wrapped, parts.combined(1, other, -1, place)))
+    def log(self, position: Components, other: Components) -> Components:
+        return tuple(map(wrapped, components.combined(1, other, -1, position)))
 
-    def beyond_ball(self, x: Array, center: Array, radius: Array) -> Array:
+    def distance_to_ball(self, x: Array, center: Array, radius: Array) -> Array:
         return self.space._distance_above_zero(center, x) - radius
 
-    def curvature(self, place: Parts) -> tuple[Array, Parts]:
-        return 0 * parts.inner(place, place), parts.scaled(0, place)
+    def ricci_size(self, position: Components) -> float:
+        return 0.0

@@ -3,21 +3,34 @@
 import math
 from abc import ABC, abstractmethod
 from contextlib import nullcontext
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from spherejax._core.checks import Numbers, as_floats, is_traced, on_host
+from spherejax._core.checks import Numbers, as_floats, is_traced, on_host, require
 from spherejax._core.masks import Entries, each_entry
 from spherejax._core.public_api import public_api
 from spherejax._xla.elementary import is_single
-from spherejax.spaces.mover import Mover
+from spherejax.spaces.geometry import Geometry, Position
+
+if TYPE_CHECKING:
+    from spherejax.spaces.mesh.boundary import Boundary
 
 # How far from its space a point may lie and still be accepted, after projection.
 TOLERANCE = 1e-3
+
+
+Floats = Array | np.ndarray
+
+
+class FaceCentres(NamedTuple):
+    position: Position
+    radii: np.ndarray  # from each centre to its furthest corner
+    components: np.ndarray  # a label for the connected component of each face
 
 
 class Space(ABC):
@@ -26,58 +39,73 @@ class Space(ABC):
     dim: int
     max_distance: ClassVar[float] = math.inf
 
-    # What a walk asks of a space, besides its `_mover`.
-    _is_smooth: ClassVar[bool] = True  # its curvature has a gradient that means something
-    _is_ragged: ClassVar[bool] = False  # some points take far more work to move than others
-    _is_flat: ClassVar[bool] = False  # so that a Gaussian step is exact
+    # Whether the gradient of its curvature is defined. A mesh has only an estimate of it.
+    _has_smooth_curvature: ClassVar[bool] = True
 
     @property
     def _name(self) -> str:
-        """As stored files have it."""
+        """Its name in stored files."""
         return type(self).__name__.lower()
 
-    @property
-    def _isotropic(self) -> Any:
-        """Itself, if it looks the same from every point and in every direction."""
-        return None
-
     @abstractmethod
-    def _mover(self, scale: Array) -> Mover: ...
+    def _geometry(self, scale: Array) -> Geometry:
+        """Its geometry for batches of points, which will make moves of about this length."""
 
-    def _ready(self, dtype: Any) -> Self:
-        """Itself as an argument of jitted code, with any function of the user's traced."""
+    def _ready(self, dtype: DTypeLike) -> Self:
+        """The space as an argument of jitted code: any function of the user's is traced."""
         return self
-
-    def _limit(self, x: Any) -> tuple[float, str]:
-        """How far from the origin points of this type can be, and words for one beyond."""
-        return math.inf, ""
-
-    def _chance_of_return(self, x: np.ndarray) -> float:
-        """That a walker which counts as escaped would have come back as far as these points."""
-        return 0.0
-
-    def _cells(self, dtype: Any) -> tuple[Any, np.ndarray, np.ndarray] | None:
-        """If it is made of faces: the place of each one's middle, its radius, and its piece."""
-        return None
-
-    def _why_lost(self, x: Any) -> str:
-        """What in the space itself can turn a moving point into NaN, if anything."""
-        return ""
-
-    def _edge(self) -> Any:
-        """Its own boundary, which reflects, if it has one."""
-        return None
 
     def _longest_step(self) -> float:
         """A τ beyond which one step is no longer small for the space."""
         return math.inf
 
-    def _owns(self, boundary: Any) -> bool:
+    def _typical_length(self) -> float:
+        """About its size, or inf if that is not known."""
+        return math.sqrt(self._longest_step())
+
+    def _point_limit(self, x: Floats) -> tuple[float, str]:
+        """How far from the origin points of this float type can be, and how to say "further"."""
+        return math.inf, ""
+
+    def _chance_of_return(self, x: np.ndarray) -> float:
+        """The chance that a walker which counts as escaped would come back to these points."""
+        return 0.0
+
+    def _why_lost(self, x: Floats) -> str:
+        """What in the space itself can turn a moving point into NaN, if anything."""
+        return ""
+
+    def _face_centres(self, dtype: DTypeLike) -> FaceCentres | None:
+        """On a mesh, where its faces are."""
+        return None
+
+    def _reflecting_boundary(self) -> "Boundary | None":
+        """On a mesh with open edges, those edges."""
+        return None
+
+    def _owns(self, boundary: "Boundary") -> bool:
         return False
 
-    def _shape(self) -> dict[str, Any]:
-        """The arrays or functions that tell it from another space of its name."""
+    def _defining_data(self) -> dict[str, Any]:
+        """The arrays or functions that tell it from another space of the same name."""
         return {}
+
+    def _largest_radius(self) -> float:
+        """The radius beyond which a ball overlaps itself."""
+        return self.max_distance
+
+    def _check_center(self, name: str, center: Floats) -> None:
+        """By default, the centre of a ball may be any point of the surrounding space."""
+        require(name, center, np.isfinite, "finite")
+
+    def _uniform_points(self, key: Array, count: int) -> Array:
+        raise TypeError(
+            f"space must be a Sphere, Rotations, Angles or a Mesh, got {self}. "
+            "On a closed implicit surface, a long walk tends to the uniform law"
+        )
+
+    def _uniform_position(self, key: Array, count: int, geometry: Geometry) -> Position:
+        return geometry.position_of(self._uniform_points(key, count).T)
 
     @property
     @abstractmethod
@@ -120,7 +148,7 @@ class Space(ABC):
 
     @property
     def _placeholder(self) -> Any:
-        """A point with which to compute in the place of a bad one."""
+        """A valid point to compute with instead of a bad one."""
         return np.cos(np.arange(self._width))
 
     def _entries(self, x: Array, valid: Array | None = None) -> Entries:
@@ -131,12 +159,12 @@ class Space(ABC):
         return jnp.isfinite(x).all(-1)
 
     def _widened(self, x: Numbers) -> Numbers:
-        """Half floats are further off than `TOLERANCE` by rounding alone: put them back."""
+        """Convert half floats to float32, and project them: rounding exceeds `TOLERANCE`."""
         dtype = getattr(x, "dtype", None)
         if dtype not in (jnp.bfloat16, jnp.float16) or np.shape(x)[-1:] != (self._width,):
             return x
         with jax.core.eval_context() if not is_traced(x, self) else nullcontext():
-            return _put_back(self._ready(np.dtype(np.float32)), x)
+            return _widen_and_project(self._ready(np.dtype(np.float32)), x)
 
     def _check_shape(self, name: str, x: Any, width: int | None = None) -> None:
         width = width or self._width
@@ -180,7 +208,7 @@ def _show(row: np.ndarray) -> str:
 
 
 @jax.jit
-def _put_back(space: Space, x: Array) -> Array:
+def _widen_and_project(space: Space, x: Array) -> Array:
     wide, rounding = x.astype(np.float32), 4 * float(jnp.finfo(x.dtype).eps)
     near = (space._offset(lax.stop_gradient(wide)) <= rounding + TOLERANCE)[..., None]
     return jnp.where(near, space._project(jnp.where(near, wide, space._placeholder)), wide).astype(

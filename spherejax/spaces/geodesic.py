@@ -1,8 +1,9 @@
 """Spaces whose geodesics have a closed form."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,24 @@ from spherejax._core.public_api import public_api
 from spherejax._xla.settings import with_own_settings
 from spherejax.spaces.base import TOLERANCE, Space
 
+if TYPE_CHECKING:
+    from spherejax.spaces.isotropic import ConstantCurvature
+
+
+class Separation(NamedTuple):
+    """How far apart two points are, in the forms that the heat kernel needs."""
+
+    theta: Array
+    gap: Array  # π − θ on a sphere, accurate where θ itself has no digits left for it
+    smooth: Array  # a function of θ that is smooth in the points: cos θ, or θ²/2 if hyperbolic
+
+
+RadialFunction = Callable[[Separation, Array, "ConstantCurvature"], Array]
+
 
 class Geodesic(Space):
+    """A space of constant curvature, or a product of copies of one."""
+
     curvature: ClassVar[float]
 
     @public_api
@@ -54,8 +71,7 @@ class Geodesic(Space):
     def exp(self, x: Numbers, v: Numbers) -> Array:
         """The end of the geodesic from `x` with the tangent vector `v`.
 
-        On a sphere it is x·cos|v| + v·sin|v|/|v|, and on a saddle the same with cosh and sinh. On
-        `Angles` it is x + v, wrapped.
+        This is the exponential map. The geodesic has the length of `v`, and `log` is its inverse.
 
         Args:
             x: points, along the last axis.
@@ -74,9 +90,8 @@ class Geodesic(Space):
     def to_tangent(self, x: Numbers, v: Numbers) -> Array:
         """The part of `v` that is tangent at `x`, as a network's output must be to be a score.
 
-        It is v − ⟨x, v⟩·x/⟨x, x⟩, on a saddle with Minkowski's product. On `Rotations`, the change
-        of a quaternion becomes a rotation vector, and a rotation vector stays as it is. So does
-        any vector on `Angles`.
+        This is the orthogonal projection onto the tangent space, in the metric of the space. The
+        help of the space's class says what its tangent vectors are.
 
         Args:
             x: points, along the last axis.
@@ -93,7 +108,7 @@ class Geodesic(Space):
     def transport(self, x: Numbers, y: Numbers, v: Numbers) -> Array:
         """The tangent vector `v` at `x`, carried to `y` in parallel along the geodesic of `log`.
 
-        Its part along the geodesic turns with that, and the rest stays as it is.
+        Its component along the geodesic turns with the geodesic, and the rest stays as it is.
 
         Args:
             x, y: points, along the last axis.
@@ -118,15 +133,24 @@ class Geodesic(Space):
         return _call(method, self, *([arrays[name] for name in some] for some in (points, vectors)))
 
     def _accept(self, x: Array) -> Array:
-        """`x` projected, or NaN where it is too far off."""
+        """Project `x` onto the space. A point that is too far off becomes NaN."""
         return nan_unless((self._offset(x) <= TOLERANCE)[..., None], self._project(x))
+
+    @property
+    @abstractmethod
+    def _factor(self) -> "ConstantCurvature":
+        """The isotropic space of which it is a product. That may be the space itself."""
+
+    @abstractmethod
+    def _sum_over_factors(self, function: RadialFunction, x: Array, y: Array, tau: Array) -> Array:
+        """The sum of `function(separation, tau, factor)`, as a log kernel is."""
 
     @abstractmethod
     def _distance(self, x: Array, y: Array) -> Array: ...
 
     @abstractmethod
     def _distance_above_zero(self, x: Array, y: Array) -> Array:
-        """Held a hair above 0, so that second derivatives of smooth functions of it are right."""
+        """The distance with an epsilon under its root, so that second derivatives hold at 0."""
 
     @abstractmethod
     def _exp(self, x: Array, v: Array) -> Array: ...
@@ -164,14 +188,14 @@ def _distance(space: Geodesic, x: Array, y: Array) -> Array:
 def _distance_jvp(space: Geodesic, primals: Any, tangents: Any) -> tuple[Array, Array]:
     change = jax.jvp(partial(_above_zero, space), primals, tangents)[1]
     distance = _for_second_derivatives(space, *primals)
-    # At an antipode no hair survives rounding, so a second derivative cannot be had.
+    # At an antipode rounding removes the epsilon, so the second derivative is unknown.
     closeness, slope = jax.jvp(lambda x, y: (x * y).sum(-1), primals, tangents)
     return distance, change + unknown_slope(distance >= space.max_distance, closeness) * slope
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _for_second_derivatives(space: Geodesic, x: Array, y: Array) -> Array:
-    """The distance, but a hair for 0 once it is differentiated again.
+    """The distance, which becomes an epsilon in place of 0 when it is differentiated again.
 
     The Hessian of its square is 2·d·(1/d) there, which needs d itself, not only its slopes.
     """

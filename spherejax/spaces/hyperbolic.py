@@ -14,18 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spherejax._core import parts
+from spherejax._core import components
 from spherejax._core.checks import Numbers, as_count, as_floats, nan_unless, on_host, require
+from spherejax._core.components import Components, combined, inner
 from spherejax._core.masks import Entries, each_entry, masked
-from spherejax._core.parts import Parts, combined, inner
 from spherejax._core.public_api import public_api
 from spherejax._core.series import cos_and_sinc
 from spherejax._core.vectors import dot, safe_sqrt, sqrt
 from spherejax._xla.elementary import is_single
 from spherejax._xla.pairs import materialised_pair
-from spherejax.spaces.base import tiny_square
-from spherejax.spaces.isotropic import ConstantCurvature, Separation
-from spherejax.spaces.mover import ConstantCurvatureMover
+from spherejax.spaces.base import Floats, tiny_square
+from spherejax.spaces.geodesic import Separation
+from spherejax.spaces.geometry import ConstantCurvatureGeometry
+from spherejax.spaces.isotropic import ConstantCurvature
 
 _LAST_MOVE = 2.1  # no move of a first passage is longer, so none ends past the limit
 
@@ -41,6 +42,8 @@ class Hyperbolic(ConstantCurvature):
     """The hyperboloid of curvature −1, time coordinate first, for `dim` from 2 to 64.
 
     The origin is (1, 0, ..., 0). Points lie within 15 of it in float32, and 35 in float64.
+    With Minkowski's product, `to_tangent` gives v + ⟨x, v⟩·x, and `exp` gives
+    x·cosh|v| + v·sinh|v|/|v|.
 
     Args:
         dim: the dimension. A point has `dim` + 1 coordinates, with x₀² − x₁² − ... = 1.
@@ -115,18 +118,18 @@ class Hyperbolic(ConstantCurvature):
             return f"which is {past_limit(row)}"
         return super()._why_not_a_point(row)
 
-    def _limit(self, x: Any) -> tuple[float, str]:
+    def _point_limit(self, x: Floats) -> tuple[float, str]:
         return point_limit(x), past_limit(x)
 
     def _chance_of_return(self, x: np.ndarray) -> float:
         farthest = math.acosh(max(float(x[..., 0].max()), 1))
         return math.exp(min((self.dim - 1) * (farthest + _LAST_MOVE - point_limit(x)), 0))
 
-    def _why_lost(self, x: Any) -> str:
+    def _why_lost(self, x: Floats) -> str:
         return f"it went {past_limit(x)}"
 
-    def _mover(self, scale: Array) -> "HyperbolicMover":
-        return HyperbolicMover(self, scale)
+    def _geometry(self, scale: Array) -> "HyperbolicGeometry":
+        return HyperbolicGeometry(self, scale)
 
     def _project(self, x: Array) -> Array:
         return _lift(x[..., 1:])
@@ -150,10 +153,10 @@ class Hyperbolic(ConstantCurvature):
         _, sinhc = cos_and_sinc(self._separation(x, y).theta ** 2, -1)
         return (y - x - _cosh_minus_one(x, y)[..., None] * x) / sinhc[..., None]
 
-    def _tangent(self, x: Array, components: Array) -> Array:
+    def _tangent(self, x: Array, local: Array) -> Array:
         # The frame at the origin, boosted to x.
-        along = dot(x[..., 1:], components)[..., None]
-        return jnp.concatenate([along, components + x[..., 1:] * along / (1 + x[..., :1])], -1)
+        along = dot(x[..., 1:], local)[..., None]
+        return jnp.concatenate([along, local + x[..., 1:] * along / (1 + x[..., :1])], -1)
 
     def _gradient(self, x: Array, partials: Array) -> Array:
         spatial = partials[..., 1:] + partials[..., :1] * x[..., 1:] / x[..., :1]
@@ -227,56 +230,64 @@ def _cosh_minus_one(x: Array, y: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class HyperbolicMover(ConstantCurvatureMover):
+class HyperbolicGeometry(ConstantCurvatureGeometry):
     """Points and vectors by their spatial coordinates, from which the time coordinate follows."""
 
-    def split(self, rows: Array) -> Parts:
-        return parts.split(rows[1:])
+    space: Hyperbolic
 
-    def points(self, place: Parts) -> Array:
-        time = _time_of_parts(place)
-        return nan_unless(within_limit(time), parts.join((time, *place)))
+    def split(self, rows: Array) -> Components:
+        return components.split(rows[1:])
 
-    def inner(self, place: Parts, a: Parts, b: Parts) -> Array:
+    def points(self, position: Components) -> Array:
+        time = _time_of_components(position)
+        return nan_unless(within_limit(time), components.join((time, *position)))
+
+    def inner(self, position: Components, a: Components, b: Components) -> Array:
         # The Minkowski product, rearranged so that it does not cancel far from the origin.
-        outward = [inner(v, place) / (1 + inner(place, place)) for v in (a, b)]
-        sideways = [combined(1, v, -k, place) for v, k in zip((a, b), outward, strict=True)]
+        outward = [inner(v, position) / (1 + inner(position, position)) for v in (a, b)]
+        sideways = [combined(1, v, -k, position) for v, k in zip((a, b), outward, strict=True)]
         return inner(*sideways) + outward[0] * outward[1]
 
-    def tangential(self, place: Parts, vector: Parts) -> Parts:
+    def to_tangent(self, position: Components, vector: Components) -> Components:
         return vector
 
-    def toward(self, place: Parts, other: Parts) -> Parts:
-        cosh_minus_one = _cosh_minus_one(self.points(place).T, self.points(other).T)
+    def log(self, position: Components, other: Components) -> Components:
+        cosh_minus_one = _cosh_minus_one(self.points(position).T, self.points(other).T)
         sinh = jnp.sqrt(cosh_minus_one * (cosh_minus_one + 2) + tiny_square(cosh_minus_one))
-        across = combined(1, combined(1, other, -1, place), -cosh_minus_one, place)
-        return parts.scaled(jnp.arcsinh(sinh) / sinh, across)
+        across = combined(1, combined(1, other, -1, position), -cosh_minus_one, position)
+        return components.scaled(jnp.arcsinh(sinh) / sinh, across)
 
-    def gradient(self, place: Parts, partials: Array) -> Parts:
-        spatial = combined(1, self.split(partials), partials[0] / _time_of_parts(place), place)
-        return combined(1, spatial, inner(place, spatial), place)
+    def gradient(self, position: Components, partials: Array) -> Components:
+        spatial = combined(
+            1, self.split(partials), partials[0] / _time_of_components(position), position
+        )
+        return combined(1, spatial, inner(position, spatial), position)
 
-    def tangent(self, x: Parts, components: Parts) -> Parts:
-        time = _time_of_parts(x)
-        along = nan_unless(within_limit(time), inner(x, components))
-        return combined(1, components, along / (1 + time), x)
+    def from_frame(self, x: Components, local: Components) -> Components:
+        time = _time_of_components(x)
+        along = nan_unless(within_limit(time), inner(x, local))
+        return combined(1, local, along / (1 + time), x)
 
-    def advance(self, place: Parts, direction: Parts, length: Array) -> tuple[Parts, Parts]:
+    def advance(
+        self, position: Components, direction: Components, length: Array
+    ) -> tuple[Components, Components]:
         sinh, cosh = _sinh_cosh(length)
-        return combined(cosh, place, sinh, direction), combined(cosh, direction, sinh, place)
+        return combined(cosh, position, sinh, direction), combined(cosh, direction, sinh, position)
 
-    def stride(self, place: Parts, components: Parts, length: Callable[[], Array]) -> Parts:
-        boost = materialised_pair(lambda: _sinh_cosh(length()))
-        return combined(boost.imag, place, boost.real, self.tangent(place, components))
+    def advance_in_frame(
+        self, position: Components, local: Components, length: Callable[[], Array]
+    ) -> Components:
+        sinh, cosh = materialised_pair(lambda: _sinh_cosh(length()))
+        return combined(cosh, position, sinh, self.from_frame(position, local))
 
-    def nudge(self, place: Parts, vector: Parts) -> Parts:
-        return combined(1, place, 1, vector)
+    def retract(self, position: Components, vector: Components) -> Components:
+        return combined(1, position, 1, vector)
 
-    def has_escaped(self, place: Parts) -> Array:
-        return inner(place, place) > math.sinh(point_limit(self.scale) - _LAST_MOVE) ** 2
+    def has_escaped(self, position: Components) -> Array:
+        return inner(position, position) > math.sinh(point_limit(self.scale) - _LAST_MOVE) ** 2
 
 
-def _time_of_parts(spatial: Parts) -> Array:
+def _time_of_components(spatial: Components) -> Array:
     return jnp.sqrt(1 + inner(spatial, spatial))
 
 

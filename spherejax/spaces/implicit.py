@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spherejax._core import parts
+from spherejax._core import components
 from spherejax._core.checks import Numbers, as_floats, common_shape, nan_unless
+from spherejax._core.components import Components, per_walker
 from spherejax._core.functions import Traced, like, stamped, traced_array
 from spherejax._core.masks import Entries, each_entry
-from spherejax._core.parts import Parts, per_walker
 from spherejax._core.public_api import public_api
 from spherejax._core.vectors import dot, norm, safe_sqrt, unit, with_derivatives_of
 from spherejax.spaces.base import TOLERANCE, Space
-from spherejax.spaces.mover import Mover
+from spherejax.spaces.geometry import Geometry
 from spherejax.spaces.sphere import Sphere
 
 _EXP_STEPS = 256
@@ -137,10 +137,10 @@ class ImplicitSurface(Space):
             return self
         return self.tree_unflatten(None, (traced_array("f", self.f, like(dtype, 3)), self.origin))
 
-    def _mover(self, scale: Array) -> "ImplicitMover":
-        return ImplicitMover(self, scale)
+    def _geometry(self, scale: Array) -> "ImplicitGeometry":
+        return ImplicitGeometry(self, scale)
 
-    def _shape(self) -> dict[str, Any]:
+    def _defining_data(self) -> dict[str, Any]:
         return {"f": self.f}
 
     def _offset(self, x: Any) -> Array:
@@ -161,18 +161,18 @@ class ImplicitSurface(Space):
         return jnp.isfinite(self._project(x)).all(-1)
 
     def _entries(self, x: Array, valid: Array | None = None) -> Entries:
-        """No point of it is known beforehand, so a good one of these stands in."""
+        """No point of the surface is known beforehand, so a valid one of `x` is the placeholder."""
         x, valid, _ = super()._entries(x, valid)
         rows = jax.lax.stop_gradient(x).reshape(-1, 3)
         return Entries(x, valid, rows[valid.argmax()] if len(rows) else 0)
 
     def _accept(self, x: Array) -> Array:
         projected = _each(lambda point: self._newton(point, 4), x)
-        settled = (self._gap(x) <= _rounding(x))[..., None]
+        settled = (self._distance_to_surface(x) <= _rounding(x))[..., None]
         projected = with_derivatives_of(jnp.where(settled, x, projected), projected)
         return nan_unless((self._offset(x) <= TOLERANCE)[..., None], projected)
 
-    def _gap(self, x: Array) -> Array:
+    def _distance_to_surface(self, x: Array) -> Array:
         """The distance to the surface, to first order."""
         value, slope = _each(jax.value_and_grad(self._value), x)
         return abs(value) / jnp.sqrt(dot(slope, slope))
@@ -186,10 +186,10 @@ class ImplicitSurface(Space):
         return unit(jax.grad(self._value)(x))
 
     def _newton(self, x: Array, iterations: int) -> Array:
-        return lax.fori_loop(0, iterations, lambda _, point: self._fall(point)[0], x)
+        return lax.fori_loop(0, iterations, lambda _, point: self._newton_step(point)[0], x)
 
     def _nearest(self, target: Array) -> Array:
-        """Fall onto the surface, then slide along it while that brings the target nearer."""
+        """Reach the surface by Newton's method, and then descend along it towards the target."""
 
         def slide(_: int, x: Array) -> Array:
             offset = target - x
@@ -199,7 +199,7 @@ class ImplicitSurface(Space):
         return lax.fori_loop(0, 40, slide, self._newton(target, 60))
 
     def _mean_and_gaussian(self, x: Array) -> tuple[Array, Array]:
-        """From the Hessian over |∇f|, whose part along the surface is the shape operator."""
+        """Both curvatures, from the shape operator: the tangential Hessian of f over |∇f|."""
         slope, along = jax.linearize(jax.grad(self._value), x)
         a, b, c = (along(axis) for axis in np.eye(3, dtype=x.dtype))
         shrink = 1 / jnp.sqrt(dot(slope, slope))
@@ -233,17 +233,17 @@ class ImplicitSurface(Space):
         state = lax.fori_loop(
             0,
             _EXP_STEPS,
-            lambda _, now: self._coast(now[0], now[1], h),
+            lambda _, now: self._geodesic_step(now[0], now[1], h),
             (x, self._tangential(x, v)),
         )
         return self._newton(state[0], 3)
 
-    def _coast(self, x: Array, v: Array, h: Array) -> tuple[Array, Array]:
+    def _geodesic_step(self, x: Array, v: Array, h: Array) -> tuple[Array, Array]:
         """One Runge-Kutta-Nyström step of x″ = −(x′·Hf·x′)·∇f/|∇f|², of order 4."""
 
         def kick(point: Array, velocity: Array) -> Array:
-            slope, bend = jax.jvp(jax.grad(self._value), (point,), (velocity,))
-            return slope * (dot(velocity, bend) * (-0.5 * h) / dot(slope, slope))
+            slope, change = jax.jvp(jax.grad(self._value), (point,), (velocity,))
+            return slope * (dot(velocity, change) * (-0.5 * h) / dot(slope, slope))
 
         first = kick(x, v)
         middle = x + h * (0.5 * v + 0.25 * first)
@@ -253,7 +253,7 @@ class ImplicitSurface(Space):
         end = x + h * (v + (first + second + third) * (1 / 3))
         return end, v + (first + 2 * (second + third) + last) * (1 / 3)
 
-    def _fall(self, x: Array) -> tuple[Array, Array]:
+    def _newton_step(self, x: Array) -> tuple[Array, Array]:
         """One step of Newton's method, and its squared length."""
         value, slope = jax.value_and_grad(self._value)(x)
         ratio = value / dot(slope, slope)
@@ -275,8 +275,8 @@ def _each(function: Callable[..., Any], *arrays: Array) -> Any:
 @jax.jit
 def _offset(surface: ImplicitSurface, x: Array) -> Array:
     # A surface measured in metres may be microns across, so its own scale counts too.
-    sharpness = jnp.maximum(_each(surface._largest_curvature, x), 1)
-    return (surface._gap(x) - _rounding(x)) * sharpness
+    inverse_length = jnp.maximum(_each(surface._largest_curvature, x), 1)
+    return (surface._distance_to_surface(x) - _rounding(x)) * inverse_length
 
 
 @partial(jax.jit, static_argnums=0)
@@ -289,64 +289,75 @@ def _at_accepted(method: str, surface: ImplicitSurface, x: Array, *more: Array) 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class ImplicitMover(Mover):
-    def place(self, points: Array) -> Parts:
+class ImplicitGeometry(Geometry):
+    """Geodesics are integrated numerically, and each end is projected back onto the surface."""
+
+    space: ImplicitSurface
+
+    def position_of(self, points: Array) -> Components:
         return self.split(self.space._accept(points.T).T)
 
-    def tangential(self, place: Parts, vector: Parts) -> Parts:
-        return self.split(per_walker(self.space._tangential)(*map(parts.join, (place, vector))))
+    def to_tangent(self, position: Components, vector: Components) -> Components:
+        return self.split(
+            per_walker(self.space._tangential)(*map(components.join, (position, vector)))
+        )
 
-    def tangent(self, place: Parts, components: Parts) -> Parts:
-        def one(x: Array, components: Array) -> Array:
-            return Sphere(2)._tangent(self.space._normal(x), components)
+    def from_frame(self, position: Components, local: Components) -> Components:
+        def one(x: Array, local: Array) -> Array:
+            return Sphere(2)._tangent(self.space._normal(x), local)
 
-        return self.split(per_walker(one)(*map(parts.join, (place, components))))
+        return self.split(per_walker(one)(*map(components.join, (position, local))))
 
     @jax.jit
-    def curvature(self, place: Parts) -> tuple[Array, Parts]:
+    def curvature(self, position: Components) -> tuple[Array, Components]:
         def one(x: Array) -> tuple[Array, Array]:
             return self.space._curvature(x), self.space._curvature_gradient(x)
 
-        curvature, slope = per_walker(one)(parts.join(place))
+        curvature, slope = per_walker(one)(components.join(position))
         return curvature, self.split(slope)
 
     @jax.jit
-    def advance(self, place: Parts, direction: Parts, length: Array) -> tuple[Parts, Parts]:
-        """One step of order 4 would keep the weak order 2, but double the error of a walk."""
+    def advance(
+        self, position: Components, direction: Components, length: Array
+    ) -> tuple[Components, Components]:
+        """Take two steps of order 4. One would keep the weak order 2, but double a walk's error."""
 
         def follow(x: Array, u: Array, length: Array, scale: Array) -> tuple[Array, Array]:
-            middle, heading = self.space._coast(x, u, length / 2)
-            end, heading = self.space._coast(middle, heading, length / 2)
-            end, found = self._settled(end, scale)
+            middle, heading = self.space._geodesic_step(x, u, length / 2)
+            end, heading = self.space._geodesic_step(middle, heading, length / 2)
+            end, found = self._back_on_surface(end, scale)
             heading = self.space._tangential(end, heading)
             heading *= jnp.sqrt(dot(u, u) / jnp.maximum(dot(heading, heading), 1e-30) + 1e-30)
             return jnp.where(found, end, x), jnp.where(found, heading, u)
 
         end, heading = per_walker(follow)(
-            *map(parts.join, (place, direction)), length, self._scales(place)
+            *map(components.join, (position, direction)), length, self._scales(position)
         )
         return self.split(end), self.split(heading)
 
     @jax.jit
-    def nudge(self, place: Parts, vector: Parts) -> Parts:
+    def retract(self, position: Components, vector: Components) -> Components:
         def one(x: Array, v: Array, scale: Array) -> Array:
-            end, found = self._settled(x + v, scale)
+            end, found = self._back_on_surface(x + v, scale)
             return jnp.where(found, end, x)
 
-        return self.split(per_walker(one)(*map(parts.join, (place, vector)), self._scales(place)))
+        return self.split(
+            per_walker(one)(*map(components.join, (position, vector)), self._scales(position))
+        )
 
-    def sharpness(self, place: Parts) -> Array:
-        return per_walker(self.space._largest_curvature)(parts.join(place)) ** 2
+    def squared_curvature(self, position: Components) -> Array:
+        return per_walker(self.space._largest_curvature)(components.join(position)) ** 2
 
-    def _scales(self, place: Parts) -> Array:
-        return jnp.broadcast_to(self.scale, place[0].shape)
+    def _scales(self, position: Components) -> Array:
+        return jnp.broadcast_to(self.scale, position[0].shape)
 
-    def _settled(self, x: Array, scale: Array) -> tuple[Array, Array]:
-        """A point brought back to the surface, and whether that worked, or gave NaN.
+    def _back_on_surface(self, x: Array, scale: Array) -> tuple[Array, Array]:
+        """Project a point back onto the surface, and say whether that converged or gave NaN.
 
-        A step far too long for the surface may not find it again. It is not taken, and `sharpness`
-        makes `simulate` say that steps are too long. f may round far more coarsely than x does.
+        A step far too long for the surface may not find it again. The caller rejects it, and
+        `simulate` warns that steps are too long. The bound is loose, since f may round far more
+        coarsely than x does.
         """
         for _ in range(3):
-            x, square = self.space._fall(x)
+            x, square = self.space._newton_step(x)
         return x, ~(square > (3e-3 * scale + 16 * _rounding(x)) ** 2)

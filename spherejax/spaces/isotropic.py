@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import fields, is_dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,25 +12,27 @@ from jax import Array
 
 from spherejax._core.series import cos_and_sinc
 from spherejax._core.vectors import dot
-from spherejax.spaces.geodesic import Geodesic
-
-
-class Separation(NamedTuple):
-    """How far apart two points are, in the forms that the heat kernel needs."""
-
-    theta: Array
-    gap: Array  # π − θ on a sphere, accurate where θ itself has no digits left for it
-    smooth: Array  # a function of θ that is smooth in the points: cos θ, or θ²/2 on a saddle
+from spherejax.spaces.base import Floats
+from spherejax.spaces.geodesic import Geodesic, RadialFunction, Separation
 
 
 class ConstantCurvature(Geodesic):
     """A space that looks the same from every point and in every direction."""
 
-    _uniform_cosine: ClassVar[float] = 0.0  # the constant part of `_cosine`, as a sum of modes
+    _uniform_cosine: ClassVar[float] = 0.0  # the mean of `_cosine` under the uniform law
 
     @property
-    def _isotropic(self) -> "ConstantCurvature":
+    def _factor(self) -> "ConstantCurvature":
         return self
+
+    def _sum_over_factors(self, function: RadialFunction, x: Array, y: Array, tau: Array) -> Array:
+        return function(self._separation(x, y), tau, self)
+
+    def _typical_length(self) -> float:
+        return 1.0
+
+    def _check_center(self, name: str, center: Floats) -> None:
+        self._check_points(name, center)
 
     @property
     def _width(self) -> int:
@@ -46,7 +48,7 @@ class ConstantCurvature(Geodesic):
 
     @property
     def _placeholder(self) -> np.ndarray:
-        """Off every axis, so that it is no likely point's antipode."""
+        """A point off every axis, so that it is unlikely to be the antipode of a user's point."""
         head = np.cos(np.arange(self.dim)) / self.dim / 2
         last = [math.sqrt(1 - math.copysign(head @ head, self.curvature))]
         return np.r_[head, last] if self.curvature > 0 else np.r_[last, head]
@@ -55,7 +57,7 @@ class ConstantCurvature(Geodesic):
         return self._shortest(self._separation(x, y))
 
     def _inner(self, x: Array, a: Array, b: Array) -> Array:
-        """Of two tangent vectors at `x`."""
+        """The inner product of two tangent vectors at `x`."""
         return dot(a, b)
 
     def _transport(self, x: Array, y: Array, v: Array) -> Array:
@@ -65,26 +67,26 @@ class ConstantCurvature(Geodesic):
         return v - sign * self._inner(x, way, v)[..., None] * sinc * (sinc / 2 * way + cos * x)
 
     def _exp_part(self, x: Array, v: Array) -> Array:
-        """The tangent vector that `_exp` takes `v` for."""
+        """The tangent vector that `_exp` would follow if it were given `v`."""
         return self._to_tangent(x, v)
 
     def _shortest(self, apart: Separation) -> Array:
-        """The distance that a separation stands for."""
+        """The length of the shortest geodesic between points with this separation."""
         return apart.theta
 
     def _longest_step(self) -> float:
         return 2 / self.dim
 
     def _cosine(self, x: Array, y: Array) -> Array:
-        """cos θ, or on a saddle cosh θ."""
+        """cos θ, or in hyperbolic space cosh θ."""
         return (jnp.cos if self.curvature > 0 else jnp.cosh)(self._distance(x, y))
 
     @abstractmethod
     def _separation(self, x: Array, y: Array) -> Separation:
-        """Like `_distance`, but held a hair above 0 so that second derivatives are right there."""
+        """Like `_distance`, but with an epsilon that keeps second derivatives right at 0."""
 
     @abstractmethod
-    def _tangent(self, x: Array, components: Array) -> Array:
+    def _tangent(self, x: Array, local: Array) -> Array:
         """The tangent vector at `x` with these `dim` components in an orthonormal frame."""
 
     @abstractmethod

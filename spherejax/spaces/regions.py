@@ -5,72 +5,79 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.typing import DTypeLike
 
-from spherejax._core import parts
+from spherejax._core import components
 from spherejax._core.checks import Numbers, as_floats, common_shape, is_traced, nan_unless, require
+from spherejax._core.components import Components
 from spherejax._core.functions import like, stamped, traced_array
-from spherejax._core.parts import Parts
 from spherejax._core.vectors import dot, norm
 from spherejax._xla.indexing import take
+from spherejax._xla.pairs import index_of_least
 from spherejax.spaces.base import Space
+from spherejax.spaces.geometry import Geometry, Position
 from spherejax.spaces.mesh.boundary import Boundary
-from spherejax.spaces.mover import Mover, Place
+
+Kind = TypeVar("Kind", bound="Region")
 
 
 class Region(ABC):
     """`a | b` is a union, and `~a` a complement."""
 
     @abstractmethod
-    def _probe(self, mover: Mover, place: Place) -> tuple[Array, Parts]:
+    def _signed_distance(self, geometry: Geometry, position: Position) -> tuple[Array, Components]:
         """The signed distance, negative inside, and the unit vector along which it grows."""
 
     @abstractmethod
-    def _checked(self, name: str, space: Space, dtype: Any) -> "Region":
-        """This region ready for a walk on the space, or an error if it does not suit it."""
+    def _checked(self, name: str, space: Space, dtype: DTypeLike) -> "Region":
+        """Check that the region suits the space, and return it as an argument of jitted code."""
 
-    def _room(self, mover: Mover, place: Place) -> Array:
-        """Signed like the distance, and no larger, however far the boundary is."""
-        return self._probe(mover, place)[0]
+    def _distance_bound(self, geometry: Geometry, position: Position) -> Array:
+        """A bound with the sign of the distance and no greater size, even far from the boundary."""
+        return self._signed_distance(geometry, position)[0]
 
     @property
     def _count(self) -> int:
-        """The regions in it that results tell apart."""
+        """The number of its members that results tell apart."""
         return 1
 
-    def _nearest(self, mover: Mover, place: Place) -> tuple[Array, Array]:
-        """The room to the nearest of those, and its index. Inside any, 0 and the first."""
-        room = self._room(mover, place)
-        return jnp.maximum(room, 0), jnp.zeros(room.shape, jnp.int32)
+    def _nearest(self, geometry: Geometry, position: Position) -> tuple[Array, Array]:
+        """The distance to the nearest member and its index, or 0 and the first that holds it."""
+        bound = self._distance_bound(geometry, position)
+        return jnp.maximum(bound, 0), jnp.zeros(bound.shape, jnp.int32)
 
-    def _level(self, x: Array) -> list[Array]:
+    def _function_values(self, x: Array) -> list[Array]:
         """The values at one point of the functions that it is made of, with their signs."""
         return [jnp.ones(())]
 
-    def _as_ball(self, mover: Mover) -> tuple[Array, Array, int] | None:
-        """If it is one ball, its centre, its radius and 1; for the outside of one, −1."""
+    def _as_ball(self, geometry: Geometry) -> tuple[Array, Array, int] | None:
+        """If it is one ball: its centre, its radius, and 1 for the inside or −1 for the outside."""
         return None
 
     def _members(self) -> tuple["Region", ...]:
         return (self,)
 
-    def _smallest_parts(self) -> list["Region"]:
-        """Those that it is the union of. Of a batch of caps, only the smallest."""
+    def _smallest_members(self) -> list["Region"]:
+        """The regions that it is the union of. Only the smallest represents a batch of caps."""
         return [self]
 
     @property
-    def _may_be_a_band(self) -> bool:
-        """Thin, and yet flat on both sides: a function may be, or what lies between caps."""
-        gaps = [sum(cap._count for cap in part._atoms(Cap)) for part in self._atoms(Complement)]
-        return bool(self._atoms(Level)) or max(gaps, default=0) > 1
+    def _may_be_thin(self) -> bool:
+        """Whether it could be a thin band, whose flat sides give no sign of how thin it is.
 
-    def _atoms(self, kind: type) -> list[Any]:
-        """Its parts of this kind, however they are joined."""
+        A level set could, and so could the gap between caps.
+        """
+        gaps = [sum(cap._count for cap in part._find(Cap)) for part in self._find(Complement)]
+        return bool(self._find(LevelSet)) or max(gaps, default=0) > 1
+
+    def _find(self, kind: type[Kind]) -> list[Kind]:
+        """All the regions of this class that it is built from."""
         leaves = jax.tree.leaves(self, lambda node: isinstance(node, kind))
         return [leaf for leaf in leaves if isinstance(leaf, kind)]
 
@@ -106,7 +113,7 @@ class Cap(Region):
     center: Numbers
     angle: Numbers
 
-    def _checked(self, name: str, space: Space, dtype: Any) -> "Cap":
+    def _checked(self, name: str, space: Space, dtype: DTypeLike) -> "Cap":
         center, angle = as_floats(center=space._widened(self.center), angle=self.angle)
         space._check_shape(f"the center of {name}", center)
         shape = common_shape(center=center.shape[:-1], angle=angle.shape)
@@ -115,12 +122,10 @@ class Cap(Region):
                 f"a Cap in {name} takes one center and angle, or a list of them, "
                 f"but their shapes are {center.shape} and {angle.shape}"
             )
-        largest = math.pi if space._is_flat else space.max_distance  # beyond it, one meets itself
+        largest = space._largest_radius()
         allowed = "between 0 and π, in radians" if math.isfinite(largest) else "positive and finite"
         require(f"the angle of {name}", angle, lambda a: (a > 0) & (a < largest), allowed)
-        if space._isotropic is not None:
-            space._check_points(f"the center of {name}", center)
-        require(f"the center of {name}", center, np.isfinite, "finite")
+        space._check_center(f"the center of {name}", center)
         xp = _numpy_for(center, angle)
         return Cap(xp.broadcast_to(center, (*shape, space._width)), xp.broadcast_to(angle, shape))
 
@@ -128,62 +133,60 @@ class Cap(Region):
     def _count(self) -> int:
         return self.angle.size
 
-    def _smallest_parts(self) -> list[Region]:
+    def _smallest_members(self) -> list[Region]:
         index = np.argmin(np.asarray(self.angle)) if self.angle.ndim else ...
         return [Cap(np.asarray(self.center)[index], np.asarray(self.angle)[index])]
 
-    def _as_ball(self, mover: Mover) -> tuple[Array, Array, int] | None:
-        center, angle = self._accepted(mover)
+    def _as_ball(self, geometry: Geometry) -> tuple[Array, Array, int] | None:
+        center, angle = self._accepted(geometry)
         return (center.ravel(), angle.reshape(()), 1) if self._count == 1 else None
 
-    def _probe(self, mover: Mover, place: Place) -> tuple[Array, Parts]:
-        beyond, balls = self._ball(mover, place)
-        return mover.distance_to_rim(beyond, place, *balls)
+    def _signed_distance(self, geometry: Geometry, position: Position) -> tuple[Array, Components]:
+        distance, balls = self._ball(geometry, position)
+        return geometry.ball_distance_and_normal(distance, position, *balls)
 
-    def _room(self, mover: Mover, place: Place) -> Array:
-        beyond, balls = self._ball(mover, place)
-        return parts.per_walker(beyond)(mover.points(place), *balls)
+    def _distance_bound(self, geometry: Geometry, position: Position) -> Array:
+        distance, balls = self._ball(geometry, position)
+        return components.per_walker(distance)(geometry.points(position), *balls)
 
-    def _nearest(self, mover: Mover, place: Place) -> tuple[Array, Array]:
-        room, first = super()._nearest(mover, place)
-        return room, self._closest(mover, place, 0) if self.angle.ndim else first
+    def _nearest(self, geometry: Geometry, position: Position) -> tuple[Array, Array]:
+        bound, first = super()._nearest(geometry, position)
+        return bound, self._closest(geometry, position, 0) if self.angle.ndim else first
 
-    def _ball(self, mover: Mover, place: Place) -> tuple[Callable[..., Array], tuple[Array, ...]]:
-        """`beyond_ball` for the nearest cap, and its arguments that differ between walkers."""
-        center, angle = self._accepted(mover)
+    def _ball(
+        self, geometry: Geometry, position: Position
+    ) -> tuple[Callable[..., Array], tuple[Array, ...]]:
+        """`distance_to_ball` for the nearest cap, and its arguments that differ between walkers."""
+        center, angle = self._accepted(geometry)
         if not angle.ndim:
-            return lambda x: mover.beyond_ball(x, center, angle), ()
-        index = self._closest(mover, place, -jnp.inf)
+            return lambda x: geometry.distance_to_ball(x, center, angle), ()
+        index = self._closest(geometry, position, -jnp.inf)
         angle = nan_unless(jnp.isfinite(angle.sum() + center.sum()), angle)
-        return mover.beyond_ball, (take(center, index).T, take(angle, index))
+        return geometry.distance_to_ball, (take(center, index).T, take(angle, index))
 
-    def _closest(self, mover: Mover, place: Place, floor: float) -> Array:
-        """A loop over the caps, so that the program does not grow with their number."""
-        x, rank = mover.points(place), jax.vmap(mover.rank_of_ball, (-1, None, None))
+    def _closest(self, geometry: Geometry, position: Position, floor: float) -> Array:
+        """The index of the nearest cap. Distances below `floor` count as equal."""
+        x, rank = geometry.points(position), jax.vmap(geometry.ball_rank, (-1, None, None))
 
-        def closer(best: Array, cap: tuple[Array, ...]) -> tuple[Array, None]:
-            # As one complex number, the rank and the index come from one loop over the walkers.
-            this = lax.complex(jnp.maximum(rank(x, *cap[:2]), floor), cap[2])
-            return jnp.where(this.real < best.real, this, best), None
+        def score(center: Array, angle: Array) -> Array:
+            return jnp.maximum(rank(x, center, angle), floor)
 
-        caps = *self._accepted(mover), jnp.arange(self._count, dtype=x.dtype)
-        best, _ = lax.scan(closer, lax.complex(jnp.full_like(x[0], jnp.inf), 0 * x[0]), caps)
-        return jnp.nan_to_num(best.imag).astype(jnp.int32)
+        return index_of_least(score, self._accepted(geometry), x[0])
 
-    def _accepted(self, mover: Mover) -> tuple[Array, Array]:
-        center, angle = (jnp.asarray(a, mover.scale.dtype) for a in (self.center, self.angle))
-        allowed = (angle > 0) & (angle < mover.space.max_distance)
-        return mover.as_center(center), nan_unless(allowed, angle)
+    def _accepted(self, geometry: Geometry) -> tuple[Array, Array]:
+        center, angle = (jnp.asarray(a, geometry.scale.dtype) for a in (self.center, self.angle))
+        allowed = (angle > 0) & (angle < geometry.space.max_distance)
+        return geometry.as_center(center), nan_unless(allowed, angle)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Level(Region):
+class LevelSet(Region):
     """Where a user's function of one point is negative."""
 
     function: Callable[[Array], Array]
 
-    def _checked(self, name: str, space: Space, dtype: Any) -> "Level":
+    def _checked(self, name: str, space: Space, dtype: DTypeLike) -> "LevelSet":
         function = traced_array(name, self.function, like(dtype, space._width))
         result = function.result
         if result.shape or not jnp.issubdtype(result.dtype, jnp.floating):
@@ -196,28 +199,28 @@ class Level(Region):
                 f"{name} only jumps between values, so it does not tell how far its boundary is: "
                 "return a signed distance, such as x[2] for where(x[2] < 0, -1., 1.)"
             )
-        return Level(function)
+        return LevelSet(function)
 
-    def _level(self, x: Array) -> list[Array]:
+    def _function_values(self, x: Array) -> list[Array]:
         return [self.function(x)]
 
-    def _probe(self, mover: Mover, place: Place) -> tuple[Array, Parts]:
-        return mover.distance_to_zeros(self.function, place)
+    def _signed_distance(self, geometry: Geometry, position: Position) -> tuple[Array, Components]:
+        return geometry.distance_to_level_set(self.function, position)
 
-    def _room(self, mover: Mover, place: Place) -> Array:
-        """A function that levels off, as tanh does, is trusted only as far as its slope lasts."""
+    def _distance_bound(self, geometry: Geometry, position: Position) -> Array:
+        """Limit f/|∇f| to the length over which ∇f changes, since f may level off as tanh does."""
 
         def slope_and_reach(x: Array) -> tuple[Array, Array]:
-            slope, bend = jax.linearize(jax.grad(self._in_its_type), x)
+            slope, hessian = jax.linearize(jax.grad(self._value), x)
             along = slope / norm(slope)
-            return norm(slope), norm(slope) / abs(dot(along, bend(along)))
+            return norm(slope), norm(slope) / abs(dot(along, hessian(along)))
 
-        slope, reach = parts.per_walker(slope_and_reach)(mover.points(place))
-        value, _, steepness = mover.slope(self.function, place)
+        slope, reach = components.per_walker(slope_and_reach)(geometry.points(position))
+        value, _, steepness = geometry.value_and_gradient(self.function, position)
         distance = value / jnp.where(steepness > 0, steepness, 1)
         return jnp.sign(value) * jnp.fmin(abs(distance), reach * (slope / steepness))
 
-    def _in_its_type(self, x: Array) -> Array:
+    def _value(self, x: Array) -> Array:
         return self.function(x).astype(x.dtype)
 
 
@@ -226,35 +229,35 @@ class Level(Region):
 class Complement(Region):
     region: Region
 
-    def _checked(self, name: str, space: Space, dtype: Any) -> "Complement":
+    def _checked(self, name: str, space: Space, dtype: DTypeLike) -> "Complement":
         region = self.region._checked(name, space, dtype)
         if isinstance(region, Reactive):
             raise ValueError("a Reactive has no complement: write sj.Reactive(~region, rate)")
         return Complement(region)
 
-    def _room(self, mover: Mover, place: Place) -> Array:
-        return -self.region._room(mover, place)
+    def _distance_bound(self, geometry: Geometry, position: Position) -> Array:
+        return -self.region._distance_bound(geometry, position)
 
-    def _as_ball(self, mover: Mover) -> tuple[Array, Array, int] | None:
-        ball = self.region._as_ball(mover)
+    def _as_ball(self, geometry: Geometry) -> tuple[Array, Array, int] | None:
+        ball = self.region._as_ball(geometry)
         return ball and (*ball[:2], -ball[2])
 
-    def _level(self, x: Array) -> list[Array]:
-        return [-value for value in self.region._level(x)]
+    def _function_values(self, x: Array) -> list[Array]:
+        return [-value for value in self.region._function_values(x)]
 
-    def _probe(self, mover: Mover, place: Place) -> tuple[Array, Parts]:
-        distance, normal = self.region._probe(mover, place)
-        return -distance, parts.scaled(-1, normal)
+    def _signed_distance(self, geometry: Geometry, position: Position) -> tuple[Array, Components]:
+        distance, normal = self.region._signed_distance(geometry, position)
+        return -distance, components.scaled(-1, normal)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Union(Region):
     regions: tuple[Region, ...]
-    numbers: Any = None  # once checked: for each member, the user's count of its regions
+    numbers: Any = None  # once checked: the indices that the user knows each member's regions by
 
-    def _checked(self, name: str, space: Space, dtype: Any) -> Region:
-        """Its caps become one batch, and its rates those of one `Reactive` round the whole."""
+    def _checked(self, name: str, space: Space, dtype: DTypeLike) -> Region:
+        """Merge the caps into one batch, and the reactive members into one outer `Reactive`."""
         given = [member._checked(name, space, dtype) for member in self.regions]
         members = [m.region if isinstance(m, Reactive) else m for m in given]
         ends = np.cumsum([0, *(member._count for member in members)])
@@ -276,61 +279,63 @@ class Union(Region):
     def _count(self) -> int:
         return sum(region._count for region in self.regions)
 
-    def _smallest_parts(self) -> list[Region]:
-        return [part for region in self.regions for part in region._smallest_parts()]
+    def _smallest_members(self) -> list[Region]:
+        return [part for region in self.regions for part in region._smallest_members()]
 
-    def _room(self, mover: Mover, place: Place) -> Array:
-        return reduce(jnp.minimum, (region._room(mover, place) for region in self.regions))
+    def _distance_bound(self, geometry: Geometry, position: Position) -> Array:
+        return reduce(
+            jnp.minimum, (region._distance_bound(geometry, position) for region in self.regions)
+        )
 
-    def _nearest(self, mover: Mover, place: Place) -> tuple[Array, Array]:
+    def _nearest(self, geometry: Geometry, position: Position) -> tuple[Array, Array]:
         def nearer(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-            return parts.chosen((a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1])), a, b)
+            return components.select((a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1])), a, b)
 
-        found = [region._nearest(mover, place) for region in self.regions]
+        found = [region._nearest(geometry, position) for region in self.regions]
         pairs = zip(found, map(jnp.asarray, self.numbers), strict=True)
-        return reduce(nearer, ((room, take(numbers, i)) for (room, i), numbers in pairs))
+        return reduce(nearer, ((bound, take(numbers, i)) for (bound, i), numbers in pairs))
 
-    def _level(self, x: Array) -> list[Array]:
-        return [value for region in self.regions for value in region._level(x)]
+    def _function_values(self, x: Array) -> list[Array]:
+        return [value for region in self.regions for value in region._function_values(x)]
 
     def _members(self) -> tuple[Region, ...]:
         return self.regions
 
-    def _probe(self, mover: Mover, place: Place) -> tuple[Array, Parts]:
-        probes = (region._probe(mover, place) for region in self.regions)
-        return reduce(lambda a, b: parts.chosen((a[0] < b[0]) | jnp.isnan(a[0]), a, b), probes)
+    def _signed_distance(self, geometry: Geometry, position: Position) -> tuple[Array, Components]:
+        probes = (region._signed_distance(geometry, position) for region in self.regions)
+        return reduce(lambda a, b: components.select((a[0] < b[0]) | jnp.isnan(a[0]), a, b), probes)
 
 
 class Wrapper(Region):
-    """It lies where the region in it does."""
+    """A region with the same shape as the one that it wraps."""
 
     region: Any
 
-    def _level(self, x: Array) -> list[Array]:
-        return self.region._level(x)
+    def _function_values(self, x: Array) -> list[Array]:
+        return self.region._function_values(x)
 
-    def _probe(self, mover: Mover, place: Place) -> tuple[Array, Parts]:
-        return self.region._probe(mover, place)
+    def _signed_distance(self, geometry: Geometry, position: Position) -> tuple[Array, Components]:
+        return self.region._signed_distance(geometry, position)
 
-    def _room(self, mover: Mover, place: Place) -> Array:
-        return self.region._room(mover, place)
+    def _distance_bound(self, geometry: Geometry, position: Position) -> Array:
+        return self.region._distance_bound(geometry, position)
 
-    def _smallest_parts(self) -> list[Region]:
-        return self.region._smallest_parts()
+    def _smallest_members(self) -> list[Region]:
+        return self.region._smallest_members()
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Whole(Wrapper):
+class Grouped(Wrapper):
     """A union that is one item of a list, and so counts as one region."""
 
     region: Region
 
-    def _checked(self, name: str, space: Space, dtype: Any) -> "Whole":
+    def _checked(self, name: str, space: Space, dtype: DTypeLike) -> "Grouped":
         region = self.region._checked(name, space, dtype)
         if isinstance(region, Reactive):
             raise ValueError(f"in {name}, make each Reactive an item of the list, without |")
-        return Whole(region)
+        return Grouped(region)
 
 
 @jax.tree_util.register_dataclass
@@ -357,7 +362,7 @@ class Reactive(Wrapper):
     region: Any
     rate: Numbers
 
-    def _checked(self, name: str, space: Space, dtype: Any) -> "Reactive":
+    def _checked(self, name: str, space: Space, dtype: DTypeLike) -> "Reactive":
         if name == "reflect":
             raise ValueError("a Reactive binds walkers, so it belongs in absorb, not in reflect")
         region = as_region("the region of a Reactive", self.region)._checked(name, space, dtype)
@@ -376,26 +381,30 @@ class Reactive(Wrapper):
     def _count(self) -> int:
         return self.region._count
 
-    def _probe(self, mover: Mover, place: Place) -> tuple[Array, Parts]:
-        distance, normal = self.region._probe(mover, place)
+    def _signed_distance(self, geometry: Geometry, position: Position) -> tuple[Array, Components]:
+        distance, normal = self.region._signed_distance(geometry, position)
         return nan_unless(jnp.all(self.rate >= 0), distance), normal
 
-    def _nearest(self, mover: Mover, place: Place) -> tuple[Array, Array]:
-        return self.region._nearest(mover, place)
+    def _nearest(self, geometry: Geometry, position: Position) -> tuple[Array, Array]:
+        return self.region._nearest(geometry, position)
 
-    def _rate_at(self, mover: Mover, place: Place) -> Array:
+    def _rate_at(self, geometry: Geometry, position: Position) -> Array:
         rate = jnp.asarray(self.rate)
-        return take(rate, nearest(self, mover, mover.afresh(place))) if rate.ndim else rate
+        return (
+            take(rate, nearest(self, geometry, geometry.forget_contact(position)))
+            if rate.ndim
+            else rate
+        )
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Rim(Region):
-    """What lies beyond a mesh's boundary. A walker that bounced off it counts as beyond."""
+class MeshBoundary(Region):
+    """What lies beyond a mesh's boundary. A walker that has just bounced off it is inside."""
 
     boundary: Boundary
 
-    def _checked(self, name: str, space: Space, dtype: Any) -> "Rim":
+    def _checked(self, name: str, space: Space, dtype: DTypeLike) -> "MeshBoundary":
         if not space._owns(self.boundary):
             raise ValueError(f"{name} is the boundary of a mesh that is not the space of the walk")
         if name != "absorb":
@@ -404,31 +413,33 @@ class Rim(Region):
             )
         return self
 
-    def _probe(self, mover: Mover, place: Place) -> tuple[Array, Parts]:
-        away = self.boundary._away(place.face, mover.points(place).T)
-        side = jnp.where(place.touched, -1, 1).astype(away.dtype)
-        normal, _ = mover.polar(place, mover.velocity(place, away.T))
-        return side * jnp.sqrt(dot(away, away)), parts.scaled(side, normal)
+    def _signed_distance(self, geometry: Geometry, position: Position) -> tuple[Array, Components]:
+        away = self.boundary._away(position.face, geometry.points(position).T)
+        side = jnp.where(position.touched, -1, 1).astype(away.dtype)
+        normal, _ = geometry.polar(position, geometry.velocity(position, away.T))
+        return side * jnp.sqrt(dot(away, away)), components.scaled(side, normal)
 
 
 @jax.jit  # so that it is traced once, however many parts of a step call it
-def probe(region: Region, mover: Mover, place: Place) -> tuple[Array, Parts]:
+def signed_distance(
+    region: Region, geometry: Geometry, position: Position
+) -> tuple[Array, Components]:
     """The signed distance to a region, negative inside, and the direction in which it grows."""
-    return region._probe(mover, place)
+    return region._signed_distance(geometry, position)
 
 
 @jax.jit
-def room_to(region: Region, mover: Mover, place: Place) -> Array:
-    return region._room(mover, place)
+def distance_bound(region: Region, geometry: Geometry, position: Position) -> Array:
+    return region._distance_bound(geometry, position)
 
 
 @jax.jit
-def nearest(region: Region, mover: Mover, place: Place) -> Array:
-    """The index of the nearest of its regions, or of the first that holds the place."""
-    return region._nearest(mover, place)[1]
+def nearest(region: Region, geometry: Geometry, position: Position) -> Array:
+    """The index of the nearest member, or of the first that contains the position."""
+    return region._nearest(geometry, position)[1]
 
 
-def checked_region(name: str, value: Any, space: Space, dtype: Any) -> Region | None:
+def checked_region(name: str, value: object, space: Space, dtype: DTypeLike) -> Region | None:
     return None if value is None else as_region(name, value)._checked(name, space, dtype)
 
 
@@ -436,12 +447,12 @@ def as_region(name: str, value: Any) -> Region:
     if isinstance(value, Region):
         return value
     if isinstance(value, Boundary):
-        return Rim(value)
+        return MeshBoundary(value)
     if isinstance(value, list | tuple) and value:
-        items = [Whole(item) if isinstance(item, Union) else item for item in value]
+        items = [Grouped(item) if isinstance(item, Union) else item for item in value]
         return Union(tuple(part for item in items for part in as_region(name, item)._members()))
     if callable(value):
-        return Level(stamped(name, value))
+        return LevelSet(stamped(name, value))
     raise TypeError(
         f"{name} must be a region such as sj.Cap(center, angle), a list of regions, "
         f"or a signed distance function, got {value!r}"

@@ -11,15 +11,15 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import Numbers, as_floats, require
+from spherejax._core.components import Components
 from spherejax._core.masks import Entries, each_entry
-from spherejax._core.parts import Parts
 from spherejax._core.public_api import public_api
 from spherejax._core.series import cos_and_sinc
 from spherejax._core.vectors import dot, unit
 from spherejax._xla.elementary import arctan2
 from spherejax.spaces.base import TOLERANCE, tiny_square
-from spherejax.spaces.isotropic import Separation
-from spherejax.spaces.sphere import SphereMover, UnitVectors
+from spherejax.spaces.geodesic import Separation
+from spherejax.spaces.sphere import SphereGeometry, UnitVectors
 
 
 @jax.tree_util.register_static
@@ -28,6 +28,7 @@ class Rotations(UnitVectors):
     """SO(3) as unit quaternions (x, y, z, w). The distance is the angle of rotation.
 
     `q` and `-q` are one rotation. Tangent vectors are rotation vectors in the body frame.
+    `to_tangent` turns a change of the quaternion into one, and leaves a rotation vector as it is.
 
     >>> import spherejax as sj
     >>> print(sj.Rotations().origin)
@@ -110,8 +111,8 @@ class Rotations(UnitVectors):
         self._check_points("x", x)
         return _to_matrix(x)
 
-    def _mover(self, scale: Array) -> "RotationsMover":
-        return RotationsMover(self, scale)
+    def _geometry(self, scale: Array) -> "RotationsGeometry":
+        return RotationsGeometry(self, scale)
 
     def _distance(self, x: Array, y: Array) -> Array:
         chords = self._chords(x, y)
@@ -130,8 +131,8 @@ class Rotations(UnitVectors):
         sine = jnp.sqrt(dot(axis, axis) + tiny_square(x))
         return axis * (2 * arctan2(sine, dot(x, y)) / sine)[..., None]
 
-    def _tangent(self, x: Array, components: Array) -> Array:
-        return components
+    def _tangent(self, x: Array, local: Array) -> Array:
+        return local
 
     def _to_tangent(self, x: Array, v: Array) -> Array:
         return v + jnp.zeros_like(x[..., :3]) if v.shape[-1] == 3 else 4 * self._gradient(x, v)
@@ -151,11 +152,11 @@ class Rotations(UnitVectors):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class RotationsMover(SphereMover):
-    has_billiards: ClassVar[bool] = False  # a ball of rotations is two caps
+class RotationsGeometry(SphereGeometry):
+    can_reflect_in_ball: ClassVar[bool] = False  # a ball of rotations is two caps
 
-    def velocity(self, place: Parts, field: Array) -> Parts:
-        return super().velocity(place, _velocity(self.points(place).T, field.T).T)
+    def velocity(self, position: Components, field: Array) -> Components:
+        return super().velocity(position, _velocity(self.points(position).T, field.T).T)
 
     def _shortest_chords(self, near: Array, far: Array) -> tuple[Array, Array]:
         return jnp.minimum(near, far), jnp.maximum(near, far)

@@ -9,17 +9,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spherejax._core import parts
+from spherejax._core import components
 from spherejax._core.checks import as_count
-from spherejax._core.parts import Parts, combined, inner, scaled
+from spherejax._core.components import Components, combined, inner, scaled
 from spherejax._core.series import cos_and_sinc
 from spherejax._core.vectors import dot, safe_sqrt, sqrt, squared_chord, unit, with_derivatives_of
 from spherejax._xla.elementary import arctan2, arctan_to_one, half_turn_sincos, is_single, sincos
 from spherejax._xla.pairs import materialised_pair
 from spherejax._xla.settings import with_own_settings
 from spherejax.spaces.base import TOLERANCE, tiny_square
-from spherejax.spaces.isotropic import ConstantCurvature, Separation
-from spherejax.spaces.mover import ConstantCurvatureMover
+from spherejax.spaces.geodesic import Separation
+from spherejax.spaces.geometry import ConstantCurvatureGeometry
+from spherejax.spaces.isotropic import ConstantCurvature
 
 
 class UnitVectors(ConstantCurvature):
@@ -31,6 +32,9 @@ class UnitVectors(ConstantCurvature):
     def _project(self, x: Array) -> Array:
         largest = jax.lax.stop_gradient(abs(x).max(-1, keepdims=True))
         return unit(x / largest)
+
+    def _uniform_points(self, key: Array, count: int) -> Array:
+        return unit(jax.random.normal(key, (count, self._width)))
 
     def _can_project(self, x: Array) -> Array:
         return jnp.isfinite(x).all(-1) & x.any(-1)
@@ -63,6 +67,9 @@ class UnitVectors(ConstantCurvature):
 class Sphere(UnitVectors):
     """Unit vectors in R^(dim+1), for `dim` from 1 to 2047. The origin is (0, ..., 0, 1).
 
+    A tangent vector v at x is perpendicular to x: `to_tangent` gives v − ⟨x, v⟩·x, and `exp` gives
+    x·cos|v| + v·sin|v|/|v|.
+
     Args:
         dim: the dimension of the sphere itself: 1 is a circle.
 
@@ -78,8 +85,8 @@ class Sphere(UnitVectors):
     def __post_init__(self) -> None:
         object.__setattr__(self, "dim", as_count("dim of a Sphere", self.dim, 1, 2047))
 
-    def _mover(self, scale: Array) -> "SphereMover":
-        return SphereMover(self, scale)
+    def _geometry(self, scale: Array) -> "SphereGeometry":
+        return SphereGeometry(self, scale)
 
     def _distance(self, x: Array, y: Array) -> Array:
         return 2 * arctan2(*self._chords(x, y))
@@ -101,12 +108,12 @@ class Sphere(UnitVectors):
         any_direction = self._tangent(x, jnp.eye(1, self.dim, dtype=x.dtype)[0])
         return theta * jnp.where(antipodal, any_direction, direction)
 
-    def _tangent(self, x: Array, components: Array) -> Array:
+    def _tangent(self, x: Array, local: Array) -> Array:
         # The frame at the nearer pole, carried along the meridian.
         head, height = x[..., :-1], x[..., -1:]
         side = jnp.where(height < 0, -1, jnp.ones_like(height))
-        along = dot(head, components)[..., None]
-        return jnp.concatenate([components - head * along / (1 + side * height), -side * along], -1)
+        along = dot(head, local)[..., None]
+        return jnp.concatenate([local - head * along / (1 + side * height), -side * along], -1)
 
     def _gradient(self, x: Array, partials: Array) -> Array:
         return partials - dot(x, partials)[..., None] * x
@@ -117,53 +124,70 @@ class Sphere(UnitVectors):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class SphereMover(ConstantCurvatureMover):
-    """Unit vectors, with the last coordinate apart. Rotations are a sphere of radius 2."""
+class SphereGeometry(ConstantCurvatureGeometry):
+    """Unit vectors, with the last coordinate as its own component.
 
-    has_billiards: ClassVar[bool] = True
+    It also serves the rotations, which are locally a 3-sphere of radius 2.
+    """
 
-    def split(self, rows: Array) -> Parts:
-        return (*parts.split(rows[:-1]), rows[-1])
+    space: UnitVectors
+    can_reflect_in_ball: ClassVar[bool] = True
 
-    def results(self, place: Parts) -> dict[str, Array]:
-        return {"positions": self.space._accept(self.points(place).T).T}
+    def split(self, rows: Array) -> Components:
+        return (*components.split(rows[:-1]), rows[-1])
 
-    def inner(self, place: Parts, a: Parts, b: Parts) -> Array:
+    def results(self, position: Components) -> dict[str, Array]:
+        return {"positions": self.space._accept(self.points(position).T).T}
+
+    def inner(self, position: Components, a: Components, b: Components) -> Array:
         return inner(a, b) / self.space.curvature
 
-    def tangential(self, place: Parts, vector: Parts) -> Parts:
-        return combined(1, vector, -inner(place, vector), place)
+    def to_tangent(self, position: Components, vector: Components) -> Components:
+        return combined(1, vector, -inner(position, vector), position)
 
-    def toward(self, place: Parts, other: Parts) -> Parts:
-        across = self.tangential(place, combined(1, other, -1, place))
-        sine = jnp.sqrt(inner(across, across) + tiny_square(place[-1]))
-        return scaled(arctan2(sine, inner(place, other)) / sine, across)
+    def log(self, position: Components, other: Components) -> Components:
+        across = self.to_tangent(position, combined(1, other, -1, position))
+        sine = jnp.sqrt(inner(across, across) + tiny_square(position[-1]))
+        return scaled(arctan2(sine, inner(position, other)) / sine, across)
 
-    def gradient(self, place: Parts, partials: Array) -> Parts:
-        return scaled(self.space.curvature, super().gradient(place, partials))
+    def gradient(self, position: Components, partials: Array) -> Components:
+        return scaled(self.space.curvature, super().gradient(position, partials))
 
-    def tangent(self, x: Parts, components: Parts) -> Parts:
-        return scaled(self._angle, _transported(x, components))
+    def from_frame(self, x: Components, local: Components) -> Components:
+        return scaled(self._angle, _transported(x, local))
 
-    def advance(self, place: Parts, direction: Parts, length: Array) -> tuple[Parts, Parts]:
+    def advance(
+        self, position: Components, direction: Components, length: Array
+    ) -> tuple[Components, Components]:
         sine, cosine = sincos(length * self._angle)
-        end = _turned(place, direction, cosine, sine / self._angle)
-        return end, combined(cosine, direction, -sine * self._angle, place)
+        end = _turned(position, direction, cosine, sine / self._angle)
+        return end, combined(cosine, direction, -sine * self._angle, position)
 
-    def stride(self, place: Parts, components: Parts, length: Callable[[], Array]) -> Parts:
-        turn = materialised_pair(lambda: half_turn_sincos(length() * self._angle))
-        return _turned(place, _transported(place, components), turn.imag, turn.real)
+    def advance_in_frame(
+        self, position: Components, local: Components, length: Callable[[], Array]
+    ) -> Components:
+        sine, cosine = materialised_pair(lambda: half_turn_sincos(length() * self._angle))
+        return _turned(position, _transported(position, local), cosine, sine)
 
-    def nudge(self, place: Parts, vector: Parts) -> Parts:
-        moved = combined(1, place, 1, vector)
+    def retract(self, position: Components, vector: Components) -> Components:
+        moved = combined(1, position, 1, vector)
         return scaled(1 / (jnp.sqrt(inner(moved, moved)) + 1e-30), moved)  # XLA's rsqrt is slower
 
-    def within_ball(
-        self, place: Parts, direction: Parts, length: Array, center: Array, radius: Array, side: int
-    ) -> tuple[Parts, Array]:
-        """Either side of a cap is a cap, whose chords are all the first, turned about its axis."""
+    def reflect_in_ball(
+        self,
+        position: Components,
+        direction: Components,
+        length: Array,
+        center: Array,
+        radius: Array,
+        side: int,
+    ) -> tuple[Components, Array]:
+        """In a cap, each chord is the first one rotated about the axis, so none needs a loop.
+
+        The outside of a cap is a cap too.
+        """
         axis, (rim, height) = self.split(side * center[:, None]), half_turn_sincos(radius)
-        x, u, height = place, direction, side * height
+        x, u, height = position, direction, side * height
         level, climb = inner(axis, x), inner(axis, u)
         aside = combined(1, combined(1, axis, -level, x), -climb, u)
         miss = jnp.sqrt(
@@ -183,9 +207,9 @@ class SphereMover(ConstantCurvatureMover):
             passes, jnp.inf, middle + half_chord
         )
 
-    def beyond_ball(self, x: Array, center: Array, radius: Array) -> Array:
+    def distance_to_ball(self, x: Array, center: Array, radius: Array) -> Array:
         if not is_single(x):
-            return super().beyond_ball(x, center, radius)
+            return super().distance_to_ball(x, center, radius)
         near, far = self._shortest_chords(squared_chord(x, center), squared_chord(-x, center))
         ratio = (jnp.where(near < far, near, far) + tiny_square(x)) / jnp.where(
             near < far, far, near
@@ -193,7 +217,7 @@ class SphereMover(ConstantCurvatureMover):
         acute = 2 * arctan_to_one(jnp.sqrt(ratio))
         return jnp.where(near < far, acute, math.pi - acute) / self._angle - radius
 
-    def rank_of_ball(self, x: Array, center: Array, radius: Array) -> Array:
+    def ball_rank(self, x: Array, center: Array, radius: Array) -> Array:
         """2·sin((θ − a)/2), which needs no inverse tangent."""
         chord, cochord = self._shortest_chords(squared_chord(x, center), squared_chord(-x, center))
         sine, cosine = half_turn_sincos(radius * (self._angle / 2))
@@ -208,35 +232,35 @@ class SphereMover(ConstantCurvatureMover):
         return math.sqrt(self.space.curvature)
 
 
-def _in_frame(x: Parts, components: Parts) -> Parts:
-    """The frame at the nearer pole, carried along the meridian: no branch, no singular point."""
+def _in_frame(x: Components, local: Components) -> Components:
+    """Use the frame at the nearer pole, carried along the meridian. It has no singular point."""
     head, height = x[:-1], x[-1]
-    lean = inner(head, components) / (1 + abs(height))
+    lean = inner(head, local) / (1 + abs(height))
     pole = jnp.where(height < 0, -1, jnp.ones_like(height))
-    return (*combined(1, components, -lean, head), -lean * (height + pole))
+    return (*combined(1, local, -lean, head), -lean * (height + pole))
 
 
 @jax.custom_jvp
-def _transported(x: Parts, components: Parts) -> Parts:
-    """`_in_frame`, differentiated as if the frame moved with x by parallel transport.
+def _transported(x: Components, local: Components) -> Components:
+    """The vector of `_in_frame`, differentiated as if the frame moved with x by parallel transport.
 
     Any frame gives the same law. This one draws nearby walkers together, so the variance of a
     gradient stays bounded however long the walk.
     """
-    return _in_frame(x, components)
+    return _in_frame(x, local)
 
 
 @_transported.defjvp
 @with_own_settings
 def _transported_jvp(
-    primals: tuple[Parts, Parts], tangents: tuple[Parts, Parts]
-) -> tuple[Parts, Parts]:
-    (x, components), (dx, _) = primals, tangents
-    direction = _transported(x, components)
+    primals: tuple[Components, Components], tangents: tuple[Components, Components]
+) -> tuple[Components, Components]:
+    (x, local), (dx, _) = primals, tangents
+    direction = _transported(x, local)
     return direction, scaled(-inner(direction, dx), x)
 
 
-def _turned(x: Parts, direction: Parts, cosine: Array, sine: Array) -> Parts:
+def _turned(x: Components, direction: Components, cosine: Array, sine: Array) -> Components:
     # One Newton step towards unit length keeps rounding from adding up, once a walker moves.
     size = jnp.where(sine == 0, 1, 0.5 + 0.5 * inner(x, x))
     return combined(cosine / size, x, sine, direction)

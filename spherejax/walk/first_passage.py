@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,21 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spherejax._core.checks import Numbers, is_traced
+from spherejax._core.checks import Numbers, as_floats, is_traced, require, require_scalar
 from spherejax._core.public_api import public_walk
+from spherejax._core.user_warnings import warn
 from spherejax.propagators.domain import Propagator
 from spherejax.spaces.base import Space
 from spherejax.spaces.sphere import Sphere
-from spherejax.walk.checks import diagnostics
+from spherejax.walk.definition import Walk
+from spherejax.walk.execution.checkpoint import Checkpoint
+from spherejax.walk.execution.moments import PassageTotals
+from spherejax.walk.execution.options import Keep, Options, as_tolerance
+from spherejax.walk.execution.passage_job import PassageJob
+from spherejax.walk.execution.passage_loop import Fate
 from spherejax.walk.hits import Hits
-from spherejax.walk.machinery.checkpoint import Checkpoint, Keeper, watching
-from spherejax.walk.machinery.identity import Subject
-from spherejax.walk.machinery.job import settings_of
-from spherejax.walk.machinery.pieces import Tally
-from spherejax.walk.machinery.quest import Quest, run_quest
-from spherejax.walk.machinery.queue import FATES, Totals
-from spherejax.walk.physics.seekers import Jumps
-from spherejax.walk.prepare_passage import prepare_passage
+from spherejax.walk.passage_setup import passage_job
+
+_MISSING = Fate.TIMED_OUT, Fate.ESCAPED, Fate.CUT_OFF, Fate.GAVE_UP
 
 
 @public_walk
@@ -52,13 +52,13 @@ def first_passage(
     """When each walker first reaches a target, where, and which one.
 
     Each walker has its own clock, so the cost grows only with the logarithm of a target's radius.
-    Free diffusion among caps at constant curvature jumps exactly to the rim of the largest empty
-    ball. All else takes the steps of `simulate`, which shrink near a target. If any walker does not
-    arrive, a warning says how many and why.
+    Free diffusion among caps at constant curvature uses the walk on spheres: exact jumps to the rim
+    of the largest empty ball. Other problems take the steps of `simulate`, which shrink near a
+    target. If any walker does not arrive, a warning says how many and why.
 
     Args:
         key: one JAX key. It gives one result, whatever the blocks, devices or processes.
-        x0: one point that all `n_walkers` start from, or one a walker, with any leading axes.
+        x0: one point that all `n_walkers` start from, or a point for each, with any leading axes.
         absorb: the targets: a `Cap` or many, a `Reactive`, `mesh.boundary`, a signed distance
             function, or a list of these.
         tau: give up after this time. With inf, walkers go on as long as others still arrive.
@@ -73,47 +73,41 @@ def first_passage(
     >>> print(f"{hits.mean:.0f} ± {hits.stderr:.2f}")  # −4·log sin(0.005)
     21 ± 0.06
     """
-    if not isinstance(checkpoint, Checkpoint | None):
-        checkpoint = Checkpoint(checkpoint)
-    quest, problem, shape = prepare_passage(
+    tolerance = as_tolerance(tolerance)
+    require("tolerance", tolerance, lambda t: 1e-6 <= t <= 0.1, "from 1e-6 to 0.1")
+    if absorb is None:
+        raise TypeError("absorb must be the targets, such as sj.Cap(center, angle), got None")
+    x0, deadline = as_floats(x0=x0, tau=tau)
+    require_scalar(tau=deadline)
+    require("tau", deadline, lambda t: t >= 0, "0 or more")
+    one = np.ones((), deadline.dtype)
+    walk = Walk.of(x0, one, space, propagator, potential, drift, diffusivity, absorb, reflect)
+    options = Options.of(
         key,
         x0,
-        absorb,
-        space=space,
+        (walk.problem, walk.law, deadline),
         n_walkers=n_walkers,
-        tau=tau,
-        tolerance=tolerance,
-        reflect=reflect,
-        potential=potential,
-        drift=drift,
-        diffusivity=diffusivity,
-        propagator=propagator,
         keep=keep,
+        can_keep=(Keep.FINAL, Keep.NONE),
         devices=devices,
         block_size=block_size,
+        progress=progress,
+        checkpoint=checkpoint,
     )
-    settings = {"loop": "first_passage", "method": "jumps" if type(quest.way) is Jumps else "steps"}
-    settings |= settings_of(problem._replace(tau=quest.limits.time), quest.n_walkers, keep)
-    settings |= {"tolerance": tolerance}  # type: ignore[dict-item]
-    traced = is_traced(quest.key, problem, quest.limits)
-    keeper = None
-    if checkpoint is not None and not traced:
-        keeper = Keeper(checkpoint, Subject.of_passage(quest.key, problem, settings))
-    with watching(keeper, progress, checkpoint, traced) as after_each:
-        walkers, totals = run_quest(quest, keeper.tally if keeper else Tally(), after_each)
-    diagnostics.check_after(
-        totals.fates[FATES.index("lost")], problem.space, problem.forces, problem.tau
-    )
-    walkers = {name: rows.reshape(*shape, *rows.shape[1:]) for name, rows in walkers.items()}
-    missing = dict(zip(FATES[2:], totals.fates[2:], strict=True))
-    if not traced:
-        missing = {name: int(count) for name, count in missing.items()}
-        _warn(quest, totals, missing, tolerance)
-    averages = _averages(totals, quest.n_walkers, problem.tau.dtype)
-    return Hits(**walkers, **averages, missing=missing, settings=settings)
+    job = passage_job(walk, options, deadline, tolerance)
+    done = job.run()
+    totals = done.totals
+    assert totals is not None
+    missing: dict[str, Any] = {fate.name.lower(): totals.fates[fate.value] for fate in _MISSING}
+    if not options.is_traced:
+        missing = {reason: int(count) for reason, count in missing.items()}
+        _warn_of_bias(job, totals)
+    averages = _averages(totals, options.n_walkers, walk.dtype)
+    results = done.joined_results(options.shape)
+    return Hits(**results, **averages, missing=missing, settings=job.settings())
 
 
-def _averages(totals: Totals, n_walkers: int, dtype: Any) -> dict[str, Any]:
+def _averages(totals: PassageTotals, n_walkers: int, dtype: np.dtype) -> dict[str, Any]:
     xp: Any = jnp if is_traced(totals) else np
     times, (arrived, lost, *_) = totals.times, totals.fates.astype(totals.moves.dtype)
     arrived = xp.where((arrived > 0) & (lost == 0), arrived, np.nan)
@@ -127,25 +121,24 @@ def _averages(totals: Totals, n_walkers: int, dtype: Any) -> dict[str, Any]:
     return jax.tree.map(lambda value: value.astype(dtype), averages)
 
 
-def _warn(quest: Quest, totals: Totals, missing: dict[str, int], tolerance: float) -> None:
+def _warn_of_bias(job: PassageJob, totals: PassageTotals) -> None:
     reasons = {
-        "timed_out": f"were still searching at τ = {float(quest.limits.time):g}",
-        "escaped": "escaped for good",
-        "cut_off": "are on a piece of the mesh that has no target",
-        "gave_up": f"were given up after {int(quest.limits.moves):,} moves, when next to none were "
-        "still arriving: a wall, a barrier or a surface without end keeps them from the targets "
-        "(with a finite tau, each goes on until then)",
+        Fate.TIMED_OUT: f"were still searching at τ = {float(job.limits.time):g}",
+        Fate.ESCAPED: "escaped for good",
+        Fate.CUT_OFF: "are on a piece of the mesh that has no target",
+        Fate.GAVE_UP: f"were given up after {int(job.limits.moves):,} moves, when next to none "
+        "were still arriving: a wall, a barrier or a surface without end keeps them from the "
+        "targets (with a finite tau, each goes on until then)",
     }
-    if told := [f"{count:,} {reasons[name]}" for name, count in missing.items() if count]:
-        warnings.warn(
-            f"{sum(missing.values()):,} of {quest.n_walkers:,} walkers did not arrive, and the "
-            f"mean and the shares leave them out: {'; '.join(told)}",
-            stacklevel=5,
+    if counts := {fate: int(totals.fates[fate]) for fate in _MISSING if totals.fates[fate]}:
+        listed = "; ".join(f"{count:,} {reasons[fate]}" for fate, count in counts.items())
+        warn(
+            f"{sum(counts.values()):,} of {job.options.n_walkers:,} walkers did not arrive, and "
+            f"the mean and the shares leave them out: {listed}"
         )
-    if totals.surprises > 3 + 5 * tolerance * totals.fates[0]:
-        warnings.warn(
-            f"the function of absorb overstated the distance for {int(totals.surprises):,} of the "
+    if totals.misjudged > 3 + 5 * job.tolerance * totals.fates[Fate.ARRIVED]:
+        warn(
+            f"the function of absorb overstated the distance for {int(totals.misjudged):,} of the "
             "walkers that arrived, so the times are biased: return a signed distance, or use "
-            "sj.Cap. If it is one, the target is too thin there for this tolerance or float type",
-            stacklevel=5,
+            "sj.Cap. If it is one, the target is too thin there for this tolerance or float type"
         )

@@ -4,20 +4,21 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
-from spherejax.walk.machinery import storage
-from spherejax.walk.machinery.results import with_notes
+from spherejax.walk.execution import storage
+from spherejax.walk.execution.pytrees import with_metadata
 
 
-@with_notes
+@with_metadata
 @dataclass(frozen=True)
 class Hits:
-    """The result of `first_passage`. With keep="none", all that is per walker is None.
+    """The result of `first_passage`. With keep="none", the fields for each walker are None.
 
     Attributes:
         mean, stderr: of the times of the walkers that arrived.
         shares: of those walkers, the share that each region took.
-        missing: how many did not arrive, by reason: "timed_out" at `tau`, "escaped" on a saddle,
-            "cut_off" on a piece of a mesh with no target, or "gave_up" behind a wall or a barrier.
+        missing: how many did not arrive, by reason: "timed_out" at `tau`, "escaped" in hyperbolic
+            space, "cut_off" on a piece of a mesh with no target, or "gave_up" behind a wall or a
+            barrier.
         moves: the mean number of jumps or steps a walker.
         times, positions, region: when and where each walker arrived, and at which region in the
             order given; inf, NaN and -1 if it did not.

@@ -16,7 +16,7 @@ from spherejax._core.checks import as_count, require_positive
 from spherejax.propagators.domain import check_space
 from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.sphere import Sphere
-from spherejax.walk.physics.walker import OneHot, Walker
+from spherejax.walk.walker import OneHot, Walker
 
 __all__ = ["histogram", "legendre"]
 
@@ -24,7 +24,7 @@ __all__ = ["histogram", "legendre"]
 def legendre(
     degrees: int | Sequence[int], *, space: ConstantCurvature = Sphere(2)
 ) -> Callable[[Walker], Array]:
-    """P_l(cos θ) for one degree l, or a vector for several. On a saddle, P_l(cosh θ).
+    """P_l(cos θ) for one degree l, or a vector for several. In hyperbolic space, of cosh θ.
 
     Args:
         degrees: l, from 0 to 200, or a list of them. On the 2-sphere the mean is exp(−l(l+1)τ/2).
@@ -67,7 +67,7 @@ def histogram(
     return Partial(_Histogram(as_count("bins", bins, 1, 2**20)), space, reach)
 
 
-# Classes, so that they can be pickled. Jitted, so that a call of `simulate` does not trace them.
+# These are classes so that they can be pickled, and jitted so that no call traces them again.
 @dataclass(frozen=True)
 class _Legendre:
     degrees: tuple[int, ...]

@@ -6,14 +6,14 @@ from typing import Any
 
 from jax import Array
 
-from spherejax.walk.machinery import storage
-from spherejax.walk.machinery.results import with_notes
+from spherejax.walk.execution import storage
+from spherejax.walk.execution.pytrees import with_metadata
 
 
-@with_notes
+@with_metadata
 @dataclass(frozen=True)
 class Run:
-    """The result of `simulate`. With keep="none", all that is per walker is None.
+    """The result of `simulate`. With keep="none", the fields for each walker are None.
 
     Attributes:
         times: from 0 to tau: the leading axis of `mean`, `stderr` and `paths`.
@@ -28,8 +28,8 @@ class Run:
         settings: what was asked for, as JSON. Entries that you add are saved too.
         extras: arrays of your own, by name, to save with it.
 
-    A run is a pytree. `settings` and `extras` are no leaves, and a run that is passed into a
-    jitted function goes without them.
+    A run is a pytree. `settings` and `extras` are not among its leaves, and a jitted function
+    that is given a run does not see them.
 
     >>> import jax, spherejax as sj
     >>> run = sj.simulate(jax.random.key(0), [0, 0, 1], 1.0, 4, n_walkers=1000)

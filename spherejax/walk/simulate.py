@@ -1,4 +1,4 @@
-"""`simulate`: many walkers, in equal steps."""
+"""`simulate`: many walkers, in fixed time steps."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -15,16 +15,13 @@ from spherejax._core.public_api import public_walk
 from spherejax.propagators.domain import Propagator
 from spherejax.spaces.base import Space
 from spherejax.spaces.sphere import Sphere
-from spherejax.walk.machinery.checkpoint import Checkpoint, Keeper, steps_saved, watching
-from spherejax.walk.machinery.driver import Outcome
-from spherejax.walk.machinery.identity import Subject
-from spherejax.walk.machinery.job import Job
-from spherejax.walk.machinery.moments import mean_and_stderr
-from spherejax.walk.machinery.pieces import Tally, run_in_pieces
-from spherejax.walk.physics.problem import Problem
-from spherejax.walk.physics.walker import Walker
-from spherejax.walk.prepare import as_tolerance, prepare, steps_for
+from spherejax.walk.definition import Walk
+from spherejax.walk.execution.checkpoint import Checkpoint
+from spherejax.walk.execution.moments import Moments, mean_and_stderr
+from spherejax.walk.execution.options import Options, as_tolerance
 from spherejax.walk.run import Run
+from spherejax.walk.simulate_setup import fixed_job, steps_for
+from spherejax.walk.walker import Walker, trace_walker_functions
 
 
 @public_walk
@@ -52,15 +49,15 @@ def simulate(
     progress: Callable[[float], None] | None = None,
     checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
 ) -> Run:
-    """Walk for the time `tau`, in enough steps or in the `n_steps` that you give.
+    """Move walkers for the time `tau`, in as many steps as accuracy needs or in `n_steps`.
 
     The generator is ∇·(D∇)/2 + (drift − D·∇U/2)·∇. A step draws its length from the propagator
     and its direction uniformly, and follows that geodesic, with half of the drift on either side.
 
     Args:
         key: one JAX key. It gives one walk, whatever the blocks, devices or processes.
-        x0: one point that all `n_walkers` start from, or one a walker. The results keep its
-            leading axes.
+        x0: one point that all `n_walkers` start from, or a point for each walker. The results
+            keep its leading axes.
         tau: the total time, 2·D·t/R², or an increasing list of times. The records are then at 0
             and at those times.
         n_steps: the number of equal steps, or with a list of times, of those between two of
@@ -93,38 +90,29 @@ def simulate(
     >>> print(f"{run.mean[-1]:.2f} ± {run.stderr[-1]:.3f}")  # exp(−1)
     0.37 ± 0.002
     """
-    if not isinstance(checkpoint, Checkpoint | None):
-        checkpoint = Checkpoint(checkpoint)
-    job = prepare(
+    tolerance = as_tolerance(tolerance)
+    walk = Walk.of(x0, tau, space, propagator, potential, drift, diffusivity, absorb, reflect)
+    carried, observed, containers = trace_walker_functions(walk.space, walk.dtype, carry, observe)
+    options = Options.of(
         key,
         x0,
-        tau,
-        n_steps,
-        space=space,
-        propagator=propagator,
+        (walk.problem, walk.law, walk.tau, carried, observed),
         n_walkers=n_walkers,
-        observe=observe,
-        every=every,
-        carry=carry,
         keep=keep,
-        potential=potential,
-        drift=drift,
-        diffusivity=diffusivity,
-        tolerance=tolerance,
-        resumed_steps=steps_saved(checkpoint) if n_steps is None else None,
-        absorb=absorb,
-        reflect=reflect,
         devices=devices,
         block_size=block_size,
+        progress=progress,
+        checkpoint=checkpoint,
     )
-    traced = is_traced(job.key, job.dynamics, job.x0, job.observe)
-    keeper = None if checkpoint is None or traced else Keeper(checkpoint, Subject.of_walk(job))
-    with watching(keeper, progress, checkpoint, traced) as after_piece:
-        if after_piece is None:
-            outcome = job.run(range(job.n_walkers), range(job.n_steps), job.every)
-        else:
-            outcome = run_in_pieces(job, after_piece, keeper.tally if keeper else Tally())
-    return _finish(job, outcome)
+    job = fixed_job(walk, options, n_steps, tolerance, every, carried, observed)
+    done = job.run()
+    averages = _averages(done.totals or [], options.n_walkers, walk.dtype)
+    mean, stderr = map(containers.observed.unflatten, averages)
+    results = done.joined_results(options.shape)
+    if results.get("carry") is not None:
+        results["carry"] = containers.carry.unflatten(results["carry"])
+    times = _times(walk.tau, job.n_steps // job.every)
+    return Run(times, mean, stderr, **results, settings=job.settings())
 
 
 @public_walk
@@ -157,31 +145,21 @@ def choose_steps(
     >>> 200 < sj.choose_steps([0, 0, 1], 1.0, potential=lambda x: -100 * x[2]) < 800
     True
     """
-    problem = Problem.of(x0, tau, space, propagator, potential, drift, diffusivity, absorb, reflect)
-    return steps_for(problem, as_tolerance(tolerance))
+    walk = Walk.of(x0, tau, space, propagator, potential, drift, diffusivity, absorb, reflect)
+    return steps_for(walk, as_tolerance(tolerance))
 
 
-def _finish(job: Job, outcome: Outcome) -> Run:
-    job.check(outcome)
-    averages = _averages(outcome.moments, outcome.lost, job.n_walkers)
-    mean, stderr = (job.containers.observed.unflatten(leaves or []) for leaves in averages)
-    walkers = dict(outcome.walkers)
-    if len(job.shape) > 1:
-        for name, tree in walkers.items():
-            walkers[name] = jax.tree.map(partial(_unfolded, job.shape, int(name == "paths")), tree)
-    if walkers.get("carry") is not None:
-        walkers["carry"] = job.containers.carry.unflatten(walkers["carry"])
-    return Run(
-        _times(job.tau, job.n_steps // job.every), mean, stderr, **walkers, settings=job.settings()
-    )
+def _averages(moments: list[Moments], n_walkers: int, dtype: np.dtype) -> tuple[list[Array], ...]:
+    return _compiled_averages(moments, n_walkers, dtype) if moments else ([], [])
 
 
-def _unfolded(shape: tuple[int, ...], axis: int, array: Array) -> Array:
-    return array.reshape(*array.shape[:axis], *shape, *array.shape[axis + 1 :])
+@partial(jax.jit, static_argnums=(1, 2))
+def _compiled_averages(moments: list[Moments], n_walkers: int, dtype: np.dtype) -> tuple[Any, Any]:
+    return mean_and_stderr(jax.tree.map(lambda a: a.astype(dtype), moments), n_walkers)
 
 
 def _times(tau: Any, n_records: int) -> Array:
-    """On the host if it can be, since each number of records would compile anew."""
+    """The times of the records. NumPy computes them if it can, which saves a compilation."""
     xp, tau = (jnp, tau) if is_traced(tau) else (np, np.asarray(tau))
     if tau.ndim:
         times = xp.concatenate([xp.zeros(1, tau.dtype), tau])
@@ -189,9 +167,3 @@ def _times(tau: Any, n_records: int) -> Array:
         index = xp.arange(n_records + 1)
         times = xp.where(index == n_records, tau, index.astype(tau.dtype) * (tau / n_records))
     return jax.device_put(times) if xp is np else nan_unless((jnp.diff(times) >= 0).all(), times)
-
-
-@partial(jax.jit, static_argnums=2)
-def _averages(moments: Any, lost: Array, n_walkers: int) -> tuple[Any, Any]:
-    # A comparison hides a NaN, so a lost walker spoils every mean.
-    return jax.tree.map(partial(nan_unless, ~lost), mean_and_stderr(moments, n_walkers))

@@ -10,7 +10,7 @@ import pytest
 import trimesh
 
 import spherejax as sj
-from spherejax.walk.machinery.checkpoint import Keeper
+from spherejax.walk.execution.checkpoint import Checkpointer
 
 from support import FIXTURES, assert_refused, finished, python
 
@@ -70,30 +70,30 @@ def test_the_density_on_a_surface_is_exported(space, command, tmp_path, monkeypa
 
 # A process started in the background inherits an ignored SIGINT.
 INTERRUPTIBLE = (
-    "from spherejax.walk.machinery import pieces; pieces._WORK = 2**22; "
+    "from spherejax.walk.execution import fixed_job; fixed_job._WORK = 2**22; "
     "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
     "runpy.run_module('spherejax')"
 )
 SMALL = "simulate", "--walkers", 32, "--steps", 4, "--every", 2, "--keep", "paths"
 
 
-def test_interrupted_after_every_piece_it_ends_the_same(
-    command, tmp_path, small_pieces, monkeypatch
+def test_interrupted_after_every_chunk_it_ends_the_same(
+    command, tmp_path, small_chunks, monkeypatch
 ):
     assert command(*SMALL, "--out", tmp_path / "whole")[0] == 0
-    save = Keeper.save
+    save = Checkpointer.save
 
     def save_and_stop(*arguments):
         save(*arguments)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Keeper, "save", save_and_stop)
+    monkeypatch.setattr(Checkpointer, "save", save_and_stop)
     flags = *SMALL, "--out", tmp_path / "broken", "--checkpoint-seconds", 0
     assert [command(*flags)[0] for _ in range(9)] == [130] * 8 + [0]
     assert_identical(saved(tmp_path / "whole"), saved(tmp_path / "broken"))
 
 
-def test_a_stored_checkpoint_resumes_and_bad_ones_are_refused(command, tmp_path, small_pieces):
+def test_a_stored_checkpoint_resumes_and_bad_ones_are_refused(command, tmp_path, small_chunks):
     stored, checkpoint = FIXTURES / "checkpoint_v1.npz", tmp_path / "checkpoint.npz"
     shutil.copy(stored, checkpoint)
     assert_refused(

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import spherejax as sj
-from spherejax.walk.machinery import quest
-from spherejax.walk.physics.exits import draw_exit_time, exit_tables, longest_jump
+from spherejax.walk.execution import passage_job
+from spherejax.walk.steppers.exit_times import draw_exit_time, exit_table, longest_jump
 
 from support import OCTAHEDRON, ROOT, UNCHECKED, compilations, finished, python, standard_errors
 
@@ -66,7 +66,7 @@ def test_the_time_to_leave_a_ball(space, x64):
     girth = ((np.sin if space.curvature > 0 else np.sinh)(r) / radius) ** (space.dim - 1) + 1e-300
     exact = 2 * ((np.cumsum(girth) - girth / 2) / girth).mean() * radius**2 / len(r)
     words = (np.arange(-100_000, 100_000) + 0.5) * 2**31 / 100_000
-    tables = jnp.asarray(exit_tables(space, np.dtype(float)))
+    tables = jnp.asarray(exit_table(space, np.dtype(float)))
     times = jax.jit(draw_exit_time, static_argnums=3)(tables, words, radius + 0 * words, space)
     assert times.mean() == pytest.approx(exact, rel=2e-4)
 
@@ -114,7 +114,7 @@ def test_the_program_does_not_grow_with_the_caps(loop):
 def test_one_key_gives_one_result_however_it_is_run(monkeypatch):
     whole, shares = search(n_walkers=SOME), []
     assert compilations(lambda: search(0.2, [0, 1, 0], SOME - 7, tau=1e3)) == 0
-    monkeypatch.setattr(quest, "_FEWEST_TURNS", 1)
+    monkeypatch.setattr(passage_job, "_FEWEST_TURNS", 1)
     for other in (
         search(n_walkers=SOME, block_size=100),
         search(n_walkers=SOME, progress=shares.append),
@@ -128,7 +128,7 @@ def test_one_key_gives_one_result_however_it_is_run(monkeypatch):
 
 
 def test_a_search_that_is_stopped_resumes_and_is_saved(tmp_path, monkeypatch):
-    monkeypatch.setattr(quest, "_FEWEST_TURNS", 1)
+    monkeypatch.setattr(passage_job, "_FEWEST_TURNS", 1)
     saving, shares = {"checkpoint": sj.Checkpoint(tmp_path / "c.npz", 0), "n_walkers": SOME}, []
 
     def stop(done):

@@ -51,14 +51,14 @@ def header(path):
 
 
 @each_call
-def test_a_released_checkpoint_resumes_and_ends_as_it_would_have(name, tmp_path, small_pieces):
+def test_a_released_checkpoint_resumes_and_ends_as_it_would_have(name, tmp_path, small_chunks):
     path, fractions = shutil.copy(RELEASE_2 / f"checkpoint_{name}.npz", tmp_path), []
     assert_as_released(CALLS[name](checkpoint=path, progress=fractions.append), name)
     assert fractions[0] > 0.7
 
 
 @each_call
-def test_a_checkpoint_is_written_with_the_released_names(name, tmp_path, small_pieces):
+def test_a_checkpoint_is_written_with_the_released_names(name, tmp_path, small_chunks):
     def stop(done):
         if done > (0.3 if name in ("jumps", "steps") else 0.6):
             raise Stopped

@@ -5,10 +5,10 @@ import pytest
 from scipy import special, stats
 
 import spherejax as sj
-from spherejax.walk.machinery import pieces
-from spherejax.walk.physics.noise import Noise
-from spherejax.walk.prepare import prepare
+from spherejax.walk.execution import fixed_job
+from spherejax.walk.steppers.noise import Noise
 
+from internals import job_of
 from support import (
     UNCHECKED,
     compilations,
@@ -49,16 +49,18 @@ def test_the_fast_step_is_the_plain_one_and_has_the_exact_moment(space):
     """The plain step: a length from the inverse CDF, along a unit tangent, by `space.exp`."""
     x0, tau = near_points(space, 20_000, np.float32), 0.8 / space.dim
     y = np.asarray(sj.simulate(KEY, x0, tau, 1, space=space).positions)
-    job, ids = prepare(KEY, x0, tau, 1, space=space), np.arange(200, dtype=np.uint32)
+    job, ids = job_of(KEY, x0, tau, 1, space=space), np.arange(200, dtype=np.uint32)
 
     @jax.jit
-    def drawn(diffusion, key):
+    def drawn(move, key):
         noise = Noise(key, (ids, 0 * ids), ids[0], "f4")
-        mover = space._mover(jnp.sqrt(tau))
-        direction, length = diffusion.draw(mover, mover.place(x0[:200].T), noise, np.float32(tau))
+        geometry = space._geometry(jnp.sqrt(tau))
+        direction, length = move.draw(
+            geometry, geometry.position_of(x0[:200].T), noise, np.float32(tau)
+        )
         return jnp.vstack(direction).T, length
 
-    direction, length = map(np.asarray, drawn(job.dynamics.diffusion, job.key))
+    direction, length = map(np.asarray, drawn(job.stepper.scheme.random_move, job.options.key))
     if space == sj.Rotations():
         direction = 4 * space._gradient(x0[:200], direction)
     elif space.curvature < 0:
@@ -162,9 +164,9 @@ def test_blocks_jit_and_every_change_nothing():
 
 @pytest.mark.parametrize("every", [1, 6])
 @pytest.mark.slow
-def test_a_walk_in_pieces_is_the_same_walk(every, monkeypatch):
-    monkeypatch.setattr(pieces, "_FEWEST_WALKERS", 50)
-    monkeypatch.setattr(pieces, "_WORK", 3 * 50 * 3)
+def test_a_walk_in_chunks_is_the_same_walk(every, monkeypatch):
+    monkeypatch.setattr(fixed_job, "_FEWEST_WALKERS", 50)
+    monkeypatch.setattr(fixed_job, "_WORK", 3 * 50 * 3)
     x0, seen = near_points(sj.Sphere(), 100, np.float32), []
     cut = rich_walk(KEY, x0, 0.7, every=every, progress=seen.append)
     assert seen == [0.25, 0.5, 0.75, 1]
@@ -282,7 +284,7 @@ def drop_and_time(walker):
 
 
 @pytest.mark.slow
-def test_listed_times_with_a_trap_a_drift_and_a_surface(small_pieces):
+def test_listed_times_with_a_trap_a_drift_and_a_surface(small_chunks):
     times, ball = np.array([1e-4, 1e-2, 0.3]), sj.surfaces.ellipsoid(1, 1, 1)
     run = sj.simulate(KEY, NORTH, times, 3, space=ball, n_walkers=20_000, observe=drop_and_time)
     assert (abs(run.mean[0][1:] + np.expm1(-times)) < 4 * run.stderr[0][1:]).all()
@@ -310,7 +312,7 @@ def test_the_leading_axes_of_the_starts_are_kept():
     assert_same(jax.tree.map(np.ravel, folded), jax.tree.map(np.ravel, flat))
 
 
-def test_standard_errors_keep_their_digits_at_any_scale(small_pieces):
+def test_standard_errors_keep_their_digits_at_any_scale(small_chunks):
     scales = np.float32([1e-30, 1e-21, 1e-15, 1, 1e25])
 
     def observe(walker):

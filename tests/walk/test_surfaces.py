@@ -6,9 +6,9 @@ from scipy import stats
 
 import spherejax as sj
 from spherejax._core.random_words import WORD
-from spherejax.walk.prepare import prepare
 
 import oracles
+from internals import job_of
 from support import UNCHECKED, standard_errors, tolerance
 
 KEY = jax.random.key(0)
@@ -73,6 +73,8 @@ def test_eight_steps_on_the_torus_and_the_uniform_law():
 class Nodes:
     """Quadrature nodes in place of random numbers: the library's own step, with no noise."""
 
+    step = 0
+
     def __init__(self, points):
         radii, weights = np.polynomial.legendre.leggauss(20)
         radii, turns = 3.25 * (radii + 1), (np.arange(12) + 0.5) / 6 - 1
@@ -82,18 +84,19 @@ class Nodes:
         self.words = np.tile(np.repeat(words, 12), points), np.tile(WORD * turns, 20 * points)
 
     def pair(self, stream):
-        return self.words[0] + 1j * self.words[1]
+        return self.words
 
-    def turn(self, words):
-        return jnp.sin(words.imag * np.pi / WORD), jnp.cos(words.imag * np.pi / WORD)
+    def turn(self, word):
+        return jnp.sin(word * np.pi / WORD), jnp.cos(word * np.pi / WORD)
 
 
 @jax.jit
-def one_step(diffusion, points):
-    tau = diffusion.clock.taus[0]
-    mover = diffusion.space._mover(jnp.sqrt(tau))
-    start = mover.place(jnp.repeat(points, 240, axis=0).T)
-    return mover.points(diffusion.move(mover, start, Nodes(len(points)), tau)).reshape(3, -1, 240)
+def one_step(stepper, points):
+    tau = stepper.clock.taus[0]
+    geometry = stepper.scheme.geometry
+    start = geometry.position_of(jnp.repeat(points, 240, axis=0).T)
+    end = stepper.scheme.random_move.take(geometry, start, Nodes(len(points)), tau)
+    return geometry.points(end).reshape(3, -1, 240)
 
 
 def weak_errors(space, profile, angle_of, propagator, step_counts):
@@ -104,10 +107,8 @@ def weak_errors(space, profile, angle_of, propagator, step_counts):
     exact = oracles.heat_on_surface_of_revolution(profile, v, np.cos(v), 1.0)
     errors = []
     for n_steps in step_counts:
-        job = prepare(
-            KEY, space.origin, 1, n_steps, space=space, propagator=propagator, **UNCHECKED
-        )
-        ends = angle_of(*np.asarray(one_step(job.dynamics.diffusion, np.c_[radius, 0 * v, height])))
+        stepper = job_of(KEY, space.origin, 1, n_steps, space, propagator).stepper
+        ends = angle_of(*np.asarray(one_step(stepper, np.c_[radius, 0 * v, height])))
         transition = Nodes(1).weights @ np.cos(ends[..., None] * degrees) @ to_series
         errors.append(abs(np.linalg.matrix_power(transition, n_steps) @ np.cos(v) - exact).max())
     return errors

@@ -11,8 +11,9 @@ from spherejax._xla.compaction import until_done
 from spherejax._xla.numpy_backend import in_numpy
 from spherejax._xla.platforms import in_batches
 from spherejax._xla.scalarise import scalarised
+from spherejax._xla.tail_tables import interpolate
 from spherejax.propagators import heat, table
-from spherejax.walk.physics.lengths import draw_length, length_table
+from spherejax.walk.steppers.lengths import length_table
 
 from support import UNCHECKED, compilations, tolerance
 
@@ -128,7 +129,7 @@ def test_a_few_points_an_octave_give_the_lengths_that_all_do(tau, dtype):
 
     words = (np.geomspace(1, 2**31, 999) * [[1], [-1]]).astype(dtype)
     built_in, own = sj.propagators.semiclassical, lambda *a: sj.propagators.semiclassical(*a)
-    few, every = (in_numpy(draw_length)(table_of(f), words) for f in (built_in, own))
+    few, every = (in_numpy(interpolate)(table_of(f), words) for f in (built_in, own))
     np.testing.assert_allclose(few, every, rtol=tolerance(dtype, 1e-5, 1e-9))
 
 

@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import Numbers, is_traced, nan_unless
-from spherejax.spaces.base import TOLERANCE, Space
+from spherejax.spaces.base import TOLERANCE, FaceCentres, Floats, Space
+from spherejax.spaces.geometry import Geometry
 from spherejax.spaces.mesh.boundary import Boundary, build_boundary
 from spherejax.spaces.mesh.charts import MIRRORED, build_charts
+from spherejax.spaces.mesh.geometry import MOST_CROSSINGS, MeshGeometry, OnMesh
 from spherejax.spaces.mesh.locate import build_clusters, locate
-from spherejax.spaces.mesh.mover import MOST_CROSSINGS, MeshMover, OnMesh
 from spherejax.spaces.mesh.polygons import Polygons, triangulate
 from spherejax.spaces.mesh.reading.files import read_mesh
 from spherejax.spaces.mesh.repair import Given, double_areas, repair
@@ -42,7 +43,7 @@ class Mesh(Space):
     """
 
     dim = 2
-    _is_smooth, _is_ragged = False, True
+    _has_smooth_curvature = False
 
     def __init__(self, vertices: Numbers, faces: Numbers) -> None:
         if is_traced(vertices, faces):
@@ -102,12 +103,12 @@ class Mesh(Space):
     @property
     def origin(self) -> np.ndarray:
         """A place to start: the middle of the highest face of the largest piece."""
-        pieces, centres = self._pieces(), np.asarray(self.vertices)[self.faces].mean(1)
+        pieces, centres = self._components(), np.asarray(self.vertices)[self.faces].mean(1)
         centres = centres[pieces == np.bincount(pieces, self.face_areas).argmax()]
         return centres[centres[:, 2].argmax()]
 
-    def _pieces(self) -> np.ndarray:
-        """For each face, the first of its piece."""
+    def _components(self) -> np.ndarray:
+        """For each face, the lowest index of a face in its connected component."""
         links = np.asarray(self._charts.links)
         return components(len(self.faces), np.arange(links.size) // 3, links >> 4)
 
@@ -120,29 +121,36 @@ class Mesh(Space):
     def _width(self) -> int:
         return 3
 
-    def _mover(self, scale: Array) -> MeshMover:
-        return MeshMover(self, scale)
+    def _geometry(self, scale: Array) -> MeshGeometry:
+        return MeshGeometry(self, scale)
 
-    def _why_lost(self, x: Any) -> str:
+    def _why_lost(self, x: Floats) -> str:
         return f"one step crossed {MOST_CROSSINGS:,} edges, so use more steps"
 
-    def _edge(self) -> Boundary | None:
+    def _reflecting_boundary(self) -> Boundary | None:
         return self.boundary if self.n_open_edges else None
 
-    def _cells(self, dtype: Any) -> tuple[OnMesh, np.ndarray, np.ndarray]:
+    def _face_centres(self, dtype: Any) -> FaceCentres:
         corners, count = np.asarray(self.vertices)[np.asarray(self.faces)], len(self.faces)
         radii = np.linalg.norm(corners - corners.mean(1, keepdims=True), axis=2).max(1)
         faces, thirds = np.arange(count, dtype=np.int32), np.full(count, 1 / 3, dtype)
         middles: Any = faces, (thirds,) * 3, np.zeros(count, bool)
-        return OnMesh(*middles), radii, self._pieces()
+        return FaceCentres(OnMesh(*middles), radii, self._components())
 
     def _longest_step(self) -> float:
         return float(np.sum(self.face_areas)) / 4
 
+    def _uniform_points(self, key: Array, count: int) -> Array:
+        return self._points(*_uniform_on_faces(key, count, self))
+
+    def _uniform_position(self, key: Array, count: int, geometry: Geometry) -> OnMesh:
+        face, weights = _uniform_on_faces(key, count, self)
+        return OnMesh(face, tuple(weights.T), jnp.zeros(count, bool))
+
     def _owns(self, boundary: Boundary) -> bool:
         return len(self.faces) == len(boundary.nearby)
 
-    def _shape(self) -> dict[str, Any]:
+    def _defining_data(self) -> dict[str, Any]:
         return {"vertices": self.vertices, "faces": self.faces}
 
     def _offset(self, x: Any) -> Array:
@@ -171,6 +179,16 @@ def _located(mesh: Mesh, x: Array) -> tuple[Array, Array, Array]:
     face, weights, distance = locate(mesh, x)
     size = jnp.linalg.norm(mesh._clusters.high.max(0) - mesh._clusters.low.min(0))
     return face, weights, (distance - 4 * jnp.finfo(x.dtype).eps * abs(x).max(-1)) / size
+
+
+def _uniform_on_faces(key: Array, n_points: int, mesh: Mesh) -> tuple[Array, Array]:
+    face_key, weight_key = jax.random.split(key)
+    # In whole numbers the running total is exact, which in float32 it is not for many faces.
+    shares = jnp.round(mesh.face_areas / mesh.face_areas.sum() * 2.0**30).astype(jnp.int32)
+    totals = jnp.cumsum(shares, dtype=jnp.int32)
+    picks = jax.random.randint(face_key, (n_points,), 0, totals[-1], jnp.int32)
+    weights = jax.random.exponential(weight_key, (n_points, 3)) + 1e-20
+    return jnp.searchsorted(totals, picks, side="right"), weights / weights.sum(-1, keepdims=True)
 
 
 def _checked_vertices(vertices: Numbers) -> np.ndarray:

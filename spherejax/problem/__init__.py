@@ -1,0 +1,1 @@
+"""What acts on a walker or a density: forces, traps and walls, whatever method solves it."""

@@ -1,0 +1,106 @@
+"""What pushes walkers, and what slows them: the generator is ∇·(D∇)/2 + (drift − D·∇U/2)·∇."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from spherejax._core import components
+from spherejax._core.checks import nan_unless
+from spherejax._core.components import Components, per_walker
+from spherejax._core.functions import Traced, like, traced_array
+from spherejax.spaces.base import Space
+from spherejax.spaces.geometry import Geometry, Position
+
+ScalarField = Callable[[Array], Array]
+Drift = Callable[[Array, Array], Array]
+
+
+class Forces(NamedTuple):
+    """The user's functions of one point. Those that were not given are None."""
+
+    potential: Traced | None = None
+    drift: Traced | None = None
+    diffusivity: Traced | None = None
+
+    @classmethod
+    def of(
+        cls,
+        space: Space,
+        dtype: DTypeLike,
+        potential: ScalarField | None,
+        drift: Drift | None,
+        diffusivity: ScalarField | None,
+    ) -> "Forces":
+        point = like(dtype, space._width)
+        return cls(
+            _scalar_field("potential", potential, point),
+            _field("drift", drift, (space._tangent_width,), point, like(dtype)),
+            _scalar_field("diffusivity", diffusivity, point),
+        )
+
+    @property
+    def given(self) -> dict[str, Traced]:
+        return {name: force for name, force in self._asdict().items() if force is not None}
+
+    @property
+    def depend_on_time(self) -> bool:
+        return self.drift is not None and self.drift.program.reads(1)
+
+    def velocity(self, geometry: Geometry, position: Position, time: Array) -> Components:
+        """The Itô drift, drift + (∇D − D·∇U)/2. At least one force must be given."""
+        x, partials, terms = geometry.points(position), [], []
+        if self.potential is not None:
+            partials.append(-self.diffusivity_at(geometry, position) * _partials(self.potential, x))
+        if self.diffusivity is not None:
+            partials.append(_partials(self.diffusivity, x))
+        if partials:
+            terms.append(geometry.gradient(position, 0.5 * sum(partials[1:], partials[0])))
+        if self.drift is not None:
+            field = jax.vmap(self.drift, (-1, 0 if jnp.ndim(time) else None), -1)(x, time)
+            terms.append(geometry.velocity(position, field.astype(x.dtype)))
+        return terms[0] if len(terms) == 1 else components.combined(1, terms[0], 1, terms[1])
+
+    def diffusivity_at(self, geometry: Geometry, position: Position) -> Array | float:
+        """D for each walker, or NaN where it is not positive and finite."""
+        if self.diffusivity is None:
+            return 1.0
+        x = geometry.points(position)
+        value = per_walker(self.diffusivity)(x).astype(x.dtype)
+        return nan_unless((value > 0) & (value < jnp.inf), value)
+
+
+def _partials(function: Traced, x: Array) -> Array:
+    return per_walker(jax.grad(lambda point: function(point).astype(x.dtype)))(x)
+
+
+def _field(
+    name: str,
+    function: Callable[..., Array] | None,
+    shape: tuple[int, ...],
+    *examples: jax.ShapeDtypeStruct,
+) -> Traced | None:
+    """Trace a user's function of one point, and check that it returns this shape."""
+    if function is None:
+        return None
+    field = traced_array(name, function, *examples)
+    if field.result.shape != shape:
+        raise ValueError(
+            f"{name} must return shape {shape} for one point, got shape {field.result.shape}"
+        )
+    return field
+
+
+def _scalar_field(
+    name: str, function: ScalarField | None, point: jax.ShapeDtypeStruct
+) -> Traced | None:
+    field = _field(name, function, (), point)
+    if field is not None and field.is_stepwise:
+        raise ValueError(
+            f"{name} only jumps between values, and walkers feel it through its gradient: "
+            "give each jump a width, as in tanh(x[2] / 0.05)"
+        )
+    return field

@@ -1,0 +1,97 @@
+"""A diffusion problem: the space, the forces and the boundaries, checked in one place."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from spherejax._core.checks import require_positive
+from spherejax._core.functions import Traced
+from spherejax.problem.forces import Drift, Forces, ScalarField
+from spherejax.spaces.base import Floats, Space, require_space
+from spherejax.spaces.boundaries import is_inside
+from spherejax.spaces.regions import MeshBoundary, Reactive, Region, checked_region
+
+
+class Problem(NamedTuple):
+    """It is a pytree, so its numbers can be traced."""
+
+    space: Space
+    forces: Forces
+    absorb: Region | None
+    reflect: Region | None
+
+    @classmethod
+    def of(
+        cls,
+        space: Space,
+        dtype: DTypeLike,
+        potential: ScalarField | None = None,
+        drift: Drift | None = None,
+        diffusivity: ScalarField | None = None,
+        absorb: object = None,
+        reflect: object = None,
+    ) -> "Problem":
+        """Check a user's arguments, and trace their functions for points of this float type."""
+        require_space(space)
+        space = space._ready(dtype)
+        return cls(
+            space,
+            Forces.of(space, dtype, potential, drift, diffusivity),
+            checked_region("absorb", absorb, space, dtype),
+            checked_region("reflect", reflect, space, dtype),
+        )
+
+    @property
+    def is_free(self) -> bool:
+        return not self.forces.given and self.absorb is None and self.reflect is None
+
+    @property
+    def edge(self) -> Region | None:
+        """The open edges of a mesh, if it has some and they reflect."""
+        boundary = self.space._reflecting_boundary()
+        if boundary is None or (self.absorb is not None and self.absorb._find(MeshBoundary)):
+            return None
+        return MeshBoundary(boundary)
+
+    def check_starts(self, x0: Floats) -> None:
+        """Refuse starts inside a wall, or where D is not positive. Nothing may be traced."""
+        starts = np.asarray(x0).reshape(-1, self.space._width)
+        if self.reflect is not None:
+            inside = np.asarray(_inside_wall(self.reflect, self.space, starts))
+            if inside.any():
+                raise ValueError(
+                    f"x0 holds {starts[inside][0]}, which is inside reflect, the region that "
+                    "walkers are kept out of: start outside it, or keep them out of its complement"
+                )
+        if isinstance(self.absorb, Reactive):
+            inside = np.asarray(_inside_reactive(self.absorb, self.space, starts))
+            if inside.any():
+                raise ValueError(
+                    f"x0 holds {starts[inside][0]}, which is inside a Reactive, and that is a "
+                    "wall: start outside it, as sample_uniform(outside=) does"
+                )
+        if self.forces.diffusivity is not None:
+            require_positive(diffusivity=_at_each(self.forces.diffusivity, starts))
+
+
+@jax.jit
+def _inside_wall(wall: Region, space: Space, starts: Array) -> Array:
+    geometry = space._geometry(jnp.ones((), starts.dtype))
+    return is_inside(wall, geometry, geometry.position_of(starts.T))
+
+
+@jax.jit
+def _inside_reactive(wall: Reactive, space: Space, starts: Array) -> Array:
+    """A member with an infinite rate is a trap, and a walker may start in one."""
+    geometry = space._geometry(jnp.ones((), starts.dtype))
+    position = geometry.position_of(starts.T)
+    return is_inside(wall, geometry, position) & (wall._rate_at(geometry, position) < jnp.inf)
+
+
+@jax.jit
+def _at_each(function: Traced, points: Array) -> Array:
+    return jax.vmap(function)(points)

@@ -1,0 +1,43 @@
+"""Points on or just beside the boundary of a region."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spherejax._core import components
+from spherejax._xla.scalarise import scalarised
+from spherejax.spaces.geometry import Geometry, Position
+from spherejax.spaces.regions import Region, signed_distance
+
+
+def rounding_margin(points: Array) -> Array:
+    """How far inside a region rounding may put a point that is on its boundary."""
+    return 16 * jnp.finfo(points.dtype).eps * abs(points).max(0)
+
+
+def is_inside(
+    region: Region, geometry: Geometry, position: Position, depth: Array | float = 0
+) -> Array:
+    """Whether each point lies deeper in the region than `depth`, beyond rounding."""
+    distance, _ = signed_distance(region, geometry, position)
+    return distance < -depth - rounding_margin(geometry.points(position))
+
+
+@jax.jit
+def project_to_boundary(
+    region: Region, geometry: Geometry, position: Position, limits: Array
+) -> Position:
+    """The nearest points of the region's boundary, by Newton's method along its normal.
+
+    There is one iteration for each row of `limits`, which bounds its move: a level set overstates
+    the distance far from its zeros.
+    """
+
+    def approach(position: Position, limit: Array) -> tuple[Position, None]:
+        distance, normal = signed_distance(region, geometry, position)
+        direction = components.scaled(-jnp.sign(distance), normal)
+        return geometry.advance(position, direction, jnp.minimum(abs(distance), limit))[0], None
+
+    if len(limits) == 1:
+        return approach(position, limits[0])[0]
+    return lax.scan(scalarised(approach, geometry.points(position).shape[1]), position, limits)[0]

@@ -1,1 +1,0 @@
-"""How a run is judged: what is refused, and what is warned of."""

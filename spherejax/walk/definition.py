@@ -1,0 +1,96 @@
+"""A walk before its steps are chosen: the problem, the law of a step, the starts and the times."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spherejax._core.checks import Numbers, as_floats, is_traced, require_non_negative
+from spherejax.problem.forces import Drift, ScalarField
+from spherejax.problem.problem import Problem
+from spherejax.propagators.domain import Propagator
+from spherejax.spaces.base import Floats, Space, require_space
+from spherejax.walk.steppers.laws import StepLaw, step_law
+
+_MOST_TIMES = 4096  # each has a table of 127 kB in float32
+
+
+class Walk(NamedTuple):
+    problem: Problem
+    law: StepLaw
+    x0: Floats  # one point, or a row for each walker
+    tau: Floats  # the total time, or the ends of the intervals
+
+    @classmethod
+    def of(
+        cls,
+        x0: Numbers,
+        tau: Numbers,
+        space: Space,
+        propagator: Propagator | None = None,
+        potential: ScalarField | None = None,
+        drift: Drift | None = None,
+        diffusivity: ScalarField | None = None,
+        absorb: object = None,
+        reflect: object = None,
+    ) -> "Walk":
+        """Check a user's arguments."""
+        require_space(space)
+        x0, tau = as_floats(x0=space._widened(x0), tau=tau)
+        space = space._ready(tau.dtype)
+        space._check_points("x0", x0)
+        if x0.size == 0:
+            raise ValueError(f"x0 must hold at least one point, but its shape is {x0.shape}")
+        _check_times(tau)
+        problem = Problem.of(space, tau.dtype, potential, drift, diffusivity, absorb, reflect)
+        rows = x0.reshape(-1, space._width) if x0.ndim > 2 else x0
+        return cls(problem, step_law(space, propagator, tau.dtype), rows, tau)
+
+    @property
+    def space(self) -> Space:
+        return self.problem.space
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.tau.dtype
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether one step will do."""
+        return self.problem.is_free and self.law.is_exact
+
+    @property
+    def spans(self) -> np.ndarray:
+        """The lengths of the intervals. The times must not be traced."""
+        return np.diff(np.ravel(self.tau), prepend=np.zeros(1, self.dtype))
+
+    def check_starts(self) -> None:
+        """Refuse what the starts alone show to be impossible. Nothing may be traced."""
+        limit, past_limit = self.space._point_limit(self.x0)
+        if self.problem.is_free and (self.space.dim - 1) / 2 * float(np.max(self.tau)) > limit:
+            raise ValueError(f"tau is too large: walkers would end {past_limit}")
+        self.problem.check_starts(self.x0)
+
+
+def raise_if_lost(lost: Floats | bool, problem: Problem, x: Floats) -> None:
+    """If a walker is known to have become NaN, name what can cause that for floats like `x`."""
+    if is_traced(lost) or not lost:
+        return
+    cause = "potential, drift, a region or the surface's function gave NaN or infinity on its path"
+    if problem.forces.diffusivity is not None:
+        cause = f"diffusivity must be positive and finite wherever it goes. If it is, {cause}"
+    if own := problem.space._why_lost(x):
+        cause = f"{own}. If not, {cause}"
+    raise ValueError(f"a walker was lost: {cause}")
+
+
+def _check_times(tau: Floats) -> None:
+    if tau.ndim > 1 or not 0 < tau.size <= _MOST_TIMES:
+        raise ValueError(
+            f"tau must be one number or a list of 1 to {_MOST_TIMES:,} times, "
+            f"but its shape is {tau.shape}"
+        )
+    require_non_negative(tau=tau)
+    if tau.ndim and not is_traced(tau) and (falls := np.diff(np.asarray(tau)) <= 0).any():
+        earlier, later = np.asarray(tau)[falls.argmax() :][:2]
+        rounded = f" in {tau.dtype}" * bool(earlier == later)
+        raise ValueError(f"tau must be increasing{rounded}, but {later:g} follows {earlier:g}")

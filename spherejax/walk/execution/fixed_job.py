@@ -1,0 +1,136 @@
+"""The job of `simulate`. A chunk takes a group of walkers through some or all of their steps."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from spherejax._core.checks import is_traced
+from spherejax._core.functions import Traced
+from spherejax.spaces.base import Floats
+from spherejax.walk.definition import raise_if_lost
+from spherejax.walk.execution.fingerprint import Fingerprint
+from spherejax.walk.execution.fixed_loop import Outcome, Plan, run_loop
+from spherejax.walk.execution.job import Job
+from spherejax.walk.execution.layout import Layout, brought_to, default_block_size, gathered
+from spherejax.walk.execution.moments import Moments, over_moments
+from spherejax.walk.execution.options import Keep
+from spherejax.walk.execution.progress import Group, Progress
+from spherejax.walk.steppers.fixed import FixedSteps, Snapshot
+from spherejax.walk.steppers.laws import ConstantCurvatureLaw
+
+_WORK = 2**28  # the coordinate updates in a chunk on CPU, which take about a second
+_FEWEST_WALKERS = 2**13
+_IDLE_BELOW = 2**17  # on an accelerator, a step of fewer walkers takes no less time
+
+Observed = list[Moments] | None  # one for each leaf that `observe` returns
+
+
+@dataclass(frozen=True)
+class FixedJob(Job[Observed]):
+    stepper: FixedSteps
+    observe: Traced | None
+    n_steps: int  # through all the intervals
+    every: int
+    tolerance: float | None  # None if the user gave the steps
+
+    def settings(self) -> dict[str, Any]:
+        return self._common_settings(self.walk.tau) | {
+            "tolerance": self.tolerance,
+            "steps": self.n_steps // self.walk.tau.size,
+            "every": self.every,
+            "observe": self.observe is not None,
+            "carry": self.stepper.carry is not None,
+        }
+
+    def fingerprint(self) -> Fingerprint:
+        functions = self.stepper.carry, self.observe
+        return Fingerprint(
+            self.settings(), self.options.key, self.walk, self.stepper.clock, *functions
+        )
+
+    def run_chunk(self, progress: Progress[Observed]) -> float:
+        n_walkers, group = self.options.n_walkers, progress.group
+        if not self.options.is_watched:  # the results then stay on the devices
+            outcome = self.run_steps(range(n_walkers), range(self.n_steps), self.every)
+            progress.add_results(outcome.walkers, n_walkers)
+            progress.totals = outcome.moments
+            return 1.0
+        walkers, steps = self.next_chunk(progress)
+        every = min(self.every, len(steps))
+        outcome = gathered(self.run_steps(walkers, steps, every, group and group.state))
+        size = walkers.stop - walkers.start
+        self._add(progress, size, steps, outcome)
+        return (walkers.start + size * steps.stop / self.n_steps) / n_walkers
+
+    def run_steps(
+        self, walkers: range, steps: range, every: int, state: Snapshot | None = None
+    ) -> Outcome:
+        """Take these walkers through these steps, from x0 or from where they were paused."""
+        options, x0 = self.options, self.walk.x0
+        block_size = options.block_size or default_block_size(options.on_cpu, x0.shape[-1])
+        layout = Layout.of(walkers.stop - walkers.start, options.devices, block_size)
+        every = every if self.observe is not None or options.keep is Keep.PATHS else len(steps)
+        # Only a loop of known length can be differentiated.
+        each_step = every == 1 and len(steps) > 1 and self.walk.problem.absorb is None
+        static_every = every if is_traced(self.stepper, x0, self.observe) or each_step else None
+        pauses = len(steps) < self.n_steps
+        plan = Plan(layout, len(steps) // every, static_every, options.keep, pauses)
+        start: Floats | Snapshot = x0 if state is None else state
+        if state is None and x0.ndim == 2 and layout.n_walkers < options.n_walkers:
+            start = x0[walkers.start : walkers.stop]
+        inputs = brought_to(options.devices, (self.stepper, self.observe, options.key, start))
+        counts = np.array([steps.start, every], np.uint32)
+        outcome = run_loop(plan, *inputs, layout.shard_table(walkers.start), counts)
+        raise_if_lost(outcome.lost, self.walk.problem, x0)
+        return outcome
+
+    def next_chunk(self, progress: Progress[Observed]) -> tuple[range, range]:
+        """A group of walkers, and a span of steps that holds whole records or part of one."""
+        walk, on_cpu, group = self.walk, self.options.on_cpu, progress.group
+        is_cheap = isinstance(walk.law, ConstantCurvatureLaw) and walk.problem.reflect is None
+        work = _WORK * (1 if on_cpu else 64) // (walk.x0.shape[-1] * (1 if is_cheap else 32))
+        if group is None:
+            left = self.options.n_walkers - progress.walkers_done
+            first, size = 0, min(self._group_size(work), left)
+        else:
+            first, size = group.steps_done, group.size
+        span = max(work // max(size, 1 if on_cpu else _IDLE_BELOW), 1)
+        if span < self.every or first % self.every:
+            span = min(span, self.every - first % self.every)
+        else:
+            span = min(span // self.every * self.every, self.n_steps - first)
+        return range(progress.walkers_done, progress.walkers_done + size), range(
+            first, first + span
+        )
+
+    def _group_size(self, work: int) -> int:
+        n_walkers = self.options.n_walkers
+        fewest = _FEWEST_WALKERS if self.options.on_cpu else 8 * _IDLE_BELOW
+        groups = -(-n_walkers // max(work // self.n_steps, fewest))
+        # Groups of equal size share one compiled program.
+        tried = range(groups, min(2 * groups, groups + 1000))
+        return -(-n_walkers // next((count for count in tried if n_walkers % count == 0), groups))
+
+    def _add(self, progress: Progress[Observed], size: int, steps: range, outcome: Outcome) -> None:
+        results = dict(outcome.walkers)
+        # A chunk records both its ends, but only those on a multiple of `every` are the walk's.
+        wanted = slice(0 if steps.start == 0 else 1, 1 if steps.stop % self.every else None)
+        moments = jax.tree.map(lambda a: a.astype(np.float64), outcome.moments)
+        records = jax.tree.map(lambda a: a[wanted], (moments, results.pop("paths", None)))
+        if (group := progress.group) is not None:
+            earlier = group.moments, group.paths
+            records = jax.tree.map(lambda *rows: np.concatenate(rows), earlier, records)
+        moments, paths = records
+        if steps.stop < self.n_steps:
+            assert outcome.paused is not None
+            progress.group = Group(size, steps.stop, outcome.paused, moments, paths)
+            return
+        if progress.totals is not None:
+            before = float(progress.walkers_done)
+            moments = over_moments(
+                lambda a, b: a.merged(before, b, float(size)), progress.totals, moments
+            )
+        progress.totals, progress.group = moments, None
+        progress.add_results(results if paths is None else results | {"paths": paths}, size)

@@ -1,0 +1,137 @@
+"""How walkers are sharded over the devices, and cut into blocks on each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, PartitionSpec
+
+from spherejax._core.checks import is_traced
+from spherejax._core.components import Tree
+from spherejax._core.public_api import has_context_mesh, is_explicit
+
+Devices = tuple[Any, ...]  # if it is empty, the walk runs wherever the surrounding computation does
+AXIS = "walkers"
+REPLICATED, SHARDED = PartitionSpec(), PartitionSpec(AXIS)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Each device runs `blocks` blocks of `block_size` walkers; the last ones may be padding."""
+
+    n_walkers: int
+    devices: Devices
+    blocks: int
+    block_size: int
+
+    @classmethod
+    def of(cls, n_walkers: int, devices: Devices, largest_block: int) -> "Layout":
+        share = -(-n_walkers // max(len(devices), 1))
+        blocks = -(-share // largest_block)
+        size = -(-share // blocks)
+        multiple = 256 if size > 1024 else 16  # whole vector registers
+        return cls(n_walkers, devices, blocks, min(-(-size // multiple) * multiple, largest_block))
+
+    @property
+    def n_shards(self) -> int:
+        return max(len(self.devices), 1)
+
+    def shard_counts(self) -> list[int]:
+        """The number of walkers on each device, without padding."""
+        capacity = self.blocks * self.block_size
+        return [min(max(self.n_walkers - i * capacity, 0), capacity) for i in range(self.n_shards)]
+
+    def shard_table(self, first_walker: int) -> np.ndarray:
+        """A row for each device: its first walker's two words, its full blocks and the rest."""
+        firsts = (first_walker + i * self.blocks * self.block_size for i in range(self.n_shards))
+        rows = [
+            (*divmod(first, 2**32)[::-1], *divmod(count, self.block_size))
+            for first, count in zip(firsts, self.shard_counts(), strict=True)
+        ]
+        return np.array(rows, np.uint32)
+
+    def to_blocks(self, array: Array) -> Array:
+        """(walkers, ...) to (blocks, ..., walkers), padded with copies of the last walker."""
+        padding = self.n_shards * self.blocks * self.block_size - self.n_walkers
+        if padding:
+            array = jnp.concatenate(
+                [array, jnp.broadcast_to(array[-1], (padding, *array.shape[1:]))]
+            )
+        return jnp.moveaxis(array.reshape(-1, self.block_size, *array.shape[1:]), 1, -1)
+
+    def from_blocks(self, array: Array) -> Array:
+        """(blocks, walkers, ...) to (walkers, ...)."""
+        return array.reshape(-1, *array.shape[2:])[: self.n_walkers]
+
+    def across_devices(self, function: Any) -> Any:
+        """Run `function(replicated, sharded)` on each device, and concatenate its results."""
+        if not self.devices:
+            return function
+        mesh = Mesh(np.array(self.devices), (AXIS,), axis_types=(jax.sharding.AxisType.Auto,))
+        return jax.shard_map(
+            function, mesh=mesh, in_specs=(REPLICATED, SHARDED), out_specs=SHARDED, check_vma=False
+        )
+
+
+def choose_devices(devices: Sequence[Any] | None, x0: Any, *inputs: Any) -> Devices:
+    """The devices asked for, or those that hold x0, or all. Within a trace or a mesh, none."""
+    if devices is not None:
+        found = tuple(devices) if isinstance(devices, Sequence | np.ndarray) else (devices,)
+        if not found or not all(isinstance(device, jax.Device) for device in found):
+            raise TypeError(f"devices must be a list such as jax.devices()[:2], got {devices!r}")
+        return found
+    if (
+        is_traced(x0, *inputs)
+        or has_context_mesh()
+        or any(map(is_explicit, jax.tree.leaves(inputs)))
+    ):
+        return ()
+    if isinstance(x0, jax.Array) and x0.committed:
+        held = tuple(sorted(x0.devices(), key=lambda device: device.id))
+    elif jax.default_device.value is not None:
+        return ()
+    else:
+        held = tuple(jax.devices())
+    return held if len(held) > 1 else ()
+
+
+def platform_of(devices: Devices) -> str:
+    found = devices[0] if devices else jax.default_device.value or jax.default_backend()
+    return getattr(found, "platform", found)
+
+
+def default_block_size(on_cpu: bool, width: int) -> int:
+    """On CPU a block stays in cache for all its steps. An accelerator needs far more to be busy."""
+    coordinates = 2**14 if on_cpu else 2**22
+    return max(coordinates // max(width, 4) // 64 * 64, 64)
+
+
+def gathered(tree: Tree) -> Tree:
+    """Copy every array whole to the host, in each process."""
+
+    def whole(array: Any) -> np.ndarray:
+        if jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
+            raise TypeError("a random key cannot leave JAX: carry its jax.random.key_data instead")
+        spread = isinstance(array, Array) and not (
+            array.is_fully_addressable or array.is_fully_replicated
+        )
+        return np.asarray(multihost_utils.process_allgather(array, tiled=True) if spread else array)
+
+    return jax.tree.map(whole, tree)
+
+
+def brought_to(devices: Devices, tree: Tree) -> Tree:
+    """Copy to the host any array that is committed to other devices than the walk's."""
+
+    def moved(leaf: Any) -> Any:
+        committed = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
+        return (
+            np.asarray(leaf) if committed and devices and leaf.devices() != set(devices) else leaf
+        )
+
+    return jax.tree.map(moved, tree)

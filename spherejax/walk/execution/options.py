@@ -1,0 +1,112 @@
+"""The arguments that say how to run a walk. `simulate` and `first_passage` share them."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+import jax
+from jax import Array
+
+from spherejax._core.checks import (
+    Numbers,
+    as_count,
+    as_floats,
+    as_key,
+    is_traced,
+    require,
+    require_scalar,
+)
+from spherejax._core.random_words import cipher_key
+from spherejax.walk.execution.checkpoint import Checkpoint
+from spherejax.walk.execution.layout import Devices, choose_devices, platform_of
+
+
+class Keep(StrEnum):
+    FINAL = "final"
+    PATHS = "paths"
+    NONE = "none"
+
+
+@dataclass(frozen=True)
+class Options:
+    key: Array  # two words
+    shape: tuple[int, ...]  # of the walkers, as the user sees them
+    keep: Keep
+    devices: Devices
+    block_size: int | None
+    report: Callable[[float], None] | None
+    checkpoint: Checkpoint | None
+    is_traced: bool  # if so, the whole walk is one compiled call
+
+    @classmethod
+    def of(
+        cls,
+        key: Array,
+        x0: Numbers,
+        inputs: object,
+        *,
+        n_walkers: int | None = None,
+        keep: str = "final",
+        can_keep: Sequence[Keep] = tuple(Keep),
+        devices: Sequence[jax.Device] | None = None,
+        block_size: int | None = None,
+        progress: Callable[[float], None] | None = None,
+        checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
+    ) -> "Options":
+        """Check a user's arguments. `inputs` is a pytree of all the other numbers of the walk."""
+        words = cipher_key(as_key(key))
+        if keep not in can_keep:
+            *others, last = (f'"{choice}"' for choice in can_keep)
+            raise ValueError(f"keep must be {', '.join(others)} or {last}, got {keep!r}")
+        if not isinstance(checkpoint, Checkpoint | None):
+            checkpoint = Checkpoint(checkpoint)
+        traced = is_traced(words, x0, inputs)
+        if traced and not (progress is None and checkpoint is None):
+            name = "progress" if checkpoint is None else "checkpoint"
+            raise TypeError(
+                f"{name} works on the host, so it cannot be used under jit, vmap or grad"
+            )
+        return cls(
+            words,
+            _shape_of_walkers(as_floats(x0=x0)[0].shape[:-1], n_walkers),
+            Keep(keep),
+            choose_devices(devices, x0, words, inputs),
+            None if block_size is None else as_count("block_size", block_size, 1, 2**24),
+            progress,
+            checkpoint,
+            traced,
+        )
+
+    @property
+    def n_walkers(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def on_cpu(self) -> bool:
+        return platform_of(self.devices) == "cpu"
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether the host needs control about once a second, to report or to save."""
+        return self.report is not None or self.checkpoint is not None
+
+
+def as_tolerance(tolerance: Numbers) -> float:
+    if is_traced(tolerance):
+        raise TypeError("tolerance sets the steps, so it cannot be traced: make it static")
+    (value,) = as_floats(tolerance=tolerance)
+    require_scalar(tolerance=value)
+    require("tolerance", value, lambda t: t > 0, "positive, or inf for no check")
+    return float(tolerance)
+
+
+def _shape_of_walkers(leading: tuple[int, ...], n_walkers: int | None) -> tuple[int, ...]:
+    count = None if n_walkers is None else as_count("n_walkers", n_walkers, 1, 2**42)
+    if leading and count not in (None, math.prod(leading)):
+        raise ValueError(
+            f"n_walkers is {count} but x0 has {math.prod(leading)} rows: "
+            "give one point, or no count"
+        )
+    return leading or (count or 1,)

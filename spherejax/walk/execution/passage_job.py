@@ -1,0 +1,120 @@
+"""The job of `first_passage`. A chunk is one queue of walkers for each device."""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from spherejax._core.checks import is_traced
+from spherejax._core.components import Tree
+from spherejax._xla.numpy_backend import in_numpy
+from spherejax.walk.definition import raise_if_lost
+from spherejax.walk.execution.fingerprint import Fingerprint
+from spherejax.walk.execution.job import Job
+from spherejax.walk.execution.layout import Layout, brought_to, gathered
+from spherejax.walk.execution.moments import PassageTotals
+from spherejax.walk.execution.passage_loop import Effort, Fate, Limits, Outcome, Plan, run_loop
+from spherejax.walk.execution.progress import Progress
+from spherejax.walk.steppers.clock import Clock
+from spherejax.walk.steppers.passage import PassageStepper
+
+FEWEST_SLOTS = 256
+_FEWEST_TURNS = 32  # walkers for each slot, so that the slowest of a queue holds up little
+
+
+class Method(NamedTuple):
+    """The sizes that suit a stepper on one CPU device."""
+
+    name: str  # as `Hits.settings` gives it
+    moves_a_second: int
+    queue_coordinates: int
+    most_slots: int
+    rounds: int
+
+
+JUMPS, STEPS = Method("jumps", 2**24, 2**20, 2048, 8), Method("steps", 2**22, 2**18, 512, 32)
+
+
+@dataclass(frozen=True)
+class PassageJob(Job[PassageTotals]):
+    """`walk.tau` is a time that is typical of the space. The user's τ is `limits.time`."""
+
+    stepper: PassageStepper
+    method: Method
+    limits: Limits
+    tolerance: float
+
+    def settings(self) -> dict[str, Any]:
+        loop = {"loop": "first_passage", "method": self.method.name}
+        return loop | self._common_settings(self.limits.time) | {"tolerance": self.tolerance}
+
+    def fingerprint(self) -> Fingerprint:
+        """The user's functions are compared as they would be for a fine walk across the space."""
+        clock = in_numpy(Clock.of)(self.walk.tau, np.uint32(2**12))
+        return Fingerprint(self.settings(), self.options.key, self.walk, clock, None, None)
+
+    @property
+    def plan(self) -> Plan:
+        """Queues come in few sizes, so that most numbers of walkers share a program."""
+        options, method, on_cpu = self.options, self.method, self.options.on_cpu
+        largest = (method.queue_coordinates if on_cpu else 2**25) // max(self.walk.x0.shape[-1], 4)
+        share, size = -(-options.n_walkers // max(len(options.devices), 1)), 4096
+        while size < share and 4 * size <= largest:
+            size *= 4
+        slots = min(max(size // 64, FEWEST_SLOTS), method.most_slots) if on_cpu else size // 4
+        slots = options.block_size or slots
+        if options.is_traced:  # a trace has no loop on the host, so one queue holds every walker
+            size = -(-share // FEWEST_SLOTS) * FEWEST_SLOTS
+        layout = Layout(0, options.devices, 1, max(size, slots))
+        return Plan(layout, slots, method.rounds, options.keep)
+
+    def run_chunk(self, progress: Progress[PassageTotals]) -> float:
+        plan, done, totals = self.plan, progress.walkers_done, progress.totals
+        size = plan.layout.block_size
+        if self.options.is_watched:
+            work = self.method.moves_a_second * (1 if self.options.on_cpu else 64)
+            affordable = int(work * done / (totals.moves + done)) if totals else 0
+            size = min(max(affordable, _FEWEST_TURNS * plan.slots), size)
+        count = min(size * plan.layout.n_shards, self.options.n_walkers - done)
+        outcome = self._run_queues(done, count)
+        of_devices = _on_host(outcome.totals)
+        if not is_traced(of_devices):
+            of_devices = jax.tree.map(
+                lambda a: a.astype(float if a.dtype.kind == "f" else int), of_devices
+            )
+        each = [jax.tree.map(lambda a, i=i: a[i], of_devices) for i in range(plan.layout.n_shards)]
+        more = reduce(PassageTotals.merged, each)
+        raise_if_lost(more.fates[Fate.LOST.value], self.walk.problem, self.walk.tau)
+        progress.totals = totals.merged(more) if totals else more
+        progress.add_results(self._rows(outcome.walkers, count), count)
+        return progress.walkers_done / self.options.n_walkers
+
+    def effort(self, count: int) -> Effort:
+        """Run the first walkers, and return only what each cost."""
+        return self._rows(self._run_queues(0, count).effort, count)
+
+    def _run_queues(self, first: int, count: int) -> Outcome:
+        """Share these walkers evenly among the devices."""
+        plan, starts = self.plan, self.walk.x0
+        layout, share = plan.layout, -(-count // plan.layout.n_shards)
+        firsts = first + share * np.arange(layout.n_shards)
+        counts = np.clip(first + count - firsts, 0, share)
+        shards = np.stack([firsts % 2**32, firsts // 2**32, counts], 1).astype(np.uint32)
+        if starts.ndim == 2:
+            rows = np.minimum(firsts[:, None] + np.arange(layout.block_size), first + count - 1)
+            starts = starts[rows].swapaxes(1, 2)
+        inputs = brought_to(layout.devices, (self.stepper, self.limits, self.options.key))
+        return run_loop(plan, *inputs, shards, starts)
+
+    def _rows(self, queues: Tree, count: int) -> Tree:
+        """Join the devices' queues into one row for each walker, without the padding."""
+        share = -(-count // self.plan.layout.n_shards)
+        return jax.tree.map(
+            lambda a: a[:, :share].reshape(-1, *a.shape[2:])[:count], _on_host(queues)
+        )
+
+
+def _on_host(tree: Tree) -> Tree:
+    return tree if is_traced(tree) else gathered(tree)

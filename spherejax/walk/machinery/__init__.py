@@ -1,1 +1,0 @@
-"""How walkers are run: blocks, devices, means, pieces and checkpoints."""

@@ -1,1 +1,0 @@
-"""What acts on walkers: noise, forces, traps and walls."""

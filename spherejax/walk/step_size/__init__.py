@@ -1,0 +1,1 @@
+"""How long steps may be: a pilot run measures, `errors.py` estimates, and `search.py` chooses."""

@@ -1,0 +1,189 @@
+"""The relative error that each cause makes, from the measures of the pilot run.
+
+The forms follow from expanding one step. The constants are fitted, with a margin, to the problems
+of experiments/studies/chosen_steps.py: run it after any change here, or to a step.
+"""
+
+import math
+from enum import Enum, auto
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from spherejax._core.random_words import WORD
+from spherejax._xla.tail_tables import interpolate
+from spherejax.propagators import corrected, hke, projected, semiclassical
+from spherejax.propagators.domain import is_built_in
+from spherejax.walk.definition import Walk
+from spherejax.walk.step_size.measures import (
+    ForceMeasures,
+    Peaked,
+    SpaceMeasures,
+    Thickness,
+    TrapMeasures,
+    WallMeasures,
+)
+from spherejax.walk.step_size.pilot import Survey
+from spherejax.walk.steppers.laws import ConstantCurvatureLaw
+from spherejax.walk.steppers.lengths import longest_varying
+from spherejax.walk.steppers.moves import FixedTimeMove
+
+
+class Zone(Enum):
+    """Where an error is made. With adaptive steps, each zone has a step size of its own."""
+
+    INTERIOR = auto()
+    WALLS = auto()
+    TRAPS = auto()
+
+
+class Cause(Enum):
+    """The value completes "the steps are large for …", once its subject is filled in."""
+
+    PROPAGATOR = "an approximate propagator"
+    DIFFUSIVITY = "diffusivity"
+    CURVATURE = "the curvature of the surface"
+    STIFFNESS = "the stiffness of {}"
+    VARIATION = "the variation of {}"
+    TURNING = "the turning of {}"
+    JUMP = "a jump in {}"
+    CONTRAST = "the contrast of diffusivity"
+    TIME_DEPENDENCE = "the change of drift with time"
+    FLOW_PAST_TRAP = "the flow past absorb"
+    TRAP_SIZE = "the size of absorb"
+    TRAP_FUNCTION = "the function of absorb, which is no distance"
+    CHANGE_AT_TRAP = "the change of {} at absorb"
+    CURVATURE_AT_TRAP = "the curvature of the space at absorb"
+    GAP = "the gap between absorb and {}"
+    WALL_SIZE = "the size of {}"
+    WALL_THICKNESS = "the thickness of {}"
+    WALL_PRESSURE = "the force against {}"
+
+
+class Error(NamedTuple):
+    cause: Cause
+    size: float
+    order: float  # the power of a step's τ with which it is taken to fall
+    subject: str = ""
+    zone: Zone = Zone.INTERIOR
+
+    def __str__(self) -> str:
+        return self.cause.value.format(self.subject)
+
+
+def from_survey(walk: Walk, survey: Survey, n_steps: int) -> list[Error]:
+    mean = jax.tree.map(lambda total: total / max(survey.sums.steps, 1), survey.sums)
+    named = {"reflect": mean.wall, "the boundary of the mesh": mean.edge}
+    walls = {name: wall for name, wall in named.items() if wall is not None}
+    errors = _of_space(walk, mean.space)
+    if mean.forces is not None:
+        acting = list(walk.problem.forces.given)
+        errors += _of_forces(mean.forces, acting, survey.barrier, n_steps * walk.tau.size)
+    if mean.trap is not None:
+        errors += [error._replace(zone=Zone.TRAPS) for error in _of_trap(mean.trap, walls)]
+    for name, wall in walls.items():
+        errors += [error._replace(zone=Zone.WALLS) for error in _of_wall(wall, name)]
+    return errors
+
+
+def of_propagator(walk: Walk, n_steps: int) -> list[Error]:
+    """At constant curvature: the error in how fast ⟨cos θ⟩ decays, from the table of one step."""
+    law = walk.law
+    if law.is_exact or not isinstance(law, ConstantCurvatureLaw):
+        return []
+    space, tau = law.space, np.asarray(walk.spans.max() / n_steps, walk.dtype)
+    _, move = law.tabulate(tau, 1)
+    assert isinstance(move, FixedTimeMove)
+    edges = np.geomspace(1, WORD, 2001)
+    words = np.sqrt(edges[1:] * edges[:-1]).astype(tau.dtype) * np.array([[1], [-1]], tau.dtype)
+    half = np.asarray(_lengths(move.table, words), float) / 2
+    loss = 2 * (np.sin(half) ** 2 if space.curvature > 0 else -(np.sinh(half) ** 2))
+    found = (loss * np.diff(edges)).sum() / (2 * WORD)
+    amplitude, rate = 1 - space._uniform_cosine, np.sign(space.curvature) * space.dim / 2
+    exact = -amplitude * np.expm1(-rate * float(tau) / amplitude)
+    second_order = any(is_built_in(law.propagator, f) for f in (semiclassical, corrected, hke))
+    return [Error(Cause.PROPAGATOR, 1.3 * abs(found / exact - 1), 1 + second_order)]
+
+
+_lengths = jax.jit(interpolate)
+
+
+def _of_space(walk: Walk, mean: SpaceMeasures[float]) -> list[Error]:
+    law = walk.law
+    if isinstance(law, ConstantCurvatureLaw):
+        if walk.problem.forces.diffusivity is None:
+            return []
+        share_of_table = _peak(mean.variance) / longest_varying(law.space) ** 2
+        return [Error(Cause.DIFFUSIVITY, 0.01 * share_of_table, 2)]
+    of_geodesics = Error(Cause.CURVATURE, 0.03 * _peak(mean.bending), 2)
+    if is_built_in(law.propagator, corrected):
+        return [of_geodesics, Error(Cause.CURVATURE, 0.1 * mean.ricci**2, 2)]
+    factor = 3 if is_built_in(law.propagator, projected) else 0.28
+    return [of_geodesics, Error(Cause.CURVATURE, factor * mean.ricci, 1)]
+
+
+def _of_forces(
+    mean: ForceMeasures[float], acting: list[str], barrier: float, n_steps: int
+) -> list[Error]:
+    names = " and ".join(acting)
+    # A weak force has a small effect, which the steps blur if the force varies within one.
+    variation = mean.change / (mean.strength + 1e-30)
+    effect = math.sqrt(mean.strength * min(n_steps, 1 / (variation + 1e-30)))
+    blur = (0.008 if acting == ["diffusivity"] else 0.045) * min(effect / 0.1, 1)
+    # The rate of crossing a barrier has the error of the barrier's height, in kT.
+    height = min(max(0.9 * barrier, 1), 10)
+    in_time = mean.time_curvature / math.sqrt(mean.strength + 0.01 / n_steps)
+    return [
+        Error(Cause.STIFFNESS, 0.12 * _peak(mean.stiffness) * height, 2, names),
+        Error(Cause.VARIATION, blur * _unsaturated(variation, 2) ** 2, 2, names),
+        Error(Cause.TURNING, 0.1 * mean.phase, 2, names),
+        Error(Cause.JUMP, math.sqrt(_peak(mean.potential_jump)), 2, "potential"),
+        Error(Cause.JUMP, math.sqrt(_peak(mean.diffusivity_jump)), 2, "diffusivity"),
+        Error(Cause.CONTRAST, 0.006 * _peak(mean.contrast), 2),
+        Error(Cause.TIME_DEPENDENCE, 0.42 * in_time, 1.5),
+    ]
+
+
+def _of_trap(mean: TrapMeasures[float], walls: dict[str, WallMeasures[float]]) -> list[Error]:
+    touch, sweep = mean.touch, mean.sweep
+    swept = [Error(Cause.FLOW_PAST_TRAP, 0.3 * sweep / (touch + sweep), 1.5)] if sweep else []
+    if not touch:
+        return swept
+    return [
+        *swept,
+        Error(Cause.TRAP_FUNCTION, 3.4 * mean.misprediction / math.sqrt(touch), 1),
+        Error(Cause.CHANGE_AT_TRAP, 0.1 * mean.contrast / touch, 1, "diffusivity"),
+        Error(Cause.TRAP_SIZE, 0.009 * _unsaturated(mean.turn_fourth / touch, 4.0), 2),
+        Error(Cause.TRAP_SIZE, 0.04 * _thinness(mean.thickness), 2),
+        Error(Cause.CURVATURE_AT_TRAP, 0.45 * (mean.ricci / touch) ** 2, 2),
+        # A walker that a reactive wall turns back meets its errors again and again.
+        Error(Cause.TRAP_SIZE, 0.16 * _unsaturated(mean.rebound_curvature / touch, 2.0), 1),
+        Error(Cause.CHANGE_AT_TRAP, 0.08 * mean.rebound_stiffness / touch, 1, "the force"),
+        Error(Cause.CHANGE_AT_TRAP, 0.2 * mean.rebound_contrast / touch, 1, "diffusivity"),
+        Error(Cause.TRAP_FUNCTION, 0.7 * mean.rebound_misprediction / touch, 0.5),
+        *(Error(Cause.GAP, 0.4 * wall.gap / touch, 2, name) for name, wall in walls.items()),
+    ]
+
+
+def _of_wall(mean: WallMeasures[float], name: str) -> list[Error]:
+    return [
+        Error(Cause.WALL_SIZE, 0.08 * _unsaturated(mean.turn, 1.2), 1, name),
+        Error(Cause.WALL_THICKNESS, 0.02 * _thinness(mean.thickness), 2, name),
+        Error(Cause.WALL_PRESSURE, 0.32 * mean.pressure, 1.5, name),
+    ]
+
+
+def _peak(mean: Peaked[float]) -> float:
+    return mean.fourth / (mean.square + 1e-12)
+
+
+def _thinness(mean: Thickness[float]) -> float:
+    """(√τ/a − 1)² for a cap of radius a that is smaller than a step, and else 0."""
+    shallow = mean.shallow / (mean.near + 1e-30)
+    return (shallow / max(2 - shallow, 0.02)) ** 2
+
+
+def _unsaturated(measure: float, ceiling: float) -> float:
+    """Some measures level off once the steps are far too large. This makes them grow on."""
+    return measure / max(1 - measure / ceiling, 0.02)

@@ -1,0 +1,300 @@
+"""How much the forces, the boundaries and the space change within one step of the pilot run.
+
+Each measure is dimensionless. The same records hold an array of them for a batch of walkers, and
+on the host their means.
+"""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spherejax._core import components
+from spherejax._core.components import Components, per_walker
+from spherejax.problem.forces import Forces
+from spherejax.spaces.geometry import Geometry, Position
+from spherejax.spaces.regions import Region, signed_distance
+from spherejax.walk.steppers.bridge import Bridge
+from spherejax.walk.steppers.noise import Noise, Stream, uniform
+
+T = TypeVar("T")
+_LARGEST = 1e4  # of a squared measure: far past any tolerance, and its own square is in range
+
+
+class Peaked(NamedTuple, Generic[T]):
+    """s² and s⁴. The ratio of their means is s² where s is large, however few walkers are there."""
+
+    square: T
+    fourth: T
+
+
+class SpaceMeasures(NamedTuple, Generic[T]):
+    variance: Peaked[T]  # s = D·τ
+    ricci: T  # D·τ·|Ricci curvature|
+    bending: Peaked[T]  # s = D·τ·(largest principal curvature)²
+
+
+class ForceMeasures(NamedTuple, Generic[T]):
+    stiffness: Peaked[T]  # s = τ·|∇v| along the step, for the velocity v
+    strength: T  # τ·|v|²
+    change: T  # τ·|Δv|² over the step
+    phase: T  # the error that a turning flow has built up so far
+    time_curvature: T  # √τ times the second difference of v in time
+    potential_jump: Peaked[T]
+    diffusivity_jump: Peaked[T]  # of log D
+    contrast: Peaked[T]  # s = (Δ log D)²
+
+
+# In the records of boundaries, each measure is weighted by `touch`.
+
+
+class Thickness(NamedTuple, Generic[T]):
+    near: T  # whether the boundary is within two steps
+    shallow: T  # if so: 0 where the region is a whole step deep, and up to 2 where it is thin
+
+
+class TrapMeasures(NamedTuple, Generic[T]):
+    touch: T  # the chance that the step touched the boundary
+    turn_fourth: T  # the fourth power of the angle by which the normal turned
+    ricci: T
+    misprediction: T  # how far, in steps, moving by the distance misses the boundary
+    contrast: T  # (Δ log D)²
+    thickness: Thickness[T]
+    sweep: T  # not weighted: the chance that a flow carried the step through the trap unseen
+    # These are also weighted by the chance that the trap turns the walker back.
+    rebound_curvature: T
+    rebound_stiffness: T
+    rebound_contrast: T
+    rebound_misprediction: T
+
+
+class WallMeasures(NamedTuple, Generic[T]):
+    touch: T
+    turn: T  # the angle by which the normal turned
+    pressure: T  # (the drift into the wall, in steps)²
+    thickness: Thickness[T]
+    gap: T  # the chance that the step also touched a trap that faces the wall
+
+
+class Measures(NamedTuple, Generic[T]):
+    steps: T  # 1 for a step that counts
+    space: SpaceMeasures[T]
+    forces: ForceMeasures[T] | None
+    trap: TrapMeasures[T] | None
+    wall: WallMeasures[T] | None
+    edge: WallMeasures[T] | None
+
+
+class Sample(NamedTuple):
+    """The forces at one end of a step."""
+
+    position: Position
+    velocity: Components | None
+    diffusivity: Array
+
+
+class Step(NamedTuple):
+    geometry: Geometry
+    before: Sample
+    after: Sample
+    time: Array
+    tau: Array
+
+    @property
+    def variance(self) -> Array:
+        mean = jnp.sqrt(self.before.diffusivity * self.after.diffusivity)
+        return self.tau * mean + jnp.finfo(self.tau.dtype).tiny
+
+    def inner(self, a: Components, b: Components) -> Array:
+        return self.geometry.inner(self.after.position, a, b)
+
+
+class Approach(NamedTuple):
+    """The signed distance to a region, and its normal, at both ends of a step."""
+
+    region: Region
+    before: Array
+    after: Array
+    earlier_normal: Components  # carried to the end of the step
+    normal: Components
+
+    @classmethod
+    def of(cls, region: Region, step: Step) -> "Approach":
+        geometry, end = step.geometry, step.after.position
+        (before, earlier), (after, normal) = (
+            signed_distance(region, geometry, geometry.forget_contact(position))
+            for position in (step.before.position, end)
+        )
+        earlier, _ = geometry.polar(end, geometry.to_tangent(end, earlier))
+        return cls(region, before, after, earlier, normal)
+
+    def turn_squared(self, step: Step) -> Array:
+        return jnp.maximum(2 - 2 * step.inner(self.earlier_normal, self.normal), 0)
+
+
+def of_space(step: Step) -> SpaceMeasures[Array]:
+    geometry, position, variance = step.geometry, step.before.position, step.variance
+    bending = variance * geometry.squared_curvature(position)
+    ricci = variance * geometry.ricci_size(position)
+    return SpaceMeasures(_peaked(variance**2), ricci, _peaked(bending**2))
+
+
+def of_forces(forces: Forces, step: Step, noise: Noise, phase: Array) -> ForceMeasures[Array]:
+    geometry, before, after, time, tau = step
+    assert before.velocity is not None and after.velocity is not None
+    noise_square, zero = geometry.space.dim * step.variance, jnp.zeros_like(phase)
+
+    def square(vector: Components) -> Array:
+        return step.inner(vector, vector)
+
+    # The velocity at the end's position but the start's time separates the two kinds of change.
+    early = (
+        after.velocity if forces.drift is None else forces.velocity(geometry, after.position, time)
+    )
+    change = components.combined(1, early, -1, before.velocity)
+    back = geometry.log(after.position, before.position)
+    length_square = (square(back) + noise_square) / 2 + jnp.finfo(tau.dtype).tiny
+    growth = jnp.clip(square(after.velocity) / (square(early) + 1e-30), 1, 4)
+    stiffness = _peaked(tau**2 * square(change) * growth / length_square)
+    # What the steps miss of a flow adds up, unless the flow draws walkers together.
+    driven = tau**2 * square(after.velocity)
+    contraction = jnp.clip(tau * step.inner(change, back) / length_square, 0, 1)
+    missed = stiffness.square**1.5 * driven / (driven + noise_square + 1e-37)
+
+    time_curvature = potential_jump = diffusivity_jump = zero
+    ends = geometry.points(before.position), geometry.points(after.position)
+    if forces.potential is not None:
+        potential_jump = _jump(forces.potential, *ends)
+    if (diffusivity := forces.diffusivity) is not None:
+        diffusivity_jump = _jump(lambda x: jnp.log(diffusivity(x)), *ends)
+    if forces.drift is not None:
+        # The middle moment is random, so that no pulse or period can hide between the samples.
+        share = uniform(noise.pair(Stream.HIT_TIME)[0])
+        middle = forces.velocity(geometry, after.position, time + share * tau)
+        line = components.combined(1 - share, early, share, after.velocity)
+        time_curvature = jnp.sqrt(tau * square(components.combined(1, middle, -1, line)))
+    return ForceMeasures(
+        stiffness=stiffness,
+        strength=tau * square(after.velocity),
+        change=tau * square(change),
+        phase=phase * (1 - contraction) + missed,
+        time_curvature=time_curvature,
+        potential_jump=_peaked(potential_jump**2),
+        diffusivity_jump=_peaked(diffusivity_jump**2),
+        contrast=_peaked(jnp.log(after.diffusivity / before.diffusivity) ** 4),
+    )
+
+
+def of_trap(
+    trap: Approach, step: Step, touch: Array, rebound: Array, stiffness: Array | float
+) -> TrapMeasures[Array]:
+    """`rebound` is the chance that a walker which touches is turned back."""
+    geometry, end, length = step.geometry, step.after.position, jnp.sqrt(step.variance)
+    # A function that is no distance on the scale of a step does not lead to its own zeros.
+    reach = jnp.minimum(abs(trap.after), 3 * length)
+    inward = components.scaled(-jnp.sign(trap.after), trap.normal)
+    foot, _ = geometry.advance(geometry.forget_contact(end), inward, reach)
+    left = abs(signed_distance(trap.region, geometry, foot)[0])
+    misprediction = touch * jnp.minimum(abs(left - (abs(trap.after) - reach)) / length, 1)
+    ratio = step.after.diffusivity / step.before.diffusivity
+    contrast = touch * jnp.minimum(jnp.log(ratio) ** 2, 1)
+    turn_squared, ricci = trap.turn_squared(step), touch * step.variance * geometry.ricci_size(end)
+    return TrapMeasures(
+        touch=touch,
+        turn_fourth=touch * turn_squared**2,
+        ricci=ricci,
+        misprediction=misprediction,
+        contrast=contrast,
+        thickness=_thickness(trap, step, touch),
+        sweep=_sweep(trap, step),
+        rebound_curvature=rebound * (touch * turn_squared + ricci),
+        rebound_stiffness=rebound * touch * jnp.sqrt(stiffness),
+        rebound_contrast=rebound * contrast,
+        rebound_misprediction=rebound * misprediction,
+    )
+
+
+def of_wall(
+    wall: Approach, step: Step, trap: tuple[Approach, Array] | None, is_polygon: bool
+) -> WallMeasures[Array]:
+    """`trap` comes with the chance that the step touched it."""
+    distances = jnp.maximum(wall.before, 0), jnp.maximum(wall.after, 0)
+    touch, turn_squared = (
+        Bridge(*distances, step.variance).chance_of_touching,
+        wall.turn_squared(step),
+    )
+    pressure = gap = zero = jnp.zeros_like(touch)
+    if step.after.velocity is not None:
+        pressure = step.tau**2 * step.inner(step.after.velocity, wall.normal) ** 2 / step.variance
+    if trap is not None:
+        # A step that bounces off a wall opposite the trap is not the free bridge that is assumed.
+        gap = trap[1] * jnp.maximum(-step.inner(trap[0].normal, wall.normal), 0)
+    # Straight edges reflect exactly in a square corner or a strip, and have nothing behind them.
+    turn = jnp.sqrt(turn_squared) * (turn_squared < 1.5 if is_polygon else 1)
+    thickness = Thickness(zero, zero) if is_polygon else _thickness(wall, step, touch)
+    pressure = jnp.minimum(pressure, _LARGEST)
+    return WallMeasures(touch, touch * turn, touch * pressure, thickness, touch * gap)
+
+
+def _peaked(square: Array) -> Peaked[Array]:
+    square = jnp.minimum(square, _LARGEST)
+    return Peaked(square, square**2)
+
+
+def _thickness(approach: Approach, step: Step, touch: Array) -> Thickness[Array]:
+    """One step beyond its boundary, a region that is thick enough is one step deep."""
+    geometry, length = step.geometry, jnp.sqrt(step.variance)
+    start, inward = (
+        geometry.forget_contact(step.after.position),
+        components.scaled(-1, approach.normal),
+    )
+    beyond, _ = geometry.advance(
+        start, inward, jnp.clip(approach.after, -2 * length, 2 * length) + length
+    )
+    shallow = jnp.clip(1 + signed_distance(approach.region, geometry, beyond)[0] / length, 0, 2)
+    near = abs(approach.after) < 2 * length
+    return Thickness(touch * near, touch * jnp.where(near, shallow, 0))
+
+
+def _sweep(trap: Approach, step: Step) -> Array:
+    """A flow can carry a walker through the trap while both ends of its step are well outside."""
+    velocity, variance = step.after.velocity, step.variance
+    if velocity is None:
+        return jnp.zeros_like(variance)
+    turn = components.combined(1, trap.normal, -1, trap.earlier_normal)
+    sagitta = step.tau * abs(step.inner(velocity, turn)) / 4
+    closest = jnp.maximum(jnp.minimum(trap.before, trap.after) - sagitta, 0)
+    passed = Bridge(closest, closest, variance).chance_of_touching
+    driven = step.tau**2 * step.inner(velocity, velocity)
+    return passed * jnp.minimum(sagitta / jnp.sqrt(variance), 1) * driven / (driven + variance)
+
+
+class _Value(NamedTuple):
+    x: Array
+    value: Array
+    gradient: Array
+
+
+def _jump(function: Callable[[Array], Array], first: Array, second: Array) -> Array:
+    """By how much a function jumps between two points, which its gradient would not show."""
+    both = per_walker(jax.value_and_grad(lambda x: function(x).astype(first.dtype)))
+
+    def unexplained(ends: tuple[_Value, _Value]) -> Array:
+        a, b = ends
+        squares = (a.gradient**2 + b.gradient**2).sum(0) * ((b.x - a.x) ** 2).sum(0)
+        rounding = 16 * jnp.finfo(a.x.dtype).eps * abs(a.value)
+        return jnp.maximum(abs(b.value - a.value) - jnp.sqrt(2 * squares) - rounding, 0)
+
+    def bisect(_: int, ends: tuple[_Value, _Value]) -> tuple[_Value, _Value]:
+        x = (ends[0].x + ends[1].x) / 2
+        middle = _Value(x, *both(x))
+        left, right = (ends[0], middle), (middle, ends[1])
+        return components.select(unexplained(left) > unexplained(right), left, right)
+
+    # Bisection tells a jump from a steep slope: on a short enough piece, the slope explains it.
+    ends = _Value(first, *both(first)), _Value(second, *both(second))
+    rounds = jnp.where((unexplained(ends) > 0.01).any(), 12, 0)
+    jump = unexplained(lax.fori_loop(0, rounds, bisect, ends))
+    return jnp.where(jump > 0.01, jump, 0)

@@ -1,0 +1,220 @@
+"""Adaptive time steps for `first_passage`: each is a few times shorter than the way to a target.
+
+Beside a boundary the steps stop shrinking once it looks flat: its normal hardly turned in the last
+step, and the distance changed as that normal predicted.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from spherejax._core import components
+from spherejax._core.components import Components
+from spherejax._core.sums import compensated_add
+from spherejax.spaces.geometry import Geometry, Position
+from spherejax.spaces.regions import (
+    Cap,
+    LevelSet,
+    MeshBoundary,
+    Region,
+    distance_bound,
+    signed_distance,
+)
+from spherejax.walk.steppers.base import State
+from spherejax.walk.steppers.noise import Noise
+from spherejax.walk.steppers.passage import SHORTEST_STEP, Arrival, float_spacing
+from spherejax.walk.steppers.safeguarded import SafeguardedLevelSet, safeguarded
+from spherejax.walk.steppers.splitting import Splitting
+from spherejax.walk.steppers.traps import Trap
+
+_GROWTH = 1.25  # the most by which the shortest step may grow from one step to the next
+
+
+class AdaptiveState(NamedTuple):
+    motion: State
+    bound: Array
+    residue: Array  # what rounding has dropped from the time
+    moves: Array
+    normal: Components  # of the nearest target
+    tau: Array  # the duration of the next step, or of the one that arrived
+    shortest: Array  # the length of a step beside the boundary
+    furthest: Array  # the largest `bound` so far
+    misprediction: Array  # the error in the predicted distance after the last step, in steps
+
+    @property
+    def position(self) -> Position:
+        return self.motion.position
+
+    @property
+    def time(self) -> Array:
+        return self.motion.time
+
+
+class AdaptiveSteps(NamedTuple):
+    scheme: Splitting
+    edge: Region | None  # the open edges of a mesh, where they reflect
+    tolerance: Array
+    longest: Array  # the largest τ that the forces and the surface allow
+    longest_at_walls: Array
+    unit: Array  # a length that is typical of the space
+    thickness: Array  # a lower bound on that of the thinnest target
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.scheme.geometry_for(self.longest)
+
+    @property
+    def trap(self) -> Trap:
+        assert self.scheme.trap is not None
+        return self.scheme.trap
+
+    def init(self, x0: Array, noise: Noise) -> AdaptiveState:
+        motion = self.scheme.init(x0, noise)
+        bound, normal = self._bound_and_normal(motion.position)
+        zero, clear = jnp.zeros_like(bound), jnp.maximum(bound, 0)
+        moves = zero.astype(jnp.uint32)
+        state = AdaptiveState(motion, bound, zero, moves, normal, zero, clear, clear, zero)
+        return self._with_next_step(state, clear)
+
+    def step_size(self, state: AdaptiveState) -> Array:
+        return state.tau
+
+    def step(self, state: AdaptiveState, noise: Noise, size: Array) -> AdaptiveState:
+        active = size != 0
+        tau = jnp.where(active, size, self._idle_tau)
+        motion, _ = self.scheme.transition(state.motion, noise, tau)
+        duration = jnp.where(motion.alive, tau, 0)
+        time, residue = compensated_add(state.time, duration + state.residue)
+        bound, normal = self._bound_and_normal(motion.position)
+        length = self._typical_length(state.position, tau)
+        turn, misprediction = self._departure_from_flat(state, motion, normal, length)
+        # At a reactive wall, a misprediction is itself the relative error of the rate.
+        weight = self._fineness / (3 * self.tolerance) if self.trap.reflects else 3
+        shortest = self._fineness * length / (turn + weight * misprediction)
+        after = state._replace(
+            motion=motion._replace(time=time),
+            bound=bound,
+            residue=residue,
+            moves=state.moves + active,
+            normal=normal,
+            furthest=jnp.maximum(state.furthest, bound),
+            misprediction=misprediction,
+        )
+        after = self._with_next_step(after, jnp.fmin(shortest, _GROWTH * state.shortest))
+        after = after._replace(tau=jnp.where(motion.alive, after.tau, tau))
+        return components.select(active, after, state)
+
+    def has_arrived(self, state: AdaptiveState) -> Array:
+        return ~state.motion.alive
+
+    def arrival(self, state: AdaptiveState, noise: Noise) -> Arrival:
+        geometry, motion = self.geometry, state.motion
+        tau = jnp.where(motion.alive, self._idle_tau, state.tau)
+        position, delay = self.scheme.landing(motion, noise, tau)
+        # A rare long step can reach a target whose distance was judged correctly.
+        _, length = geometry.polar(motion.position, geometry.log(motion.position, motion.previous))
+        is_rare = length > 0.75 * self._margin * self._typical_length(motion.previous, tau)
+        misjudged = (state.misprediction > 1) & ~is_rare & bool(self._targets._find(LevelSet))
+        return Arrival(position, state.time + delay, misjudged)
+
+    @property
+    def _targets(self) -> Region:
+        return safeguarded(self.trap.region)
+
+    @property
+    def _idle_tau(self) -> Array:
+        """On a mesh or at a wall all wait for the longest step, so idle walkers take a tiny one."""
+        return (1e-7 * self.unit) ** 2
+
+    @property
+    def _fineness(self) -> Array:
+        """The length of the shortest step, over the size of the feature that it has to resolve."""
+        return 3 * jnp.sqrt(self.tolerance)
+
+    @property
+    def _margin(self) -> Array:
+        """A step reaches a plane this many typical lengths away with the chance `tolerance`."""
+        return jnp.sqrt(-2 * jnp.log(self.tolerance)) - 0.5
+
+    def _typical_length(self, position: Position, tau: Array | float) -> Array:
+        return jnp.sqrt(tau * self.scheme.problem.forces.diffusivity_at(self.geometry, position))
+
+    def _bound_and_normal(self, position: Position) -> tuple[Array, Components]:
+        bound = distance_bound(self._targets, self.geometry, position)
+        lost = jnp.isnan(self.geometry.points(position)[0])
+        _, normal = signed_distance(self._targets, self.geometry, position)
+        return jnp.where(lost, jnp.nan, bound), normal
+
+    def _departure_from_flat(
+        self, before: AdaptiveState, after: State, normal: Components, length: Array
+    ) -> tuple[Array, Array]:
+        """How far the normal turned in a step, and how badly it predicted the new distance."""
+        geometry, position = self.geometry, after.position
+        earlier, _ = geometry.polar(position, geometry.to_tangent(position, before.normal))
+        change, total = (components.combined(1, normal, sign, earlier) for sign in (-1, 1))
+        predicted = -geometry.inner(position, total, geometry.log(position, after.previous)) / 2
+        distance, _ = signed_distance(self._targets, geometry, position)
+        error = abs(distance - before.motion.distance - predicted)
+        rounding = SHORTEST_STEP / 2 * float_spacing(geometry, position, self.unit)
+        return geometry.polar(position, change)[1], jnp.clip((error - rounding) / length, 0, 2)
+
+    def _longest_beside_target(self, state: AdaptiveState) -> Array:
+        """A limit on a step's length for what the nearest boundary does not show.
+
+        That is a corner, a thin target, or another target behind the nearest.
+        """
+        geometry, position, targets = self.geometry, state.position, self._targets
+        caps, level_sets = targets._find(Cap), targets._find(LevelSet)
+        edges = targets._find(MeshBoundary)
+        several = sum(cap._count for cap in caps) + len(level_sets) + len(edges) > 1
+        # In a corner a path meets a reactive wall twice in one step, and only one is counted.
+        cornered = self.trap.reflects and (several or edges)
+        longest = (12 * self.tolerance if cornered else self._fineness) * state.furthest
+        longest = jnp.minimum(longest, self.thickness / 4)
+        if not several:
+            return longest
+        for cap in caps:
+            to_core = abs(distance_bound(Cap(cap.center, cap.angle * (2 / 3)), geometry, position))
+            size = jnp.maximum(to_core, cap.angle.min() / 3)
+            longest = jnp.minimum(longest, 3 * self._fineness * size)
+        for level_set in level_sets:
+            bound = abs(distance_bound(level_set, geometry, position))
+            behind = bound > 1.01 * abs(state.bound)
+            longest = jnp.minimum(longest, jnp.where(behind, 6 * self._fineness * bound, jnp.inf))
+        return longest
+
+    def _with_next_step(self, state: AdaptiveState, shortest: Array) -> AdaptiveState:
+        """Choose the next τ. `shortest` is the length of step at which the target looks flat."""
+        geometry, position, problem = self.geometry, state.position, self.scheme.problem
+        spread = self._margin * self._typical_length(position, 1.0)
+        speed: Array | float = 0.0
+        if problem.forces.given:
+            velocity = problem.forces.velocity(geometry, position, state.time)
+            _, speed = geometry.polar(position, velocity)
+
+        def time_within(distance: Array) -> Array:
+            """The τ at which spread·√τ + speed·τ reaches the distance."""
+            return (2 * distance / (spread + jnp.sqrt(spread**2 + 4 * speed * distance))) ** 2
+
+        clear, tau = jnp.maximum(state.bound, 0), self.longest
+        # A function with little slope along the space may still fall as the space curves.
+        if level_sets := self._targets._find(SafeguardedLevelSet):
+            ambient = jnp.stack([s.ambient_distance(geometry, position) for s in level_sets]).min(0)
+            clear = jnp.fmin(
+                clear, 2 / (1 / clear + jnp.sqrt(clear**-2 + 2 / (self.unit * ambient)))
+            )
+        # A step right across a thin target goes unseen, so it must be rarer than one into a thick.
+        clear = jnp.where(clear > self.thickness, 0.75 * clear, clear)
+        shortest = jnp.minimum(shortest, self._longest_beside_target(state))
+        for wall in filter(None, (problem.reflect, self.edge)):
+            to_wall = jnp.maximum(
+                distance_bound(wall, geometry, geometry.forget_contact(position)), 0
+            )
+            shortest = jnp.minimum(shortest, 3 * self._fineness * (clear + to_wall))
+            tau = jnp.minimum(tau, jnp.maximum(time_within(to_wall), self.longest_at_walls))
+        shortest = jnp.maximum(
+            shortest, SHORTEST_STEP * float_spacing(geometry, position, self.unit)
+        )
+        tau = jnp.minimum(tau, time_within(jnp.maximum(clear, self._margin * shortest)))
+        return state._replace(tau=tau, shortest=shortest)

@@ -1,0 +1,158 @@
+"""The interface of every stepper, and what a step of a given duration always does."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spherejax._core import components
+from spherejax._core.components import Components, Tree
+from spherejax.problem.problem import Problem
+from spherejax.spaces.boundaries import rounding_margin
+from spherejax.spaces.geometry import Geometry, Position
+from spherejax.spaces.regions import signed_distance
+from spherejax.walk.steppers.bridge import Segment
+from spherejax.walk.steppers.noise import Noise
+from spherejax.walk.steppers.traps import Contact, Trap, trap_of
+from spherejax.walk.steppers.walls import follow_reflected
+
+NEVER = ~np.uint32(0)
+AnyState = TypeVar("AnyState")
+
+
+class BatchStepper(Protocol[AnyState]):
+    """A pure `init` and `step` over a state in which each leaf has the walkers on its last axis.
+
+    A stepper is a pytree, so that one compiled loop serves any values of its numbers.
+    """
+
+    def init(self, x0: Array, noise: Noise) -> AnyState:
+        """The state at time 0. `x0` has a column for each walker of `noise`, or one for all."""
+
+    def step(self, state: AnyState, noise: Noise, size: Array) -> AnyState:
+        """Take one step. Its size is a duration, or for the walk on spheres a radius."""
+
+
+class State(NamedTuple):
+    """A batch of walkers. Fields that a loop never reads are compiled away."""
+
+    position: Position
+    previous: Position  # before the last step
+    time: Array
+    hit_step: Array  # the index of the step in which a walker was absorbed, or NEVER
+    distance: Array  # to the trap
+
+    # An absorbed walker keeps both ends of its last step, and the time and distance at which that
+    # step began. `TimeStepper.landing` finds from these where and when it touched.
+
+    @property
+    def alive(self) -> Array:
+        return self.hit_step == NEVER
+
+
+@dataclass(frozen=True)
+class TimeStepper(ABC):
+    """A step of duration τ: a move among the walls, and then the test for absorption.
+
+    A subclass is an integration scheme, and supplies only the move.
+    """
+
+    problem: Problem
+    typical_tau: Array
+
+    @abstractmethod
+    def move(self, position: Position, noise: Noise, time: Array, tau: Array) -> Position: ...
+
+    @property
+    def trap(self) -> Trap | None:
+        return trap_of(self.problem)
+
+    @property
+    def geometry(self) -> Geometry:
+        """The geometry for work between steps."""
+        return self.geometry_for(self.typical_tau)
+
+    def geometry_for(self, tau: Array) -> Geometry:
+        return self.problem.space._geometry(jnp.sqrt(jax.lax.stop_gradient(tau)))
+
+    @property
+    def is_differentiable(self) -> bool:
+        problem = self.problem
+        return self.geometry.differentiable and problem.absorb is None and problem.reflect is None
+
+    def init(self, x0: Array, noise: Noise) -> State:
+        """A walker that starts inside a wall becomes NaN."""
+        geometry, wall, trap = self.geometry, self.problem.reflect, self.trap
+        if not self.is_differentiable:
+            x0 = refusing_gradients(x0, self)
+        position = geometry.position_of(x0)
+        if wall is not None:
+            outside = signed_distance(wall, geometry, position)[0] >= -rounding_margin(x0)
+            position = geometry.mask(position, ~outside)
+        position = components.broadcast(position, noise.n_walkers)
+        distance = jnp.ones(noise.n_walkers, x0.dtype)
+        if trap is not None:
+            distance = trap.distance_at_start(geometry, position)
+            position = geometry.mask(position, jnp.isnan(distance))
+        hit_step = jnp.where(distance <= 0, np.uint32(0), NEVER)
+        return State(position, position, jnp.zeros_like(distance), hit_step, distance)
+
+    def step(self, state: State, noise: Noise, size: Array) -> State:
+        """The duration, `state.time` and `noise.step` may each be one for all, or one a walker."""
+        return self.unless_absorbed(state, self.transition(state, noise, size)[0], state)
+
+    def transition(self, state: State, noise: Noise, tau: Array) -> tuple[State, Contact | None]:
+        """`step` as if all were alive, with what happened at the trap, if there is one."""
+        end = self.move(state.position, noise, state.time, tau)
+        time = jnp.broadcast_to(state.time + tau, state.distance.shape)
+        if (trap := self.trap) is None:
+            return state._replace(position=end, previous=state.position, time=time), None
+        geometry = self.geometry_for(tau)
+        contact = trap.meet(geometry, Segment(state.position, end, state.distance, tau), noise)
+        after = State(
+            position=geometry.mask(contact.position, jnp.isnan(contact.distance)),
+            previous=state.position,
+            time=jnp.where(contact.absorbed, state.time, time),
+            hit_step=jnp.where(contact.absorbed, noise.step, NEVER),
+            distance=jnp.where(contact.absorbed, state.distance, contact.distance),
+        )
+        return after, contact
+
+    def unless_absorbed(self, state: State, new: Tree, old: Tree) -> Tree:
+        return new if self.problem.absorb is None else components.select(state.alive, new, old)
+
+    def landing(self, state: State, noise: Noise, tau: Array) -> tuple[Position, Array]:
+        """Where absorbed walkers touched the trap, and how far into their last step, of `tau`."""
+        assert self.trap is not None
+        segment = Segment(state.previous, state.position, state.distance, tau)
+        position, share = self.trap.landing(
+            self.geometry_for(tau), segment, noise._replace(step=state.hit_step)
+        )
+        return position, share * tau
+
+    def follow(
+        self, geometry: Geometry, position: Position, direction: Components, length: Array
+    ) -> Position:
+        """Follow geodesics, which reflect off the wall if there is one."""
+        wall, trap = self.problem.reflect, self.problem.absorb
+        if wall is None:
+            return geometry.advance(position, direction, length)[0]
+        return follow_reflected(wall, geometry, position, direction, length, trap)
+
+
+@jax.custom_jvp
+def refusing_gradients(x: Array, all_else: object) -> Array:
+    """`x` itself, which raises an error if either argument is differentiated."""
+    return x
+
+
+@refusing_gradients.defjvp
+def _refuse(*_: object) -> tuple[Array, Array]:
+    raise TypeError(
+        "a walk with absorb, with reflect or on a mesh cannot be differentiated: its paths jump "
+        "as parameters change, so their gradient is biased. Use finite differences with one key"
+    )

@@ -1,0 +1,98 @@
+"""The stepper of `simulate`: all walkers follow one clock, and each may carry a state."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from spherejax._core import components
+from spherejax.spaces.geometry import Position
+from spherejax.walk.steppers.base import State
+from spherejax.walk.steppers.clock import Clock
+from spherejax.walk.steppers.noise import Noise
+from spherejax.walk.steppers.splitting import Splitting
+from spherejax.walk.walker import Carry, Walker
+
+
+class Walkers(NamedTuple):
+    motion: State
+    x0: Array
+    carry: list[Array] | None
+
+
+class Snapshot(NamedTuple):
+    """`Walkers` between two chunks of a run. The clock knows their time."""
+
+    position: Position
+    previous: Position
+    hit_step: Array
+    distance: Array
+    x0: Array
+    carry: list[Array] | None
+
+
+class FixedSteps(NamedTuple):
+    scheme: Splitting
+    clock: Clock
+    carry: Carry | None
+
+    def init(self, x0: Array, noise: Noise) -> Walkers:
+        motion = self.scheme.init(x0, noise)
+        walkers = Walkers(motion, self.scheme.geometry.points(motion.position), None)
+        if self.carry is None:
+            return walkers
+        at_start = noise._replace(step=jnp.zeros((), jnp.uint32))
+        return walkers._replace(
+            carry=self.carry.cast(self.apply(self.carry.first, walkers, at_start))
+        )
+
+    def step(self, state: Walkers, noise: Noise, size: Array) -> Walkers:
+        # The clock gives one time for all, and unlike a sum of steps it does not gather rounding.
+        before = state.motion._replace(time=self.clock.time(noise.step))
+        after = state._replace(motion=self.scheme.step(before, noise, size))
+        if self.carry is None:
+            return after
+        carry = self.apply(self.carry.update, after, noise._replace(step=noise.step + 1))
+        carry = self.scheme.unless_absorbed(before, self.carry.cast(carry), state.carry)
+        return after._replace(carry=carry)
+
+    def pause(self, walkers: Walkers) -> Snapshot:
+        position, previous, _, hit_step, distance = walkers.motion
+        return Snapshot(position, previous, hit_step, distance, walkers.x0, walkers.carry)
+
+    def resume(self, saved: Snapshot, noise: Noise) -> Walkers:
+        time = jnp.broadcast_to(self.clock.time(noise.step), saved.distance.shape)
+        motion = State(saved.position, saved.previous, time, saved.hit_step, saved.distance)
+        # A checkpoint may have widened the types of the carry.
+        return Walkers(motion, saved.x0, self.carry and self.carry.cast(saved.carry))
+
+    def apply(self, function: Callable[[Walker], Any], walkers: Walkers, noise: Noise) -> Any:
+        """Apply a user's function of one `Walker` to the batch, after `noise.step` steps."""
+        geometry, motion = self.scheme.geometry, walkers.motion
+        x = geometry.points(self._seen_at(motion, noise)[0])
+        just_moved = motion.alive | (motion.hit_step + 1 == noise.step)
+        previous = jnp.where(just_moved, geometry.points(motion.previous), x)
+        time = jnp.broadcast_to(self.clock.time(noise.step), motion.alive.shape)
+        batch = Walker(x, walkers.x0, previous, time, motion.alive, walkers.carry)
+        return components.per_walker(function)(batch)
+
+    def results(self, walkers: Walkers, noise: Noise) -> dict[str, Array]:
+        """The fields of a `Run` that say where each walker is, and what absorbed it when."""
+        geometry, trap, motion = self.scheme.geometry, self.scheme.trap, walkers.motion
+        position, times = self._seen_at(motion, noise)
+        regions = jnp.full(times.shape, -1, jnp.int32)
+        if trap is not None:
+            regions = jnp.where(
+                motion.alive, regions, trap.index_hit(geometry, motion.position, position)
+            )
+        times = jnp.where(jnp.isnan(geometry.points(motion.position)[0]), jnp.nan, times)
+        return geometry.results(position) | {"hit_times": times, "hit_region": regions}
+
+    def _seen_at(self, motion: State, noise: Noise) -> tuple[Position, Array]:
+        """Where each walker is, or touched the trap, and the time of that touch or inf."""
+        if self.scheme.trap is None:
+            return motion.position, jnp.full_like(motion.distance, jnp.inf)
+        landed, delay = self.scheme.landing(motion, noise, self.clock.tau(motion.hit_step))
+        times = jnp.where(motion.alive, jnp.inf, self.clock.time(motion.hit_step) + delay)
+        return components.select(motion.alive, motion.position, landed), times

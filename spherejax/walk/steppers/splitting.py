@@ -1,0 +1,103 @@
+"""Strang splitting: half the drift, a random move, and the other half. It has weak order 2."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spherejax._core import components
+from spherejax._core.components import Components
+from spherejax.spaces.geometry import Geometry, Position
+from spherejax.walk.steppers.base import TimeStepper
+from spherejax.walk.steppers.moves import RandomMove
+from spherejax.walk.steppers.noise import Noise
+
+_DITHER = 32  # units in the last place
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Splitting(TimeStepper):
+    random_move: RandomMove
+    # A (coordinates, walkers) array that is added to the drift, and held fixed during a step.
+    extra_velocity: Array | None = None
+
+    @property
+    def is_light(self) -> bool:
+        """Whether a step is short and has no loop, so that several are worth compiling as one."""
+        reflects = self.problem.reflect is not None or (
+            self.trap is not None and self.trap.reflects
+        )
+        return self.random_move.is_light and not reflects
+
+    def move(self, position: Position, noise: Noise, time: Array, tau: Array) -> Position:
+        geometry = self.geometry_for(tau)
+        if not self.problem.forces.given and self.extra_velocity is None:
+            return self._diffuse(geometry, position, noise, tau)
+        dither = _dither(geometry, position, noise.step)
+        position = self._half_drift(position, time, tau, dither)
+        position = self._diffuse(geometry, position, noise, tau)
+        return self._half_drift(position, time + tau / 2, tau, components.scaled(-1, dither))
+
+    def _diffuse(
+        self, geometry: Geometry, position: Position, noise: Noise, tau: Array
+    ) -> Position:
+        def move(position: Position, noise: Noise, tau: Array) -> Position:
+            if self.problem.reflect is None:
+                return self.random_move.take(geometry, position, noise, tau)
+            drawn = self.random_move.draw(geometry, position, noise, tau)
+            return self.follow(geometry, position, *drawn)
+
+        forces = self.problem.forces
+        if forces.diffusivity is None:
+            return move(position, noise, tau)
+        # This is the weak trapezoidal rule of Anderson and Mattingly, which is of second order:
+        # half a step at the first D, and the rest at the D that this extrapolates to.
+        first = forces.diffusivity_at(geometry, position)
+        middle = move(position, noise, tau * first / 2)
+        second = forces.diffusivity_at(geometry, middle)
+        return move(middle, noise.again(), tau * jnp.maximum(second - first / 2, second / 16))
+
+    @jax.jit  # so that both halves share one trace
+    def _half_drift(
+        self, position: Position, time: Array, tau: Array, dither: Components
+    ) -> Position:
+        """Follow the drift for τ/2, by the midpoint rule."""
+        geometry, span = self.geometry_for(tau), tau / 2
+        first = self._velocity(geometry, position, time)
+        middle = geometry.retract(position, components.scaled(span / 2, first))
+        second = self._velocity(geometry, middle, time + span / 2)
+        shift = components.combined(span, second, 1, dither)
+        if self.problem.reflect is None:
+            return geometry.retract(position, shift)
+        polar = geometry.polar(position, geometry.to_tangent(position, shift))
+        return self.follow(geometry, position, *polar)
+
+    def _velocity(self, geometry: Geometry, position: Position, time: Array) -> Components:
+        forces = self.problem.forces
+        if self.extra_velocity is None:
+            return forces.velocity(geometry, position, time)
+        extra = geometry.velocity(position, self.extra_velocity)
+        if not forces.given:
+            return extra
+        return components.combined(1, forces.velocity(geometry, position, time), 1, extra)
+
+
+def _dither(geometry: Geometry, position: Position, step: Array) -> Components:
+    """A tiny shift that varies from step to step. One half of the drift adds it, and one undoes it.
+
+    Without it, a drift of about the spacing of float32 coordinates is rounded the same way in
+    every step, which biases it.
+    """
+    x = lax.stop_gradient(geometry.points(position))
+    if x.dtype != jnp.float32:
+        return components.scaled(0.0, geometry.split(x[:, :1]))
+    # Multiples of an irrational number, a different one for each coordinate, fill [0, 1) evenly.
+    turns = (np.arange(2, len(x) + 2) ** (1 / np.e) % 1 * 2**32).astype(np.uint32)
+    shares = lax.bitcast_convert_type(turns[:, None] * step, jnp.int32).astype(x.dtype) * 2.0**-32
+    widths = jnp.minimum(_DITHER * jnp.finfo(x.dtype).eps * abs(x), geometry.scale / 4)
+    # As powers of two, the widths span a whole number of spacings, so rounding has no bias.
+    widths = (widths.view(jnp.int32) & 0x7F800000).view(x.dtype)
+    return geometry.split(shares * widths)

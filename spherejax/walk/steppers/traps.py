@@ -1,0 +1,183 @@
+"""Absorption, including the walkers that cross a boundary and return within one step.
+
+Each kind of absorbing boundary is a subclass of `Trap`, and `trap_of` picks it.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spherejax._core import components
+from spherejax._core.checks import nan_unless
+from spherejax.problem.forces import Forces
+from spherejax.problem.problem import Problem
+from spherejax.spaces.boundaries import is_inside, project_to_boundary
+from spherejax.spaces.geometry import Geometry, Position
+from spherejax.spaces.regions import Reactive, Region, nearest, signed_distance
+from spherejax.walk.steppers.bridge import Bridge, Segment, point_of_touch
+from spherejax.walk.steppers.noise import Noise, Stream, uniform
+
+_ON_BOUNDARY = 1e-6  # the least distance of a living walker from a reactive wall, in steps
+
+
+class Contact(NamedTuple):
+    """What a trap did to each walker in one step."""
+
+    proposal: Position  # where the step would have ended without the trap
+    chance: Array  # that the step touched the boundary
+    absorbed: Array
+    position: Position
+    distance: Array  # from that position to the trap
+
+
+@dataclass(frozen=True)
+class Trap:
+    """It absorbs every walker that touches it."""
+
+    region: Region
+    wall: Region | None
+    forces: Forces
+
+    reflects: ClassVar[bool] = False  # whether it may turn a walker back
+
+    def distance(self, geometry: Geometry, position: Position) -> Array:
+        """The signed distance of a living walker."""
+        return signed_distance(self.region, geometry, position)[0]
+
+    def distance_at_start(self, geometry: Geometry, position: Position) -> Array:
+        """It is 0 or less for a walker that is absorbed at once, and NaN for an invalid start."""
+        return self.distance(geometry, position)
+
+    def meet(self, geometry: Geometry, segment: Segment, noise: Noise) -> Contact:
+        _, chance = self._bridge_and_chance(geometry, segment)
+        touched, end = uniform(noise.pair(Stream.BRIDGE)[0]) <= chance, segment.end
+        return Contact(end, chance, touched, end, self.distance(geometry, end))
+
+    def landing(self, geometry: Geometry, segment: Segment, noise: Noise) -> tuple[Position, Array]:
+        """For the step in which `meet` absorbed a walker: where, and after what share of it."""
+        bridge = self._bridge_to_absorption(geometry, segment, noise)
+        noise = noise._replace(step=jnp.zeros((), jnp.uint32))  # a walker is absorbed only once
+        share = bridge.first_touch(noise)
+        position = point_of_touch(self.region, geometry, segment, share, bridge.variance, noise)
+        if self.wall is not None:  # the bridge ignores the wall, so its point may be inside that
+            limits = jnp.stack([4 * geometry.scale] * 4)
+            beside = project_to_boundary(self.region, geometry, segment.end, limits)
+            in_wall = is_inside(self.wall, geometry, position, 1e-3 * geometry.scale)
+            position = components.select(in_wall, beside, position)
+        began_outside = segment.distance > 0
+        position = components.select(began_outside, position, segment.end)
+        return position, jnp.where(began_outside, share, 0)
+
+    def index_hit(self, geometry: Geometry, end: Position, landed: Position) -> Array:
+        """Which of the user's regions absorbed a walker, whose last step had this `end`."""
+        return nearest(self.region, geometry, geometry.forget_contact(landed))
+
+    def chance_of_rebound(
+        self, geometry: Geometry, position: Position, variance: Array, diffusivity: Array
+    ) -> Array:
+        """Roughly the chance that a step which touches here is turned back."""
+        return jnp.zeros_like(variance)
+
+    def _bridge_and_chance(self, geometry: Geometry, segment: Segment) -> tuple[Bridge, Array]:
+        bridge = Bridge.of(self.region, self.forces, geometry, segment)
+        chance = bridge.chance_of_touching
+        if self.wall is not None:
+            chance = _unless_behind_wall(self.region, self.wall, geometry, segment, chance)
+        return bridge, chance
+
+    def _bridge_to_absorption(self, geometry: Geometry, segment: Segment, noise: Noise) -> Bridge:
+        return Bridge.of(self.region, self.forces, geometry, segment)
+
+
+@dataclass(frozen=True)
+class ReactiveTrap(Trap):
+    """A Robin boundary, by Skorokhod's reflection: a path is pushed back as far as it went in.
+
+    That push is its local time, and the walker binds once this exceeds an exponential variate.
+    """
+
+    region: Reactive
+    reflects: ClassVar[bool] = True
+
+    def distance(self, geometry: Geometry, position: Position) -> Array:
+        return jnp.maximum(super().distance(geometry, position), _ON_BOUNDARY * geometry.scale)
+
+    def distance_at_start(self, geometry: Geometry, position: Position) -> Array:
+        outside = ~is_inside(self.region, geometry, position)
+        at_wall = nan_unless(outside, self.distance(geometry, position))
+        is_perfect = self.region._rate_at(geometry, position) == jnp.inf
+        return jnp.where(is_perfect, super().distance(geometry, position), at_wall)
+
+    def meet(self, geometry: Geometry, segment: Segment, noise: Noise) -> Contact:
+        bridge, chance = self._bridge_and_chance(geometry, segment)
+        variate = uniform(noise.pair(Stream.BRIDGE)[0])
+        touched, depth = variate <= chance, bridge.depth_reached(variate)
+        absorbed = touched & (depth >= self._binding_depth(geometry, segment.end, bridge, noise))
+        wanted = bridge.after + depth
+        wanted *= jnp.exp(jnp.clip(bridge.log_slope * wanted, -1, 1) / 4)
+        # A mesh has already mirrored a step that crossed its boundary.
+        position = geometry.forget_contact(segment.end)
+        distance, normal = signed_distance(self.region, geometry, position)
+        push = jnp.where(touched, wanted - distance, 0)
+        position, _ = geometry.advance(
+            position, components.scaled(jnp.sign(push), normal), abs(push)
+        )
+        position = geometry.forget_contact(position)
+        if self.wall is not None:
+            in_wall = is_inside(self.wall, geometry, position)
+            position = components.select(in_wall, segment.start, position)
+        distance = self.distance(geometry, position)
+        position = components.select(absorbed, segment.end, position)
+        return Contact(segment.end, chance, absorbed, position, distance)
+
+    def index_hit(self, geometry: Geometry, end: Position, landed: Position) -> Array:
+        """It is the region whose rate was used."""
+        return super().index_hit(geometry, end, end)
+
+    def chance_of_rebound(
+        self, geometry: Geometry, position: Position, variance: Array, diffusivity: Array
+    ) -> Array:
+        rate = self.region._rate_at(geometry, position)
+        return 1 / (1 + rate * jnp.sqrt(variance) / diffusivity)
+
+    def _bridge_to_absorption(self, geometry: Geometry, segment: Segment, noise: Noise) -> Bridge:
+        """The walker binds when its free path first reaches the binding depth."""
+        bridge = super()._bridge_to_absorption(geometry, segment, noise)
+        depth = jnp.nan_to_num(self._binding_depth(geometry, segment.end, bridge, noise), posinf=0)
+        return bridge._replace(before=bridge.before + depth, after=bridge.after + depth)
+
+    def _binding_depth(
+        self, geometry: Geometry, position: Position, bridge: Bridge, noise: Noise
+    ) -> Array:
+        variate = jnp.minimum(uniform(noise.pair(Stream.BRIDGE)[1]), 1 - 2.0**-24)
+        return -jnp.log1p(-variate) * bridge.diffusivity / self.region._rate_at(geometry, position)
+
+
+def trap_of(problem: Problem) -> Trap | None:
+    if isinstance(problem.absorb, Reactive):
+        return ReactiveTrap(problem.absorb, problem.reflect, problem.forces)
+    return None if problem.absorb is None else Trap(problem.absorb, problem.reflect, problem.forces)
+
+
+@jax.jit
+def _unless_behind_wall(
+    trap: Region, wall: Region, geometry: Geometry, segment: Segment, chance: Array
+) -> Array:
+    """The chance of touching the trap, but 0 where the way to it leads through the wall."""
+    ends = segment.start, segment.end
+    before, after = (signed_distance(trap, geometry, end)[0] for end in ends)
+    nearer = components.select(before < after, *ends)
+    distance, normal = signed_distance(trap, geometry, nearer)
+    reach = jnp.clip(distance, 0, 6 * geometry.scale)
+
+    def wall_is_at(share: Array) -> Array:
+        point, _ = geometry.advance(nearer, components.scaled(-1, normal), share * reach)
+        return is_inside(wall, geometry, point, 1e-3 * geometry.scale)
+
+    hidden = lax.map(wall_is_at, jnp.linspace(0.25, 1, 4, dtype=reach.dtype)).any(0)
+    # A step ends inside the wall only if it met the wall inside the trap.
+    caught = (after <= 0) | is_inside(wall, geometry, segment.end)
+    return jnp.where(caught, 1, jnp.where(hidden, 0, chance))

@@ -1,0 +1,145 @@
+"""Reflection: a step is a geodesic that bounces off walls like a billiard ball.
+
+Billiard paths are reversible and preserve volume, so walkers keep the uniform law on the allowed
+region at any step size, whatever the wall's shape.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from spherejax._core import components
+from spherejax._core.components import Components
+from spherejax._core.vectors import safe_sqrt
+from spherejax._xla.compaction import until_done
+from spherejax.spaces.geometry import Geometry, Position
+from spherejax.spaces.regions import Region, distance_bound, signed_distance
+
+_CONTACT = 1e-3  # a point within this share of the step's length from a wall is on it
+_MOST_STRIDES = 400
+
+
+class _Ray(NamedTuple):
+    """A batch of steps that are being traced, a stride at a time."""
+
+    position: Position
+    direction: Components
+    distance: Array  # to the wall
+    slope: Array  # d distance / d length
+    left: Array  # the length that remains
+    stride: Array  # the length to try next
+    caught: Array  # whether it met the wall inside the trap, where the wall no longer matters
+    # These stay constant. They are fields so that compaction gathers them with the others.
+    full_stride: Array
+    contact: Array
+    scale: Array
+
+
+@jax.jit
+def follow_reflected(
+    wall: Region,
+    geometry: Geometry,
+    start: Position,
+    direction: Components,
+    length: Array,
+    trap: Region | None = None,
+) -> Position:
+    """Where geodesics of this length end if they reflect off the wall.
+
+    One that meets the wall inside the trap goes straight on, since a bounce would hide its depth.
+    """
+    rounding = 8 * jnp.finfo(length.dtype).eps * abs(geometry.points(start)).max(0)
+    contact = _CONTACT * length + rounding
+    ball = (~wall)._as_ball(geometry)
+    if ball is None or not geometry.can_reflect_in_ball:
+        return _trace(wall, trap, geometry, start, direction, length, contact)
+    end, to_wall = geometry.reflect_in_ball(start, direction, length, *ball)
+    if trap is None:
+        return end
+    straight, touch = (geometry.advance(start, direction, s)[0] for s in (length, to_wall))
+    caught = (to_wall < length) & (signed_distance(trap, geometry, touch)[0] <= contact)
+    return components.select(caught, straight, end)
+
+
+def _trace(
+    wall: Region,
+    trap: Region | None,
+    geometry: Geometry,
+    start: Position,
+    direction: Components,
+    length: Array,
+    contact: Array,
+) -> Position:
+    """Find each bounce off a wall of any shape, from parabolas through the distance."""
+    # The pilot run compares fixed steps with the wall's thickness. Adaptive steps are long until
+    # the wall is near, so each must be searched for a crossing, at up to twice the cost.
+    may_jump_wall = geometry.scale.ndim > 0 and wall._may_be_thin
+
+    def reflect(ray: _Ray) -> tuple[_Ray, Array]:
+        """Reflect the direction if the ray is on the wall. Also return its slope before that."""
+        local = replace(geometry, scale=ray.scale)
+        distance, normal = signed_distance(wall, local, ray.position)
+        slope, caught = local.inner(ray.position, ray.direction, normal), ray.caught
+        touches = distance <= ray.contact
+        if trap is not None:
+            caught |= touches & (signed_distance(trap, local, ray.position)[0] <= ray.contact)
+        recoil = jnp.where(touches & (slope < 0) & ~caught, -2 * slope, 0)
+        turned = components.combined(1, ray.direction, recoil, normal)
+        ray = ray._replace(direction=turned, distance=distance, slope=slope + recoil, caught=caught)
+        return ray, slope
+
+    def advance(ray: _Ray) -> _Ray:
+        """Go one stride, or to the wall if that is nearer."""
+        local, stride = replace(geometry, scale=ray.scale), jnp.minimum(ray.left, ray.stride)
+        ahead, _ = signed_distance(
+            wall, local, local.advance(ray.position, ray.direction, stride)[0]
+        )
+        run = stride * _first_zero(ray.distance, ray.slope * stride, ahead)
+        run = jnp.where(ray.caught, ray.left, run)
+        position, direction = local.advance(ray.position, ray.direction, run)
+        moved = ray._replace(position=position, direction=direction, left=ray.left - run)
+        moved, slope = reflect(moved._replace(stride=ray.full_stride))
+        # If it landed well inside the wall, the parabola was a poor guide, so the stride is halved.
+        doubtful = moved.distance < -ray.contact
+        if may_jump_wall:
+            dips = _may_dip((ray.distance, ray.slope), (moved.distance, slope), run)
+            # A ray that sets out from a curved wall only seems to have passed through it.
+            doubtful |= dips & (slope > 0) & ((ray.slope < 0) | (ray.distance > run))
+        moved = components.select(doubtful & ~moved.caught, ray._replace(stride=run / 2), moved)
+        return components.select(ray.left > 0, moved, ray)
+
+    zero, stride = jnp.zeros_like(length), jnp.maximum(length / 3, geometry.scale / 4)
+    constants = stride, contact, geometry.scale + zero
+    ray, _ = reflect(_Ray(start, direction, zero, zero, length, stride, zero > 0, *constants))
+    # Most steps lie within the empty balls round their two ends, and need no search.
+    straight, heading = geometry.advance(start, direction, length)
+    bounds = [distance_bound(wall, geometry, end) for end in (start, straight)]
+    clear = (bounds[0] + bounds[1] > length) & (jnp.minimum(*bounds) > contact)
+    if may_jump_wall:  # a level set overstates the distance where its function levels off
+        distance, normal = signed_distance(wall, geometry, straight)
+        at_end = distance, geometry.inner(straight, heading, normal)
+        clear &= ~_may_dip((ray.distance, ray.slope), at_end, length)
+    ray = components.select(clear, ray._replace(position=straight, left=zero), ray)
+    ray = until_done(advance, lambda ray: ray.left > 0, ray, _MOST_STRIDES, 4)
+    # The rare ray that is stuck in a corner, or ends just inside the wall, stays where it was.
+    rejected = (ray.left > 0) | ((ray.distance < 0) & ~ray.caught)
+    end = components.select(rejected, start, ray.position)
+    return geometry.mask(end, jnp.isnan(ray.distance + ray.left))
+
+
+def _may_dip(start: tuple[Array, Array], end: tuple[Array, Array], length: Array) -> Array:
+    """Whether the distance and its slope at the ends of a path point to a zero between them."""
+    return (start[0] < -start[1] * length) | (end[0] < end[1] * length)
+
+
+def _first_zero(start: Array, slope: Array, end: Array) -> Array:
+    """Where in (0, 1] the parabola with these ends and first slope falls through 0, or else 1."""
+    quadratic = end - start - slope
+    start = jnp.maximum(start, 0)
+    discriminant = slope**2 - 4 * start * quadratic
+    root = safe_sqrt(discriminant)
+    zero = jnp.where(slope < 0, 2 * start / (root - slope), (slope + root) / (-2 * quadratic))
+    return jnp.where((discriminant > 0) & (zero > 0) & (zero < 1), zero, 1)
