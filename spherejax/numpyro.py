@@ -33,7 +33,7 @@ _LOG_LENGTH_SPREAD = 0.25  # keeps a sampler's vector away from 0, where its dir
 
 
 class HeatKernel(Distribution):
-    """Where a walker that left `loc` is after the time `tau`: a curved space's normal law.
+    """The law of Brownian motion from `loc` after the time `tau`: a curved space's Gaussian.
 
     `log_prob` is `sj.log_prob`, a density per unit volume of the space, and `sample` is the
     reparameterised `sj.sample`. The leading axes of `loc` and `tau` broadcast to the batch shape.
@@ -87,10 +87,10 @@ class HeatKernel(Distribution):
 
     @property
     def mean(self) -> Array:
-        """The point of the space with the least mean square distance, as for von Mises."""
+        """The Fréchet mean, which is `loc`, as for NumPyro's von Mises distribution."""
         return self.mode
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = jnp.broadcast_shapes(self.shape(sample_shape), self.loc.shape)
         starts = jnp.broadcast_to(self.loc, shape)
         return points.sample(key, starts, self.tau, space=self.space, propagator=self.propagator)
@@ -101,13 +101,13 @@ class HeatKernel(Distribution):
         value, loc, tau = as_floats(value=self.space._widened(value), loc=self.loc, tau=self.tau)
         self.space._check_shape("value", value)
         if self._validate_args:
-            # NumPyro warns of such a value and gives it −∞, so it must not raise here.
+            # NumPyro warns of a value off the support and gives it −∞, so it must not raise here.
             value = jnp.where(_Points(self.space)(value)[..., None], value, loc)
         return points.log_prob(value, loc, tau, space=self.space, propagator=self.propagator)
 
 
 class _OfSpace:
-    """What NumPyro asks of a constraint or a transform whose only state is a space."""
+    """Equality, hashing and flattening for a constraint or transform that holds only a space."""
 
     def __init__(self, space: ConstantCurvature | Angles) -> None:
         self.space = space
@@ -115,7 +115,7 @@ class _OfSpace:
     def tree_flatten(self) -> tuple[Any, Any]:
         return (), ((), {"space": self.space})
 
-    def eq(self, other: Any, static: bool = False) -> bool:
+    def eq(self, other: object, static: bool = False) -> bool:
         return type(other) is type(self) and other.space == self.space
 
     def __eq__(self, other: object) -> bool:
@@ -126,7 +126,7 @@ class _OfSpace:
 
 
 class _Points(_OfSpace, constraints.ParameterFreeConstraint):
-    """It has no parameter that varies over a batch, which is what a mixture asks."""
+    """The constraint of lying on a space. NumPyro's mixtures need it to be parameter-free."""
 
     event_dim = 1
 
@@ -143,7 +143,7 @@ class _Points(_OfSpace, constraints.ParameterFreeConstraint):
 
 
 class _ToPoints(_OfSpace, transforms.Transform):
-    """From the unconstrained vectors that a sampler moves to the points of a space."""
+    """A transform from the unconstrained vectors of a sampler to the points of a space."""
 
     domain = constraints.real_vector
 
@@ -153,10 +153,10 @@ class _ToPoints(_OfSpace, transforms.Transform):
 
 
 class _Direction(_ToPoints):
-    """x ↦ x/|x|. Any one-to-one chart of a closed space has a seam, and this has none.
+    """x ↦ x/|x|, which has no seam, unlike any one-to-one chart of a closed space.
 
-    The length |x| is a spare variable. Its normalised log-normal density stands where the
-    Jacobian would, which leaves the law of the direction as the model states it.
+    The length |x| is an auxiliary variable. Its normalised log-normal density takes the place of
+    the Jacobian, so the direction keeps the law that the model states.
     """
 
     def __call__(self, x: Array) -> Array:
@@ -165,11 +165,11 @@ class _Direction(_ToPoints):
     def _inverse(self, y: Array) -> Array:
         return y
 
-    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> Array:
         log_length = jnp.log(dot(x, x)) / 2
-        spare = normal.logpdf(log_length, scale=_LOG_LENGTH_SPREAD) - x.shape[-1] * log_length
+        log_density = normal.logpdf(log_length, scale=_LOG_LENGTH_SPREAD) - x.shape[-1] * log_length
         # The rotations have the volume 8π², and the unit quaternions 2π².
-        return spare + math.log(4) if isinstance(self.space, Rotations) else spare
+        return log_density + math.log(4) if isinstance(self.space, Rotations) else log_density
 
 
 class _Exponential(_ToPoints):
@@ -182,7 +182,7 @@ class _Exponential(_ToPoints):
     def _inverse(self, y: Array) -> Array:
         return self.space.log(self.codomain.feasible_like(y), y)[..., 1:]
 
-    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> Array:
         return (self.space.dim - 1) * log_sinc(norm(x), self.space.curvature)
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -201,7 +201,7 @@ class _Turns(_ToPoints):
     def _inverse(self, y: Array) -> Array:
         return jnp.concatenate([jnp.sin(y), jnp.cos(y)], -1)
 
-    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> Array:
         planes = jnp.stack(jnp.split(x, 2, -1), -1)
         return _Direction(Sphere(1)).log_abs_det_jacobian(planes, planes).sum(-1)
 

@@ -16,11 +16,12 @@ from jax import Array
 Numbers = Any
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
+    """Whether any leaf of these pytrees is a JAX tracer."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def on_host(value: Any) -> np.ndarray | None:
+def on_host(value: Numbers) -> np.ndarray | None:
     """The value as a NumPy array, or None if it is traced or partly in another process."""
     if is_traced(value):
         return None
@@ -32,8 +33,9 @@ def on_host(value: Any) -> np.ndarray | None:
 
 
 def as_floats(**named: Numbers) -> list[Any]:
-    """The arguments as arrays of one float type: that of the typed ones, else JAX's default.
+    """Convert the arguments to arrays of one float type.
 
+    That is the widest type among those that have one, and at least float32, or else JAX's default.
     Concrete values stay on the host, so that they can still be checked under a user's `jit`.
     """
     arrays, typed = [], []
@@ -45,18 +47,18 @@ def as_floats(**named: Numbers) -> list[Any]:
             typed.append(jax.dtypes.canonicalize_dtype(array.dtype))
     dtype = jnp.result_type(np.float32, *typed) if typed else jnp.result_type(float)
     with np.errstate(over="ignore"):
-        return [a if _is_strongly(a, dtype) else _convert(a, dtype) for a in arrays]
+        return [a if _has_strong_type(a, dtype) else _convert(a, dtype) for a in arrays]
 
 
-def _is_strongly(array: Any, dtype: np.dtype) -> bool:
+def _has_strong_type(array: Array | np.ndarray, dtype: np.dtype) -> bool:
     return array.dtype == dtype and not getattr(array, "weak_type", False)
 
 
-def _convert(array: Any, dtype: np.dtype) -> Any:
+def _convert(array: Array | np.ndarray, dtype: np.dtype) -> Array | np.ndarray:
     return array.astype(dtype) if is_traced(array) else np.asarray(array, dtype)
 
 
-def _real_array(name: str, value: Numbers) -> Any:
+def _real_array(name: str, value: Numbers) -> Array | np.ndarray:
     if value is None:
         raise TypeError(f"{name} must hold real numbers, got None")
     try:
@@ -69,7 +71,7 @@ def _real_array(name: str, value: Numbers) -> Any:
     return value
 
 
-def as_count(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+def as_count(name: str, value: Numbers, low: int = 1, high: float = math.inf) -> int:
     """A static whole number in [low, high]. Floats such as 1e6 are accepted."""
     if is_traced(value):
         raise TypeError(f"{name} sets a shape, so it cannot be traced: make it static in your jit")
@@ -95,8 +97,10 @@ def as_key(key: Any) -> Array:
     return key
 
 
-def require(name: str, value: Any, test: Callable[[Any], Any], expectation: str) -> None:
-    """Raise, naming the first offender, unless `test` holds for all of a concrete value."""
+def require(
+    name: str, value: Numbers, test: Callable[[np.ndarray], Numbers], expectation: str
+) -> None:
+    """Raise a ValueError that names the first entry to fail `test`. Traced values are skipped."""
     host = on_host(value)
     if host is None:
         return
@@ -107,23 +111,24 @@ def require(name: str, value: Any, test: Callable[[Any], Any], expectation: str)
         raise ValueError(f"{name} must be {expectation}, got {offender:.6g}")
 
 
-def require_positive(**named: Any) -> None:
+def require_positive(**named: Numbers) -> None:
     for name, value in named.items():
         require(name, value, lambda v: (v > 0) & np.isfinite(v), "positive and finite")
 
 
-def require_non_negative(**named: Any) -> None:
+def require_non_negative(**named: Numbers) -> None:
     for name, value in named.items():
         require(name, value, lambda v: (v >= 0) & np.isfinite(v), "finite and not negative")
 
 
-def require_scalar(**named: Any) -> None:
+def require_scalar(**named: Numbers) -> None:
     for name, value in named.items():
         if np.ndim(value):
             raise ValueError(f"{name} must be one number, but its shape is {np.shape(value)}")
 
 
 def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape to which the named shapes broadcast, or an error that lists them."""
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:
@@ -137,6 +142,7 @@ def nan_unless(valid: Array, value: Array) -> Array:
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or raise with the command that installs its `extra`."""
     try:
         return importlib.import_module(module)
     except (ImportError, AttributeError) as error:

@@ -1,25 +1,29 @@
-"""Keeping a bad entry's NaN in that entry, in gradients too.
+"""Masks that confine the NaN of an invalid entry to that entry, in gradients too.
 
-A NaN within a computation reaches every shared parameter on the way back, as 0·NaN, even if the
-user has masked its entry out. So a bad entry is computed from a stand-in, and marked afterwards.
+In reverse mode, a NaN inside a computation reaches every shared parameter as 0·NaN, even if the
+user has masked its entry out. So an invalid entry is computed from a valid placeholder, and set to
+NaN afterwards (the "double where" trick).
 """
 
 from collections.abc import Callable
 from functools import reduce
 from operator import and_
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from spherejax._core.checks import Numbers
 from spherejax._core.vectors import with_derivatives_of
 
 
 class Entries(NamedTuple):
+    """A batch of values, which of them are valid, and a value to compute with for the others."""
+
     values: Array
     valid: Array  # with the leading shape of the values
-    placeholder: Any = 1
+    placeholder: Numbers = 1
 
     @classmethod
     def of_vectors(cls, vectors: Array) -> "Entries":
@@ -27,9 +31,9 @@ class Entries(NamedTuple):
 
 
 def each_entry(function: Callable[..., Array], *arguments: Entries) -> Array:
-    """`function` of the values, whose leading axes broadcast, and NaN where one is not valid."""
+    """Apply `function` to batches that broadcast, with NaN wherever an input is invalid."""
 
-    def safe(values: Array, valid: Array, placeholder: Any) -> Array:
+    def safe(values: Array, valid: Array, placeholder: Numbers) -> Array:
         replaced = jnp.where(_padded(valid, values), values, jnp.asarray(placeholder, values.dtype))
         return with_derivatives_of(replaced, values)
 
@@ -38,31 +42,33 @@ def each_entry(function: Callable[..., Array], *arguments: Entries) -> Array:
 
 
 def _padded(valid: Array, like: Array) -> Array:
+    """Append axes of length 1 to the mask, so that it broadcasts against `like`."""
     return jnp.reshape(valid, jnp.shape(valid) + (1,) * (like.ndim - jnp.ndim(valid)))
 
 
 @jax.custom_jvp
 def masked(valid: Array, value: Array) -> Array:
-    """NaN where not valid. So are the derivatives there, unless the entry is not used."""
+    """Set the invalid entries to NaN, and their derivatives too unless the (co)tangent is 0."""
     return jnp.where(jnp.broadcast_to(valid, value.shape), value, jnp.nan)
 
 
 @masked.defjvp
-def _masked_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _masked_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     valid, value = primals
     valid = jnp.broadcast_to(valid, value.shape)
 
-    def marked(_: Any, change: Array) -> Array:
+    def marked(_: object, change: Array) -> Array:
         return jnp.where(valid | (change == 0), change, jnp.nan)
 
-    # Telling 0 from the rest is not linear. As a "solve" it runs the same way in both directions.
+    # The test for 0 is not linear, so JAX cannot transpose it. Declared as a symmetric linear
+    # solve, the same function is applied to tangents and to cotangents.
     change = lax.custom_linear_solve(lambda x: x, tangents[1], marked, symmetric=True)
     return masked(valid, value), change
 
 
 @jax.custom_jvp
 def unknown_slope(where: Array, x: Array) -> Array:
-    """Zeros, whose derivative in x is NaN at these places: a true one would be wrong there."""
+    """Zeros whose derivative in x is NaN at `where`. Add them to flag a gradient as wrong."""
     return jnp.zeros_like(x)
 
 

@@ -1,48 +1,56 @@
-"""Running inside other people's JAX programs, whatever their settings and shardings."""
+"""Wrappers that let public functions run under any JAX settings and shardings of the caller."""
 
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from typing import Any, cast
 
 import jax
 import numpy as np
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from spherejax._xla.settings import Function, with_own_settings
 
+# One entry of a PartitionSpec: the mesh axes over which an array's axis is split.
+_AxisNames = str | tuple[str, ...] | None
+
 
 def public_api(function: Function) -> Function:
-    """For a public function: it has its own settings, and takes batches over explicit mesh axes.
+    """Wrap a public function to use our JAX settings, and to accept explicitly sharded batches.
 
-    Inside, the axes are automatic, so the compiler partitions the work. Each result is sharded
-    along the axes that are as long as a sharded one of the arguments.
+    Explicit axes of the device mesh become automatic inside the call, so the compiler partitions
+    the work. An axis of a result is sharded if it is as long as a sharded axis of an argument.
     """
-    return _taking_shards(function, gathers=False)
+    return _with_resharding(function, gathers=False)
 
 
 def public_walk(function: Function) -> Function:
-    """`public_api`, for a walk. In a trace or a mesh's context, every device takes all the walkers.
+    """`public_api` for a walk, which distributes its walkers over the devices itself.
 
-    The user's functions may close over arrays of that mesh, so its axes have to stay explicit.
+    Under a trace or a context mesh, the arguments are replicated on every device. The mesh's axes
+    stay explicit there, because the user's functions may close over arrays that are sharded on it.
     """
-    return _taking_shards(function, gathers=True)
+    return _with_resharding(function, gathers=True)
 
 
 def has_context_mesh() -> bool:
+    """Whether the caller has set a device mesh, as `jax.set_mesh` does."""
     return not jax.sharding.get_abstract_mesh().empty
 
 
-def is_partitioned(array: Any) -> bool:
-    """Whether it may lie on several devices, so that slices of it would have to be gathered."""
+def is_partitioned(array: object) -> bool:
+    """Whether the array may be split over devices, so that slicing it would need a gather."""
     mesh = jax.typeof(array).sharding.mesh
     return any(mesh.shape[axis] > 1 for axis in (*mesh.auto_axes, *mesh.explicit_axes))
 
 
-def _spec(leaf: Any) -> tuple[Any, ...]:
+def _spec(leaf: object) -> tuple[_AxisNames, ...]:
+    """The entries of an array's PartitionSpec. Any other leaf has none."""
     return tuple(jax.typeof(leaf).sharding.spec) if isinstance(leaf, jax.Array) else ()
 
 
-def _taking_shards(function: Function, gathers: bool) -> Function:
+def _with_resharding(function: Function, gathers: bool) -> Function:
+    """Reshard the arguments for the call, and put the results back on the caller's mesh."""
+
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         leaves = jax.tree.leaves((arguments, keywords))
@@ -56,52 +64,56 @@ def _taking_shards(function: Function, gathers: bool) -> Function:
         eager = not any(isinstance(a, jax.core.Tracer) for a in (*leaves, jax.numpy.zeros(())))
         mesh = inner = (sharded[0] if eager else jax.typeof(sharded[0])).sharding.mesh
         place = jax.device_put if eager else jax.sharding.reshard
-        whole = gathers and (has_context_mesh() or not eager)
-        if not whole:
+        replicate = gathers and (has_context_mesh() or not eager)
+        if not replicate:
             kinds = (AxisType.Auto if t == AxisType.Explicit else t for t in mesh.axis_types)
             inner = mesh.update(axis_types=tuple(kinds))
 
-        def entering(leaf: Any) -> Any:
+        def reshard_argument(leaf: Any) -> Any:
             if not (isinstance(leaf, jax.core.Tracer) or is_explicit(leaf)):
                 return leaf
-            if gathers and not whole and leaf.is_fully_addressable and any(_spec(leaf)):
-                return np.asarray(leaf)  # the walk deals its walkers out itself
-            # Over automatic axes, a traced array's type names none, wherever it lies.
-            spec = _spec(leaf) if eager and not whole else ()
+            if gathers and not replicate and leaf.is_fully_addressable and any(_spec(leaf)):
+                return np.asarray(leaf)  # the walk distributes its walkers itself
+            # The type of a traced array does not show how it is sharded over automatic axes.
+            spec = _spec(leaf) if eager and not replicate else ()
             return place(leaf, NamedSharding(inner, PartitionSpec(*spec)))
 
-        def leaving(leaf: Any) -> Any:
+        def reshard_result(leaf: Any) -> Any:
             if not isinstance(leaf, jax.Array):
                 return leaf
-            return place(leaf, NamedSharding(mesh, _like_the_batches(leaf.shape, leaves)))
+            return place(leaf, NamedSharding(mesh, _result_spec(leaf.shape, leaves)))
 
         enter: Any = _set_mesh if eager else jax.sharding.use_abstract_mesh
         with enter(inner) if has_context_mesh() or not eager else nullcontext():
-            arguments, keywords = jax.tree.map(entering, (arguments, keywords))
+            arguments, keywords = jax.tree.map(reshard_argument, (arguments, keywords))
             result = function(*arguments, **keywords)
-        return jax.tree.map(leaving, result)
+        return jax.tree.map(reshard_result, result)
 
     return with_own_settings(cast(Function, call))
 
 
-def _set_mesh(mesh: Any) -> Any:
-    with jax.core.eval_context():  # which it needs under grad, where the arguments may be concrete
+def _set_mesh(mesh: Mesh) -> AbstractContextManager[object]:
+    with jax.core.eval_context():  # set_mesh needs this under grad with concrete arguments
         return jax.set_mesh(mesh)
 
 
-def is_explicit(leaf: Any) -> bool:
+def is_explicit(leaf: object) -> bool:
+    """Whether the leaf is an array on a device mesh that has explicit axes."""
     return isinstance(leaf, jax.Array) and bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
 
 
-def _like_the_batches(shape: tuple[int, ...], leaves: list[Any]) -> PartitionSpec:
-    """Of several axes of the right length, the one that broadcasting would give."""
-    spec: list[Any] = [None] * len(shape)
+def _result_spec(shape: tuple[int, ...], leaves: list[Any]) -> PartitionSpec:
+    """Shard each axis of a result like an axis of the arguments that has the same length.
+
+    If several axes of the result have that length, take the one that broadcasting would align.
+    """
+    spec: list[_AxisNames] = [None] * len(shape)
     widest = max((leaf for leaf in leaves if hasattr(leaf, "ndim")), key=lambda leaf: leaf.ndim)
     for array in leaves:
         for axis, names in enumerate(_spec(array)):
             free = [i for i, size in enumerate(shape) if size == array.shape[axis] and not spec[i]]
             if names and names not in spec and free:
-                # Times beside points lack the axis of the coordinates.
+                # An array of times has one axis fewer than its points: that of the coordinates.
                 is_times = axis == array.ndim - 1 < widest.ndim - 1 and widest.shape[-1] > 1
                 aligned = axis + widest.ndim - array.ndim - is_times
                 spec[aligned if aligned in free else free[0]] = names

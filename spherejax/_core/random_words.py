@@ -21,16 +21,16 @@ def as_word(bits: Array, dtype: np.dtype) -> Array:
 
 
 def cipher_key(key: Array) -> Any:
-    """Two scrambled words from a JAX key of any kind, so that nearby seeds share nothing."""
+    """A Threefry key of two words, hashed from any JAX key so that nearby seeds are unrelated."""
     data: Any = jax.random.key_data(key)
-    known = not is_traced(data)
-    data = np.asarray(data)[:, None] if known else data[:, None]
-    count = data[1] ^ np.uint32(0x9E3779B9), ~data[-2]
-    return (np if known else jnp).concatenate(threefry_rounds((data[0], data[-1]), count))
+    is_concrete = not is_traced(data)
+    data = np.asarray(data)[:, None] if is_concrete else data[:, None]
+    counter = data[1] ^ np.uint32(0x9E3779B9), ~data[-2]
+    return (np if is_concrete else jnp).concatenate(threefry_rounds((data[0], data[-1]), counter))
 
 
 def random_words(key: Array, shape: tuple[int, ...], streams: int, dtype: np.dtype) -> Array:
-    """Independent words of shape (streams, *shape), for fewer than 2³² entries a stream."""
+    """Independent `as_word` floats of shape (streams, *shape), for under 2³² entries a stream."""
     entries = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     rows = np.arange(streams, dtype=np.uint32).reshape(-1, *[1] * len(shape))
     first, second = fusion_barrier(lambda: cipher_key(key))

@@ -22,7 +22,11 @@ def chebyshev(coefficients: Array, x: Array) -> Array:
 def even_function(
     square: Array, series: Sequence[float], closed_form: Callable[[Array], Array]
 ) -> Array:
-    """An even function of r, from r²: a series near 0 keeps every derivative right there."""
+    """Evaluate an even function of r from r².
+
+    Near 0 it uses `series`, the Taylor coefficients in r², because the square root would make the
+    derivatives NaN there. Elsewhere it uses `closed_form(r)`.
+    """
     small = square < _SERIES_BELOW
     near = horner(series, jnp.where(small, square, 0))
     return jnp.where(small, near, closed_form(jnp.sqrt(jnp.where(small, 1, square))))

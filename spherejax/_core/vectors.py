@@ -13,7 +13,7 @@ _SHORT_VECTOR = 4
 
 
 def dot(a: Array, b: Array) -> Array:
-    """Multiply and sum: a matrix product would be rounded to 10 bits on a GPU."""
+    """The dot product, by multiplying and summing: a GPU rounds a matrix product to 10 bits."""
     if a.shape[-1] > _SHORT_VECTOR:
         return (a * b).sum(-1)
     # Written out, a short sum fuses with its neighbours and vectorises across the points.
@@ -28,7 +28,7 @@ def squared_chord(a: Array, b: Array) -> Array:
 
 
 def sqrt(square: Any) -> Any:
-    """The root in NumPy or in JAX, as the argument is. XLA would not vectorise `** 0.5`."""
+    """`jnp.sqrt` of a JAX array, else `np.sqrt`. XLA would not vectorise `** 0.5`."""
     return jnp.sqrt(square) if isinstance(square, Array) else np.sqrt(square)
 
 
@@ -39,6 +39,7 @@ def safe_sqrt(square: Array) -> Array:
 
 
 def norm(v: Array) -> Array:
+    """|v|, with derivative 0 at the zero vector."""
     return safe_sqrt(dot(v, v))
 
 
@@ -49,7 +50,7 @@ def unit(v: Array) -> Array:
 
 @jax.custom_jvp
 def with_derivatives_of(value: Array, twin: Array) -> Array:
-    """`value`, differentiated as `twin`, which equals it up to rounding."""
+    """Return `value`, but differentiate `twin` in its place (a straight-through estimator)."""
     return value
 
 

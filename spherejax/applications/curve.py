@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spherejax._core.checks import require
+from spherejax._core.checks import Numbers, require
 from spherejax.walk.run import Run
 
 NORTH = (0, 0, 1)
@@ -18,7 +18,7 @@ class Curve(NamedTuple):
 
     Attributes:
         times: the abscissa.
-        mean, stderr: one entry for each.
+        mean, stderr: one entry for each of `times`.
 
     >>> import numpy as np, spherejax as sj
     >>> times, mean, stderr = sj.applications.Curve(np.arange(3), np.ones(3), np.zeros(3))
@@ -29,7 +29,7 @@ class Curve(NamedTuple):
     stderr: Array
 
 
-def curve_of(run: Run, duration: Any, scale: Any = 1) -> Curve:
+def curve_of(run: Run, duration: Numbers, scale: Numbers = 1) -> Curve:
     """A run's one observable, at equal times from 0 to `duration`."""
     fractions = np.linspace(0, 1, len(run.times), dtype=run.times.dtype)
     return Curve(jnp.asarray(fractions * duration), scale * run.mean, scale * run.stderr)
@@ -43,10 +43,10 @@ def is_cap_angle(angle: Any) -> Any:
     return (angle > 0) & (angle < math.pi)
 
 
-def require_angles(**named: Any) -> None:
+def require_angles(**named: Numbers) -> None:
     for name, angle in named.items():
         require(name, angle, is_angle, "from 0 to π, in radians")
 
 
-def require_cap_angle(angle: Any) -> None:
+def require_cap_angle(angle: Numbers) -> None:
     require("angle", angle, is_cap_angle, "between 0 and π, in radians")

@@ -26,7 +26,7 @@ from spherejax.applications.curve import (
     require_angles,
     require_cap_angle,
 )
-from spherejax.applications.stepping import steps_of
+from spherejax.applications.stepping import step_options
 from spherejax.distribution.radial import dimensionless_time
 from spherejax.walk.simulate import simulate
 from spherejax.walk.walker import Walker
@@ -75,9 +75,10 @@ def simulate_anisotropy(
         key: one JAX key.
         time: the last time.
         diffusivity, radius: D of the dye, and R of the vesicle.
-        tilt: of the dipole from the normal, in radians.
-        n_walkers: their number.
-        n_steps: each of which is recorded. None gives 500 records, and steps for an error of 1%.
+        tilt: the angle between the dipole and the normal, in radians.
+        n_walkers: the number of dyes.
+        n_steps: the number of steps, each of which is recorded. By default there are 500 records,
+            and enough steps for an error of 1%.
 
     >>> import jax, spherejax as sj
     >>> vesicle = {"diffusivity": 0.5, "radius": 1.0}
@@ -92,9 +93,9 @@ def simulate_anisotropy(
         key,
         NORTH,
         # Past τ = 5 the signal is lost in any sampling noise.
-        **steps_of(tau, n_steps, 500, lambda h, _: (tilt != 0) * h * jnp.minimum(tau, 5) / 2),
+        **step_options(tau, n_steps, 500, lambda h, _: (tilt != 0) * h * jnp.minimum(tau, 5) / 2),
         n_walkers=n_walkers,
-        carry=(Partial(_first_dipole, tilt), _carried_dipole),
+        carry=(Partial(_initial_dipole, tilt), _transported_dipole),
         observe=Partial(_alignment, tilt),
         keep="none",
     )
@@ -142,8 +143,8 @@ def simulate_bleach_recovery(
         time: the last time.
         diffusivity, radius: D of the dye, and R of the vesicle.
         angle: the cap's radius, in radians.
-        n_walkers, n_steps: of the walk. There is a record after each step. Steps of any size are
-            exact.
+        n_walkers, n_steps: the numbers of dyes and of steps. There is a record after each step.
+            Steps of any size are exact.
 
     >>> import jax, numpy as np, spherejax as sj
     >>> spot = {"diffusivity": 0.5, "radius": 1.0, "angle": np.pi / 2}
@@ -173,12 +174,12 @@ def _anisotropy(tau: Array, tilt: Array) -> Array:
     )
 
 
-def _first_dipole(tilt: Array, _: Walker) -> Array:
+def _initial_dipole(tilt: Array, _: Walker) -> Array:
     return nan_unless(is_angle(tilt), jnp.stack([jnp.sin(tilt), 0 * tilt, jnp.cos(tilt)]))
 
 
-def _carried_dipole(walker: Walker) -> Array:
-    """Two reflections make the rotation that takes the last position to this one."""
+def _transported_dipole(walker: Walker) -> Array:
+    """Parallel-transport the dipole along the last step, by two Householder reflections."""
     dipole = walker.carry
     for mirror in (walker.previous, unit(walker.previous + walker.x)):
         dipole -= 2 * dot(dipole, mirror) * mirror
@@ -186,8 +187,9 @@ def _carried_dipole(walker: Walker) -> Array:
 
 
 def _alignment(tilt: Array, walker: Walker) -> Array:
+    """P₂ of the cosine of the angle between the dipole and its initial direction."""
     dipole = walker.carry
-    return 1.5 * dot(_first_dipole(tilt, walker), dipole) ** 2 / dot(dipole, dipole) - 0.5
+    return 1.5 * dot(_initial_dipole(tilt, walker), dipole) ** 2 / dot(dipole, dipole) - 0.5
 
 
 def _outside(angle: Array, walker: Walker) -> Array:
@@ -197,11 +199,14 @@ def _outside(angle: Array, walker: Walker) -> Array:
 
 @jax.jit
 def _bleach_recovery(tau: Array, angle: Array) -> Array:
-    """Σ c_l·(1 − exp(−l(l+1)τ/2)), with c_l = (2l+1)·J_l²/(2(1−x)) and x = cos(angle)."""
+    """Σ c_l·(1 − exp(−l(l+1)τ/2)), with c_l = (2l+1)·J_l²/(2(1−x)) and x = cos(angle).
+
+    J_l is the integral of the Legendre polynomial P_l from x to 1.
+    """
     height = 2 * jnp.sin(angle / 2) ** 2  # 1 − x
 
     def add_degree(sums: tuple[Array, ...], l: Array) -> tuple[tuple[Array, ...], None]:
-        # Recurring on P_l − P_(l−1) keeps the digits of a small cap.
+        # A recurrence for the difference P_l − P_(l−1) stays accurate for a small cap.
         legendre, rise, recovered, weight = sums
         next_rise = (l * rise - (2 * l + 1) * height * legendre) / (l + 1)
         c = (rise + next_rise) ** 2 / (2 * (2 * l + 1) * height)
@@ -216,11 +221,11 @@ def _bleach_recovery(tau: Array, angle: Array) -> Array:
     )
     degrees = jnp.arange(1, _DEGREES + 1, dtype=tau.dtype)
     _, _, recovered, weight = lax.scan(add_degree, start, degrees)[0]
-    # The weights left fall as 1/l², so their sum is an integral. It matters only as τ → 0.
+    # The remaining c_l fall as 1/l², so an integral gives their sum. It matters only as τ → 0.
     s = (_DEGREES + 1) ** 2 * tau / 2
     tail = -jnp.expm1(-s) + safe_sqrt(jnp.pi * s) * erfc(safe_sqrt(s))
     curved = recovered + (1 - height / 2 - weight) * tail
-    # A cap too small for these degrees is a flat disc, which has a closed form.
+    # A cap too small for the series to resolve is a flat disc, which has Soumpasis's closed form.
     lag = angle**2 / jnp.where(tau == 0, 1, tau)
     flat = jnp.where(tau == 0, 0, i0e(lag) + i1e(lag))
     return jnp.where(angle < 0.02, flat * (1 - height / 2), curved)

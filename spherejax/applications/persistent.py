@@ -21,11 +21,11 @@ from spherejax._core.public_api import public_api
 from spherejax._core.vectors import dot
 from spherejax._xla.elementary import horner
 from spherejax.applications.curve import NORTH, Curve, curve_of
-from spherejax.applications.stepping import steps_of
+from spherejax.applications.stepping import step_options
 from spherejax.walk.simulate import simulate
 from spherejax.walk.walker import Walker
 
-_FORGOTTEN = 100.0  # after this τ a direction is uniform to the last digit
+_UNIFORM_TAU = 100.0  # after this τ a direction is uniformly distributed, to rounding
 
 
 class Chains(NamedTuple):
@@ -34,7 +34,7 @@ class Chains(NamedTuple):
     Attributes:
         end_to_end: of shape (chains, 3).
         mean_square_size: ⟨R²⟩ of the part up to each arc length.
-        tangent_correlation: with the first bond.
+        tangent_correlation: of the bond at each arc length with the first bond.
         conformations: of shape (chains, bonds + 1, 3), if they were asked for.
 
     >>> import jax, spherejax as sj
@@ -62,7 +62,10 @@ def chain_tangent_correlation(length: Numbers, *, persistence_length: Numbers) -
     >>> print(f"{sj.applications.chain_tangent_correlation(50, persistence_length=50):.3f}")
     0.368
     """
-    return each_entry(lambda s, stiff: jnp.exp(-s / stiff), *_chain(length, persistence_length))
+    return each_entry(
+        lambda s, persistence: jnp.exp(-s / persistence),
+        *_chain_arguments(length, persistence_length),
+    )
 
 
 @public_api
@@ -77,7 +80,7 @@ def chain_mean_square_size(
     Args:
         length: the arc length s.
         persistence_length: l_p, in the same unit.
-        n_bonds: N.
+        n_bonds: the number N of bonds.
 
     >>> import spherejax as sj
     >>> print(f"{sj.applications.chain_mean_square_size(1, persistence_length=1):.3f}")  # 2/e
@@ -87,9 +90,11 @@ def chain_mean_square_size(
 
     def size(length: Array, persistence_length: Array) -> Array:
         tau = length / persistence_length
-        return length**2 * (2 * _remainder(tau) if bonds is None else _discrete_size(tau, bonds))
+        return length**2 * (
+            2 * _exp_remainder(tau) if bonds is None else _discrete_size(tau, bonds)
+        )
 
-    return each_entry(size, *_chain(length, persistence_length))
+    return each_entry(size, *_chain_arguments(length, persistence_length))
 
 
 @public_api
@@ -109,7 +114,7 @@ def simulate_chains(
         key: one JAX key.
         length: the arc length s.
         persistence_length: l_p, in the same unit.
-        n_bonds: of each chain. A bond is one exact step of the tangent, of τ = s/(N·l_p).
+        n_bonds: the number N of bonds. Each is one exact step of the tangent, of τ = s/(N·l_p).
         n_walkers: the number of chains.
         every: bonds between the records of the curves.
         conformations: whether to keep every bead.
@@ -120,7 +125,7 @@ def simulate_chains(
     >>> print(f"{chains.tangent_correlation.mean[1]:.1f}")  # exp(−2/3)
     0.5
     """
-    length, persistence_length = _or_nan(_chain(length, persistence_length))
+    length, persistence_length = _values_or_nan(_chain_arguments(length, persistence_length))
     require_scalar(length=length, persistence_length=persistence_length)
     n_bonds = as_count("n_bonds", n_bonds)
     if conformations and every != 1:
@@ -128,10 +133,10 @@ def simulate_chains(
     run = simulate(
         key,
         NORTH,
-        jnp.minimum(length / persistence_length, _FORGOTTEN * n_bonds),
+        jnp.minimum(length / persistence_length, _UNIFORM_TAU * n_bonds),
         n_bonds,
         n_walkers=n_walkers,
-        carry=(_no_sum, _add_bond),
+        carry=(_empty_sum, _add_bond),
         observe=_size_and_alignment,
         every=every,
         keep="paths" if conformations else "final",
@@ -141,7 +146,7 @@ def simulate_chains(
         bonds = jnp.concatenate([0 * run.paths[:1], run.paths[:-1]])
         beads = jnp.swapaxes(bond * jnp.cumsum(bonds, 0), 0, 1)
     arc, mean, stderr = curve_of(run, length)
-    # Dividing by a whole number first leaves a stiff chain's last digits alone.
+    # Dividing by the exact N² first avoids a rounding error that would show in a stiff chain.
     size = Curve(arc, *(a[:, 0] / float(n_bonds**2) * length**2 for a in (mean, stderr)))
     alignment = Curve(arc, mean[:, 1], stderr[:, 1])
     return Chains(bond * _total(run.carry), size, alignment, beads)
@@ -163,9 +168,9 @@ def swimmer_msd(time: Numbers, *, speed: Numbers, rotational_diffusivity: Number
     """
 
     def mean_square(time: Array, speed: Array, diffusivity: Array) -> Array:
-        return 2 * (speed * time) ** 2 * _remainder(2 * diffusivity * time)
+        return 2 * (speed * time) ** 2 * _exp_remainder(2 * diffusivity * time)
 
-    return each_entry(mean_square, *_swimmer(time, speed, rotational_diffusivity))
+    return each_entry(mean_square, *_swimmer_arguments(time, speed, rotational_diffusivity))
 
 
 @public_api
@@ -187,8 +192,9 @@ def simulate_swimmer_msd(
         key: one JAX key.
         time: the last time.
         speed, rotational_diffusivity: v, and D_r of the heading.
-        n_walkers: their number.
-        n_steps: each of which is recorded. None gives 1,000 records, and steps for an error of 1%.
+        n_walkers: the number of swimmers.
+        n_steps: the number of steps, each of which is recorded. By default there are 1,000 records,
+            and enough steps for an error of 1%.
 
     >>> import jax, spherejax as sj
     >>> swimmer = {"speed": 1, "rotational_diffusivity": 0.5, "n_steps": 100}
@@ -196,43 +202,49 @@ def simulate_swimmer_msd(
     >>> print(f"{curve.mean[-1]:.1f}")
     0.7
     """
-    time, speed, diffusivity = _or_nan(_swimmer(time, speed, rotational_diffusivity))
+    time, speed, diffusivity = _values_or_nan(
+        _swimmer_arguments(time, speed, rotational_diffusivity)
+    )
     require_scalar(time=time, speed=speed, rotational_diffusivity=diffusivity)
-    steps = steps_of(2 * diffusivity * time, n_steps, 1000, lambda h, k: h / (6 * k) + h**2 / 12)
+    steps = step_options(
+        2 * diffusivity * time, n_steps, 1000, lambda h, k: h / (6 * k) + h**2 / 12
+    )
     run = simulate(
         key,
         NORTH,
         **steps,
         n_walkers=n_walkers,
-        carry=(_no_sum, _add_bond),
+        carry=(_empty_sum, _add_bond),
         observe=_squared_trapezoid,
         keep="none",
     )
     return curve_of(run, time, (speed * time / steps["n_steps"]) ** 2)
 
 
-def _chain(length: Numbers, persistence_length: Numbers) -> list[Entries]:
-    span, stiff = as_floats(length=length, persistence_length=persistence_length)
+def _chain_arguments(length: Numbers, persistence_length: Numbers) -> list[Entries]:
+    span, persistence = as_floats(length=length, persistence_length=persistence_length)
     require_non_negative(length=span)
-    require_positive(persistence_length=stiff)
-    return [Entries(span, span >= 0), Entries(stiff, stiff > 0)]
+    require_positive(persistence_length=persistence)
+    return [Entries(span, span >= 0), Entries(persistence, persistence > 0)]
 
 
-def _swimmer(time: Numbers, speed: Numbers, rotational_diffusivity: Numbers) -> list[Entries]:
+def _swimmer_arguments(
+    time: Numbers, speed: Numbers, rotational_diffusivity: Numbers
+) -> list[Entries]:
     named = {"time": time, "speed": speed, "rotational_diffusivity": rotational_diffusivity}
     arrays = as_floats(**named)
     require_non_negative(**dict(zip(named, arrays, strict=True)))
     return [Entries(array, array >= 0) for array in arrays]
 
 
-def _or_nan(arguments: list[Entries]) -> list[Array]:
-    """Their values, or all NaN if a traced one is bad."""
+def _values_or_nan(arguments: list[Entries]) -> list[Array]:
+    """The values of the arguments, or NaN for all of them if a traced one is invalid."""
     valid = jnp.stack([entries.valid.all() for entries in arguments]).all()
     return [nan_unless(valid, entries.values) for entries in arguments]
 
 
 @jax.jit
-def _remainder(x: Array) -> Array:
+def _exp_remainder(x: Array) -> Array:
     """(exp(−x) − 1 + x)/x², without cancellation."""
     small = x < 0.5
     series = horner([(-1) ** k / math.factorial(k + 2) for k in range(14)], jnp.where(small, x, 0))
@@ -242,16 +254,19 @@ def _remainder(x: Array) -> Array:
 
 @jax.jit
 def _discrete_size(tau: Array, n_bonds: Array) -> Array:
-    """(N(1+c)/(1−c) − 2c(1−c^N)/(1−c)²)/N², with the parts that cancel taken out."""
-    step = jnp.minimum(tau / n_bonds, _FORGOTTEN)
-    turn = 1 - step * _remainder(step)  # (1 − c)/step
-    pairs = _remainder(step * n_bonds) - _remainder(step) / n_bonds
+    """⟨R²⟩/s² of a chain of N bonds, rearranged to avoid cancellation.
+
+    It equals (N(1+c)/(1−c) − 2c(1−c^N)/(1−c)²)/N², with c = exp(−τ/N).
+    """
+    step = jnp.minimum(tau / n_bonds, _UNIFORM_TAU)
+    turn = 1 - step * _exp_remainder(step)  # (1 − c)/step
+    pairs = _exp_remainder(step * n_bonds) - _exp_remainder(step) / n_bonds
     return 1 / n_bonds + 2 * jnp.exp(-step) * pairs / turn**2
 
 
-# The sum of bonds is kept as its departure from a straight rod, and the number of bonds:
-# a stiff chain's shortening is far below the rounding of its length.
-def _no_sum(walker: Walker) -> tuple[Array, ...]:
+# The carry holds the sum of the bonds as (Σx, Σy, Σ(1 − z), count). Summing z itself would lose the
+# shortening of a stiff chain, which is far below the rounding error of its length.
+def _empty_sum(walker: Walker) -> tuple[Array, ...]:
     return (jnp.zeros((), walker.x.dtype),) * 4
 
 
@@ -262,6 +277,7 @@ def _add_bond(walker: Walker) -> tuple[Array, ...]:
 
 
 def _total(carry: tuple[Array, ...]) -> Array:
+    """The sum of the unit bond vectors, from the carry."""
     x, y, drop, count = carry
     return jnp.stack([x, y, count - drop], -1)
 
@@ -272,5 +288,6 @@ def _size_and_alignment(walker: Walker) -> Array:
 
 
 def _squared_trapezoid(walker: Walker) -> Array:
+    """The squared displacement in units of one step's length, by the trapezoid rule."""
     total = _total(walker.carry) + (walker.x - walker.x0) / 2
     return dot(total, total)

@@ -41,7 +41,7 @@ class Search(NamedTuple):
     """The result of `simulate_search`.
 
     Attributes:
-        hit_times: one a protein; inf if it had not found the patch by the end.
+        hit_times: one for each protein; inf if it had not found the patch by the end.
         survival: the fraction still searching.
 
     >>> import jax, numpy as np, spherejax as sj
@@ -111,7 +111,7 @@ def search_survival(
 
     def survival(tau: Array) -> Array:
         series = (amplitudes * jnp.exp(-rates * tau[..., None])).sum(-1)
-        # Before anyone can have arrived, the sum converges slowly and is not needed.
+        # Before any protein can have arrived, the series converges slowly and the answer is 1.
         return jnp.where(tau < (start_angle - angle) ** 2 / 60, 1, jnp.clip(series, 0, 1))
 
     return each_entry(survival, Entries(tau, tau >= 0))
@@ -136,8 +136,9 @@ def simulate_search(
         time: the last time.
         diffusivity, radius: D of the protein, and R of the cell.
         angle, start_angle: the patch's radius a, and the start's distance θ from its centre.
-        n_walkers: their number.
-        n_steps: the records after time 0, by default 1,000. They do not change the accuracy.
+        n_walkers: the number of proteins.
+        n_steps: the number of records after time 0, by default 1,000. It does not change the
+            accuracy.
 
     >>> import jax, numpy as np, spherejax as sj
     >>> cell = {"diffusivity": 0.5, "radius": 1.0, "angle": np.pi / 2}
@@ -153,7 +154,7 @@ def simulate_search(
     start = nan_unless(is_angle(start), start)
     x0 = jnp.stack([jnp.sin(start), 0 * start, jnp.cos(start)])
     n_records = _RECORDS if n_steps is None else as_count("n_steps", n_steps)
-    with warnings.catch_warnings():  # those still searching are what the curve counts
+    with warnings.catch_warnings():  # the survival curve counts the walkers that did not arrive
         warnings.filterwarnings("ignore", ".* did not arrive")
         hits = first_passage(key, x0, Cap(NORTH, angle), n_walkers=n_walkers, tau=tau)
     hit_times = jnp.asarray(hits.times) / dimensionless_time(diffusivity, 1, radius)
@@ -168,11 +169,12 @@ def _check(diffusivity: Numbers, angle: Numbers, start_angle: Numbers) -> None:
 
 @partial(jax.jit, static_argnums=2)
 def _survival(hit_times: Array, time: Array, n_records: int) -> Curve:
+    """The fraction of `hit_times` beyond each of equally spaced times, with its binomial error."""
     times, count = jnp.linspace(0, 1, n_records + 1, dtype=time.dtype) * time, len(hit_times)
-    first_missed = jnp.where(hit_times > 0, jnp.ceil(hit_times / time * n_records), 0)
-    # Rounding may put the last hit a hair after the end.
-    first_missed = jnp.where(jnp.isinf(hit_times), n_records + 1, first_missed.clip(0, n_records))
-    found = jnp.bincount(first_missed.astype(jnp.int32), length=n_records + 1).cumsum()
+    first_record = jnp.where(hit_times > 0, jnp.ceil(hit_times / time * n_records), 0)
+    # Rounding may put the last hit just after the end.
+    first_record = jnp.where(jnp.isinf(hit_times), n_records + 1, first_record.clip(0, n_records))
+    found = jnp.bincount(first_record.astype(jnp.int32), length=n_records + 1).cumsum()
     share = nan_unless(~jnp.isnan(hit_times).any(), (count - found).astype(time.dtype) / count)
     return Curve(times, share, jnp.sqrt(share * (1 - share) / (count - 1 or np.nan)))
 

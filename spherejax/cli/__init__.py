@@ -1,1 +1,1 @@
-"""The `spherejax` command: flags and printing, over the interface that users have."""
+"""The `spherejax` command. It parses flags and prints, and uses only the public interface."""

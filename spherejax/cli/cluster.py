@@ -9,8 +9,9 @@ import jax
 
 
 def start(distributed: bool) -> None:
+    """Join the other processes if `distributed`, and print which devices are in use."""
     if distributed and not jax.distributed.is_initialized():
-        # That service would swallow SIGTERM, even before there is a walk to save.
+        # JAX's preemption service would swallow SIGTERM, even before there is a walk to save.
         jax.config.update("jax_enable_preemption_service", False)
         jax.distributed.initialize(local_device_ids=own_gpus(os.environ))
     kinds = Counter(device.device_kind for device in jax.devices())
@@ -21,11 +22,16 @@ def start(distributed: bool) -> None:
 
 
 def own_gpus(environment: Mapping[str, str]) -> list[int] | None:
-    """Under SLURM, this task's share of the GPUs that it sees. JAX would take one, by its rank."""
+    """The GPUs for this SLURM task, or None to let JAX choose.
+
+    JAX would take only one GPU, by the task's rank. This divides all the visible ones among the
+    tasks of the node.
+    """
     visible = [name for name in environment.get("CUDA_VISIBLE_DEVICES", "").split(",") if name]
     if not visible or "SLURM_LOCALID" not in environment or "JAX_LOCAL_DEVICE_IDS" in environment:
         return None
-    if len(visible) == 1 or environment.get("SLURM_GPUS_PER_TASK"):  # it sees only its own
+    # The task sees only its own GPUs.
+    if len(visible) == 1 or environment.get("SLURM_GPUS_PER_TASK"):
         return list(range(len(visible)))
     tasks: list[int] = []
     for group in environment.get("SLURM_STEP_TASKS_PER_NODE", "").split(","):  # such as 2(x3),1

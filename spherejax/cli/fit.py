@@ -3,7 +3,7 @@
 import json
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import typer
@@ -22,7 +22,7 @@ _DEFAULT_TAUS = {
     "bessel": np.geomspace(0.3, 2, _POINTS_IN_RANGE),
 }
 _FORMULAS = {
-    "exponent": "the flat kernel times (theta/sin theta)^exponent, with sinh on a saddle",
+    "exponent": "the flat kernel times (theta/sin theta)^exponent, with sinh in hyperbolic space",
     "normalization": "log N = c1 tau + c2 L^2 + ... + c5 L^5, with L = log(1 + tau)",
     "bessel": "propagators.bessel times exp(sum of cjk tau^j (theta/pi)^(2k))",
 }
@@ -65,9 +65,9 @@ def fit(
     report(json.loads(saved.read_bytes()), _summary(family, result), folder, as_json)
 
 
-def _space(name: str, dim: int | None) -> Any:
+def _space(name: str, dim: int | None) -> sj.Sphere | sj.Hyperbolic | sj.Rotations:
     if name != "rotations":
-        return {"sphere": sj.Sphere, "hyperbolic": sj.Hyperbolic}[name](2 if dim is None else dim)
+        return (sj.Sphere if name == "sphere" else sj.Hyperbolic)(2 if dim is None else dim)
     if dim not in (None, 3):
         raise ValueError(f"rotations have dimension 3, not {dim}: drop --dim")
     return sj.Rotations()

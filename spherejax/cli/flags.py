@@ -32,7 +32,7 @@ def whole_number(flag: str, value: float, low: int = 1) -> int:
 
 
 def in_range(flag: str, value: float, *, zero: bool = True) -> float:
-    """A finite number that is not negative, or without `zero` positive."""
+    """Check that a flag's value is finite and positive. It may also be 0 if `zero` is true."""
     if not 0 <= value < math.inf or (value == 0 and not zero):
         wanted = "finite and not negative" if zero else "positive and finite"
         raise ValueError(f"{flag} must be {wanted}, got {value:g}")

@@ -35,11 +35,11 @@ def _set_up(
     context: typer.Context,
     cache: Annotated[
         Path | None,
-        typer.Option(help="Keep compiled code in this folder, so that later runs start sooner."),
+        typer.Option(help="Keep compiled code in this folder, so that later runs start faster."),
     ] = None,
     version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
 ) -> None:
-    """Heat kernels and Brownian motion on spheres, saddles, rotations and surfaces."""
+    """Heat kernels and Brownian motion on spheres, hyperbolic spaces, rotations and surfaces."""
     if version or context.invoked_subcommand is None:
         print(f"spherejax {sj.__version__}" if version else context.get_help())
         raise typer.Exit
@@ -51,10 +51,10 @@ def _set_up(
 
 
 def _use_every_core() -> None:
-    """Make one CPU device a core, unless the user has chosen or JAX has already started."""
-    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
+    """Give JAX one CPU device for each core, unless the user set the count or JAX has started."""
+    user_set = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if not chosen:
+    if not user_set:
         with suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", cores or 1)
 
@@ -64,7 +64,7 @@ def _say(kind: str, message: object) -> None:
 
 
 def _spelled_out(error: Any) -> tuple[str, int]:
-    """For an output that lacks a letter, as a file on Windows lacks τ."""
+    """An encoding error handler that spells symbols in ASCII, such as τ for a Windows file."""
 
     def spelled(letter: str) -> str:
         name = unicodedata.name(letter, "")

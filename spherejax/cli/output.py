@@ -9,7 +9,7 @@ from typing import Any
 
 
 class Folder:
-    """An output folder, known to be writable, in which no write replaces an input."""
+    """An output folder that has been checked: it is writable, and no output replaces an input."""
 
     def __init__(self, path: Path, names: Iterable[str], inputs: Iterable[Path] = ()) -> None:
         """Check, before any long work, that each of `names` can be written under `path`."""
@@ -42,7 +42,7 @@ def table(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def printable(name: str) -> str:
-    """A name from a user's file, short and without control characters."""
+    """Shorten a name from a user's file, and replace its control characters."""
     text = "".join(letter if letter.isprintable() else "?" for letter in name)
     return text if len(text) <= 40 else f"{text[:19]}…{text[-20:]}"
 
@@ -57,14 +57,15 @@ def report(document: dict[str, Any], summary: str, folder: Folder, as_json: bool
 
 
 def _plain(value: Any) -> Any:
+    """Convert a path or an array to a type that JSON can hold."""
     return str(value) if isinstance(value, Path) else value.tolist()
 
 
 @contextmanager
 def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
-    """A bar on standard error, moved by `update(fraction)`.
+    """Show a progress bar on standard error, and yield a function that sets the fraction done.
 
-    A log file gets a line for each tenth instead.
+    If standard error is not a terminal, a line is printed for each tenth instead.
     """
     from rich.console import Console
     from rich.progress import Progress

@@ -17,7 +17,7 @@ from spherejax.cli import cluster, scene
 from spherejax.cli.flags import JsonOption, OutOption, SeedOption, in_range
 from spherejax.cli.output import Folder, printable, progress_bar, report, table
 from spherejax.cli.saving import CHECKPOINT, replacing, stored_header
-from spherejax.cli.walk_messages import speaking_of_flags
+from spherejax.cli.walk_messages import messages_with_flags
 
 _RESULTS = "passage.npz", "passage.png"
 _MOST_LISTED = 20
@@ -83,7 +83,7 @@ def passage(
             print("Compiling and choosing steps, which can take a minute", file=sys.stderr)
         checkpoint = sj.Checkpoint(out / CHECKPOINT, checkpoint_seconds, record)
         action = "Resuming the search" if (out / CHECKPOINT).exists() else "Searching"
-        with speaking_of_flags(), progress_bar(action) as show:
+        with messages_with_flags(), progress_bar(action) as show:
             hits = sj.first_passage(
                 scene.keys(record)[0],
                 absorb=regions if record["rate"] is None else sj.Reactive(regions, record["rate"]),
@@ -112,31 +112,39 @@ def passage(
         (out / CHECKPOINT).unlink(missing_ok=True)
 
 
-def _add_units(record: dict[str, Any], space: Any) -> float | None:
-    """Turn --time and --reactivity into τ and a rate, and return the time that τ = 1 stands for."""
+def _add_units(record: dict[str, Any], space: scene.AnySpace) -> float | None:
+    """Convert --time and --reactivity to τ and a rate in the record.
+
+    Returns the physical time that τ = 1 stands for, or None without --diffusivity.
+    """
     diffusivity = record["diffusivity"]
-    for physical, plain in ("time", "tau"), ("reactivity", "rate"):
-        if record[physical] is not None and record[plain] is not None:
-            raise ValueError(f"give either --{physical} or --{plain}")
-        for name in (name for name in (physical, plain) if record[name] is not None):
+    for physical, dimensionless in ("time", "tau"), ("reactivity", "rate"):
+        if record[physical] is not None and record[dimensionless] is not None:
+            raise ValueError(f"give either --{physical} or --{dimensionless}")
+        for name in (name for name in (physical, dimensionless) if record[name] is not None):
             record[name] = None if record[name] == math.inf else in_range(f"--{name}", record[name])
     if diffusivity is None:
-        if needy := [name for name in ("time", "reactivity") if record[name] is not None]:
-            raise ValueError(f"--{needy[0]} is in the units of D, so it needs --diffusivity")
-        scene.tau_of(1, 1, record["radius"], space)  # which checks the radius
+        if unscaled := [name for name in ("time", "reactivity") if record[name] is not None]:
+            raise ValueError(f"--{unscaled[0]} is in the units of D, so it needs --diffusivity")
+        scene.tau_of(1, 1, record["radius"], space)  # called only to check the radius
         return None
-    pace = scene.tau_of(
+    tau_per_time = scene.tau_of(
         in_range("--diffusivity", diffusivity, zero=False), 1, record["radius"], space
     )
     if record["time"] is not None:
-        record["tau"] = pace * record["time"]
+        record["tau"] = tau_per_time * record["time"]
     if record["reactivity"] is not None:
         record["rate"] = record["reactivity"] * (record["radius"] or 1) / diffusivity
-    return 1 / pace
+    return 1 / tau_per_time
 
 
-def _targets(record: dict[str, Any], path: Path | None, space: Any) -> tuple[list[Any], list[str]]:
-    """Those of the flags, and then those of the table, which joins the record."""
+def _targets(
+    record: dict[str, Any], path: Path | None, space: scene.AnySpace
+) -> tuple[list[Any], list[str]]:
+    """The targets and their names, from --absorb and then from --targets.
+
+    The hash of the table is added to the record.
+    """
     names = list(record["absorb"])
     regions = [scene.region("--absorb", text, space) for text in names]
     if path is not None:

@@ -14,17 +14,21 @@ CHECKPOINT = "checkpoint.npz"
 
 
 def stored_header(path: Path) -> dict[str, Any]:
-    """That of a stored result or checkpoint; empty if there is none to read."""
+    """The header of a stored result or checkpoint, or an empty dict if it cannot be read."""
     try:
         with path.open("rb") as file, np.load(file) as archive:
             return dict(json.loads(str(archive["header"])))
-    except Exception:  # whatever is wrong with the file, it is not this walk's
+    except Exception:  # a file that cannot be read is treated as not belonging to this walk
         return {}
 
 
 @contextmanager
 def replacing(out: Path, names: Sequence[str], settings: dict[str, Any]) -> Iterator[None]:
-    """Write these files within. If the first is there from other settings, all are moved aside."""
+    """A context in which to write the files `names` without losing an earlier result.
+
+    If the first file exists and has other settings, all of them are first moved to `earlier-N`. If
+    a write fails, the error says that the checkpoint still holds the walk.
+    """
     try:
         if (out / names[0]).exists() and stored_header(out / names[0]).get("settings") != settings:
             aside = next(path for n in count(1) if not (path := out / f"earlier-{n}").exists())

@@ -3,6 +3,7 @@
 import hashlib
 import math
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,7 +17,7 @@ import spherejax as sj
 from spherejax.cli.flags import in_range, parse_numbers, whole_number
 
 # Each surface with its default sizes.
-_SURFACES: dict[str, tuple[Any, tuple[float, ...]]] = {
+_SURFACES: dict[str, tuple[Callable[..., sj.ImplicitSurface], tuple[float, ...]]] = {
     "torus": (sj.surfaces.torus, (2, 1)),
     "ellipsoid": (sj.surfaces.ellipsoid, (1, 1, 1.5)),
     "red-blood-cell": (sj.surfaces.red_blood_cell, (3.91,)),
@@ -26,15 +27,17 @@ _SURFACES: dict[str, tuple[Any, tuple[float, ...]]] = {
 SPACES = ("sphere", "hyperbolic", "rotations", *_SURFACES)
 _PROPAGATORS = "exact", "semiclassical", "hke", "gaussian", "projected", "bessel", "corrected"
 _MOST_UNIFORM = 10**8
-_FAR = 0.02  # of the size of a surface
+_FAR = 0.02  # warn if a typed point is further off a surface than this fraction of its size
 _CAP = "X,Y,Z:ANGLE"
+
+AnySpace = sj.Sphere | sj.Hyperbolic | sj.Rotations | sj.ImplicitSurface | sj.Mesh
 
 Radius = Annotated[float | None, Option(help="R, in the units of D. [default: 1]")]
 Walkers = Annotated[float, Option(metavar="N", help="Number of walkers, such as 1e6.")]
 Space = Annotated[
     str, Option(help=f"{', '.join(SPACES)}, or a mesh file. Sizes follow a colon: torus:2,1.")
 ]
-Dim = Annotated[int | None, Option(help="Dimension of a sphere or saddle. [default: 2]")]
+Dim = Annotated[int | None, Option(help="Dimension of a sphere or hyperbolic space. [default: 2]")]
 Propagator = Annotated[
     str | None,
     Option(
@@ -61,11 +64,12 @@ Absorb = Annotated[
     Option(
         metavar=_CAP,
         help="An absorbing cap: its centre, and its angle in radians (on a surface, a radius). "
-        "A leading 'outside:' takes the rest instead; 'boundary' is a mesh's. Repeatable.",
+        "A leading 'outside:' takes its complement, and 'boundary' takes a mesh's open edges. "
+        "Repeatable.",
     ),
 ]
 Reflect = Annotated[
-    list[str] | None, Option(metavar=_CAP, help="A cap that walkers are kept out of, likewise.")
+    list[str] | None, Option(metavar=_CAP, help="A reflecting cap, written as for --absorb.")
 ]
 Float64 = Annotated[bool, Option("--float64", help="Walk in double precision.")]
 CheckpointSeconds = Annotated[
@@ -76,7 +80,8 @@ Distributed = Annotated[
 ]
 
 
-def space_named(text: str, dim: int | None) -> Any:
+def space_named(text: str, dim: int | None) -> AnySpace:
+    """The space that --space and --dim describe."""
     name, colon, sizes = text.partition(":")
     if text in ("sphere", "hyperbolic"):
         return (sj.Sphere if name == "sphere" else sj.Hyperbolic)(2 if dim is None else dim)
@@ -94,8 +99,8 @@ def space_named(text: str, dim: int | None) -> Any:
     return sj.Mesh.load(text)
 
 
-def recorded(flags: dict[str, Any], space: Any) -> dict[str, Any]:
-    """The flags, checked and with their defaults: all that determines a result."""
+def recorded(flags: dict[str, Any], space: AnySpace) -> dict[str, Any]:
+    """Check the flags and fill in their defaults. This record determines the result."""
     field, propagator = flags["field"], flags["propagator"]
     if propagator not in (None, *_PROPAGATORS):
         raise ValueError(f"--propagator must be one of {', '.join(_PROPAGATORS)}, got {propagator}")
@@ -115,8 +120,11 @@ def recorded(flags: dict[str, Any], space: Any) -> dict[str, Any]:
     return record
 
 
-def physics(record: dict[str, Any], space: Any, avoid: tuple[Any, ...] = ()) -> dict[str, Any]:
-    """The arguments that both loops take. Uniform starts keep out of the walls and of `avoid`."""
+def physics(record: dict[str, Any], space: AnySpace, avoid: tuple[Any, ...] = ()) -> dict[str, Any]:
+    """The arguments that `simulate` and `first_passage` share.
+
+    Uniform starts are drawn outside the walls and the regions in `avoid`.
+    """
     field, walls = record["field"], [region("--reflect", text, space) for text in record["reflect"]]
     if record["start"] != "uniform":
         x0: Any = point("--start", record["start"], space)
@@ -137,18 +145,22 @@ def physics(record: dict[str, Any], space: Any, avoid: tuple[Any, ...] = ()) -> 
 
 
 def keys(record: dict[str, Any]) -> Array:
-    """For the walk, and for its starts."""
+    """Two keys from the seed: one for the walk, and one for its starts."""
     return jax.random.split(jax.random.key(record["seed"]))
 
 
-def tau_of(diffusivity: float, time: float, radius: float | None, space: Any) -> float:
+def tau_of(diffusivity: float, time: float, radius: float | None, space: AnySpace) -> float:
+    """τ = 2·D·t/R², from flags that are checked here."""
     if radius is not None and not isinstance(space, sj.Sphere | sj.Hyperbolic):
-        raise ValueError("--radius is for spheres and saddles: other spaces have their own size")
+        raise ValueError(
+            "--radius is for spheres and hyperbolic spaces: other spaces have their own size"
+        )
     radius = 1.0 if radius is None else in_range("--radius", radius, zero=False)
     return 2 * in_range("--diffusivity", diffusivity) * in_range("--time", time) / radius**2
 
 
-def region(flag: str, text: str, space: Any) -> Any:
+def region(flag: str, text: str, space: AnySpace) -> Any:
+    """The region that one value of --absorb or --reflect describes."""
     if text == "boundary":
         if not isinstance(space, sj.Mesh):
             raise ValueError(f"{flag} boundary needs a mesh file as --space")
@@ -161,7 +173,7 @@ def region(flag: str, text: str, space: Any) -> Any:
     return ~cap if text.startswith("outside:") else cap
 
 
-def mesh_notes(space: Any, record: dict[str, Any]) -> list[str]:
+def mesh_notes(space: AnySpace, record: dict[str, Any]) -> list[str]:
     """What was repaired in a mesh, what its open edges do, and where the walkers start."""
     if not isinstance(space, sj.Mesh):
         return []
@@ -174,12 +186,13 @@ def mesh_notes(space: Any, record: dict[str, Any]) -> list[str]:
 
 
 def described(record: dict[str, Any]) -> str:
+    """The space's name, with its radius if one was given."""
     return record["space"] + (
         "" if record["radius"] is None else f" of radius {record['radius']:g}"
     )
 
 
-def _start(text: str | None, space: Any) -> Any:
+def _start(text: str | None, space: AnySpace) -> str | list[float]:
     if text == "uniform":
         return text
     if text is not None:
@@ -187,16 +200,17 @@ def _start(text: str | None, space: Any) -> Any:
     return np.asarray(space.origin).tolist()
 
 
-def is_surface(space: Any) -> bool:
+def is_surface(space: AnySpace) -> bool:
     return isinstance(space, sj.ImplicitSurface | sj.Mesh)
 
 
 def width(space: Any) -> int:
+    """The number of coordinates of a point."""
     return 3 if is_surface(space) else len(space.origin)
 
 
 def dot(a: Array, b: Array) -> Any:
-    """A short sum is written out, which lets XLA vectorise it across the walkers."""
+    """The dot product. A short sum is written out, so that XLA vectorises across the walkers."""
     return sum(p * q for p, q in zip(a, b, strict=True)) if len(a) <= 4 else (a * b).sum()
 
 
@@ -204,15 +218,15 @@ def _uniform_field(field: Array, x: Array) -> Array:
     return -dot(field.astype(x.dtype), x)
 
 
-def point(flag: str, typed: list[float], space: Any) -> list[float]:
-    """A typed point, moved onto the space: nobody types 1/√3 to enough digits."""
+def point(flag: str, typed: list[float], space: AnySpace) -> list[float]:
+    """Project a point from a flag onto the space, since nobody types 1/√3 to enough digits."""
     try:
         placed = np.asarray(space.project(typed)).tolist()
     except ValueError:
         raise ValueError(f"{flag} {typed} has no nearest point on {space}") from None
     if is_surface(space):
         extent = np.ptp(space.vertices, axis=0) if isinstance(space, sj.Mesh) else space.origin
-        if (distance := math.dist(typed, placed)) > _FAR * np.linalg.norm(extent):
+        if (distance := math.dist(typed, placed)) > _FAR * np.linalg.norm(np.asarray(extent)):
             warnings.warn(
                 f"{flag} {_typed(typed)} is {distance:.3g} from the surface, and was moved to "
                 f"{_typed(placed)}. Check its units",

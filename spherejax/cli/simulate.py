@@ -14,7 +14,7 @@ from spherejax.cli import cluster, scene
 from spherejax.cli.flags import JsonOption, OutOption, SeedOption
 from spherejax.cli.output import Folder, progress_bar, report, table
 from spherejax.cli.saving import CHECKPOINT, replacing, stored_header
-from spherejax.cli.walk_messages import speaking_of_flags
+from spherejax.cli.walk_messages import messages_with_flags
 from spherejax.cli.walk_settings import Flags, Setting
 
 Option = typer.Option
@@ -70,25 +70,30 @@ def simulate(
     folder = Folder(out, [*_RESULTS, CHECKPOINT], inputs=[Path(space)])
     with jax.enable_x64(float64):
         setting = flags.resolve()
-        unfinished = out / CHECKPOINT
+        checkpoint_path = out / CHECKPOINT
         if start is None:
-            setting = _with_released_start(setting, stored_header(unfinished))
-        with speaking_of_flags():
+            setting = _with_legacy_start(setting, stored_header(checkpoint_path))
+        with messages_with_flags():
             physics = setting.physics() | {"tolerance": tolerance}
-            setting = _with_steps(setting, physics, stored_header(unfinished))
-            checkpoint = sj.Checkpoint(unfinished, checkpoint_seconds, setting.record)
-            with progress_bar("Resuming the walk" if unfinished.exists() else "Walking") as show:
+            setting = _with_steps(setting, physics, stored_header(checkpoint_path))
+            checkpoint = sj.Checkpoint(checkpoint_path, checkpoint_seconds, setting.record)
+            with progress_bar(
+                "Resuming the walk" if checkpoint_path.exists() else "Walking"
+            ) as show:
                 run = setting.run(**physics, progress=show, checkpoint=checkpoint)
         if jax.process_index() > 0:
             return
         with replacing(out, _RESULTS, setting.record):
             _save(setting, run, folder)
         _report(setting, run, folder, as_json)
-        unfinished.unlink(missing_ok=True)
+        checkpoint_path.unlink(missing_ok=True)
 
 
-def _with_released_start(setting: Setting, checkpoint: dict[str, Any]) -> Setting:
-    """A walk that release 0.1 began started on a mesh's highest face, of whichever piece."""
+def _with_legacy_start(setting: Setting, checkpoint: dict[str, Any]) -> Setting:
+    """Restore the default start of release 0.1, to resume one of its checkpoints on a mesh.
+
+    That release started on the highest face of the whole mesh, not of its largest component.
+    """
     if checkpoint.get("version") != 1 or not isinstance(setting.space, sj.Mesh):
         return setting
     centres = setting.space.vertices[setting.space.faces].mean(1)
@@ -97,7 +102,7 @@ def _with_released_start(setting: Setting, checkpoint: dict[str, Any]) -> Settin
 
 
 def _with_steps(setting: Setting, physics: dict[str, Any], checkpoint: dict[str, Any]) -> Setting:
-    """Those given, else those that the checkpoint was written with, else enough."""
+    """Set the number of steps: from --steps, else from the checkpoint, else by `choose_steps`."""
     setting = replace(setting, counts_survivors=checkpoint.get("version") != 1)
     steps = setting.record["steps"] or checkpoint.get("settings", {}).get("steps")
     if steps is None:
@@ -108,6 +113,7 @@ def _with_steps(setting: Setting, physics: dict[str, Any], checkpoint: dict[str,
 
 
 def _save(setting: Setting, run: sj.Run, folder: Folder) -> None:
+    """Write the run, its figure and, on a surface, the density of the survivors."""
     run.save(folder.file("walk.npz"))
     alive = slice(None) if run.hit_times is None else np.isinf(run.hit_times)
     density = None

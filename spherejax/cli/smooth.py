@@ -94,6 +94,7 @@ def smooth(
 def _on_sphere(
     source: Path, tau: float, layout: dict[str, Any], out: Path
 ) -> tuple[dict[str, Any], str, Folder]:
+    """Smooth and save an image. Return the JSON fields, the summary and the output folder."""
     image = sj.fields.Image.load(source, **layout)
     name = f"{source.stem}_smooth{image.suffix}"
     folder = Folder(out, [name], [source])
@@ -134,6 +135,7 @@ def _on_sphere(
 def _on_mesh(
     source: Path, before: sj.fields.VertexValues, tau: float, surface: Path, out: Path
 ) -> tuple[dict[str, Any], str, Folder]:
+    """Smooth and save vertex values. Return the JSON fields, the summary and the output folder."""
     mesh = sj.Mesh.load(surface)
     stem = source.name.removesuffix(before.suffix) + "_smooth"
     names = stem + before.suffix, f"{stem}.png"

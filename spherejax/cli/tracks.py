@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -73,7 +74,8 @@ def tracks(
     report(json.loads(saved.read_bytes()), _summary(data, fit), folder, as_json)
 
 
-def _with_limits(value: float, limits: Any, unit: str = "", scale: float = 1.0) -> str:
+def _with_limits(value: float, limits: Iterable[float], unit: str = "", scale: float = 1.0) -> str:
+    """Format a value and its confidence interval, as in "1.2 km (1.1 to 1.3)"."""
     value, limits = scale * value, [scale * limit for limit in limits]
     if math.isnan(value):
         return "not determined"

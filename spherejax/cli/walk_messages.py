@@ -1,4 +1,4 @@
-"""The library's errors and warnings, in the words of the flags of `simulate` and `passage`."""
+"""Rewrites the library's errors and warnings to name the command's flags, not Python arguments."""
 
 import re
 import warnings
@@ -24,8 +24,9 @@ _WORDS = {
 
 
 def in_flags(message: object) -> str:
+    """Replace the names of arguments in a message by the matching flags."""
     text = str(message)
-    if text.startswith("the checkpoint"):  # which holds a path, and names the flag's setting
+    if text.startswith("the checkpoint"):  # This message holds a path, which must not be rewritten.
         return re.sub(r"other settings: (\w+) was", r"other settings: --\1 was", text)
     for argument, flag in _WORDS.items():
         text = re.sub(argument, flag, text)
@@ -33,7 +34,8 @@ def in_flags(message: object) -> str:
 
 
 @contextmanager
-def speaking_of_flags() -> Iterator[None]:
+def messages_with_flags() -> Iterator[None]:
+    """Apply `in_flags` to the warnings, ValueErrors and TypeErrors raised in this context."""
     with warnings.catch_warnings():
         show = warnings.showwarning
         warnings.showwarning = lambda message, *where, **more: show(

@@ -1,4 +1,4 @@
-"""From the flags of `spherejax simulate` to a space, a start, forces, regions and sj.observers."""
+"""Turns the flags of `spherejax simulate` into a space, a start, forces, regions and observers."""
 
 import math
 from dataclasses import dataclass, replace
@@ -20,7 +20,8 @@ class Setting:
     record: dict[str, Any]
     space: Any
     edges: np.ndarray | None  # of the histogram of θ
-    counts_survivors: bool = True  # which a walk resumed from release 0.1 has not done so far
+    # False for a checkpoint of release 0.1, which lacks that histogram.
+    counts_survivors: bool = True
 
     @property
     def on_surface(self) -> bool:
@@ -37,13 +38,14 @@ class Setting:
 
     @property
     def mesh_notes(self) -> list[str]:
-        """What was repaired in a mesh, and what else its owner should know."""
+        """Notes on a mesh for the user: its repairs, open edges, and faces that are too wide."""
         notes = scene.mesh_notes(self.space, self.record)
         if isinstance(self.space, sj.Mesh) and self.record["tau"] < self.space.face_areas.mean():
             notes.append("has faces wider than the walk, so the density is blurred: raise --tau")
         return notes
 
-    def exact_means(self, tau: Any) -> dict[str, Any]:
+    def exact_means(self, tau: float | np.ndarray) -> dict[str, Any]:
+        """The exact means of the observables at τ, which are known only for a free walk."""
         if not self.is_free:
             return {}
         if isinstance(self.space, sj.Rotations):
@@ -52,18 +54,20 @@ class Setting:
         return {name: np.exp(-self.space.curvature * self.space.dim * tau / 2)}
 
     def physics(self) -> dict[str, Any]:
-        """What the walk and the choice of its steps both take."""
+        """The arguments that `simulate` and `choose_steps` share."""
         absorb = [scene.region("--absorb", text, self.space) for text in self.record["absorb"]]
         physics = scene.physics(self.record, self.space)
         return physics | {"tau": self.record["tau"], "absorb": absorb or None}
 
     def with_steps(self, steps: int) -> "Setting":
+        """Set the number of steps and, unless --every was given, aim at about 100 records."""
         divisors = [n for n in range(1, 10 * _RECORDS + 1) if steps % n == 0]
         records = min(divisors, key=lambda n: abs(math.log(n / _RECORDS)))
         every = steps // records if self.record["every"] is None else self.record["every"]
         return replace(self, record=self.record | {"steps": steps, "every": every})
 
     def run(self, **options: Any) -> sj.Run:
+        """Run the walk, and add the exact means and the physical times to its extras."""
         record = self.record
         run = sj.simulate(
             scene.keys(record)[0],
@@ -122,22 +126,24 @@ class Flags:
     seed: int
 
     def resolve(self) -> Setting:
-        """All but what `Setting.with_steps` adds."""
+        """Check the flags and build the `Setting`. `Setting.with_steps` then completes it."""
         steps = None if self.steps is None else whole_number("--steps", self.steps)
         if self.every is not None:
             whole_number("--every", self.every)
         space = scene.space_named(self.space, self.dim)
         tau = self._tau(space)
         record = scene.recorded(vars(self), space) | {"tau": tau, "steps": steps}
-        if scene.is_surface(space):
+        if isinstance(space, sj.ImplicitSurface | sj.Mesh):
             return Setting(record, space, None)
+        # The histogram covers the outward drift of hyperbolic space, plus several standard
+        # deviations.
         outward = max(-space.curvature, 0) * (space.dim - 1) / 2 * tau
-        reach = outward + (math.sqrt(space.dim) + 4) * math.sqrt(tau)
-        reach = math.inf if tau == 0 or (self.field and space.curvature > 0) else reach
-        reach = min(reach, space.max_distance, 2 * outward + 35)
-        return Setting(record, space, np.linspace(0, reach, _BINS + 1))
+        furthest = outward + (math.sqrt(space.dim) + 4) * math.sqrt(tau)
+        furthest = math.inf if tau == 0 or (self.field and space.curvature > 0) else furthest
+        furthest = min(furthest, space.max_distance, 2 * outward + 35)
+        return Setting(record, space, np.linspace(0, furthest, _BINS + 1))
 
-    def _tau(self, space: Any) -> float:
+    def _tau(self, space: scene.AnySpace) -> float:
         if self.diffusivity is None and self.time is None and self.radius is None:
             return 1.0 if self.tau is None else in_range("--tau", self.tau)
         if self.tau is not None or self.diffusivity is None or self.time is None:

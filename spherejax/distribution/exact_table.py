@@ -1,7 +1,8 @@
-"""Quantiles of the exact kernel for every τ at once, so that a draw costs a few look-ups.
+"""The inverse CDF of the exact kernel for every τ at once, so that a draw costs a few look-ups.
 
-One table a space, over asinh √(τ/τ₀) and the normal score, is built in float64 on first use and
-kept in memory. Its entries are smooth in both, so local polynomials interpolate them.
+Each space has one table, which is built in float64 on first use and kept in memory. Its rows are
+uniform in asinh √(τ/τ₀), and its columns in the normal score Φ⁻¹(u) of the probability u. Its
+entries, stretched distances, are smooth in both, so local Lagrange polynomials interpolate them.
 """
 
 import math
@@ -27,7 +28,7 @@ _LARGEST_SCORE = 6.4  # a tail probability of 8e-11
 
 
 def exact_distance(score: Array, tau: Array, space: ConstantCurvature) -> Array:
-    """The distance whose normal score is `score`, differentiably in τ."""
+    """The quantile of the distance at the probability Φ(score). It is differentiable in τ."""
     offset, longest = _time_range(space)
     tau = jnp.where(tau > longest, longest, tau)
     row = jnp.arcsinh(jnp.sqrt(tau / offset)) * (
@@ -45,7 +46,7 @@ def exact_distance(score: Array, tau: Array, space: ConstantCurvature) -> Array:
             mode="promise_in_bounds", wrap_negative_indices=False
         )
     ).reshape(*offsets.shape, *corner.shape)
-    # Differences from one entry keep the rounding of the weights out of the result.
+    # The weights sum to 1 only up to rounding, so interpolate the differences from one entry.
     base = entries[0, 0]
     t = base + sum(
         row_weight * sum(weight * (entries[i, j] - base) for j, weight in enumerate(column_weights))
@@ -55,7 +56,11 @@ def exact_distance(score: Array, tau: Array, space: ConstantCurvature) -> Array:
 
 
 def _time_range(space: ConstantCurvature) -> tuple[float, float]:
-    """τ₀, well below which θ/√τ stops changing, and the τ beyond which θ does."""
+    """τ₀ and the largest τ of the table.
+
+    Well below τ₀, the law of θ/√τ no longer depends on τ. At the largest τ a closed space is
+    uniform, and hyperbolic space reaches its limit on τ.
+    """
     rate = space.dim * abs(space.curvature)
     return 0.05 / rate, 100.0 if space.curvature < 0 else 80 / rate
 
@@ -74,7 +79,7 @@ def stencil(position: Array, size: int, length: int) -> tuple[Array, list[Array]
 
 @cache
 def _table(space: ConstantCurvature) -> np.ndarray:
-    """It is built on the host: it needs float64, which an accelerator may lack."""
+    """Build the table on the host, because it needs float64, which an accelerator may lack."""
     offset, longest = _time_range(space)
     taus = offset * np.sinh(np.linspace(0, math.asinh((longest / offset) ** 0.5), _ROWS)) ** 2
     scores = np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, _COLUMNS)

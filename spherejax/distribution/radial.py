@@ -1,9 +1,7 @@
 """Normalised densities, distribution functions and divergences of the distance θ."""
 
-import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +20,8 @@ from spherejax._core.checks import (
 )
 from spherejax._core.masks import Entries, each_entry
 from spherejax._core.public_api import public_api
-from spherejax._xla.elementary import horner
 from spherejax.distribution.law import RadialLaw
-from spherejax.distribution.quadrature import Rule, evaluate
+from spherejax.distribution.quadrature import Rule, divergence, evaluate, for_each_tau
 from spherejax.propagators import exact
 from spherejax.propagators.choice import EXACT, choose
 from spherejax.propagators.domain import (
@@ -41,8 +38,6 @@ from spherejax.propagators.domain import (
 from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.radial import log_shell_area
 from spherejax.spaces.sphere import Sphere
-
-_TAUS_AT_ONCE = 512  # bounds the memory of one quadrature for each of many τ
 
 
 @public_api
@@ -169,8 +164,8 @@ def radial_quantile(
     common_shape(u=u.shape, tau=tau.shape)
     require("u", u, lambda p: (p >= 0) & (p <= 1), "a probability from 0 to 1")
     check_tau(tau, space)
-    chosen = choose(propagator, space, tau.dtype)
-    return normalisable(_radial_quantile(u, tau, space, chosen), chosen, u, tau)
+    wrapped = choose(propagator, space, tau.dtype)
+    return normalisable(_radial_quantile(u, tau, space, wrapped), wrapped, u, tau)
 
 
 @public_api
@@ -213,8 +208,8 @@ def kl_divergence(
     return _of_time(_kl_divergence, tau, space, propagator)
 
 
-def normalisable(result: Array, propagator: Propagator, *inputs: Any) -> Array:
-    """`result`, unless it is concrete and shows that the propagator has no finite integral."""
+def normalisable(result: Array, propagator: Propagator, *inputs: Numbers) -> Array:
+    """Return `result`, or raise if its NaNs show that the propagator cannot be normalised."""
     if is_built_in(propagator, exact):
         return result
     host = on_host(result)
@@ -226,64 +221,54 @@ def normalisable(result: Array, propagator: Propagator, *inputs: Any) -> Array:
     return result
 
 
-def for_each_tau(function: Callable[..., Array], tau: Array, *arrays: Array) -> Array:
-    """Call `function(scalar τ, *vectors)` once for each τ, on the entries that share it."""
-    shape = jnp.broadcast_shapes(tau.shape, *(array.shape for array in arrays))
-    if math.prod(shape) == 0:
-        return jnp.zeros(shape, tau.dtype)
-    tau = tau.reshape((1,) * (len(shape) - tau.ndim) + tau.shape)
-    order = np.argsort([size == 1 for size in tau.shape], kind="stable").tolist()
-    rows = [jnp.broadcast_to(a, shape).transpose(order).reshape(tau.size, -1) for a in arrays]
-    if tau.size == 1:
-        result = function(tau.reshape(()), *(row[0] for row in rows))
-    elif tau.size <= _TAUS_AT_ONCE:
-        result = jax.vmap(function)(tau.ravel(), *rows)
-    else:
-        batches = np.resize(np.arange(tau.size), (-(-tau.size // _TAUS_AT_ONCE), _TAUS_AT_ONCE))
-        batch = jax.checkpoint(lambda i: jax.vmap(function)(*(a[i] for a in (tau.ravel(), *rows))))
-        result = lax.map(batch, batches).reshape(batches.size, -1)[: tau.size]
-    return result.reshape([shape[axis] for axis in order]).transpose(np.argsort(order).tolist())
-
-
-def divergence(log_p: Array, log_q: Array) -> Array:
-    """KL(p ‖ q) from normalised log masses, as Σ p·(e^d − 1 − d) with d = log q − log p.
-
-    Every term is positive, so a divergence of 1e-20 keeps its digits.
-    """
-    p, q = jnp.exp(log_p), jnp.exp(log_q)
-    d = jnp.where(log_p == -jnp.inf, 0, log_q - log_p)
-    close, finite = abs(d) < 1e-2, d != -jnp.inf
-    near, far = jnp.where(close, d, 0), jnp.where(finite, d, 0)
-    series = near**2 * horner([1 / math.factorial(k) for k in range(2, 9)], near)
-    terms = jnp.where(close & (log_p > -jnp.inf), p * series, q - p * (1 + far))
-    return jnp.where(finite, terms, jnp.inf).sum()
-
-
 def _of_distance(
-    function: Callable[..., Array], theta: Numbers, tau: Numbers, space: Any, propagator: Any
+    function: Callable[..., Array],
+    theta: Numbers,
+    tau: Numbers,
+    space: ConstantCurvature,
+    propagator: Propagator | None,
 ) -> Array:
+    """Check the arguments of a public function of θ and τ, and evaluate it."""
     theta, tau = kernel_arguments(theta, tau, space)
-    chosen = choose(propagator, space, tau.dtype)
-    return normalisable(_each(function, theta, tau, space, chosen), chosen, theta, tau)
+    wrapped = choose(propagator, space, tau.dtype)
+    return normalisable(
+        _on_valid_entries(function, theta, tau, space, wrapped), wrapped, theta, tau
+    )
 
 
-def _of_time(function: Callable[..., Array], tau: Numbers, space: Any, propagator: Any) -> Array:
+def _of_time(
+    function: Callable[..., Array],
+    tau: Numbers,
+    space: ConstantCurvature,
+    propagator: Propagator | None,
+) -> Array:
+    """Check the arguments of a public function of τ alone, and evaluate it."""
     _, tau = kernel_arguments(0, tau, space)
-    chosen = choose(propagator, space, tau.dtype)
-    return normalisable(_each(function, None, tau, space, chosen), chosen, tau)
+    wrapped = choose(propagator, space, tau.dtype)
+    return normalisable(_on_valid_entries(function, None, tau, space, wrapped), wrapped, tau)
 
 
 @partial(jax.jit, static_argnums=0)
-def _each(
-    function: Callable[..., Array], theta: Array | None, tau: Array, space: Any, propagator: Any
+def _on_valid_entries(
+    function: Callable[..., Array],
+    theta: Array | None,
+    tau: Array,
+    space: ConstantCurvature,
+    propagator: Propagator,
 ) -> Array:
     entries = [times(tau, space)] if theta is None else [distances(theta, space), times(tau, space)]
     return each_entry(lambda *arrays: function(*arrays, space, propagator), *entries)
 
 
 def _with_laws(
-    function: Callable[..., Array], tau: Array, space: Any, propagator: Propagator, *arrays: Array
+    function: Callable[..., Array],
+    tau: Array,
+    space: ConstantCurvature,
+    propagator: Propagator,
+    *arrays: Array,
 ) -> Array:
+    """Call `function(law, *rows)` with the `RadialLaw` of each τ. An invalid τ gives NaN."""
+
     def one(time: Array, *rows: Array) -> Array:
         return function(RadialLaw.of(propagator, time, space), *rows)
 
@@ -301,7 +286,7 @@ def _dimensionless_time(diffusivity: Array, time: Array, radius: Array) -> Array
 
 
 @jax.jit
-def log_normalizer(tau: Array, space: Any, propagator: Propagator) -> Array:
+def log_normalizer(tau: Array, space: ConstantCurvature, propagator: Propagator) -> Array:
     def one(time: Array) -> Array:
         rule = Rule.following(propagator, time, space)
         return -jax.nn.logsumexp(rule.log_masses(propagator, time, space))
@@ -310,15 +295,19 @@ def log_normalizer(tau: Array, space: Any, propagator: Propagator) -> Array:
 
 
 @jax.jit
-def _log_kernel(theta: Array, tau: Array, space: Any, propagator: Propagator) -> Array:
+def _log_kernel(
+    theta: Array, tau: Array, space: ConstantCurvature, propagator: Propagator
+) -> Array:
     if is_built_in(propagator, exact):
         return exact(theta, tau, space)
     return evaluate(propagator, theta, tau, space) + log_normalizer(tau, space, propagator)
 
 
 @jax.jit
-def _radial_pdf(theta: Array, tau: Array, space: Any, propagator: Propagator) -> Array:
-    # At θ = 0 the shell has no area. A point just off it has the right value and slope.
+def _radial_pdf(
+    theta: Array, tau: Array, space: ConstantCurvature, propagator: Propagator
+) -> Array:
+    # At θ = 0 the log of the shell's area is −∞. Evaluating it just off 0 gives the right slope.
     eps = np.finfo(theta.dtype).eps
     nudge = lax.stop_gradient(jnp.where(theta == 0, eps**2 * jnp.sqrt(tau), 0))
     log_density = _log_kernel(theta, tau, space, propagator)
@@ -327,17 +316,24 @@ def _radial_pdf(theta: Array, tau: Array, space: Any, propagator: Propagator) ->
 
 
 @jax.jit
-def _radial_cdf(theta: Array, tau: Array, space: Any, propagator: Propagator) -> Array:
+def _radial_cdf(
+    theta: Array, tau: Array, space: ConstantCurvature, propagator: Propagator
+) -> Array:
     return _with_laws(RadialLaw.cdf, tau, space, propagator, theta)
 
 
 @jax.jit
-def tail_quantile(tail: Array, is_upper: Array, tau: Array, space: Any, propagator: Any) -> Array:
+def tail_quantile(
+    tail: Array, is_upper: Array, tau: Array, space: ConstantCurvature, propagator: Propagator
+) -> Array:
+    """The distance with the probability `tail` below it, or above it where `is_upper`."""
     return _with_laws(RadialLaw.quantile, tau, space, propagator, tail, is_upper)
 
 
 @jax.jit
-def _radial_quantile(u: Array, tau: Array, space: Any, propagator: Propagator) -> Array:
+def _radial_quantile(
+    u: Array, tau: Array, space: ConstantCurvature, propagator: Propagator
+) -> Array:
     def quantile(u: Array, tau: Array) -> Array:
         theta = tail_quantile(jnp.where(u > 0.5, 1 - u, u), u > 0.5, tau, space, propagator)
         ends = jnp.where(u == 0, 0, jnp.where(u == 1, space.max_distance, theta))
@@ -347,7 +343,7 @@ def _radial_quantile(u: Array, tau: Array, space: Any, propagator: Propagator) -
 
 
 @jax.jit
-def _kl_divergence(tau: Array, space: Any, propagator: Propagator) -> Array:
+def _kl_divergence(tau: Array, space: ConstantCurvature, propagator: Propagator) -> Array:
     pair = EXACT, propagator
 
     def one(time: Array) -> Array:

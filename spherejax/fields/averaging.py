@@ -1,4 +1,4 @@
-"""What smoothing on a grid and on a mesh share: masks, very short times, and the range."""
+"""The handling of missing values, short times and rounding that grids and meshes share."""
 
 from collections.abc import Callable
 
@@ -24,10 +24,11 @@ def averaged(
     shortest: Array | float,
     masked: bool | None,
 ) -> Array:
-    """`blur(data, τ)` over the values that are not NaN. Channels are the second axis.
+    """Apply `blur(data, τ)` to the values that are not NaN (normalised convolution).
 
-    `blur` must be a weighted mean, and is given no τ below `shortest`. With `masked` None, both
-    forms are compiled and the data choose.
+    Channels are the second axis. `blur` must be a weighted mean, and is never given a τ below
+    `shortest`. `masked` says whether the data hold NaN. If it is None, both cases are compiled and
+    one is picked at run time.
     """
     known = ~jnp.isnan(data)
     values = jnp.where(known, data, 0)
@@ -48,7 +49,7 @@ def averaged(
     share = jnp.where(narrow, tau / jnp.where(narrow, shortest, 1), 1)
     blurred = (1 - share) * values + share * blurred
 
-    # A weighted mean lies within the range of its values. Only rounding can leave it.
+    # A weighted mean lies within the range of its values, so clip what rounding has put outside.
     places, fixed = (0, *range(2, data.ndim)), lax.stop_gradient(data)
     low, high = (extreme(fixed, places, keepdims=True) for extreme in (jnp.nanmin, jnp.nanmax))
     exact = jnp.where(tau == 0, values, jnp.clip(blurred, low, high))

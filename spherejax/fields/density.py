@@ -36,7 +36,7 @@ from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.mesh import Mesh
 from spherejax.spaces.sphere import Sphere
 
-_COORDINATES_AT_ONCE = 2**20, 2**28  # on a CPU and elsewhere: it bounds the memory of the pairs
+_COORDINATES_AT_ONCE = 2**20, 2**28  # on a CPU and on an accelerator; bounds the memory used
 
 
 @public_api
@@ -55,13 +55,13 @@ def kernel_density(
     result has a row for each vertex as you gave them, unless there is an `at`.
 
     Args:
-        points: the data, one a row.
+        points: the data, with one point in each row.
         tau: one time, the variance of each kernel.
         at: points at which to evaluate it. At constant curvature every kernel is summed exactly.
         shape: instead of `at`, the (rows, columns) of an equirectangular map of the 2-sphere, from
             longitude −180° to 180°. It shares each point among its four nearest cells and smooths
             those, so it suits any number of points.
-        weights: one a point. They need not sum to 1. A row of weight 0 may be padding.
+        weights: one for each point. They need not sum to 1. A row of weight 0 may be padding.
         space: one of constant curvature, `Angles` or a `Mesh`.
 
     >>> import numpy as np, spherejax as sj
@@ -79,9 +79,9 @@ def kernel_density(
         if isinstance(space, Mesh):
             from spherejax.fields.on_mesh import density_on_mesh  # SciPy is slow to import
 
-            return density_on_mesh(points, _shares(weights), tau, space, at)
+            return density_on_mesh(points, _normalised(weights), tau, space, at)
         check_tau(tau, space)
-        return _summed(at, points, weights, tau, space, in_logs=False)
+        return _sum_kernels(at, points, weights, tau, space, in_logs=False)
     if space != Sphere(2):
         raise ValueError(f"shape makes a map of Sphere(2), but space is {space}: give at instead")
     if np.shape(shape) != (2,):
@@ -104,11 +104,11 @@ def log_kernel_density(
     Its mean over held-out points is their log likelihood. `sj.fit.bandwidth` finds a good τ.
 
     Args:
-        points: the data, one a row.
+        points: the data, with one point in each row.
         tau: one time, the variance of each kernel.
         at: points at which to evaluate it.
-        weights: one a point. They need not sum to 1. A row of weight 0 may be padding.
-        space: one of constant curvature, or `Angles`. A mesh's kernel has no digits in its tail.
+        weights: one for each point. They need not sum to 1. A row of weight 0 may be padding.
+        space: one of constant curvature, or `Angles`. A mesh's kernel is too inexact in its tail.
 
     >>> import spherejax as sj
     >>> print(f"{sj.log_kernel_density([[0, 0, 1]], 0.001, at=[1, 0, 0]):.0f}")
@@ -119,10 +119,13 @@ def log_kernel_density(
         raise TypeError("at must hold the points to evaluate at, got None")
     points, tau, weights, at = _checked(points, tau, weights, at, space)
     check_tau(tau, space)
-    return _summed(at, points, weights, tau, space, in_logs=True)
+    return _sum_kernels(at, points, weights, tau, space, in_logs=True)
 
 
-def _checked(points: Any, tau: Any, weights: Any, at: Any, space: Space) -> tuple[Any, ...]:
+def _checked(
+    points: Numbers, tau: Numbers, weights: Numbers, at: Numbers, space: Space
+) -> tuple[Any, ...]:
+    """Check `points`, `tau`, `weights` and `at`, and convert them to one float type."""
     if getattr(weights, "dtype", None) == np.bool_:
         weights = weights.astype(np.uint8)
     optional = {"at": space._widened(at), "weights": weights}
@@ -143,27 +146,28 @@ def _checked(points: Any, tau: Any, weights: Any, at: Any, space: Space) -> tupl
     require_non_negative(weights=weights)
     require("weights", weights, lambda w: np.full(w.shape, w.any()), "above 0 for some point")
     if (known := on_host(weights)) is None or not known.all():
-        # A row of padding may be anything, if its weight is 0.
+        # A row of weight 0 may hold anything. If it is invalid, replace it by the heaviest point.
         xp = jnp if is_traced(points, weights) else np
         with jax.core.eval_context() if xp is np else nullcontext():
             points, weights = xp.asarray(points), xp.asarray(weights)
-            counts = (weights != 0) | xp.asarray(space._entries(points).valid)
-            points = xp.where(counts[:, None], points, points[weights.argmax()])
+            keep = (weights != 0) | xp.asarray(space._entries(points).valid)
+            points = xp.where(keep[:, None], points, points[weights.argmax()])
     space._check_points("points", points)
     if at is not None:
         space._check_points("at", given["at"])
     return points, tau, weights, given.get("at")
 
 
-def _shares(weights: Array) -> Array:
+def _normalised(weights: Array) -> Array:
     return nan_unless((weights >= 0).all(), weights / weights.sum())
 
 
 @partial(jax.jit, static_argnames="in_logs")
-def _summed(
+def _sum_kernels(
     at: Array, points: Array, weights: Array, tau: Array, space: Space, in_logs: bool
 ) -> Array:
-    shares, largest = _shares(weights), -math.log(np.finfo(tau.dtype).tiny) / 2
+    """The weighted mean of the kernels at each of `at`, or with `in_logs` its logarithm."""
+    shares, largest = _normalised(weights), -math.log(np.finfo(tau.dtype).tiny) / 2
 
     @jax.checkpoint
     def densities(batch: Array) -> Array:
@@ -190,7 +194,7 @@ def _binned(points: Array, weights: Array, rows: int, columns: int) -> Array:
     longitude = jnp.arctan2(points[:, 1], jnp.where(radius == 0, 1, points[:, 0]))
     row = jnp.arctan2(radius, points[:, 2]) * (rows / math.pi) - 0.5
     column = (longitude / math.tau + 0.5) * columns - 0.5
-    shares, masses = _shares(weights), jnp.zeros((rows, columns), points.dtype)
+    shares, masses = _normalised(weights), jnp.zeros((rows, columns), points.dtype)
     for south, east in product((0, 1), repeat=2):
         i, row_share = _neighbour(row, south)
         # Past a pole lies the same row again, half a turn further round.
@@ -201,6 +205,6 @@ def _binned(points: Array, weights: Array, rows: int, columns: int) -> Array:
 
 
 def _neighbour(position: Array, after: int) -> tuple[Array, Array]:
-    """The cell before a position or after it, and its share."""
+    """The cell before a position (`after` = 0) or after it (1), and its interpolation weight."""
     before = jnp.floor(position)
     return before.astype(jnp.int32) + after, position - before if after else 1 + before - position

@@ -34,11 +34,11 @@ _BALANCING_ROUNDS = 50  # each at least halves the error
 class Grid(NamedTuple):
     rows: int
     columns: int
-    poles: bool = False  # whether the first and last rows lie on them
+    poles: bool = False  # whether the first and last rows lie on the poles
 
     @property
     def intervals(self) -> int:
-        """How many times the distance between two rows goes into π."""
+        """π divided by the spacing of the rows."""
         return self.rows - self.poles
 
     @property
@@ -47,7 +47,11 @@ class Grid(NamedTuple):
 
     @property
     def row_areas(self) -> np.ndarray:
-        """By Fejér's first rule, or with poles by Clenshaw and Curtis's. They sum to 4π."""
+        """The quadrature weight of each row. They sum to 4π.
+
+        They are those of Fejér's first rule, or of the Clenshaw-Curtis rule if rows lie on the
+        poles.
+        """
         k = np.arange(self.rows)
         moments = np.zeros(self.rows)  # ∫ cos kθ sin θ dθ
         moments[::2] = 2 / (1 - k[::2] ** 2)
@@ -58,7 +62,10 @@ class Grid(NamedTuple):
 
     @property
     def shortest_time(self) -> float:
-        """The smallest τ that `diffuse` takes. Few columns must not blur the rows together."""
+        """The smallest τ that `diffuse` takes: a width of 0.7 pixels.
+
+        A pixel counts as at most two rows wide, so that a grid of few columns keeps its rows apart.
+        """
         pixel = math.pi / self.intervals * min(max(2 * self.intervals / self.columns, 1), 2)
         return (_NARROWEST * pixel) ** 2
 
@@ -76,7 +83,7 @@ def _diffuse_jvp(grid: Grid, primals: Any, tangents: Any) -> tuple[Array, Array]
     if isinstance(d_tau, SymbolicZero):
         value, change = diffuse(grid, image, tau), jnp.zeros_like(image)
     else:
-        # τ is one number, so forward mode serves gradients too, and compiles far sooner.
+        # τ is a scalar, so one forward pass gives its gradient too, and compiles much faster.
         value, rate = jax.jvp(partial(_diffuse, grid, image), (tau,), (jnp.ones_like(tau),))
         change = rate * d_tau
     if not isinstance(d_image, SymbolicZero):
@@ -85,13 +92,14 @@ def _diffuse_jvp(grid: Grid, primals: Any, tangents: Any) -> tuple[Array, Array]
 
 
 def _diffuse(grid: Grid, image: Array, tau: Array) -> Array:
-    # Beyond `reach` widths the kernel and its spectrum are below 5e-8, or 3e-11, of their peaks.
-    reach, terms = (5.8, 20) if is_single(image) else (7.0, 32)
-    kernel = _Kernel.at(tau, reach, terms)
-    plans = _plans(grid, reach)
-    chosen = (tau > np.array([plan.longest for plan in plans[:-1]], tau.dtype)).sum()
+    # Beyond `cutoff` widths, the kernel and its spectrum are below 5e-8 of their peaks in float32,
+    # and 3e-11 in float64.
+    cutoff, terms = (5.8, 20) if is_single(image) else (7.0, 32)
+    kernel = _Kernel.at(tau, cutoff, terms)
+    plans = _plans(grid, cutoff)
+    index = (tau > np.array([plan.longest for plan in plans[:-1]], tau.dtype)).sum()
     branches = [partial(_convolve, plan, grid) for plan in plans]
-    return jnp.fft.irfft(lax.switch(chosen, branches, kernel, jnp.fft.rfft(image)), grid.columns)
+    return jnp.fft.irfft(lax.switch(index, branches, kernel, jnp.fft.rfft(image)), grid.columns)
 
 
 class _Kernel(NamedTuple):
@@ -101,10 +109,10 @@ class _Kernel(NamedTuple):
     end: Array
 
     @classmethod
-    def at(cls, tau: Array, reach: float, terms: int) -> "_Kernel":
+    def at(cls, tau: Array, cutoff: float, terms: int) -> "_Kernel":
         nodes = series.chebpts1(terms)
         to_series = np.linalg.inv(series.chebvander(nodes, terms - 1)).astype(tau.dtype)
-        sine = lax.stop_gradient(jnp.sin(jnp.minimum(reach * jnp.sqrt(tau), math.pi) / 2))
+        sine = lax.stop_gradient(jnp.sin(jnp.minimum(cutoff * jnp.sqrt(tau), math.pi) / 2))
         theta = 2 * jnp.arcsin(sine * np.sqrt((nodes + 1) / 2).astype(tau.dtype))
         return cls((to_series * jnp.exp(exact(theta, tau, Sphere(2)))).sum(-1), sine**2)
 
@@ -115,22 +123,23 @@ class _Kernel(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """Array sizes that serve a range of τ. They are static, so a traced τ chooses among them."""
+    """Static array sizes for a range of τ. A traced τ picks its plan with `lax.switch`."""
 
-    longest: float
-    window: int  # the rows that one row draws on
-    samples: int  # of the kernel, round one row
+    longest: float  # the largest τ of the range
+    window: int  # the number of source rows that contribute to one row
+    samples: int  # the number of longitudes at which the kernel is sampled
 
 
-def _plans(grid: Grid, reach: float) -> list[_Plan]:
+def _plans(grid: Grid, cutoff: float) -> list[_Plan]:
+    """Plans for ever wider kernels, up to one whose window holds every row."""
     plans: list[_Plan] = []
     (rows, columns, _), narrowest = grid, math.sqrt(grid.shortest_time)
     # Up to this width the kernel has every mode that a row of square pixels holds.
-    widest = reach / grid.intervals
+    widest = cutoff / grid.intervals
     while not plans or plans[-1].window < rows:
         widest *= _PLAN_SPAN
-        window = 2 * math.ceil(reach * widest * rows / math.pi) + 1
-        samples = _fast_length(2 * reach / narrowest + 2)
+        window = 2 * math.ceil(cutoff * widest * rows / math.pi) + 1
+        samples = _fast_length(2 * cutoff / narrowest + 2)
         plans.append(_Plan(widest**2, min(window, rows), min(samples, columns)))
         narrowest = widest
     return plans
@@ -142,10 +151,10 @@ def _fast_length(least: float) -> int:
 
 
 def _convolve(plan: _Plan, grid: Grid, kernel: _Kernel, spectrum: Array) -> Array:
-    """From the Fourier series of the rows to those of the smoothed rows."""
+    """Map the Fourier coefficients of the rows to those of the smoothed rows."""
     rows, channels, all_modes = spectrum.shape
     dtype, modes = kernel.end.dtype, plan.samples // 2 + 1
-    # Only the northern rows are computed: the southern ones are those of the mirror image.
+    # The kernel is computed for northern rows only, and applied to the flipped image for the south.
     north = np.arange((rows + 1) // 2, dtype=np.int32)
     starts = np.clip(north - plan.window // 2, 0, rows - plan.window)
     between = partial(_between_rows, plan, grid, kernel)
@@ -178,7 +187,8 @@ def _convolve(plan: _Plan, grid: Grid, kernel: _Kernel, spectrum: Array) -> Arra
 def _weighted_sum(gains: Array, sources: Array, start: Array) -> Array:
     """Σⱼ gains[j]·sources[start + j]."""
     plain = (gains[:, None] * lax.dynamic_slice_in_dim(sources, start, len(gains))).sum(0)
-    # On a CPU a loop that reads the rows in place is several times faster, but not its transpose.
+    # On a CPU, a loop that reads the rows in place is several times faster. Its transpose is not,
+    # so derivatives come from the plain sum.
     gains, sources = lax.stop_gradient((gains, sources))
     row = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
@@ -193,7 +203,7 @@ def _weighted_sum(gains: Array, sources: Array, start: Array) -> Array:
 
 
 def _between_rows(plan: _Plan, grid: Grid, kernel: _Kernel, row: Array, start: Array) -> Array:
-    """The kernel from a cell of `row` to points all round each row of its window."""
+    """The kernel from one cell of `row` to every sampled longitude of each row in its window."""
     dtype, half = kernel.end.dtype, plan.samples // 2 + 1
     sines = jnp.asarray(np.sin(grid.colatitudes), dtype)
     along = jnp.asarray(np.sin(np.arange(grid.rows) * np.pi / (2 * grid.intervals)) ** 2, dtype)
@@ -204,9 +214,9 @@ def _between_rows(plan: _Plan, grid: Grid, kernel: _Kernel, row: Array, start: A
 
 
 def _balance(means: Array, starts: np.ndarray, areas: np.ndarray) -> Array:
-    """Sinkhorn's factors s, one a row, that make Σⱼ sᵢ·kernelᵢⱼ·sⱼ·areaⱼ = 1.
+    """Symmetric Sinkhorn scaling: a factor s for each row, with Σⱼ sᵢ·kernelᵢⱼ·sⱼ·areaⱼ = 1.
 
-    The matrix stays symmetric, so it keeps the integral as well as constants. From a width of
+    The matrix stays symmetric, so it conserves the integral as well as constants. From a width of
     two pixels on, the factors are 1 to nine digits.
     """
     others = starts[:, None] + jnp.arange(means.shape[1], dtype=starts.dtype)

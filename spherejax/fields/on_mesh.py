@@ -27,6 +27,7 @@ def smooth_on_mesh(values: Array, tau: Array, mesh: Mesh, masked: bool | None) -
 def density_on_mesh(
     points: Array, shares: Array, tau: Array, mesh: Mesh, at: Array | None
 ) -> Array:
+    """Spread each point's share over the corners of its face, and diffuse the result for τ."""
     lattice = Lattice.of(mesh)
     operator, rows = lattice.operator(points.dtype), lattice.rows(points.dtype, as_given=True)
     tables = lattice.nodes, lattice.areas.astype(points.dtype), rows, operator
@@ -34,6 +35,7 @@ def density_on_mesh(
 
 
 def _blur(operator: Operator, method: Method, values: Array, tau: Array) -> Array:
+    """Diffuse values at the nodes, by way of the kept nodes."""
     kept = operator.kept
     return kept.outward.times(flow(method, 0, operator, kept.inward.times(values), tau))
 
@@ -48,7 +50,7 @@ def _smooth(
         blurred = _blur(operator, method, rows.nodes.inward.times(data), time)
         return jnp.where(rows.used[:, None], rows.nodes.outward.times(blurred), data)
 
-    return averaged(blur, values, tau, operator.settled, masked)
+    return averaged(blur, values, tau, operator.relaxation_time, masked)
 
 
 @partial(jax.jit, static_argnames="method")
@@ -67,7 +69,7 @@ def _density(
     face, weights = mesh._locate_accepted(points)
     start = jnp.zeros_like(areas).at[nodes[face]].add(shares[:, None] * weights) / areas
     density = averaged(
-        partial(_blur, operator, method), start[:, None], tau, operator.settled, False
+        partial(_blur, operator, method), start[:, None], tau, operator.relaxation_time, False
     )
     density = nan_unless(~jnp.isnan(start).any(), density)
     if at is not None:

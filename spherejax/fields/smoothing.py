@@ -34,8 +34,8 @@ def smooth(
     Every result is a weighted mean of the values, and τ = 0 returns them. NaN marks a missing
     value, which stays NaN and is left out of its neighbours' averages.
 
-    On the sphere, each pair of rows is convolved with the exact kernel by an FFT. On a mesh,
-    leapfrog wave steps on a lattice of its vertices are summed, and boundaries reflect.
+    On the sphere, each pair of rows is convolved with the exact kernel by an FFT. On a mesh, the
+    exponential of the cotangent Laplacian is applied as a Chebyshev series, and boundaries reflect.
 
     Args:
         image: on the sphere an equirectangular grid, (rows north to south, columns[, channels]).
@@ -97,6 +97,7 @@ def check_image_shape(name: str, shape: tuple[int, ...]) -> None:
 
 
 def check_rows(name: str, shape: tuple[int, ...], mesh: Mesh) -> None:
+    """Raise unless there is a row for each vertex of the mesh, as given or as repaired."""
     given, repaired = len(mesh._given.vertices), len(mesh.vertices)
     if not shape or 0 in shape:
         raise ValueError(f"{name} must have a row for each vertex, but its shape is {shape}")
@@ -115,6 +116,7 @@ def _smooth(image: Array, tau: Array, grid: Grid, masked: bool) -> Array:
         time = jnp.minimum(time, _UNIFORM)
         if planes.shape[2] == grid.columns:
             return diffuse(grid, planes, time)
+        # The grid is cyclic: average the two copies of the first column, and repeat the result.
         seam = (planes[..., :1] + planes[..., -1:]) / 2
         blurred = diffuse(grid, jnp.concatenate([seam, planes[..., 1:-1]], 2), time)
         return jnp.concatenate([blurred, blurred[..., :1]], 2)

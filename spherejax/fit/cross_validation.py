@@ -1,7 +1,6 @@
 """The width of a kernel density estimate, by cross-validation."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,18 +18,19 @@ from spherejax.spaces.sphere import Sphere
 
 _MOST_PAIRS, _FEWEST_HELD_OUT = 2**23, 256
 _COORDINATES_AT_ONCE = 2**20, 2**28  # on a CPU and elsewhere
-_UNIFORM = 50.0
+_UNIFORM = 50.0  # by this τ the kernel of a closed space is uniform
 
 
 @with_own_settings
 def bandwidth(points: Numbers, *, space: ConstantCurvature | Angles = Sphere(2)) -> float:
     """The τ with which `kernel_density` best predicts each point from all the others.
 
-    It maximises the leave-one-out likelihood, on a grid of log τ and then by Brent's method. Of
-    more than 2,896 points, a fixed random sample is predicted: 2²³ pairs, or 256 points.
+    It maximises the leave-one-out likelihood, on a grid of log τ and then by Brent's method. With
+    more than 2,896 points, only a fixed random sample of them is predicted: as many as make 2²³
+    pairs, and at least 256.
 
     Args:
-        points: the data, one a row. They cannot be traced.
+        points: the data, with one point in each row. They cannot be traced.
         space: one of constant curvature, or `Angles`.
 
     >>> import jax, numpy as np, spherejax as sj
@@ -48,21 +48,23 @@ def bandwidth(points: Numbers, *, space: ConstantCurvature | Angles = Sphere(2))
     points, count = np.asarray(points), max(_MOST_PAIRS // len(points), _FEWEST_HELD_OUT)
     held_out = np.random.default_rng(0).permutation(len(points))[:count].astype(np.int32)
     shortest, longest = tau_limits(one, space)
-    # In flat space, below the mean square distance to the nearest neighbour, it only falls.
-    low = float(_left_out(points, held_out, None, space)) / space.dim / 4
+    # In flat space the likelihood only falls as τ drops below the mean square distance to the
+    # nearest neighbour (per dimension), so the grid starts a little below that.
+    low = float(_leave_one_out(points, held_out, None, space)) / space.dim / 4
     if low < shortest:
         raise ValueError(
             "every point has a twin, so the narrowest kernel predicts best: drop repeated points"
         )
 
     def loss(log_tau: float) -> float:
-        return -float(_left_out(points, held_out, one * math.exp(log_tau), space))
+        return -float(_leave_one_out(points, held_out, one * math.exp(log_tau), space))
 
     high = min(longest, _UNIFORM)
     low = min(low, high / 4)
     grid = np.linspace(math.log(low), math.log(high), math.ceil(math.log(high / low)) + 1)
     losses = [loss(log_tau) for log_tau in grid]
-    while np.argmin(losses) == 0 and grid[0] - 1 > math.log(shortest):  # as on a saddle
+    # In hyperbolic space the optimum can lie below the grid, which is then extended.
+    while np.argmin(losses) == 0 and grid[0] - 1 > math.log(shortest):
         grid, losses = np.r_[grid[0] - 1, grid], [loss(grid[0] - 1), *losses]
     best = int(np.argmin(losses))
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
@@ -70,8 +72,13 @@ def bandwidth(points: Numbers, *, space: ConstantCurvature | Angles = Sphere(2))
 
 
 @jax.jit
-def _left_out(points: Array, held_out: Array, tau: Array | None, space: Any) -> Array:
-    """The mean log density from the others, or with no τ the mean square least distance."""
+def _leave_one_out(
+    points: Array, held_out: Array, tau: Array | None, space: ConstantCurvature | Angles
+) -> Array:
+    """The mean log density of each held-out point under the kernels of all the other points.
+
+    With `tau` None, it returns their mean square distance to the nearest other point instead.
+    """
 
     def of_batch(rows: Array) -> Array:
         others = rows[:, None] != jnp.arange(len(points))

@@ -1,4 +1,4 @@
-"""The built-in families. Each starts from an unfitted formula, so `kl_before` is that one's."""
+"""Fits of the built-in families. Each starts from a known formula, whose KL is `kl_before`."""
 
 from dataclasses import replace
 
@@ -20,14 +20,15 @@ from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.sphere import Sphere
 
 _NODES = 16
-_LEAST_KL = 1e-16  # a weight of 1/KL must not chase rounding
+_LEAST_KL = 1e-16  # a floor, so that rounding error in KL cannot inflate the weight 1/KL
 
 
 @with_own_settings
 def exponent(tau: Numbers, *, space: ConstantCurvature = Sphere(2)) -> Fit:
-    """The power of θ/sin θ (θ/sinh θ on a saddle) that minimises KL: `params["exponent"]`.
+    """The power of θ/sin θ that minimises KL, in `params["exponent"]`.
 
-    The paper's is (D−1)/2. Several values of τ give the one power that is best on average.
+    In hyperbolic space it is the power of θ/sinh θ. The paper's is (D−1)/2. Several values of τ
+    give the one power that is best on average.
 
     Args:
         tau: one time or several.
@@ -57,10 +58,11 @@ def normalization(taus: Numbers, *, space: ConstantCurvature = Sphere(2)) -> Fit
     >>> print(fit.mass_error.max() < 1e-4)
     True
     """
-    taus = as_taus("taus", taus, space, room=_NODES)
-    # Chebyshev points spread the error evenly, wherever the caller's own times lie.
-    spread = np.expm1(np.log1p(taus.max()) * (1 + chebpts2(_NODES + 1)[1:]) / 2)
-    times = np.concatenate([taus.ravel(), spread.clip(*tau_limits(taus, space))])
+    taus = as_taus("taus", taus, space, reserved=_NODES)
+    # The fit uses Chebyshev points, which spread the error evenly. The caller's own times have
+    # weight 0, and are included only to report their KL.
+    nodes = np.expm1(np.log1p(taus.max()) * (1 + chebpts2(_NODES + 1)[1:]) / 2)
+    times = np.concatenate([taus.ravel(), nodes.clip(*tau_limits(taus, space))])
     fit = propagator(
         *FAMILIES["normalization"],
         times,
@@ -74,13 +76,20 @@ def normalization(taus: Numbers, *, space: ConstantCurvature = Sphere(2)) -> Fit
     with jax.enable_x64(True):
         formula = elementwise("f", formula, space, np.float64, unfitted)
         target = Target.of(bind(formula, fit.params), taus.ravel(), space, slopes=False)
-        was, now = (
+        mass_before, mass_after = (
             np.array(measured(mass_error, bind(formula, params), target, space))
             for params in (unfitted, fit.params)
         )
-    was, now = (errors.reshape(taus.shape)[()] for errors in (was, now))
+    mass_before, mass_after = (
+        errors.reshape(taus.shape)[()] for errors in (mass_before, mass_after)
+    )
     return replace(
-        fit, kl=after, kl_before=before, taus=taus, mass_error_before=was, mass_error=now
+        fit,
+        kl=after,
+        kl_before=before,
+        taus=taus,
+        mass_error_before=mass_before,
+        mass_error=mass_after,
     )
 
 

@@ -1,9 +1,10 @@
 """Fitting any family of propagators, and the record of a fit."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -15,17 +16,28 @@ from spherejax._core.functions import as_function
 from spherejax._xla.settings import with_own_settings
 from spherejax.fit.formulas import FAMILIES
 from spherejax.fit.losses import LOSSES, Loss, at_each_tau, kl, measured, score, unnormalized_kl
-from spherejax.fit.minimize import minimize, resolution
-from spherejax.fit.parameters import Family, active_entries, as_doubles, as_params, bind, by_name
+from spherejax.fit.minimize import loss_resolution, minimize
+from spherejax.fit.parameters import (
+    Family,
+    Params,
+    active_entries,
+    as_doubles,
+    as_params,
+    bind,
+    by_name,
+)
 from spherejax.fit.target import Target
 from spherejax.propagators.choice import elementwise
 from spherejax.propagators.domain import FURTHEST, Propagator, check_space, check_tau
 from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.sphere import Sphere
 
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
 _MOST_TAUS = 1024
 _ROUNDS = 4
-_SAME_LOSS = 1e-6
+_SAME_LOSS = 1e-6  # the relative change of the loss on new nodes that counts as none
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +57,7 @@ class Fit:
     (True, 'exponent', ['before', 'after'])
     """
 
-    params: Any
+    params: Params
     propagator: Propagator = field(repr=False)
     kl: np.ndarray
     converged: bool
@@ -65,7 +77,7 @@ class Fit:
 
     @property
     def named_params(self) -> dict[str, float]:
-        """Each number under its name, and the place in its array counted from 1."""
+        """Each number under its name, followed by its index in its array, counted from 1."""
         named = {}
         for name, values in by_name(self.params).items():
             for index, value in np.ndenumerate(values):
@@ -77,6 +89,7 @@ class Fit:
 
     @property
     def errors(self) -> dict[str, dict[str, np.ndarray]]:
+        """Each measure of error at `taus`, as in `errors["KL"]["before"]`."""
         errors = {"KL": {"before": self.kl_before, "after": self.kl}}
         if self.kl_paper is not None:
             errors["KL"]["of the paper"] = self.kl_paper
@@ -88,20 +101,20 @@ class Fit:
 @with_own_settings
 def propagator(
     f: Family,
-    params: Any,
+    params: Params,
     taus: Numbers,
     *,
     space: ConstantCurvature = Sphere(2),
     loss: str = "kl",
     weights: Numbers | None = None,
-    optimizer: Any = None,
+    optimizer: "GradientTransformation | None" = None,
     max_steps: int = 1000,
     tolerance: float = 1e-8,
 ) -> Fit:
     """Fit `f(params, theta, tau, space)`, a log density per unit volume, to the exact kernel.
 
     Args:
-        f: the family.
+        f: the function to fit.
         params: a pytree of numbers to start from.
         taus: the times. The loss is averaged over them, in float64.
         space: one of constant curvature.
@@ -110,7 +123,7 @@ def propagator(
         weights: one for each of `taus`.
         optimizer: any of optax's. The default is Newton's method with a line search, or L-BFGS for
             more than 32 parameters.
-        max_steps: of the optimiser.
+        max_steps: the most steps that the optimiser may take.
         tolerance: the fit has converged once a Newton step would remove less than this share of the
             loss.
 
@@ -122,14 +135,14 @@ def propagator(
     1.0
     """
     given, params, taus = as_function("f", f), as_params(params), as_taus("taus", taus, space)
-    weights, chosen = _as_weights(weights, taus), _as_loss(loss)
+    weights, loss_function = _as_weights(weights, taus), _as_loss(loss)
     max_steps = as_count("max_steps", max_steps, 1, 10**7)
     tolerance = float(as_doubles("tolerance", tolerance))
     require_positive(tolerance=tolerance)
     _check_optimizer(optimizer)
 
-    def lay_nodes(at: Any, which: str) -> Target:
-        target = Target.of(bind(f, at), taus.ravel(), space, slopes=chosen is score)
+    def target_for(at: Params, which: str) -> Target:
+        target = Target.of(bind(f, at), taus.ravel(), space, slopes=loss_function is score)
         if not target.resolved.all():
             raise ValueError(
                 f"f cannot be normalised with the {which} params at tau = "
@@ -139,21 +152,21 @@ def propagator(
             )
         return target
 
-    def losses(which: Loss, at: Any, target: Target) -> np.ndarray:
+    def losses(which: Loss, at: Params, target: Target) -> np.ndarray:
         return np.asarray(measured(which, bind(f, at), target, space))
 
     with jax.enable_x64(True):
         f = elementwise("f", given, space, np.float64, params)
-        target = lay_nodes(params, "starting")
+        target = target_for(params, "starting")
         kl_before = losses(kl, params, target)
-        active = active_entries(f, params, target, space, chosen is unnormalized_kl)
+        active = active_entries(f, params, target, space, loss_function is unnormalized_kl)
         history: list[float] = []
-        # The nodes stay put while the optimiser runs. New ones, laid for its result, then give
-        # the figures reported, and another round if the old ones had misjudged the loss.
+        # The quadrature nodes are fixed while the optimiser runs. They are then placed again for
+        # the fitted parameters, and if the loss on the new nodes differs, another round follows.
         for _ in range(_ROUNDS):
             history, rounding = history[:-1], target.rounding()
             descent = minimize(
-                Partial(_objective(chosen), f, target, weights, space),
+                Partial(_objective(loss_function), f, target, weights, space),
                 params,
                 active,
                 optimizer=optimizer,
@@ -166,15 +179,17 @@ def propagator(
             if not descent.finite:
                 raise ValueError(_why_not_finite(loss, history))
             params = as_params(descent.params)
-            target = lay_nodes(params, "fitted")
-            final = _weighted_mean(losses(chosen, params, target), weights)
-            settled = abs(final - history[-1]) <= _SAME_LOSS * final + resolution(final, rounding)
+            target = target_for(params, "fitted")
+            final = _weighted_mean(losses(loss_function, params, target), weights)
+            confirmed = abs(final - history[-1]) <= _SAME_LOSS * final + loss_resolution(
+                final, rounding
+            )
             history[-1] = float(final)
-            if settled or len(history) > max_steps:
+            if confirmed or len(history) > max_steps:
                 break
         kl_after = losses(kl, params, target)
 
-    converged = bool(descent.converged) and bool(settled)
+    converged = bool(descent.converged) and bool(confirmed)
     if not converged:
         warnings.warn(_why_not_converged(history, max_steps), stacklevel=2)
     kl_after, kl_before = (values.reshape(taus.shape)[()] for values in (kl_after, kl_before))
@@ -183,21 +198,25 @@ def propagator(
     )
 
 
-def as_taus(name: str, taus: Numbers, space: ConstantCurvature, room: int = 0) -> Any:
-    """The times as an array, with `room` for that many more."""
+def as_taus(name: str, taus: Numbers, space: ConstantCurvature, reserved: int = 0) -> Any:
+    """Check the times to fit at. The caller will add `reserved` more, which count to the limit."""
     check_space(space)
     times = as_doubles(name, taus)
     if times.size == 0:
         raise ValueError(f"{name} is empty: give at least one time to fit at")
-    if times.size > _MOST_TAUS - room:
-        raise ValueError(f"{name} must hold at most {_MOST_TAUS - room} times, got {times.size}")
+    if times.size > _MOST_TAUS - reserved:
+        raise ValueError(
+            f"{name} must hold at most {_MOST_TAUS - reserved} times, got {times.size}"
+        )
     check_tau(times, space, name=name)
     return times
 
 
-@cache  # one function a loss, so that a second fit compiles nothing
-def _objective(loss: Loss) -> Any:
-    def objective(f: Family, target: Target, weights: Array, space: Any, params: Any) -> Array:
+@cache  # jit keys on the function's identity, so a second fit then compiles nothing
+def _objective(loss: Loss) -> Callable[..., Array]:
+    def objective(
+        f: Family, target: Target, weights: Array, space: ConstantCurvature, params: Params
+    ) -> Array:
         return _weighted_mean(at_each_tau(loss, bind(f, params), target, space), weights)
 
     return objective
@@ -223,7 +242,7 @@ def _as_loss(loss: str) -> Loss:
     return LOSSES[loss]
 
 
-def _check_optimizer(optimizer: Any) -> None:
+def _check_optimizer(optimizer: object) -> None:
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be from optax, such as optax.adam(1e-2), got {optimizer}")
 

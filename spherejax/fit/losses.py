@@ -1,61 +1,63 @@
 """How far a propagator q is from the exact kernel p, at one τ."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spherejax.distribution.quadrature import evaluate
-from spherejax.distribution.radial import divergence
-from spherejax.fit.target import Target, jit_briefly, slope
+from spherejax.distribution.quadrature import divergence, evaluate
+from spherejax.fit.target import Target, jit_unoptimised, slope
 from spherejax.propagators.domain import Propagator
+from spherejax.spaces.isotropic import ConstantCurvature
 
-Loss = Callable[[Propagator, Target, Any], Array]
+Loss = Callable[[Propagator, Target, ConstantCurvature], Array]
 
 
-def kl(q: Propagator, p: Target, space: Any) -> Array:
+def kl(q: Propagator, p: Target, space: ConstantCurvature) -> Array:
     return divergence(p.log_masses, jax.nn.log_softmax(_log_masses(q, p, space)))
 
 
-def reverse_kl(q: Propagator, p: Target, space: Any) -> Array:
+def reverse_kl(q: Propagator, p: Target, space: ConstantCurvature) -> Array:
     return divergence(jax.nn.log_softmax(_log_masses(q, p, space)), p.log_masses)
 
 
-def unnormalized_kl(q: Propagator, p: Target, space: Any) -> Array:
-    """∫ p log(p/q) − p + q. For q of mass m it is KL + m − 1 − log m, so it sees N(τ)."""
+def unnormalized_kl(q: Propagator, p: Target, space: ConstantCurvature) -> Array:
+    """∫ p log(p/q) − p + q. For q of mass m it is KL + m − 1 − log m, so it also fits N(τ)."""
     return divergence(p.log_masses, _log_masses(q, p, space))
 
 
-def log_density(q: Propagator, p: Target, space: Any) -> Array:
+def log_density(q: Propagator, p: Target, space: ConstantCurvature) -> Array:
+    """The mean square error of the normalised log density, under p."""
     return _mean_square(jax.nn.log_softmax(_log_masses(q, p, space)) - p.log_masses, p)
 
 
-def score(q: Propagator, p: Target, space: Any) -> Array:
-    """Scores are of size 1/√τ, so the factor τ makes all times count alike.
+def score(q: Propagator, p: Target, space: ConstantCurvature) -> Array:
+    """The mean square error of ∂ log q/∂θ under p (the Fisher divergence), times τ.
 
-    The paper's score has a pole at the antipode, whose square has no integral without the taper.
+    Scores are of size 1/√τ, so the factor τ weights all times alike. The error is tapered to 0 at
+    the antipode, where the paper's score has a pole that is not square-integrable.
     """
     taper = 1 - (p.theta / space.max_distance) ** 2
     return p.tau * _mean_square(taper * (slope(q, p.theta, p.tau, space) - p.slopes), p)
 
 
-def mass_error(q: Propagator, p: Target, space: Any) -> Array:
+def mass_error(q: Propagator, p: Target, space: ConstantCurvature) -> Array:
+    """|∫ q dV − 1|."""
     return abs(jnp.expm1(jax.nn.logsumexp(_log_masses(q, p, space))))
 
 
 LOSSES = {loss.__name__: loss for loss in (kl, reverse_kl, unnormalized_kl, log_density, score)}
 
 
-def at_each_tau(loss: Loss, q: Propagator, target: Target, space: Any) -> Array:
+def at_each_tau(loss: Loss, q: Propagator, target: Target, space: ConstantCurvature) -> Array:
     return jax.vmap(lambda p: loss(q, p, space))(target)
 
 
-measured = jit_briefly(at_each_tau, static_argnums=0)
+measured = jit_unoptimised(at_each_tau, static_argnums=0)
 
 
-def _log_masses(q: Propagator, p: Target, space: Any) -> Array:
+def _log_masses(q: Propagator, p: Target, space: ConstantCurvature) -> Array:
     return evaluate(q, p.theta, p.tau, space) + p.log_volumes
 
 

@@ -86,20 +86,20 @@ def _to_document(fit: Fit) -> dict[str, Any]:
     } | {name: values for name in _OTHER_ERRORS if (values := getattr(fit, name)) is not None}
 
 
-def _from_document(document: dict[str, Any], f: Family | None, like: Any) -> Fit:
+def _from_document(document: dict[str, Any], f: Family | None, template: Any) -> Fit:
     stored = {name: as_doubles(name, value) for name, value in document["params"].items()}
     family = document["family"]
     if f is None and family is not None:
-        f, like = FAMILIES[family]
-    if f is None or like is None:
+        f, template = FAMILIES[family]
+    if f is None or template is None:
         raise ValueError("a function of your own needs load(path, f, params), as it was fitted")
-    wanted = {name: np.shape(leaf) for name, leaf in by_name(like).items()}
+    wanted = {name: np.shape(leaf) for name, leaf in by_name(template).items()}
     found = {name: leaf.shape for name, leaf in stored.items()}
     if wanted != found:
         raise ValueError(f"params has the shapes {wanted}, but the file has {found}")
     if not isinstance(document["converged"], bool):
         raise ValueError(f"converged must be true or false, got {document['converged']!r}")
-    params = as_params(jax.tree.unflatten(jax.tree.structure(like), map(stored.get, wanted)))
+    params = as_params(jax.tree.unflatten(jax.tree.structure(template), map(stored.get, wanted)))
     # JSON has null for infinity, the KL of a propagator that is zero somewhere.
     kl, kl_before = (np.array(document[name], float) for name in ("kl", "kl_before"))
     return Fit(

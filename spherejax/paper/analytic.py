@@ -1,8 +1,8 @@
 """The paper's table of divergences, and its curves: all that needs no random numbers."""
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -29,16 +29,18 @@ THETA = (EDGES[:-1, None] + EDGES[1] * (_POINTS + 1) / 2).ravel()  # Gauss nodes
 
 
 def kl_table() -> list[dict[str, float]]:
+    """KL(exact ‖ approximation) for each approximation, at each τ of the paper's table."""
     return [
-        {"tau": tau} | {name: float(_of(kl_divergence, name)(tau)) for name in APPROXIMATIONS}
+        {"tau": tau}
+        | {name: float(_in_float64(kl_divergence, name)(tau)) for name in APPROXIMATIONS}
         for tau in PAPER_TABLE
     ]
 
 
 def radial_pdfs() -> dict[float, dict[str, np.ndarray]]:
     """The exact series and each approximation at `THETA`, for the times of the paper's figures."""
-    formulas = {"series": _of(propagators.legendre_radial_pdf)}
-    formulas |= {name: _of(radial_pdf, name) for name in APPROXIMATIONS}
+    formulas = {"series": _in_float64(propagators.legendre_radial_pdf)}
+    formulas |= {name: _in_float64(radial_pdf, name) for name in APPROXIMATIONS}
     times = 0.5, STEP_TAU, 1.5, WALK_TAU
     return {tau: {name: pdf(THETA, tau) for name, pdf in formulas.items()} for tau in times}
 
@@ -48,11 +50,16 @@ def in_bins(pdf: np.ndarray) -> np.ndarray:
     return pdf.reshape(BINS, -1) @ _WEIGHTS * EDGES[1] / 2
 
 
-def _of(function: Any, name: str | None = None) -> Any:
-    """In float64, for the propagator of this name. Each is used too few times to be compiled."""
+def _in_float64(
+    function: Callable[..., jax.Array], name: str | None = None
+) -> Callable[..., np.ndarray]:
+    """Wrap `function` to run in NumPy float64, with the propagator of this name if one is given.
+
+    Each is called too few times to be worth compiling.
+    """
     options = {} if name is None else {"propagator": getattr(propagators, name)}
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: np.ndarray | float) -> np.ndarray:
         with jax.enable_x64(True):
             return in_numpy(partial(function, **options))(*map(np.asarray, arguments))
 

@@ -12,7 +12,7 @@ _CHAIN_ROWS = 1000
 
 @partial(jax.jit, static_argnames=("n_discarded", "n_draws"))
 def metropolis_lengths(key: Array, tau: Array, n_discarded: int, n_draws: int) -> Array:
-    """A Metropolis walk in the potential −log Q(θ), in the order drawn."""
+    """Step lengths from a Metropolis chain on the paper's Q(θ), after `n_discarded` of burn-in."""
 
     def log_q(theta: Array) -> Array:
         inside = (theta > 0) & (theta < jnp.pi)
@@ -21,13 +21,13 @@ def metropolis_lengths(key: Array, tau: Array, n_discarded: int, n_draws: int) -
         )
 
     def move(state: tuple[Array, Array], noise: Array) -> tuple[tuple[Array, Array], Array]:
-        theta, height = state
+        theta, log_density = state
         # Proposals about as wide as the density decorrelate fastest.
         proposal = theta + 2 * jnp.sqrt(tau) * (2 * noise[0] - 1)
-        proposed_height = log_q(proposal)
-        accept = jnp.log(noise[1]) < proposed_height - height
+        proposed_log_density = log_q(proposal)
+        accept = jnp.log(noise[1]) < proposed_log_density - log_density
         theta = jnp.where(accept, proposal, theta)
-        return (theta, jnp.where(accept, proposed_height, height)), theta
+        return (theta, jnp.where(accept, proposed_log_density, log_density)), theta
 
     start = jnp.minimum(jnp.sqrt(tau), 1)
     noise = jax.random.uniform(key, (n_discarded + n_draws, 2), start.dtype)

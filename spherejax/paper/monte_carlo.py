@@ -9,13 +9,14 @@ from jax import Array
 from spherejax import propagators
 from spherejax.paper.analytic import BINS, WALK_TAU
 from spherejax.walk import observers
+from spherejax.walk.walker import Walker
 from spherejax.walk.simulate import simulate
 
 WALKS = ("semiclassical", 2), ("gaussian", 2), ("gaussian", 8), ("exact", 1)
 _COSINE, _HISTOGRAM = observers.legendre(1), observers.histogram(BINS)
 
 
-def _observe(walker: Any) -> tuple[Any, Any]:
+def _observe(walker: Walker) -> tuple[Array, Array]:
     return _COSINE(walker), _HISTOGRAM(walker)
 
 

@@ -1,4 +1,4 @@
-"""All of the paper in one call."""
+"""Reproduces the paper's table, simulations and samplers in one call."""
 
 import os
 from collections.abc import Callable
@@ -40,7 +40,7 @@ class Reproduction:
     exact_bins: np.ndarray
     samplers: list[dict[str, Any]]
     n_walkers: int
-    seed: int | None  # if the key was made from one
+    seed: int | None  # the seed of the key, if it was made from one
     device: str
     theta: np.ndarray = field(default_factory=analytic.THETA.copy)
     edges: np.ndarray = field(default_factory=analytic.EDGES.copy)

@@ -1,4 +1,4 @@
-"""From named panels to a figure: the user's axes or new ones, and a file."""
+"""Lays named panels out on the user's axes or on a new figure, and saves the figure."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -29,7 +29,10 @@ def render(
     title: str = "",
     heights: Sequence[float] | None = None,
 ) -> Figure:
-    """Draw the chosen panels. `heights` are those of the rows, if all of them are drawn."""
+    """Draw the `panels` among those `offered`, and save the figure if there is a `path`.
+
+    `heights` gives the height of each row, and applies only when all the panels are drawn.
+    """
     names = (
         list(offered) if panels is None else [panels] if isinstance(panels, str) else list(panels)
     )
@@ -44,7 +47,7 @@ def render(
             raise TypeError(f"ax must be matplotlib Axes, or a list of them, got {ax!r}")
         if len(places) > len(names) or (panels is not None and len(places) < len(names)):
             raise ValueError(f"ax holds {len(places)} axes, for the panels {names}")
-    figure = places[0].figure.figure  # the whole of it, if the axes are in a subfigure
+    figure = places[0].figure.figure  # the root figure, if the axes are in a subfigure
     for name, place in zip(names, places, strict=False):
         offered[name](place)
     if path is not None:
@@ -54,7 +57,7 @@ def render(
 
 
 def in_three_dimensions(axes: Axes) -> Axes:
-    """These axes, or if they are flat, others in their place."""
+    """Return 3D axes. 2D axes are removed, and replaced by 3D ones in the same place."""
     if axes.name == "3d":
         return axes
     figure, place = axes.figure, axes.get_subplotspec() or axes.get_position().bounds
@@ -64,7 +67,7 @@ def in_three_dimensions(axes: Axes) -> Axes:
 
 
 def plain_text(text: str, longest: int = 30) -> str:
-    """A user's text: short, not read as mathematics, and with codes for letters the font lacks."""
+    """Shorten a user's text for a label, and escape $ and any letters that the font lacks."""
     from matplotlib import font_manager
 
     font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
@@ -76,6 +79,7 @@ def plain_text(text: str, longest: int = 30) -> str:
 
 
 def _new_axes(count: int, heights: Sequence[float] | None, on_screen: bool) -> list[Axes]:
+    """The axes of a new figure. Only a figure for the screen is registered with pyplot."""
     if on_screen:
         from matplotlib.pyplot import figure as new_figure
     else:

@@ -1,4 +1,4 @@
-"""The paper's four figures, each over its residuals, and one of the two ways to draw lengths."""
+"""The paper's four figures with their residuals, and a comparison of the step-length samplers."""
 
 from functools import partial
 from typing import Any
@@ -48,7 +48,10 @@ def paper(
         raise TypeError(f"result must be from sj.paper.reproduce, got {type(result).__name__}")
     offered: dict[str, Draw] = {}
     if figure == "samplers":
-        offered = {"cdf": partial(_cdf_errors, result), "correlation": partial(_memory, result)}
+        offered = {
+            "cdf": partial(_cdf_errors, result),
+            "correlation": partial(_autocorrelations, result),
+        }
         return render(offered, ax, panels, path)
     if figure not in (1, 2, 3, 4):
         raise ValueError(f'figure must be 1, 2, 3, 4 or "samplers", got {figure!r}')
@@ -72,7 +75,7 @@ def _propagators(result: Reproduction, tau: float, residual: bool, axes: Axes) -
     _label(axes, residual, f"τ = {tau:g}")
 
 
-def _walks(result: Reproduction, walks: list[Any], residual: bool, axes: Axes) -> None:
+def _walks(result: Reproduction, walks: list[dict[str, Any]], residual: bool, axes: Axes) -> None:
     widths = np.diff(result.edges)
     centres, exact = result.edges[:-1] + widths / 2, result.exact_bins / widths
     if residual:
@@ -105,7 +108,7 @@ def _cdf_errors(result: Reproduction, axes: Axes) -> None:
     axes.legend()
 
 
-def _memory(result: Reproduction, axes: Axes) -> None:
+def _autocorrelations(result: Reproduction, axes: Axes) -> None:
     for row, style in zip(result.samplers, "oxs", strict=True):
         axes.semilogx(
             *zip(*row["correlation_at_lag"].items(), strict=True), style, label=row["method"]

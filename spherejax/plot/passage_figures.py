@@ -1,4 +1,4 @@
-"""When walkers reached their targets, where, and which."""
+"""Figures of a first passage: when and where walkers arrived, and at which target."""
 
 from functools import partial
 
@@ -43,34 +43,37 @@ def passage(hits: Hits, ax: Axes = None, *, panels: Names = None, path: File = N
 
 def _draw_survival(hits: Hits, axes: Axes) -> None:
     physical = "physical_times" in hits.extras
-    everyone = np.ravel(hits.extras["physical_times"] if physical else hits.times)
-    times = np.sort(everyone[np.isfinite(everyone)])
-    # Evenly in time for the tail, and evenly in rank for a start that is steep.
+    all_times = np.ravel(hits.extras["physical_times"] if physical else hits.times)
+    times = np.sort(all_times[np.isfinite(all_times)])
+    # Sample the curve evenly in time for its tail, and evenly in rank for a steep start.
     ranks = np.linspace(0, len(times) - 1, min(len(times), 500)).astype(int)
     shown = np.union1d(times[ranks], np.linspace(0, times.max(initial=0), 500))
-    left = 1 - np.searchsorted(times, shown, "right") / len(everyone)
-    axes.plot(shown[left > 0], left[left > 0], drawstyle="steps-post")
+    surviving = 1 - np.searchsorted(times, shown, "right") / len(all_times)
+    axes.plot(shown[surviving > 0], surviving[surviving > 0], drawstyle="steps-post")
     axes.set(
         xlabel="t, in the time unit of D" if physical else "τ", ylabel="fraction not yet arrived"
     )
-    if (left > 0).any() and left.min() < 0.05:
+    if (surviving > 0).any() and surviving.min() < 0.05:
         axes.set_yscale("log")
 
 
 def _draw_places(hits: Hits, places: np.ndarray, axes: Axes) -> None:
+    """Scatter the points of arrival, coloured by the fraction of arrivals near each."""
     from matplotlib.colors import Normalize
 
     # Arrivals lie along curves, which cross the cells of a grid unevenly, so count within balls.
-    some = places[:: -(-len(places) // 4000)]
-    reach = np.ptp(places, axis=0).max() / _BALLS_ACROSS
-    near = np.array([(np.linalg.norm(some - point, axis=1) <= reach).mean() for point in some])
-    dots = draw_points(some, axes, c=100 * near, norm=Normalize(0), depthshade=False)
+    subsample = places[:: -(-len(places) // 4000)]
+    radius = np.ptp(places, axis=0).max() / _BALLS_ACROSS
+    near = np.array(
+        [(np.linalg.norm(subsample - point, axis=1) <= radius).mean() for point in subsample]
+    )
+    dots = draw_points(subsample, axes, c=100 * near, norm=Normalize(0), depthshade=False)
     on_sphere = hits.settings.get("space") == "sphere"
     if on_sphere and len(hits.shares) > 1:
         draw_globe(dots.axes)
     if on_sphere:
         dots.axes.set(**{f"{axis}label": f"{axis}/R" for axis in "xyz"})
-    label = f"% of arrivals within {reach:.2g}" + " rad" * on_sphere
+    label = f"% of arrivals within {radius:.2g}" + " rad" * on_sphere
     dots.figure.colorbar(dots, ax=dots.axes, shrink=0.7, pad=0.14, label=label)
 
 

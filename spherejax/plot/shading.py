@@ -1,11 +1,14 @@
 """A mesh coloured by values at its vertices, at a resolution that suits a figure."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spherejax.plot.canvas import Axes
 from spherejax.spaces.mesh.topology import redundant
+
+if TYPE_CHECKING:
+    from matplotlib.cm import ScalarMappable
 
 _FEWEST_FACES, _MOST_FACES = 3000, 50_000
 _DARKEST = 0.6  # the share of its colour that a face keeps when it is edge-on to the light
@@ -13,9 +16,9 @@ _MISSING = 0.6, 0.6, 0.6, 1.0
 
 
 def draw_coloured(
-    vertices: np.ndarray, faces: np.ndarray, values: np.ndarray, scale: Any, axes: Axes
+    vertices: np.ndarray, faces: np.ndarray, values: np.ndarray, scale: "ScalarMappable", axes: Axes
 ) -> None:
-    """`scale` is a ScalarMappable. The light comes from beside the viewer."""
+    """Draw the faces, coloured by their mean values and lit from beside the viewer."""
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
     corners = _resampled(np.c_[vertices, values], faces)
@@ -25,13 +28,19 @@ def draw_coloured(
     colours = np.where(np.isnan(means)[:, None], _MISSING, scale.to_rgba(means))
     normals = _normals(corners[..., :3])
     normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
-    up, round_ = np.radians([axes.elev + 15, axes.azim + 20])
-    light = np.array([np.cos(up) * np.cos(round_), np.cos(up) * np.sin(round_), np.sin(up)])
+    elevation, azimuth = np.radians([axes.elev + 15, axes.azim + 20])
+    light = np.array(
+        [
+            np.cos(elevation) * np.cos(azimuth),
+            np.cos(elevation) * np.sin(azimuth),
+            np.sin(elevation),
+        ]
+    )
     colours[:, :3] *= _DARKEST + (1 - _DARKEST) * abs(normals @ light)[:, None].clip(0, 1)
     axes.add_collection3d(Poly3DCollection(corners[..., :3], facecolors=colours, antialiased=False))
 
 
-def face_most(vertices: np.ndarray, faces: np.ndarray, weights: np.ndarray, axes: Axes) -> None:
+def aim_camera(vertices: np.ndarray, faces: np.ndarray, weights: np.ndarray, axes: Axes) -> None:
     """Turn the view towards the part of the surface whose vertices have the largest weights."""
     normals = _normals(vertices[faces]) * weights[faces].mean(1)[:, None]
     x, y, z = mean = normals.sum(0)
@@ -45,10 +54,14 @@ def _normals(corners: np.ndarray) -> np.ndarray:
 
 
 def _resampled(rows: np.ndarray, faces: np.ndarray) -> np.ndarray:
-    """The corners of triangles, (faces, 3, columns): large ones split, and tiny ones merged."""
+    """Triangle corners (faces, 3, columns), with a number of faces that suits a figure.
+
+    A fine mesh is simplified by vertex clustering, and a coarse one is subdivided at midpoints.
+    """
     cell = np.sqrt(np.linalg.norm(_normals(rows[faces, :3]), axis=1).sum() / _MOST_FACES)
     while len(faces) > _MOST_FACES:
-        # One vertex stands for each cell of a grid. A mean would hide the noise.
+        # Keep one vertex from each cell of a grid. Averaging them would hide the noise in the
+        # values.
         boxes = ((rows[:, :3] - rows[:, :3].min(0)) / cell).astype(np.int64) % 2**20
         _, first, box = np.unique(boxes @ 2 ** np.array([40, 20, 0]), True, True)
         rows, faces, cell = rows[first], box[faces], 1.3 * cell

@@ -18,7 +18,7 @@ from spherejax.plot.canvas import (
     plain_text,
     render,
 )
-from spherejax.plot.shading import draw_coloured, face_most
+from spherejax.plot.shading import aim_camera, draw_coloured
 from spherejax.spaces.mesh import Mesh
 
 _MOST_POINTS_DRAWN = 5000
@@ -50,11 +50,11 @@ def smoothed(
     panels: Names = None,
     path: File = None,
 ) -> Figure:
-    """The panels "before" and "after": the first channel on the mesh, in one scale of colours.
+    """The panels "before" and "after": the first channel on the mesh, on one colour scale.
 
     Args:
         before, after: `sj.fields.VertexValues`, or arrays as `sj.smooth` takes and gives them.
-        mesh: whose vertices the rows follow.
+        mesh: the mesh, with a vertex for each row of the values.
         ax, panels, path: where to draw, which panels, and a file to save to; see `sj.plot`.
 
     >>> import numpy as np, spherejax as sj
@@ -70,7 +70,7 @@ def smoothed(
         raise TypeError(f"mesh must be a sj.Mesh, got {type(mesh).__name__}")
     shown = {n: _first_channel(n, v, mesh) for n, v in {"before": before, "after": after}.items()}
     known = shown["after"][~np.isnan(shown["after"])]
-    # The noise that smoothing removes would leave few colours for what remains.
+    # The colour scale spans the smoothed values. The noise in the input would stretch it too far.
     low, high = (known.min(), known.max()) if known.size else (0, 1)
     scale = ScalarMappable(Normalize(low, high if high > low else low + 1), "viridis")
     name = before.names[0] if isinstance(before, VertexValues) else "1"
@@ -78,8 +78,8 @@ def smoothed(
 
     def draw(title: str, axes: Axes) -> None:
         axes = in_three_dimensions(axes)
-        _frame(mesh.vertices, axes)
-        face_most(mesh.vertices, mesh.faces, np.nan_to_num(shown["after"] - low) ** 4, axes)
+        _set_limits(mesh.vertices, axes)
+        aim_camera(mesh.vertices, mesh.faces, np.nan_to_num(shown["after"] - low) ** 4, axes)
         draw_coloured(mesh.vertices, mesh.faces, shown[title], scale, axes)
         axes.set_title(title)
         extend = "both" if title == "before" else "neither"
@@ -89,7 +89,7 @@ def smoothed(
 
 
 def _first_channel(name: str, result: VertexValues | Numbers, mesh: Mesh) -> np.ndarray:
-    """At `mesh.vertices`."""
+    """The first channel of the values, with one entry for each of `mesh.vertices`."""
     values = np.asarray(result.values if isinstance(result, VertexValues) else result, float)
     check_rows(name, values.shape, mesh)
     values = values.reshape(len(values), -1)[:, 0]
@@ -100,11 +100,11 @@ def _first_channel(name: str, result: VertexValues | Numbers, mesh: Mesh) -> np.
     return repaired
 
 
-def draw_density(result: SurfaceDensity, axes: Axes, start: Any = None) -> None:
+def draw_density(result: SurfaceDensity, axes: Axes, start: np.ndarray | None = None) -> None:
     vertices, faces, values = result
     axes, scale = in_three_dimensions(axes), result._scale()
-    _frame(vertices, axes)
-    face_most(vertices, faces, (values / (values.max() or 1)) ** 2, axes)
+    _set_limits(vertices, axes)
+    aim_camera(vertices, faces, (values / (values.max() or 1)) ** 2, axes)
     draw_coloured(vertices, faces, values, scale, axes)
     if start is not None:
         axes.computed_zorder = False
@@ -114,23 +114,24 @@ def draw_density(result: SurfaceDensity, axes: Axes, start: Any = None) -> None:
 
 
 def draw_points(points: np.ndarray, axes: Axes, **style: Any) -> Any:
+    """Scatter an evenly spaced subsample of the points in 3D, and return the artist."""
     axes = in_three_dimensions(axes)
     some = np.asarray(points[:: -(-len(points) // _MOST_POINTS_DRAWN)])
     dots = axes.scatter(*some.T, s=3, linewidths=0, **style)
-    _frame(some, axes)
+    _set_limits(some, axes)
     return dots
 
 
-def draw_globe(axes: Axes, center: Any = (0, 0, 0), radius: float = 1) -> None:
+def draw_globe(axes: Axes, center: Numbers = (0, 0, 0), radius: float = 1) -> None:
     turn, tilt = np.meshgrid(np.linspace(0, 2 * np.pi, 49), np.linspace(0, np.pi, 25))
     globe = np.dstack([np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn), np.cos(tilt)])
     globe = center + radius * globe
     axes.plot_wireframe(*globe.T, rstride=4, cstride=4, color="0.8", linewidth=0.4)
-    _frame(globe.reshape(-1, 3), axes)
+    _set_limits(globe.reshape(-1, 3), axes)
 
 
-def _frame(vertices: np.ndarray, axes: Axes) -> None:
-    """Give the axes one scale."""
+def _set_limits(vertices: np.ndarray, axes: Axes) -> None:
+    """Fit the limits to the vertices, with the same scale on all three axes."""
     low, high = vertices.min(0), vertices.max(0)
     size = np.maximum(high - low, 0.1 * (high - low).max() or 1)
     limits = {f"{axis}lim": (low[i], low[i] + size[i]) for i, axis in enumerate("xyz")}

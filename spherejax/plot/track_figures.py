@@ -55,12 +55,13 @@ def _maps(data: Tracks, long_steps: np.ndarray | None) -> dict[str, Draw]:
 
 
 def _shown(data: Tracks) -> list[slice]:
-    """The fixes to draw, for each of the first tracks."""
+    """A slice of the fixes for each track that is drawn, thinned to limit the total."""
     edges = np.searchsorted(data.track, np.arange(min(len(data.names), _MOST_TRACKS) + 1))
     return [slice(start, end, -(-edges[-1] // _MOST_POINTS)) for start, end in pairwise(edges)]
 
 
 def _draw_map(data: Tracks, long_steps: np.ndarray | None, axes: Axes) -> None:
+    """Draw the tracks in longitude and latitude, and mark their starts and outlying steps."""
     parts = _shown(data)
     x, y, z = data.points[: parts[-1].stop].T
     lon, lat = np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
@@ -85,7 +86,7 @@ def _draw_map(data: Tracks, long_steps: np.ndarray | None, axes: Axes) -> None:
         bbox_to_anchor=(0.5, -0.16),
         frameon=False,
     )
-    # At the middle latitude, a length is the same across and up.
+    # Choose the aspect ratio that makes the scale isotropic at the middle latitude.
     middle = (lat.min() + lat.max()) / 2
     shrink = max(np.cos(np.radians(middle)), 0.05)
     axes.set_aspect(1 / shrink, adjustable="box" if np.ptp(lat) > 90 else "datalim")
@@ -94,12 +95,14 @@ def _draw_map(data: Tracks, long_steps: np.ndarray | None, axes: Axes) -> None:
     axes.set(xlabel=f"longitude{about} (degrees)", ylabel=f"latitude{about} (degrees)")
     axes.ticklabel_format(useOffset=False)
     axes.locator_params(nbins=5)
-    some = len(parts) < len(data.names)
-    axes.set_title(f"The first {len(parts)} of {len(data.names):,} tracks" if some else "Tracks")
+    truncated = len(parts) < len(data.names)
+    axes.set_title(
+        f"The first {len(parts)} of {len(data.names):,} tracks" if truncated else "Tracks"
+    )
 
 
 def _draw_scale(data: Tracks, extent: float, shrink: float, axes: Axes) -> None:
-    """A bar of a round length, about a quarter of the extent, which is in radians."""
+    """Draw a scale bar of a round length, about a quarter of `extent`, which is in radians."""
     from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
     if longest := extent * data.radius / 4:

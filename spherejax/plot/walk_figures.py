@@ -1,6 +1,7 @@
 """Where a run's walkers ended, and its means against time."""
 
 from functools import partial
+from types import EllipsisType
 from typing import Any
 
 import jax
@@ -24,7 +25,7 @@ from spherejax.propagators.domain import tau_limits
 from spherejax.spaces.isotropic import ConstantCurvature, isotropic_named
 from spherejax.walk.run import Run
 
-# The command's observables.
+# Axis labels for the observables that `spherejax simulate` records.
 _LABELS = {
     "cos_theta": "⟨cos θ⟩",
     "cosh_theta": "⟨cosh θ⟩",
@@ -47,7 +48,7 @@ def walk(
 
     At constant curvature "end" is the law of the distance from the start, beside the exact one if
     the walk was free. Elsewhere it shows some of the walkers. An observable is drawn against
-    time, or if it has many entries, as they were at the end. With a trap there is also "survival".
+    time, unless it has many entries: then their final values are drawn. A trap adds "survival".
 
     Args:
         run: from `simulate` or `Run.load`. Its `extras["exact_NAME"]` is drawn beside a mean.
@@ -71,7 +72,7 @@ def walk(
     settings, means, errors = run.settings, _by_name(run.mean), _by_name(run.stderr)
     space = isotropic_named(settings.get("space"), settings.get("dim"))
     alive = np.isinf(run.hit_times) if settings.get("absorb") and run.hit_times is not None else ...
-    clock = _clock(run)
+    time_axis = _time_axis(run)
     if density is not None:
         start = settings.get("start", ())
         point = density._nearest(start) if np.shape(start) == (3,) else None
@@ -83,13 +84,13 @@ def walk(
     for name, mean in means.items():
         exact = run.extras.get(f"exact_{name}")
         offered[name] = partial(
-            _draw_mean, Curve(clock[0], mean, errors[name]), exact, name, clock[1], label
+            _draw_mean, Curve(time_axis[0], mean, errors[name]), exact, name, time_axis[1], label
         )
     if alive is not ... and "alive" not in means:
         offered["survival"] = partial(_draw_survival, run)
     if not offered:
         raise ValueError('run has nothing to draw: give simulate an observe, or keep="paths"')
-    title = f"{clock[1][0]} = {float(clock[0][-1]):.4g}"
+    title = f"{time_axis[1][0]} = {float(time_axis[0][-1]):.4g}"
     if "walkers" in settings:
         title = f"{settings['walkers']:,} walkers on {plain_text(settings['space'])}, {title}"
     return render(offered, ax, panels, path, title)
@@ -122,35 +123,39 @@ def curve(
     return render({"curve": draw}, ax, None, path)
 
 
-def _by_name(tree: Any) -> dict[str, Any]:
+def _by_name(tree: object) -> dict[str, Any]:
     return {
         jax.tree_util.keystr(path, simple=True, separator="/") or "mean": np.asarray(leaf)
         for path, leaf in jax.tree.leaves_with_path(tree)
     }
 
 
-def _clock(run: Run) -> tuple[Any, str]:
-    """The times of the records in the user's units, if the run has those, and their label."""
+def _time_axis(run: Run) -> tuple[Any, str]:
+    """The times of the records and their axis label, in physical units if the run has them."""
     if "physical_times" in run.extras:
         return run.extras["physical_times"], "t, in the time unit of D"
     return run.times, "τ"
 
 
 def _binned_distances(
-    run: Run, space: ConstantCurvature, means: dict[str, np.ndarray], alive: Any
+    run: Run,
+    space: ConstantCurvature,
+    means: dict[str, np.ndarray],
+    alive: np.ndarray | EllipsisType,
 ) -> tuple[np.ndarray, np.ndarray, str] | None:
-    """The share of the walkers that is in each bin, the edges, and who was counted.
+    """A histogram of the final distances from the start, or None if the run cannot give one.
 
-    It takes the command's histograms out of `means`.
+    Returns the fraction of walkers in each bin, the bin edges, and a label that says which walkers
+    were counted. The histograms that the command recorded are removed from `means`.
     """
     edges, absorbs = run.extras.get("histogram_edges"), run.settings.get("absorb")
-    everyone = None if edges is None else means.pop("histogram", None)
+    histogram = None if edges is None else means.pop("histogram", None)
     if edges is not None and "surviving_histogram" in means:
         return means.pop("surviving_histogram")[-1], edges, "survivors"
     start = run.settings.get("start") if run.paths is None else run.paths[0]
     known = run.positions is not None and start is not None and not isinstance(start, str)
-    if edges is not None and everyone is not None and not (absorbs and known):
-        return everyone[-1], edges, "with the absorbed" if absorbs else ""
+    if edges is not None and histogram is not None and not (absorbs and known):
+        return histogram[-1], edges, "with the absorbed" if absorbs else ""
     if not known:
         return None
     with jax.enable_x64(run.positions.dtype == np.float64):
@@ -162,28 +167,35 @@ def _binned_distances(
 def _draw_distances(
     shares: np.ndarray,
     edges: np.ndarray,
-    who: str,
+    counted: str,
     label: str,
     run: Run,
     space: ConstantCurvature,
     axes: Axes,
 ) -> None:
+    """Draw the histogram as a radial pdf, with the exact one if the walk was free."""
     radius, tau = run.settings.get("radius"), np.asarray(run.times)[-1]
     lengths = edges * (radius or 1)
     widths = np.diff(lengths)
-    if who == "survivors" and shares.any():
+    if counted == "survivors" and shares.any():
         shares = shares / shares.sum()
     axes.stairs(
-        shares / widths, lengths, fill=True, alpha=0.5, label=f"{label}: {who}" if who else label
+        shares / widths,
+        lengths,
+        fill=True,
+        alpha=0.5,
+        label=f"{label}: {counted}" if counted else label,
     )
     acting = "field", "potential", "drift", "absorb", "reflect"
-    # The command's diffusivity is a number, and the library's says whether D varies.
+    # The command stores D itself in this setting. `simulate` stores whether D varies in space.
     varies = run.settings.get("diffusivity") is True
     if tau > 0 and not varies and not any(run.settings.get(name) for name in acting):
         with jax.enable_x64(tau.dtype == np.float64):
             time = min(float(tau), tau_limits(tau, space)[1])
             exact = np.diff(radial_cdf(edges.astype(tau.dtype), time, space=space)) / widths
-        axes.plot(lengths[:-1] + widths / 2, exact, "k", lw=1, label=_once("exact", axes))
+        axes.plot(
+            lengths[:-1] + widths / 2, exact, "k", lw=1, label=_unless_in_legend("exact", axes)
+        )
     distance, unit = (
         ("θ (rad)", "rad") if radius is None else ("in the unit of length of R", "length")
     )
@@ -191,7 +203,10 @@ def _draw_distances(
     axes.legend()
 
 
-def _draw_mean(observed: Curve, exact: Any, name: str, time: str, legend: str, axes: Axes) -> None:
+def _draw_mean(
+    observed: Curve, exact: Numbers, name: str, time: str, legend: str, axes: Axes
+) -> None:
+    """Draw an observable against time, or its final values if it has many entries."""
     times, *columns = (np.reshape(a, (len(a), -1)) for a in observed)
     label = _LABELS.get(name) or plain_text(name)
     if columns[0].shape[1] > _MOST_LINES:
@@ -206,7 +221,7 @@ def _draw_mean(observed: Curve, exact: Any, name: str, time: str, legend: str, a
     axes.ticklabel_format(useOffset=False)
 
 
-def _draw_curve(observed: Curve, exact: Any, label: str, axes: Axes) -> None:
+def _draw_curve(observed: Curve, exact: Numbers, label: str, axes: Axes) -> None:
     count = len(observed.times)
     some = (
         np.linspace(0, count - 1, _MARKERS if count >= 2 * _MARKERS else count).round().astype(int)
@@ -215,11 +230,13 @@ def _draw_curve(observed: Curve, exact: Any, label: str, axes: Axes) -> None:
     if exact is not None:
         # A line through a few points would miss the curve between them.
         style = "k-" if count > 12 else "k_"
-        axes.plot(observed.times, exact, style, lw=0.8, ms=14, label=_once("exact", axes))
+        axes.plot(
+            observed.times, exact, style, lw=0.8, ms=14, label=_unless_in_legend("exact", axes)
+        )
     axes.legend()
 
 
-def _once(label: str, axes: Axes) -> str | None:
+def _unless_in_legend(label: str, axes: Axes) -> str | None:
     return None if label in axes.get_legend_handles_labels()[1] else label
 
 

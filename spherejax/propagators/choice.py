@@ -1,11 +1,13 @@
-"""A propagator, built in or the user's own, as an argument of jitted code."""
+"""Wraps a propagator, built in or the user's own, as a pytree that jitted code can take."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import DTypeLike
 
 from spherejax._core.functions import Traced, as_function, like, stamped, traced_array
 from spherejax.propagators import formulas
@@ -26,28 +28,30 @@ _BUILT_IN = (
 )
 
 
-def choose(propagator: Propagator | None, space: Isotropic, dtype: Any) -> Propagator:
+def choose(propagator: Propagator | None, space: Isotropic, dtype: DTypeLike) -> Propagator:
     """The propagator as a pytree, by default the exact one."""
-    chosen = EXACT if propagator is None else as_function("propagator", propagator)
-    return chosen if name_of(chosen) else elementwise("propagator", chosen, space, dtype)
+    wrapped = EXACT if propagator is None else as_function("propagator", propagator)
+    return wrapped if name_of(wrapped) else elementwise("propagator", wrapped, space, dtype)
 
 
-def storable(propagator: Propagator | None, space: Isotropic, dtype: Any) -> Propagator:
+def storable(propagator: Propagator | None, space: Isotropic, dtype: DTypeLike) -> Propagator:
     """The propagator as a pytree that can be stored, and given to `choose` later."""
-    chosen = EXACT if propagator is None else as_function("propagator", propagator)
+    wrapped = EXACT if propagator is None else as_function("propagator", propagator)
     return (
-        chosen
-        if name_of(chosen)
-        else stamped("propagator", chosen, like(dtype, 1), like(dtype), space)
+        wrapped
+        if name_of(wrapped)
+        else stamped("propagator", wrapped, like(dtype, 1), like(dtype), space)
     )
 
 
-def name_of(chosen: Propagator) -> str | None:
-    """The name of a built-in propagator that `choose` returned."""
-    return next((known.__name__ for known in _BUILT_IN if is_built_in(chosen, known)), None)
+def name_of(propagator: Propagator) -> str | None:
+    """The name of a propagator that `choose` returned, or None if it is the user's own."""
+    return next((known.__name__ for known in _BUILT_IN if is_built_in(propagator, known)), None)
 
 
-def elementwise(name: str, formula: Any, space: Isotropic, dtype: Any, *params: Any) -> Any:
+def elementwise(
+    name: str, formula: Callable[..., Array], space: Isotropic, dtype: DTypeLike, *params: object
+) -> Callable[..., Array]:
     """`formula(*params, theta, tau, space)`, traced for one distance and applied to any number."""
     examples = *params, like(dtype, 1), like(dtype), space
     one = traced_array(name, formula, *examples)
@@ -69,8 +73,8 @@ def _for_each(one: Traced, *arguments: Any) -> Array:
     )
 
 
-def is_quick(chosen: Propagator, space: Isotropic | None) -> bool:
-    """Whether it is built in and takes few operations, so that NumPy can keep up with XLA."""
-    if not is_built_in(chosen, exact):
-        return name_of(chosen) is not None
+def is_quick(propagator: Propagator, space: Isotropic | None) -> bool:
+    """Whether the propagator is built in, and cheap enough to run in NumPy without compiling."""
+    if not is_built_in(propagator, exact):
+        return name_of(propagator) is not None
     return space is not None and space.curvature > 0 and space.dim <= max(DIMENSIONS)

@@ -1,4 +1,9 @@
-"""The exact heat kernel, with derivatives that are right at coincident and antipodal points."""
+"""The exact heat kernel, with derivatives that are right at coincident and antipodal points.
+
+The log kernel is that of flat space plus a smooth "correction". In hyperbolic space it also has the
+decay term −ρθ − ρ²τ/2, with ρ = (D−1)/2. Throughout, `gap` is π − θ, and `closed` is true on a
+sphere and false in hyperbolic space.
+"""
 
 import math
 from collections.abc import Callable
@@ -54,62 +59,75 @@ def exact(theta: Array, tau: Array, space: Isotropic) -> Array:
     return log_heat_kernel(Separation(angle, supplement(angle), jnp.cos(angle)), tau, space)
 
 
-def log_heat_kernel(apart: Separation, tau: Array, space: ConstantCurvature) -> Array:
+def log_heat_kernel(separation: Separation, tau: Array, space: ConstantCurvature) -> Array:
+    """log of the exact kernel between two points with this separation."""
     if not isinstance(space, Rotations):
-        return _log_kernel(space.dim, space.curvature > 0, apart, tau)
+        return _log_kernel(space.dim, space.curvature > 0, separation, tau)
     # A rotation is two antipodal points of the 3-sphere of radius 2.
-    opposite = Separation(apart.gap, apart.theta, -apart.smooth)
+    opposite = Separation(separation.gap, separation.theta, -separation.smooth)
     return jnp.logaddexp(
-        *(_log_kernel(3, True, sheet, tau / 4) for sheet in (apart, opposite))
+        *(_log_kernel(3, True, sheet, tau / 4) for sheet in (separation, opposite))
     ) - math.log(8)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _log_kernel(dim: int, closed: bool, apart: Separation, tau: Array, known: Any = None) -> Array:
-    """The kernel, or its `known` value. Its slope in space flows through `apart.smooth` alone."""
-    return _value_and_correction(dim, closed, apart, tau)[0] if known is None else known
+def _log_kernel(
+    dim: int, closed: bool, separation: Separation, tau: Array, known: Array | None = None
+) -> Array:
+    """The log kernel. Its spatial derivative is taken through `separation.smooth` alone.
+
+    The JVP rule passes the value that it has computed as `known`. That saves computing it again,
+    and higher derivatives still go through the rule.
+    """
+    return _value_and_correction(dim, closed, separation, tau)[0] if known is None else known
 
 
 @partial(_log_kernel.defjvp, symbolic_zeros=True)
 @with_own_settings
 def _log_kernel_jvp(dim: int, closed: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (apart, tau, _), (d_apart, d_tau, _) = primals, tangents
-    in_time = partial(_value_and_correction, dim, closed, apart)
+    (separation, tau, _), (d_separation, d_tau, _) = primals, tangents
+    in_time = partial(_value_and_correction, dim, closed, separation)
     if isinstance(d_tau, SymbolicZero):
         value, correction = in_time(tau)
         change = jnp.zeros_like(value)
     else:
         (value, correction), (rate, _) = jax.jvp(in_time, (tau,), (jnp.ones_like(tau),))
         change = rate * d_tau
-    if not isinstance(d_apart.smooth, SymbolicZero):
-        change += _slope(dim, closed, apart, tau, correction) * d_apart.smooth
-    return _log_kernel(dim, closed, apart, tau, lax.stop_gradient(value)), change
+    if not isinstance(d_separation.smooth, SymbolicZero):
+        change += _slope(dim, closed, separation, tau, correction) * d_separation.smooth
+    return _log_kernel(dim, closed, separation, tau, lax.stop_gradient(value)), change
 
 
 def _value_and_correction(
-    dim: int, closed: bool, apart: Separation, tau: Array
+    dim: int, closed: bool, separation: Separation, tau: Array
 ) -> tuple[Array, Array]:
-    rho, correction = (dim - 1) / 2, _correction(dim, closed, apart.theta, apart.gap, tau)
-    decay = 0 if closed else rho * (apart.theta + rho * tau / 2)
-    return log_flat(apart.theta, tau, dim) + correction - decay, correction
+    rho, correction = (dim - 1) / 2, _correction(dim, closed, separation.theta, separation.gap, tau)
+    decay = 0 if closed else rho * (separation.theta + rho * tau / 2)
+    return log_flat(separation.theta, tau, dim) + correction - decay, correction
 
 
-def _slope(dim: int, closed: bool, apart: Separation, tau: Array, own: Array) -> Array:
-    """∂ log p/∂ smooth, from ∂p_D/∂cos θ = 2π·exp(−Dτ/2)·p_(D+2) and its hyperbolic twin."""
-    theta, higher = apart.theta, _correction(dim + 2, closed, apart.theta, apart.gap, tau)
+def _slope(dim: int, closed: bool, separation: Separation, tau: Array, correction: Array) -> Array:
+    """∂ log p/∂`separation.smooth`, given the `correction` in this dimension.
+
+    It uses the recurrence ∂p_D/∂cos θ = 2π·exp(−Dτ/2)·p_(D+2), or its hyperbolic counterpart.
+    """
+    theta, higher = (
+        separation.theta,
+        _correction(dim + 2, closed, separation.theta, separation.gap, tau),
+    )
     if closed:
-        return jnp.exp(higher - own - dim * tau / 2) / tau
+        return jnp.exp(higher - correction - dim * tau / 2) / tau
     far = theta > 1
     safe = jnp.where(far, theta, 1)
     damped_sinhc = jnp.where(
         far, jnp.log(-jnp.expm1(-2 * safe) / (2 * safe)), log_sinc(theta, -1.0) - theta
     )
-    return -jnp.exp(higher - own + damped_sinhc) / tau
+    return -jnp.exp(higher - correction + damped_sinhc) / tau
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _correction(dim: int, closed: bool, theta: Array, gap: Array, tau: Array) -> Array:
-    """log of the kernel over the flat one; on a saddle, less its decay too."""
+    """log(kernel / flat kernel), without the decay term in hyperbolic space."""
     if closed and dim in table.DIMENSIONS:
         return _from_table(dim, theta, gap, tau)
     if tau.size > 1 or theta.size < _INTERPOLATE_FROM:
@@ -133,19 +151,25 @@ def _from_table(dim: int, theta: Array, gap: Array, tau: Array) -> Array:
 
 @_from_table.defjvp
 @with_own_settings
-def _from_table_jvp(dim: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Differences within the table would lose too many digits at small τ."""
+def _from_table_jvp(
+    dim: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    """Differentiate the integral: the table's derivative would lose too many digits at small τ."""
     change = jax.jvp(partial(_sphere_correction, dim), primals, tangents)[1]
     return _from_table(dim, *primals), change
 
 
 def _sphere_correction(dim: int, theta: Array, gap: Array, tau: Array) -> Array:
-    # From here on the first harmonic is below the constant term, so the series cannot cancel.
+    """The correction by the contour integral at short times, and the harmonic series at long ones.
+
+    The circle uses the method of images in place of the integral.
+    """
+    # Beyond this τ the first harmonic is below the constant term, so the series cannot cancel.
     switch = 2 * math.log(dim + 1) / dim
     late = tau > switch
     early_tau, late_tau = jnp.where(late, switch, tau), jnp.where(late, tau, switch)
     if dim == 1:
-        lags = gap, math.pi + theta, 2 * (math.pi + gap)  # of the nearest images of the source
+        lags = gap, math.pi + theta, 2 * (math.pi + gap)  # (d² − θ²)/4π, for images at distances d
         early = jnp.log1p(sum(jnp.exp(-math.tau * lag / early_tau) for lag in lags))
     else:
         unused = jnp.zeros_like(theta * tau)
@@ -161,7 +185,9 @@ def _sphere_correction(dim: int, theta: Array, gap: Array, tau: Array) -> Array:
     return jnp.where(late, series, early)
 
 
-def _interpolate(function: Callable[[Array], Array], x: Array, scale: Any, end: float) -> Array:
+def _interpolate(
+    function: Callable[[Array], Array], x: Array, scale: Array | float, end: float
+) -> Array:
     """`function(x)` by Chebyshev series on panels that are uniform in log(1 + x/scale)."""
     points = np.polynomial.chebyshev.chebpts1(_PANEL_NODES)
     to_series = np.linalg.inv(np.polynomial.chebyshev.chebvander(points, _PANEL_NODES - 1))

@@ -1,4 +1,4 @@
-"""Two objects of the paper that are not propagators."""
+"""The paper's Legendre series and Van Vleck determinant, which are not propagators themselves."""
 
 from functools import partial
 
@@ -74,6 +74,6 @@ def _determinant(theta: Array, tau: Array) -> Array:
         ends = near_equator(0 * theta, first), near_equator(theta, second)
         return _SPHERE._separation(*ends).theta ** 2 / (2 * tau)
 
-    still = jnp.zeros(2, theta.dtype)
-    v = jax.jacfwd(jax.jacfwd(action, 0), 1)(still, still)
+    no_shift = jnp.zeros(2, theta.dtype)
+    v = jax.jacfwd(jax.jacfwd(action, 0), 1)(no_shift, no_shift)
     return v[0, 0] * v[1, 1] - v[0, 1] * v[1, 0]

@@ -15,7 +15,7 @@ def log_multiplicity(dim: int, l: int) -> float:
 
 
 def harmonic_sum(dim: int, cosine: Array, tau: Array, l_max: int) -> Array:
-    """The kernel times the sphere's area, from the degrees up to `l_max`."""
+    """The kernel times the sphere's area, as a Gegenbauer series up to the degree `l_max`."""
 
     def add_degree(state: tuple[Array, ...], row: Array) -> tuple[tuple[Array, ...], None]:
         total, before, harmonic = state

@@ -1,9 +1,13 @@
-"""The kernel of a sphere of a few dimensions, for every distance and time, from one small table.
+"""A table of the kernel of low-dimensional spheres, for every distance and time.
 
-A contour integral for each entry is too slow for a training loop. What it adds to the flat kernel
-is singular only where the gap to the antipode and τ vanish together, and is smooth in their ratio
-and the larger of the two. At long times the kernel itself is smooth in the gap and exp(−τ/2). Each
-cell of those squares holds a polynomial, which is as accurate as the integral.
+A contour integral for each entry is too slow for a training loop, so log(kernel / flat kernel) is
+tabulated. That function is singular only where τ and the gap π − θ vanish together. With both
+scaled to [0, 1], and a logarithm subtracted, it is smooth in their ratio and the larger of the two.
+At long times the kernel itself is smooth in the gap and exp(−τ/2).
+
+This gives three unit squares of coordinates: 0 where the scaled gap is below the scaled time, 1
+where it is above, and 2 for long times. Each cell of a square holds a polynomial in two variables,
+which is as accurate as the integral.
 """
 
 import math
@@ -30,12 +34,15 @@ Correction = Callable[[int, Array, Array, Array], Array]  # of the dimension, θ
 
 
 def tabulated(correction: Correction, dim: int, theta: Array, gap: Array, tau: Array) -> Array:
-    """`correction`, which is log of the kernel over the flat one. It has no useful derivative."""
-    late, share, time = tau > _LATE, gap * (1 / math.pi), tau * (1 / _LATE)
-    larger = jnp.maximum(share, time)
-    ratio = jnp.minimum(share, time) / larger
-    square = jnp.where(late, 2, jnp.where(share < time, 0, 1)).astype(tau.dtype)
-    across = materialised(_ACROSS * jnp.where(late, share, ratio))
+    """Interpolate `correction`, which is log(kernel / flat kernel), from its table.
+
+    The derivative of the result is not accurate, so the caller must supply its own.
+    """
+    late, scaled_gap, scaled_tau = tau > _LATE, gap * (1 / math.pi), tau * (1 / _LATE)
+    larger = jnp.maximum(scaled_gap, scaled_tau)
+    ratio = jnp.minimum(scaled_gap, scaled_tau) / larger
+    square = jnp.where(late, 2, jnp.where(scaled_gap < scaled_tau, 0, 1)).astype(tau.dtype)
+    across = materialised(_ACROSS * jnp.where(late, scaled_gap, ratio))
     along = materialised(_ALONG * jnp.where(late, jnp.exp((_LATE - tau) / 2), larger))
     row, column = jnp.fmin(jnp.floor(across), _ACROSS - 1), jnp.fmin(jnp.floor(along), _ALONG - 1)
     cell = materialised(jnp.maximum((square * _ACROSS + row) * _ALONG + column, 0))
@@ -53,6 +60,7 @@ def tabulated(correction: Correction, dim: int, theta: Array, gap: Array, tau: A
 
 
 def _singular_part(dim: int, theta: Array, tau: Array, larger: Array) -> Array:
+    """The term that is subtracted before tabulating, so that the rest is smooth."""
     return jnp.where(tau > _LATE, -log_flat(theta, tau, dim), (1 - dim) / 2 * jnp.log(larger))
 
 
@@ -66,17 +74,18 @@ def _table(correction: Correction, dim: int, degree: int) -> np.ndarray:
     squares = *early, (across, _LATE - 2 * np.log(along))
 
     @jax.jit
-    def smooth_part(share: Array, tau: Array) -> Array:
-        theta, gap = math.pi * (1 - share), math.pi * share
-        singular = _singular_part(dim, theta, tau, jnp.maximum(share, tau / _LATE))
+    def smooth_part(scaled_gap: Array, tau: Array) -> Array:
+        theta, gap = math.pi * (1 - scaled_gap), math.pi * scaled_gap
+        singular = _singular_part(dim, theta, tau, jnp.maximum(scaled_gap, tau / _LATE))
         return correction(dim, theta, gap, tau) - singular
 
-    share, tau = np.stack([np.broadcast_arrays(*square) for square in squares], 1)
+    scaled_gap, tau = np.stack([np.broadcast_arrays(*square) for square in squares], 1)
     values = np.empty(tau.shape)
-    # In order of τ, most batches need only the series or only the integral.
+    # With the nodes sorted by τ, most batches need only the series or only the integral.
     with jax.enable_x64(True):
         for batch in np.argsort(tau, None).reshape(-1, _BATCH):
-            values.flat[batch] = in_numpy(smooth_part)(share.flat[batch], tau.flat[batch])
+            values.flat[batch] = in_numpy(smooth_part)(scaled_gap.flat[batch], tau.flat[batch])
+    # Fit a Chebyshev series in each cell, truncate it, and convert it to powers of u and v.
     to_series = np.linalg.inv(chebyshev.chebvander(points, degree))
     orders = np.arange(degree + 1)
     wanted = orders[:, None] + orders <= degree

@@ -52,7 +52,7 @@ def red_blood_cell(radius: Numbers = 3.91) -> ImplicitSurface:
     y²)/radius².
 
     Args:
-        radius: of the rim. The whole shape scales with it.
+        radius: the radius of the rim. The whole shape scales with it.
 
     >>> import spherejax as sj
     >>> print(sj.surfaces.red_blood_cell().origin[0])
@@ -113,8 +113,8 @@ def _ellipsoid(a: Array, b: Array, c: Array, x: Array) -> Array:
 
 def _red_blood_cell(radius: Array, x: Array) -> Array:
     ring = (x[0] / radius) ** 2 + (x[1] / radius) ** 2
-    held = jnp.minimum(ring, 1.3)  # well outside the cell, the polynomial would reach 0
-    thickness = (0.81 + 7.83 * held - 4.39 * held**2) * (radius / 3.91)
+    clamped = jnp.minimum(ring, 1.3)  # well outside the cell, the polynomial would reach 0
+    thickness = (0.81 + 7.83 * clamped - 4.39 * clamped**2) * (radius / 3.91)
     return (2 * x[2] / thickness) ** 2 + ring - 1
 
 

@@ -1,1 +1,1 @@
-"""The diffusion equation on a triangle mesh: a lattice of its vertices, and waves on it."""
+"""The diffusion equation on a triangle mesh, discretised by the cotangent Laplacian."""

@@ -1,10 +1,12 @@
-"""exp(τΔ/2) on a lattice, by whichever method is quicker, with derivatives that store no steps."""
+"""exp(τΔ/2) on a lattice, by the faster of two methods, with derivatives that store no steps."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -16,7 +18,10 @@ from spherejax.fields.lattice.waves import most_steps, steps_needed, wave_sum
 
 
 class Method(NamedTuple):
-    """What is compiled in. A traced τ needs both, and chooses between them."""
+    """Which solvers to compile: the Chebyshev series of `waves.py`, the implicit one, or both.
+
+    A traced τ needs both, and chooses between them at run time.
+    """
 
     waves: bool
     solver: ImplicitSolver | None
@@ -30,7 +35,8 @@ class Method(NamedTuple):
         return cls(not is_long, lattice.solver if is_long else None)
 
 
-def _is_long(stiffness: Any, operator: Operator) -> Any:
+def _is_long(stiffness: Array | float, operator: Operator) -> Array | np.bool_:
+    """Whether the implicit solver is the faster one at this `stiffness`, which is τλ."""
     return steps_needed(stiffness / 4, operator.bound.dtype) > most_steps(len(operator.areas))
 
 
@@ -45,7 +51,7 @@ def _solve(method: Method, order: int, operator: Operator, values: Array, tau: A
     waves = partial(wave_sum, order, operator, values)
     if not (method.waves and method.solver):
         return waves(tau) if method.waves else implicit(tau)
-    # Under vmap both branches run, so the other one is given nothing to do.
+    # Under vmap both branches run, so the unused one gets τ = 0, which costs almost nothing.
     is_long = _is_long(tau * operator.bound, operator)
     return lax.cond(
         is_long,
@@ -56,7 +62,7 @@ def _solve(method: Method, order: int, operator: Operator, values: Array, tau: A
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def flow(method: Method, order: int, operator: Operator, values: Array, tau: Array) -> Array:
-    """The derivative of this order in τ of exp(τΔ/2)·values, which are (kept nodes, channels)."""
+    """The derivative of this order in τ of exp(τΔ/2)·values, for values (kept nodes, channels)."""
     return _solve(method, order, operator, values, tau)
 
 
@@ -68,15 +74,22 @@ def _flow_jvp(method: Method, order: int, primals: Any, tangents: Any) -> tuple[
     if not isinstance(d_tau, SymbolicZero):
         change += flow(method, order + 1, operator, values, tau) * d_tau
     if not isinstance(d_values, SymbolicZero):
-        # The linear map holds τ still. This term, which is 0, gives it its derivative in τ.
-        rate = operator.kick.add_differences(0, d_values) * (operator.bound / 8)
-        held = partial(_solve, method, order, operator, tau=lax.stop_gradient(tau))
-        change += _transposable(held, operator.areas[:, None], d_values + _offset(tau) * rate)
+        # The linear map below treats τ as a constant. Adding (τ − τ₀)·Δ/2·d_values, which is 0 at
+        # τ₀, restores the mixed derivative in τ and the values.
+        rate = operator.laplacian.add_differences(0, d_values) * (operator.bound / 8)
+        at_fixed_tau = partial(_solve, method, order, operator, tau=lax.stop_gradient(tau))
+        change += _transposable(
+            at_fixed_tau, operator.areas[:, None], d_values + _offset(tau) * rate
+        )
     return flow(method, order, operator, values, tau), change
 
 
-def _transposable(linear: Any, areas: Array, values: Array) -> Array:
-    """A loop of traced length has no transpose, but this map is its own, weighted by the areas."""
+def _transposable(linear: Callable[[Array], Array], areas: Array, values: Array) -> Array:
+    """Apply `linear` to the values, and tell JAX its transpose.
+
+    JAX cannot transpose a loop of traced length. The map is self-adjoint in the inner product
+    weighted by the areas, so its transpose is the same loop.
+    """
     return lax.custom_linear_solve(
         lambda x: x, values, lambda _, x: linear(x), lambda _, x: areas * linear(x / areas)
     )
@@ -84,7 +97,7 @@ def _transposable(linear: Any, areas: Array, values: Array) -> Array:
 
 @jax.custom_jvp
 def _offset(tau: Array) -> Array:
-    """0, with the slope 1. A higher derivative would be wrong, so it is NaN."""
+    """Zero, with derivative 1 in τ. Higher derivatives would be wrong, so they are NaN."""
     return jnp.zeros_like(tau)
 
 

@@ -1,6 +1,7 @@
-"""Long times, by implicit steps on the host: their cost does not grow with τ.
+"""exp(τΔ/2) for long times, by sparse solves on the host, whose cost does not grow with τ.
 
-With R = (1 − γτΔ/2)⁻¹, the result is a Chebyshev series in R, whose terms share one factorisation.
+This is a shift-and-invert method. The result is a Chebyshev series in the resolvent R = (1 −
+γτΔ/2)⁻¹, and all its terms share one LU factorisation.
 """
 
 import math
@@ -10,19 +11,26 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebinterpolate
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
-_TERMS = {4: 22, 8: 40}  # by the bytes of a float: each gains a factor of about 2.4
-_STIFFEST = 1e14  # τλ, beyond which the areas would vanish from the matrix
+from spherejax._core.checks import Numbers
+
+_TERMS = {4: 22, 8: 40}  # by the bytes of a float; each term cuts the error by about 2.4
+_STIFFEST = 1e14  # the largest τλ: beyond it, the areas are lost to rounding in the matrix
 
 
 class ImplicitSolver:
+    """A host callback that applies exp(τΔ/2). `bound` is at least the largest eigenvalue of −Δ."""
+
     def __init__(self, weights: sparse.csr_array, areas: np.ndarray, bound: float) -> None:
         self._weights, self._areas, self._bound = weights, areas, bound
-        self._last: tuple[float, Any] = math.nan, None
+        self._last: tuple[float, SuperLU | None] = math.nan, None
 
-    def __call__(self, order: int, values: Any, tau: Any) -> np.ndarray:
-        """The derivative of this order in τ of exp(τΔ/2)·values. τ = 0 stands for no work."""
+    def __call__(self, order: int, values: Numbers, tau: Numbers) -> np.ndarray:
+        """The derivative of this order in τ of exp(τΔ/2)·values.
+
+        τ = 0 returns zeros at once. Callers pass it when they will not use the result.
+        """
         values = np.asarray(values)
         if not tau > 0:
             return np.zeros_like(values)
@@ -34,16 +42,17 @@ class ImplicitSolver:
             rate = (2 / (x + 1) - 1) / step
             return (-rate) ** order * np.exp(-tau * rate)
 
-        # Each piece's mean stays as it is, and is what the solve gets least right.
-        piece = connected_components(self._weights, directed=False)[1]
-        shares = self._areas / np.bincount(piece, self._areas)[piece]
-        averaging = sparse.csr_array((shares, (piece, np.arange(piece.size))))
+        # The mean over each connected component is conserved. The solve is least accurate for that
+        # mode, so it is projected out and added back at the end.
+        component = connected_components(self._weights, directed=False)[1]
+        shares = self._areas / np.bincount(component, self._areas)[component]
+        averaging = sparse.csr_array((shares, (component, np.arange(component.size))))
 
         def shifted(u: np.ndarray) -> np.ndarray:
             solved = factors.solve(self._areas[:, None] * u)
-            return 2 * (solved - (averaging @ solved)[piece]) - u
+            return 2 * (solved - (averaging @ solved)[component]) - u
 
-        means = (averaging @ values)[piece]
+        means = (averaging @ values)[component]
         first, second, *rest = chebinterpolate(spectral, terms)
         before, now = values - means, shifted(values - means)
         total = first * before + second * now
@@ -52,8 +61,8 @@ class ImplicitSolver:
             total += coefficient * now
         return (total + (order == 0) * means).astype(values.dtype)
 
-    def _factors(self, step: float) -> Any:
-        """The last are kept, since a gradient needs them again."""
+    def _factors(self, step: float) -> SuperLU:
+        """LU factors for one backward Euler step. The latest are cached: a gradient reuses them."""
         last = self._last
         if last[0] != step:
             stiffness = sparse.diags_array(self._weights.sum(1)) - self._weights

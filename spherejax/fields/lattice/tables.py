@@ -1,9 +1,10 @@
-"""A sparse matrix as tables of one width, so that a product is a few gathers."""
+"""Sparse matrices in padded (ELLPACK) form, so that a product is a few gathers."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from scipy import sparse
 
 from spherejax._core.groups import places_within
@@ -15,13 +16,16 @@ _WIDEST = 16
 
 
 class Table(NamedTuple):
+    """A sparse matrix whose rows are padded to one width. Longer rows overflow into chunks."""
+
     columns: Any  # (width, rows)
     entries: Any
-    # What long rows have beyond that, in chunks: the row of each, its columns and its entries.
+    # For each chunk of a long row: the index of that row, and the chunk's columns and entries.
     overflow: tuple[Any, Any, Any] | None
 
     @classmethod
-    def of(cls, matrix: sparse.csr_array, dtype: Any) -> "Table":
+    def of(cls, matrix: sparse.csr_array, dtype: DTypeLike) -> "Table":
+        """Convert a CSR matrix, with the width that makes a product cheapest."""
         sizes = np.diff(matrix.indptr)
         counts, lengths = np.bincount(sizes), np.arange(sizes.max() + 1)
         width = min(
@@ -29,7 +33,9 @@ class Table(NamedTuple):
             key=lambda w: w * len(sizes) + _CHUNK_COST * counts @ _chunks(lengths, w),
         )
 
-        def padded(rows: np.ndarray, skipped: Any, width: int) -> tuple[np.ndarray, np.ndarray]:
+        def padded(
+            rows: np.ndarray, skipped: np.ndarray | int, width: int
+        ) -> tuple[np.ndarray, np.ndarray]:
             places, last = skipped + np.arange(width)[:, None], sizes[rows] - 1
             at = np.where(last < 0, -1, matrix.indptr[rows] + np.minimum(places, last))
             entries = np.where(places <= last, np.append(matrix.data, 0)[at], 0)
@@ -49,7 +55,7 @@ class Table(NamedTuple):
         return self._sum(total, x, differences=True)
 
     def _sum(self, total: Any, x: Array, differences: bool) -> Array:
-        def terms(columns: Array, entries: Array, own: Any) -> Any:
+        def terms(columns: Array, entries: Array, own: Array | int) -> Any:
             pairs = zip(columns, entries, strict=True)
             return sum(entry[:, None] * (take(x, column) - own) for column, entry in pairs)
 
@@ -62,20 +68,24 @@ class Table(NamedTuple):
 
 
 def _chunks(sizes: np.ndarray, width: int) -> np.ndarray:
+    """The number of overflow chunks for rows of these sizes."""
     return -(-np.maximum(sizes - width, 0) // _CHUNK)
 
 
 class Transfer(NamedTuple):
-    """Means by area between two sets of places, in each direction. Both keep the integral."""
+    """Area-weighted averaging between an outer and an inner set of nodes, in both directions.
+
+    `inward` maps outer values to inner ones, and `outward` back. Both conserve the integral.
+    """
 
     inward: Table
     outward: Table
 
     @classmethod
-    def of(cls, shared_areas: sparse.csr_array, dtype: Any) -> "Transfer":
-        """From the area that each outer place, a row, shares with each inner one."""
+    def of(cls, shared_areas: sparse.csr_array, dtype: DTypeLike) -> "Transfer":
+        """Build it from the area that each outer node (row) shares with each inner one (column)."""
 
-        def means(areas: Any) -> Table:
+        def means(areas: sparse.sparray) -> Table:
             totals = areas.sum(1)
             scales = sparse.diags_array(1 / np.where(totals > 0, totals, 1))
             return Table.of((scales @ areas).tocsr(), dtype)

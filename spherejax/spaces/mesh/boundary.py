@@ -1,6 +1,7 @@
-"""The distance to a mesh's boundary, measured only to edges that the surface leads to."""
+"""The distance to a mesh's boundary, among the edges that can be reached along the surface."""
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ class Boundary:
     """The open edges of a mesh, for `simulate(absorb=...)`."""
 
     segments: Any  # (edges, 2, 3): a start and a vector
-    nearby: Any  # (faces, 4): the segments worth measuring to, or −1 on a closed piece
+    nearby: Any  # candidates for the nearest segment, or −1 on a closed component
 
     def _away(self, face: Array, points: Array) -> Array:
         """The vector to each point from the nearest point of the boundary."""
@@ -30,6 +31,7 @@ class Boundary:
 
 
 def build_boundary(vertices: np.ndarray, faces: np.ndarray, links: np.ndarray) -> Boundary:
+    """Find the boundary segments, and for each face the nearest to it and to its neighbours."""
     rim = np.flatnonzero(links & MIRRORED)
     if not rim.size:
         raise ValueError("the mesh is closed, so it has no boundary")
@@ -37,23 +39,25 @@ def build_boundary(vertices: np.ndarray, faces: np.ndarray, links: np.ndarray) -
     segments = np.stack([start, end - start], 1)
     neighbours, centres = (links >> 4).reshape(-1, 3), vertices[faces].mean(1)
     nearest, best = np.full(len(faces), -1), np.full(len(faces), np.inf)
-    # Each face offers its nearest segment to its neighbours, until none finds a nearer one.
-    takers, offers = rim // 3, np.arange(rim.size)
-    while takers.size:
-        away = _from_segments(segments[offers], centres[takers], np)
+    # Propagate outward from the boundary: each face passes its nearest segment to its neighbours,
+    # until no face finds a nearer one.
+    frontier, candidates = rim // 3, np.arange(rim.size)
+    while frontier.size:
+        away = _from_segments(segments[candidates], centres[frontier], np)
         squares = dot(away, away)
-        before = best[takers]
-        np.minimum.at(best, takers, squares)
-        won = (squares < before) & (squares == best[takers])
-        nearest[takers[won]] = offers[won]
-        changed = np.unique(takers[won])
-        takers, offers = neighbours[changed].ravel(), np.repeat(nearest[changed], 3)
+        before = best[frontier]
+        np.minimum.at(best, frontier, squares)
+        improved = (squares < before) & (squares == best[frontier])
+        nearest[frontier[improved]] = candidates[improved]
+        changed = np.unique(frontier[improved])
+        frontier, candidates = neighbours[changed].ravel(), np.repeat(nearest[changed], 3)
     across = nearest[neighbours]
     across.flat[rim] = np.arange(rim.size)
     return Boundary(segments, np.c_[nearest, across].astype(np.int32))
 
 
-def _from_segments(segments: Any, points: Any, xp: Any) -> Any:
+def _from_segments(segments: Any, points: Any, xp: ModuleType) -> Any:
+    """The vector to each point from the nearest point of its segment, in NumPy or JAX (`xp`)."""
     relative, along = points - segments[..., 0, :], segments[..., 1, :]
     square = xp.maximum(dot(along, along), np.finfo(along.dtype).tiny)
     return relative - (xp.clip(dot(relative, along), 0, square) / square)[..., None] * along

@@ -1,4 +1,7 @@
-"""Each face laid flat, and how it unfolds into its neighbours. Built in float64 on the host."""
+"""A flat chart for each face, and how each unfolds into its neighbours across its edges.
+
+They are built in float64 on the host. Sides (half-edges) are numbered as in `topology.py`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,46 +9,58 @@ import numpy as np
 
 from spherejax._core.groups import places_within
 from spherejax.spaces.mesh.repair import counted
-from spherejax.spaces.mesh.topology import edge_ends, edge_names, rings
+from spherejax.spaces.mesh.topology import edge_ends, edge_keys, rings
 
-# The two low bits of a link.
+# Flags in the two low bits of a link. FLIPPED: the two faces are wound in opposite senses.
+# MIRRORED: the edge is on the boundary, so the link leads back into the same face.
 FLIPPED, MIRRORED = 1, 2
-_THINNEST = 1e-6  # of the mean edge: the least by which two sides exceed the third
+_THINNEST = 1e-6  # the least margin in the triangle inequality, as a fraction of the mean edge
 _SMOOTHING_RINGS = 8
-_MOST_WAYS = 2**25  # from one face into another, over all edges of three or more faces
+_MOST_WAYS = 2**25  # the most ordered pairs of faces that may meet at non-manifold edges
 
 
 class Forks(NamedTuple):
-    """The ways on from each side, in a mesh that has edges of three or more faces."""
+    """Every face that a walker can enter from each side, if the mesh has non-manifold edges.
 
-    ways: Any  # for each side, its first row below and the number of its rows
-    heights: Any  # of its face over each side
+    Those are edges of three or more faces. `links` and `unfoldings` are as in `Charts`, but have a
+    row for each way from one face into another.
+    """
+
+    ways: Any  # for each side, the first of its rows and their number
+    heights: Any  # the height of each side's face above that side
     links: Any
     unfoldings: Any
 
 
 class Charts(NamedTuple):
+    """The shape and axes of each face, and the tables for crossing its sides."""
+
     # In its own axes, a face has the corners (0, 0), (base, 0) and (apex, height).
     shapes: Any  # (faces, 3)
     axes: Any  # (faces, 2, 3)
-    # For each side: 4·(4·face + corner facing it) for the next face at its edge, plus the flags.
+    # For each side: 16·(the next face at its edge) + 4·(that face's corner opposite the edge) +
+    # flags.
     links: Any
-    # The near corner's barycentric weights in the far face: on its corner + i·on the edge's end.
+    # For each side: the barycentric coordinates of its opposite corner in the next face, once the
+    # two are unfolded into a plane. The real part is the weight of that face's opposite corner, and
+    # the imaginary part is the weight of this side's end vertex.
     unfoldings: Any
     curvature: Any  # smoothed K at each corner, (faces, 3)
     forks: Forks | None = None
 
 
 def side_lengths(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, int]:
-    """Lengths, (faces, 3), with which every face has an area, and how many faces had none."""
+    """Side lengths (faces, 3) that give every face an area, and the number of degenerate faces."""
     start, end = edge_ends(faces)
     lengths = np.linalg.norm(vertices[start] - vertices[end], axis=1).reshape(-1, 3)
-    # Dropping a flat face would open a crack. Lengthening every edge by a hair gives it an area.
+    # Dropping a degenerate face would open a crack. Adding one tiny length to every edge gives it
+    # an area instead (Sharp and Crane's intrinsic mollification).
     shortfall = _THINNEST * lengths.mean() - (lengths.sum(1) - 2 * lengths.max(1))
     return lengths + max(shortfall.max(), 0), int((shortfall > 0).sum())
 
 
 def build_charts(vertices: np.ndarray, faces: np.ndarray) -> tuple[Charts, list[str]]:
+    """The charts of a mesh, and a note if any degenerate faces had to be widened."""
     start, end = edge_ends(faces)
     lengths, flat = side_lengths(vertices, faces)
     semi = lengths.sum(1, keepdims=True) / 2
@@ -62,44 +77,45 @@ def build_charts(vertices: np.ndarray, faces: np.ndarray) -> tuple[Charts, list[
         on_end = feet[near] - on_corner * np.where(flipped, feet[far], 1 - feet[far])
         return links.astype(np.int32), on_corner + 1j * on_end
 
-    following, crowd = rings(faces)
+    following, n_faces = rings(faces)
     forks = None
-    if (crowd > 2).any():
-        ways, near, far = _ways(faces, crowd)
+    if (n_faces > 2).any():
+        ways, near, far = _ways(faces, n_faces)
         forks = Forks(ways, heights, *unfolded(near, far))
     shapes = np.stack([lengths[:, 2], feet[2::3] * lengths[:, 2], heights[2::3]], 1)
     angles = np.arctan2(4 * areas[:, None], to_start**2 + to_end**2 - lengths**2)
-    curvature = _smoothed_curvature(faces, angles, areas, start[crowd != 2], end[crowd != 2])
-    across = unfolded(np.arange(crowd.size), following)
+    curvature = _smoothed_curvature(faces, angles, areas, start[n_faces != 2], end[n_faces != 2])
+    across = unfolded(np.arange(n_faces.size), following)
     charts = Charts(shapes, _axes(vertices[faces]), *across, curvature, forks)
     return charts, counted((flat, "gave {} faces of almost no area a hair's width"))
 
 
-def _ways(faces: np.ndarray, crowd: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _ways(faces: np.ndarray, n_faces: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`Forks.ways`, and for each row the side that it leaves by and the side that it enters by."""
-    counts = np.maximum(crowd - 1, 1)
-    if counts[crowd > 2].sum() > _MOST_WAYS:
+    counts = np.maximum(n_faces - 1, 1)
+    if counts[n_faces > 2].sum() > _MOST_WAYS:
         raise ValueError(
-            f"up to {crowd.max():,} faces meet at an edge, and such edges may join at most "
+            f"up to {n_faces.max():,} faces meet at an edge, and such edges may join at most "
             f"{_MOST_WAYS // 2:,} pairs of faces: check the indices of the faces"
         )
-    names = edge_names(faces)
-    order = np.argsort(names, kind="stable")
-    rank, first = np.argsort(order), np.searchsorted(names[order], names)
-    near = np.repeat(np.arange(crowd.size), counts)
-    far = order[first[near] + ((rank - first)[near] + 1 + places_within(counts)) % crowd[near]]
+    keys = edge_keys(faces)
+    order = np.argsort(keys, kind="stable")
+    rank, first = np.argsort(order), np.searchsorted(keys[order], keys)
+    near = np.repeat(np.arange(n_faces.size), counts)
+    far = order[first[near] + ((rank - first)[near] + 1 + places_within(counts)) % n_faces[near]]
     return np.stack([np.cumsum(counts) - counts, counts], 1).astype(np.int32), near, far
 
 
 def _axes(corners: np.ndarray) -> np.ndarray:
+    """Two orthonormal axes in the plane of each face, the first from corner 0 to corner 1."""
     base, side = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
-    # A base of no length is widened at right angles to the other sides.
+    # If the base has no length, take a direction at right angles to the other sides.
     point = ~base.any(1)
     base[point] = np.cross(side[point], np.eye(3)[abs(side[point]).argmin(1)])
     base[~base.any(1), 0] = 1
     first = base / np.linalg.norm(base, axis=1, keepdims=True)
     normal = np.cross(first, side)
-    # A flat face has no plane of its own: any through its line serves.
+    # A face with collinear corners has no plane of its own, so take any plane through their line.
     flat = np.linalg.norm(normal, axis=1) <= 1e-12 * np.linalg.norm(side, axis=1)
     normal[flat] = np.cross(first[flat], np.eye(3)[abs(first[flat]).argmin(1)])
     second = np.cross(normal, first)
@@ -109,7 +125,10 @@ def _axes(corners: np.ndarray) -> np.ndarray:
 def _smoothed_curvature(
     faces: np.ndarray, angles: np.ndarray, areas: np.ndarray, *rim: np.ndarray
 ) -> np.ndarray:
-    """Angle defect over area, after both have diffused over a few rings of neighbours."""
+    """Gaussian curvature at each corner: angle defect over area, both smoothed over a few rings.
+
+    The vertices in `rim`, of boundary and non-manifold edges, contribute to neither.
+    """
     corners = faces.ravel()
     defect = 2 * np.pi - np.bincount(corners, angles.ravel())
     area = np.bincount(corners, np.repeat(areas / 3, 3))

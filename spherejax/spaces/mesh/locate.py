@@ -16,13 +16,15 @@ _FACES_AT_ONCE = 2**24  # on an accelerator
 
 
 class Clusters(NamedTuple):
-    members: Any  # face indices, one row a cluster
+    """Groups of nearby faces, with the corners `low` and `high` of each group's bounding box."""
+
+    members: Any  # face indices, with one row for each cluster
     low: Any
     high: Any
 
 
 def build_clusters(corners: np.ndarray) -> Clusters:
-    """Halve the faces along their longest extent until the groups hold about √faces each."""
+    """Group the faces into about √faces clusters, by median splits along the longest axis."""
     depth = int(math.log2(len(corners)) / 2)
     size = -(-len(corners) // 2**depth)
     members, centres = np.resize(np.arange(len(corners)), (1, size * 2**depth)), corners.mean(1)
@@ -70,24 +72,27 @@ def locate(mesh: Any, points: Array) -> tuple[Array, Array, Array]:
 
 
 def _nearest_on_faces(relative: Array, axes: Array, shapes: Array) -> tuple[Array, Array]:
-    """Weights and squared distance of the nearest point, from the offset to a face's corner 0."""
+    """The barycentric weights and squared distance of each face's nearest point.
+
+    `relative` is the offset of the query point from the face's corner 0.
+    """
     x, y = dot(relative, axes[..., 0, :]), dot(relative, axes[..., 1, :])
     above = dot(relative, jnp.cross(axes[..., 0, :], axes[..., 1, :]))
     base, apex, height = (shapes[..., i] for i in range(3))
 
-    def on_side(x0: Any, y0: Any, dx: Array, dy: Any) -> Array:
+    def on_side(x0: Array | int, y0: Array | int, dx: Array, dy: Array | int) -> Array:
         return jnp.clip(((x - x0) * dx + (y - y0) * dy) / (dx * dx + dy * dy), 0, 1)
 
-    def miss(second: Array, third: Array) -> Array:
+    def squared_distance(second: Array, third: Array) -> Array:
         return (second * base + third * apex - x) ** 2 + (third * height - y) ** 2
 
     far = on_side(base, 0, apex - base, height)
     second, third = 1 - far, far
     for side in (on_side(0, 0, base, 0), 0 * x), (0 * x, on_side(0, 0, apex, height)):
-        closer = miss(*side) < miss(second, third)
+        closer = squared_distance(*side) < squared_distance(second, third)
         second, third = jnp.where(closer, side[0], second), jnp.where(closer, side[1], third)
     within = (x - apex * y / height) / base, y / height
     inside = (jnp.minimum(*within) >= 0) & (within[0] + within[1] <= 1)
-    square = above**2 + jnp.where(inside, 0, miss(second, third))
+    square = above**2 + jnp.where(inside, 0, squared_distance(second, third))
     second, third = jnp.where(inside, within[0], second), jnp.where(inside, within[1], third)
     return jnp.stack([jnp.maximum(1 - second - third, 0), second, third], -1), square

@@ -1,4 +1,4 @@
-"""Polygons cut into triangles that cover them once, concave ones too."""
+"""Triangulation of polygons, convex or not, by fans and ear clipping."""
 
 from typing import NamedTuple
 
@@ -10,20 +10,24 @@ from spherejax.spaces.mesh.repair import counted
 _MOST_FACES = 2**26
 _MOST_CONCAVE_CORNERS = 2000
 _FANS_TRIED = 6
-_FLAT = 1e-9  # of a polygon's area: a triangle that is turned over by less is a sliver
+_FLAT = 1e-9  # a triangle may have a negative area up to this fraction of its polygon's
 
 
 class Polygons(NamedTuple):
-    corners: np.ndarray  # the vertices of all, end to end
+    corners: np.ndarray  # the vertex indices of all polygons, concatenated
     sizes: np.ndarray
 
     @classmethod
     def alike(cls, faces: np.ndarray) -> "Polygons":
+        """Polygons from an array with one row for each, so that all have the same size."""
         return cls(faces.ravel(), np.full(len(faces), faces.shape[1]))
 
 
 def triangulate(vertices: np.ndarray, polygons: Polygons) -> tuple[np.ndarray, list[str]]:
-    """Each polygon's triangles in turn: the fan from its first corner, if that covers it."""
+    """The triangles of each polygon in turn, and notes on what was split.
+
+    A polygon becomes the fan from its first corner, unless that fan would overlap itself.
+    """
     _check(vertices, polygons)
     corners, sizes = polygons.corners.astype(np.int64), polygons.sizes
     firsts, slots = np.cumsum(sizes) - sizes, np.cumsum(sizes - 2) - (sizes - 2)
@@ -33,7 +37,7 @@ def triangulate(vertices: np.ndarray, polygons: Polygons) -> tuple[np.ndarray, l
     for size in np.unique(sizes[sizes > 3]):
         which = np.flatnonzero(sizes == size)
         outlines = corners[firsts[which, None] + np.arange(size)]
-        cuts, failed = _cuts(_laid_flat(vertices[outlines]))
+        cuts, failed = _triangulate_flat(_project_to_plane(vertices[outlines]))
         crossing += failed
         rows = np.arange(len(which))[:, None, None]
         triangles[slots[which, None] + np.arange(size - 2)] = outlines[rows, cuts]
@@ -61,8 +65,8 @@ def _check(vertices: np.ndarray, polygons: Polygons) -> None:
         )
 
 
-def _laid_flat(outlines: np.ndarray) -> np.ndarray:
-    """Corners as complex numbers in each polygon's mean plane, running anticlockwise."""
+def _project_to_plane(outlines: np.ndarray) -> np.ndarray:
+    """Each polygon's corners as complex numbers in its mean plane, running anticlockwise."""
     spokes = outlines - outlines[:, :1]
     normals = np.cross(spokes[:, :-1], spokes[:, 1:])
     normal = normals.sum(1)
@@ -75,50 +79,59 @@ def _laid_flat(outlines: np.ndarray) -> np.ndarray:
     return (spokes * (axes[:, :1] + 1j * axes[:, 1:])).sum(2)
 
 
-def _turn(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
+def _signed_area(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
     """Twice the signed area of a triangle."""
     return ((b - a).conj() * (c - a)).imag
 
 
-def _cuts(outlines: np.ndarray) -> tuple[np.ndarray, int]:
-    """The corners of each polygon's triangles, and the number for which none were found."""
+def _triangulate_flat(outlines: np.ndarray) -> tuple[np.ndarray, int]:
+    """Triangulate plane polygons of one size: try a few fans, and then ear clipping.
+
+    Returns the corners of each polygon's triangles, and the number of polygons for which both
+    failed.
+    """
     count, size = outlines.shape
     fan = np.stack([np.zeros(size - 2, int), np.arange(1, size - 1), np.arange(2, size)], 1)
-    cuts, left = np.tile(fan, (count, 1, 1)), np.arange(count)
+    cuts, remaining = np.tile(fan, (count, 1, 1)), np.arange(count)
     for apex in range(min(size, _FANS_TRIED)):
         turned = (fan + apex) % size
-        areas = _turn(*np.moveaxis(outlines[left][:, turned], -1, 0))
+        areas = _signed_area(*np.moveaxis(outlines[remaining][:, turned], -1, 0))
         covers = areas.min(1) >= -_FLAT * abs(areas).sum(1)
-        cuts[left[covers]], left = turned, left[~covers]
-    if size <= 5:  # every way to cut such a polygon is a fan
-        return cuts, left.size
-    if left.size and size > _MOST_CONCAVE_CORNERS:
+        cuts[remaining[covers]], remaining = turned, remaining[~covers]
+    if size <= 5:  # every triangulation of such a polygon is a fan
+        return cuts, remaining.size
+    if remaining.size and size > _MOST_CONCAVE_CORNERS:
         raise ValueError(
             f"a concave face has {size:,} corners, and the limit is {_MOST_CONCAVE_CORNERS:,}: "
             "export the mesh as triangles"
         )
-    clipped = {row: ears for row in left if (ears := _clip_ears(outlines[row]))}
+    clipped = {row: ears for row in remaining if (ears := _clip_ears(outlines[row]))}
     for row, ears in clipped.items():
         cuts[row] = ears
-    return cuts, left.size - len(clipped)
+    return cuts, remaining.size - len(clipped)
 
 
 def _clip_ears(outline: np.ndarray) -> list[list[int]]:
-    """Cut off, again and again, a corner whose triangle holds no other. Empty if that fails."""
-    slack = _FLAT * abs(_turn(outline[0], outline[:-1], outline[1:]).sum())
-    left, ears, at, misses = list(range(len(outline))), [], 0, 0
-    while len(left) > 2 and misses < len(left):
-        at %= len(left)
-        ear = [left[at - 1], left[at], left[(at + 1) % len(left)]]
+    """Ear clipping: keep cutting off a corner whose triangle contains no other corner.
+
+    Returns the triangles, or an empty list if it gets stuck.
+    """
+    slack = _FLAT * abs(_signed_area(outline[0], outline[:-1], outline[1:]).sum())
+    remaining, ears, at, misses = list(range(len(outline))), [], 0, 0
+    while len(remaining) > 2 and misses < len(remaining):
+        at %= len(remaining)
+        ear = [remaining[at - 1], remaining[at], remaining[(at + 1) % len(remaining)]]
         a, b, c = outline[ear]
-        is_ear = (area := _turn(a, b, c)) >= -slack
+        is_ear = (area := _signed_area(a, b, c)) >= -slack
         if area > slack:
-            rest = outline[left]
-            depth = np.min([_turn(a, b, rest), _turn(b, c, rest), _turn(c, a, rest)], 0)
-            # The bridge to a hole visits its two ends twice.
+            rest = outline[remaining]
+            depth = np.min(
+                [_signed_area(a, b, rest), _signed_area(b, c, rest), _signed_area(c, a, rest)], 0
+            )
+            # A polygon with a hole repeats the ends of the bridge to it, so ignore equal points.
             is_ear = not ((depth >= -slack) & (rest != a) & (rest != b) & (rest != c)).any()
         if is_ear:
             ears.append(ear)
-            del left[at]
+            del remaining[at]
         at, misses = at + 1, 0 if is_ear else misses + 1
-    return ears if len(left) == 2 else []
+    return ears if len(remaining) == 2 else []

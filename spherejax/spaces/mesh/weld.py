@@ -5,32 +5,32 @@ import numpy as np
 from spherejax.spaces.mesh.topology import (
     components,
     edge_ends,
-    edge_names,
+    edge_keys,
     first_equal_row,
     redundant,
     rings,
 )
 
-_WELD = 1e-6  # of the mesh's size: vertices on seams that are this close are one
+_WELD = 1e-6  # boundary vertices closer than this fraction of the mesh's size are merged
 
 
 def weld(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
-    """For each vertex, the first of those that it is joined with.
+    """For each vertex, the first of the vertices that it is merged with.
 
-    Three or more faces come to share an edge only if each had it open, as in an STL file, which
-    cannot say otherwise.
+    Merging may make three or more faces share an edge only if it was a boundary edge of each. That
+    is so in an STL file, which stores every triangle separately.
     """
-    alone, target = np.arange(len(vertices)), first_equal_row(vertices)
+    unjoined, target = np.arange(len(vertices)), first_equal_row(vertices)
     target = _seams(vertices, _distinct(target[faces]))[target]
     if (target[faces] == faces).all():
         return target
     faces = _distinct(faces)
-    crowd = rings(faces)[1]
-    instead = None
-    while (glued := _glued(faces, crowd, target)).any():
-        # What is taken apart may have had seams of its own. They get one chance to close.
-        instead = _along_open_edges(faces, crowd, target) if instead is None else alone
-        target = np.where(glued[target], instead, target)
+    n_faces = rings(faces)[1]
+    fallback = None
+    while (wrong := _wrongly_joined(faces, n_faces, target)).any():
+        # Undo those merges. The first time, keep any that only close a seam between two faces.
+        fallback = _along_open_edges(faces, n_faces, target) if fallback is None else unjoined
+        target = np.where(wrong[target], fallback, target)
     return target
 
 
@@ -55,25 +55,25 @@ def _seams(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
     return components(len(vertices), np.tile(rim, 4), np.concatenate(partners))
 
 
-def _glued(faces: np.ndarray, crowd: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Which joined vertices bring more faces to an edge that was closed already."""
+def _wrongly_joined(faces: np.ndarray, n_faces: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """A mask of the merged vertices that add faces to an edge which already had two or more."""
     welded, glued = target[faces], np.zeros(len(target), bool)
     collapsed, repeated = redundant(welded)
     live = ~(collapsed | repeated)
-    before = crowd.reshape(-1, 3)[live].ravel()
+    before = n_faces.reshape(-1, 3)[live].ravel()
     worse = (before > 1) & (rings(welded[live])[1] > before)
     for ends in edge_ends(welded[live]):
         glued[ends[worse]] = True
-    # Where two cells share a wall, its faces have become one: the whole wall comes apart.
+    # Where two closed cells share a wall, its faces are now duplicates, so undo the whole wall.
     walls = components(len(target), *edge_ends(welded[repeated]))
     return np.isin(walls, walls[glued])
 
 
-def _along_open_edges(faces: np.ndarray, crowd: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """The joins that close an edge which exactly two faces have open."""
-    sides = np.flatnonzero(crowd == 1)
+def _along_open_edges(faces: np.ndarray, n_faces: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """A map like that of `weld`, which only joins boundary edges that coincide in pairs."""
+    sides = np.flatnonzero(n_faces == 1)
     _, edge, counts = np.unique(
-        edge_names(target[faces])[sides], return_inverse=True, return_counts=True
+        edge_keys(target[faces])[sides], return_inverse=True, return_counts=True
     )
     paired = counts[edge] == 2
     sides = sides[paired][np.argsort(edge[paired], kind="stable")]

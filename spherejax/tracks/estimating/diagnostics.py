@@ -1,4 +1,4 @@
-"""Evidence on whether the tracks are Brownian, and what it says in words."""
+"""Tests of whether tracks are Brownian, with a sentence for each departure that they find."""
 
 import math
 from typing import NamedTuple
@@ -12,16 +12,16 @@ from spherejax.tracks.estimating.uncertainty import Fit
 
 _LAGS = (1, 2, 4, 8, 16, 32, 64)
 _FEWEST_PAIRS = 10
-_LONGEST_TAU = 2.5  # beyond it a lag says so little that its interval cannot be trusted
+_LONGEST_TAU = 2.5  # a longer lag carries too little information for its interval to be trusted
 _MOST_STEPS = 20_000
-# A fault is named only if it is both beyond chance and large enough to matter.
-_SURE = 3.0
-_FACTOR = 1.15
-_MISPLACED = 0.05
+# A departure is reported only if it is both statistically significant and large enough to matter.
+_Z_SCORE = 3.0
+_LEAST_RATIO = 1.15
+_LEAST_CDF_ERROR = 0.05
 
 
 class ByLag(NamedTuple):
-    """D from the fixes that are `lag` apart alone, with the position error held as pooled."""
+    """D fitted to each lag alone, with the position error fixed at its pooled value."""
 
     lag: np.ndarray
     time: np.ndarray  # the median time between those fixes
@@ -30,7 +30,7 @@ class ByLag(NamedTuple):
 
 
 class Quantiles(NamedTuple):
-    """Sorted steps, as the √(−2 log P(longer)) of each, beside what the model expects."""
+    """A Q-Q plot of the steps against the model. A step's score is √(−2 log P(longer step))."""
 
     expected: np.ndarray
     observed: np.ndarray
@@ -39,20 +39,26 @@ class Quantiles(NamedTuple):
 def diagnose(
     tracks: Tracks, pooled: Fit, each: Fit
 ) -> tuple[ByLag, Quantiles, np.ndarray, list[str]]:
+    """Test the fit of all tracks together (`pooled`), given the fits of single tracks (`each`).
+
+    Returns D against lag, the quantiles of the steps, the indices of the fixes that end an outlying
+    step, and a sentence for each departure from Brownian motion.
+    """
     steps = Pairs.of(tracks, [1])
     tau = steps.tau(pooled.value)
-    chosen = np.linspace(0, len(tau) - 1, min(len(tau), _MOST_STEPS)).round().astype(int)
-    observed = np.sort(np.sqrt(-2 * log_survival(steps.theta[chosen], tau[chosen])))
-    expected = np.sqrt(-2 * np.log1p(-(np.arange(len(chosen)) + 0.5) / len(chosen)))
+    subsample = np.linspace(0, len(tau) - 1, min(len(tau), _MOST_STEPS)).round().astype(int)
+    observed = np.sort(np.sqrt(-2 * log_survival(steps.theta[subsample], tau[subsample])))
+    expected = np.sqrt(-2 * np.log1p(-(np.arange(len(subsample)) + 0.5) / len(subsample)))
     quantiles = Quantiles(expected, observed)
     by_lag, trend = _against_lag(tracks, pooled)
-    long_steps = steps.last[_far_too_long(steps.theta, tau)]
-    jumps = _jumps(tracks, long_steps, len(tau))
-    findings = trend, _shape(quantiles), jumps, _variety(pooled, each)
+    long_steps = steps.last[_outliers(steps.theta, tau)]
+    jumps = _describe_outliers(tracks, long_steps, len(tau))
+    findings = trend, _distribution_misfit(quantiles), jumps, _heterogeneity(pooled, each)
     return by_lag, quantiles, long_steps, [finding for finding in findings if finding]
 
 
 def _against_lag(tracks: Tracks, pooled: Fit) -> tuple[ByLag, str | None]:
+    """Fit D at each lag, and describe the trend if it departs from the pooled value."""
     rows, trend = [], None
     for lag in _LAGS:
         pairs = Pairs.of(tracks, [lag], overlap=1)
@@ -61,7 +67,7 @@ def _against_lag(tracks: Tracks, pooled: Fit) -> tuple[ByLag, str | None]:
         ):
             break
         fit = Fit.of(pairs, tracks.time, pooled.value[1, 0])
-        if lag > 1 and fit.mixed[0]:
+        if lag > 1 and fit.decorrelated[0]:
             break
         rate = fit.value[0, 0]
         rows.append((lag, np.median(pairs.elapsed), rate, fit.interval()[0, 0]))
@@ -77,11 +83,12 @@ def _against_lag(tracks: Tracks, pooled: Fit) -> tuple[ByLag, str | None]:
     return ByLag(lags, times, rates * tracks.radius**2 / 2, limits * tracks.radius**2 / 2), trend
 
 
-def _shape(quantiles: Quantiles) -> str | None:
+def _distribution_misfit(quantiles: Quantiles) -> str | None:
+    """Describe the misfit if the step lengths fail a Kolmogorov-Smirnov test."""
     expected, observed = (-np.expm1(-(score**2) / 2) for score in quantiles)
     worst = np.argmax(abs(expected - observed))
-    # Kolmogorov's statistic passes 2/√n less than once in a thousand times.
-    if abs(expected - observed)[worst] < max(2 / math.sqrt(len(expected)), _MISPLACED):
+    # Under the model, the statistic exceeds 2/√n less than once in a thousand times.
+    if abs(expected - observed)[worst] < max(2 / math.sqrt(len(expected)), _LEAST_CDF_ERROR):
         return None
     return (
         f"The steps have the wrong distribution: {expected[worst]:.0%} are shorter than a length "
@@ -89,17 +96,17 @@ def _shape(quantiles: Quantiles) -> str | None:
     )
 
 
-def _far_too_long(theta: np.ndarray, tau: np.ndarray) -> np.ndarray:
-    """Which steps are, the worst first."""
+def _outliers(theta: np.ndarray, tau: np.ndarray) -> np.ndarray:
+    """The indices of the steps that are far too long for diffusion, the worst first."""
     excess = theta**2 / (2 * tau)
-    # One wild fix can inflate the fit until it looks ordinary. The shorter steps are not fooled.
+    # One outlier can inflate the fitted τ enough to hide itself, so rescale by a robust quantile.
     moving = excess[excess > 0]
     scale = min(1, 10 * np.quantile(moving, 0.7)) if len(moving) > 6 else 1
     long = np.flatnonzero(excess > scale * math.log(1e4 * len(theta)))
     return long[np.argsort(-excess[long], kind="stable")]
 
 
-def _jumps(tracks: Tracks, ends: np.ndarray, count: int) -> str | None:
+def _describe_outliers(tracks: Tracks, ends: np.ndarray, count: int) -> str | None:
     if not ends.size:
         return None
     word = "line" if tracks.source else "index"
@@ -110,7 +117,8 @@ def _jumps(tracks: Tracks, ends: np.ndarray, count: int) -> str | None:
     )
 
 
-def _variety(pooled: Fit, each: Fit) -> str | None:
+def _heterogeneity(pooled: Fit, each: Fit) -> str | None:
+    """Describe the misfit if more than 3% of the tracks differ from the pooled D."""
     differ = _differ(each, pooled)
     if differ.mean() <= 0.03:
         return None
@@ -118,6 +126,9 @@ def _variety(pooled: Fit, each: Fit) -> str | None:
 
 
 def _differ(fit: Fit, pooled: Fit) -> np.ndarray:
-    (low, high), (least, most) = fit.interval(_SURE)[0].T, pooled.interval(_SURE)[0, 0]
+    """Whether each group's rate differs from the pooled rate, significantly and materially."""
+    (low, high), (least, most) = fit.interval(_Z_SCORE)[0].T, pooled.interval(_Z_SCORE)[0, 0]
     rate, common = fit.value[0], pooled.value[0, 0]
-    return ((low > most) & (rate > common * _FACTOR)) | ((high < least) & (rate < common / _FACTOR))
+    return ((low > most) & (rate > common * _LEAST_RATIO)) | (
+        (high < least) & (rate < common / _LEAST_RATIO)
+    )

@@ -18,7 +18,7 @@ _PILOT = 200_000  # pairs, which are plenty for choosing the lags
 
 
 class ByTrack(NamedTuple):
-    """One entry a track. A track of two fixes has NaN, as it cannot tell motion from error."""
+    """The estimates of single tracks. Two fixes cannot tell motion from error, and give NaN."""
 
     name: np.ndarray
     n_points: np.ndarray
@@ -104,13 +104,13 @@ def estimate(tracks: Tracks) -> Estimate:
     for column in by_track:
         column[n_points < 3] = np.nan
     notes = list(tracks.notes)
-    if not pairs.tell_offset()[0]:
+    if not pairs.can_fit_offset()[0]:
         error = np.nan
         notes.append(
             "Single steps of one duration cannot tell position error from motion: the error was "
             "taken as zero, so D may be too high."
         )
-    if pooled.mixed[0]:
+    if pooled.decorrelated[0]:
         notes.append(
             "Successive fixes are no closer than random points of the sphere, so these tracks "
             "do not determine D: take fixes more often."
@@ -136,12 +136,16 @@ def estimate(tracks: Tracks) -> Estimate:
 
 
 def _informative_pairs(tracks: Tracks) -> tuple[tuple[int, ...], Pairs]:
-    """Lags 1 and 2, and where error hides the motion, their doubles until the motion shows."""
+    """Choose the lags, and return them with their pairs of fixes.
+
+    Lags 1 and 2 are used if the tracks are long enough. The lag then keeps doubling while the
+    position error exceeds the motion over it.
+    """
     pairs = Pairs.of(tracks, (1, 2))
     if not pairs.theta.any():
         raise ValueError("no track ever moves, so there is no diffusion to measure")
     pilot = pairs.sample(_PILOT)
-    (rate,), (offset,) = maximise(pilot, pilot.tell_offset())[0]
+    (rate,), (offset,) = maximise(pilot, pilot.can_fit_offset())[0]
     step = rate * np.median(pairs.elapsed[pairs.last - pairs.first == 1])
     longest = min(_LONGEST_LAG, int(np.bincount(tracks.track).max()) - 1)
     lags = [1]
@@ -151,6 +155,7 @@ def _informative_pairs(tracks: Tracks) -> tuple[tuple[int, ...], Pairs]:
 
 
 def _in_units(fit: Fit, radius: float) -> list[np.ndarray]:
+    """D, its interval, the position error and its interval, in the tracks' units."""
     diffusivity, variance = fit.value * radius**2 / 2
     interval, variance_interval = fit.interval() * radius**2 / 2
     return [diffusivity, interval, np.sqrt(variance), np.sqrt(variance_interval)]

@@ -1,7 +1,7 @@
-"""The exact kernel of the 2-sphere for millions of steps, each with a τ of its own.
+"""The exact kernel of the 2-sphere in NumPy, for millions of steps that each have their own τ.
 
-log p = −log 2πτ − θ²/2τ + c(θ, τ). Only the smooth c is tabulated, once, so steps of any number
-and of any smallness cost a look-up and no compilation.
+log p = −log 2πτ − θ²/2τ + c(θ, τ). Only the smooth term c is tabulated, once. So any number of
+steps, however short, costs one look-up each and no compilation.
 """
 
 import math
@@ -14,11 +14,11 @@ from numpy.polynomial import legendre, polynomial
 from spherejax.distribution.radial import log_kernel
 
 LOG_UNIFORM = -math.log(4 * math.pi)
-_MIXED = 12.0  # from this τ on, the kernel is uniform to 2e-5
+_UNIFORM_TAU = 12.0  # from this τ on, the kernel is uniform to 2e-5
 _ANGLES, _CELLS, _KNEE = 512, 64, 0.25
-_CELL_WIDTH = math.log1p(_MIXED / _KNEE) / _CELLS  # cells are uniform in log(1 + τ/knee)
+_CELL_WIDTH = math.log1p(_UNIFORM_TAU / _KNEE) / _CELLS  # cells are uniform in log(1 + τ/knee)
 _CUBIC_NODES = np.array([0, 0.25, 0.75, 1])
-_FITS_CACHE = 16384
+_STEPS_AT_ONCE = 16384  # so that the temporary arrays fit in the CPU's cache
 _TINY = 1e-60
 _NODES, _WEIGHTS = legendre.leggauss(32)
 
@@ -26,36 +26,36 @@ _NODES, _WEIGHTS = legendre.leggauss(32)
 def log_density(theta: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """log p and ∂ log p/∂τ, for two vectors of one length."""
     value, slope = np.empty((2, len(theta)))
-    for start in range(0, len(theta), _FITS_CACHE):
-        part = slice(start, start + _FITS_CACHE)
-        time = tau[part].clip(_TINY, _MIXED)
+    for start in range(0, len(theta), _STEPS_AT_ONCE):
+        part = slice(start, start + _STEPS_AT_ONCE)
+        time = tau[part].clip(_TINY, _UNIFORM_TAU)
         correction, its_slope = _correction(theta[part], time)
         energy = theta[part] ** 2 / (2 * time)
         value[part] = correction - energy - np.log(math.tau * time)
-        slope[part] = (its_slope + (energy - 1) / time) * (time < _MIXED)
+        slope[part] = (its_slope + (energy - 1) / time) * (time < _UNIFORM_TAU)
     return value, slope
 
 
 def information(tau: np.ndarray) -> np.ndarray:
     """The Fisher information about τ in one step, which in the plane would be 1/τ²."""
-    return retention(tau) / np.maximum(tau, _TINY) ** 2
+    return relative_information(tau) / np.maximum(tau, _TINY) ** 2
 
 
-def retention(tau: np.ndarray) -> np.ndarray:
-    """The share of the planar information that is left on the sphere: 1 at first, then 0."""
-    position = np.minimum(tau, _MIXED) * (_ANGLES / _MIXED)
+def relative_information(tau: np.ndarray) -> np.ndarray:
+    """The Fisher information on the sphere over that in the plane. It falls from 1 to 0 with τ."""
+    position = np.minimum(tau, _UNIFORM_TAU) * (_ANGLES / _UNIFORM_TAU)
     below = position.astype(np.intp)
-    shares, rises = _retentions()
+    shares, rises = _information_table()
     return shares[below] + rises[below] * (position - below)
 
 
 def log_survival(theta: np.ndarray, tau: np.ndarray) -> np.ndarray:
     """log of the probability of a step longer than θ."""
-    _, log_masses = _beyond(theta, tau)
+    _, log_masses = _tail_quadrature(theta, tau)
     return np.minimum(np.logaddexp.reduce(log_masses, axis=1), 0)
 
 
-def _beyond(theta: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _tail_quadrature(theta: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """∂ log p/∂τ and the log masses at Gauss nodes that cover the steps longer than θ."""
     theta, tau = theta[:, None], tau[:, None].clip(_TINY)
     width = np.minimum(50 * tau / (np.sqrt(theta**2 + 50 * tau) + theta), math.pi - theta)
@@ -78,7 +78,7 @@ def _correction(theta: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 @cache
 def _cubics() -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each power, its coefficient in every row and cell, and the rise to the next row."""
+    """For each power: its coefficient in every row and cell, and the change to the next row."""
     along = np.arange(_CELLS)[:, None] + _CUBIC_NODES
     theta, tau = np.broadcast_arrays(
         np.linspace(0, math.pi, _ANGLES + 1)[:, None, None],
@@ -92,8 +92,9 @@ def _cubics() -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 @cache
-def _retentions() -> tuple[np.ndarray, np.ndarray]:
-    tau = np.linspace(1e-9, _MIXED - 1e-9, _ANGLES + 1)
-    slope, log_masses = _beyond(np.zeros_like(tau), tau)
+def _information_table() -> tuple[np.ndarray, np.ndarray]:
+    """`relative_information` on an even grid of τ, and its forward differences."""
+    tau = np.linspace(1e-9, _UNIFORM_TAU - 1e-9, _ANGLES + 1)
+    slope, log_masses = _tail_quadrature(np.zeros_like(tau), tau)
     shares = tau**2 * (slope**2 * np.exp(log_masses)).sum(1)
     return shares, np.diff(shares, append=shares[-1])

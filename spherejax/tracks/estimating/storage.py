@@ -1,21 +1,25 @@
-"""An estimate as JSON, or as a table of its tracks. docs/tracks.md describes both."""
+"""Writes an estimate as JSON, or as a table of its tracks. docs/tracks.md describes both."""
 
 import csv
 import io
 import math
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from spherejax._core.files import atomic_write, header, refuse_to_replace, write_json
 from spherejax._core.text_tables import as_text
+from spherejax.tracks.data import Tracks
+
+if TYPE_CHECKING:
+    from spherejax.tracks.estimating.estimate import Estimate
 
 
-def save(path: str | os.PathLike[str], fit: Any) -> None:
+def save(path: str | os.PathLike[str], fit: "Estimate") -> None:
     suffix = Path(path).suffix.lower()
-    refuse_to_replace(fit.tracks and fit.tracks.source, path)
+    refuse_to_replace(fit.tracks.source if fit.tracks else None, path)
     if suffix == ".json":
         write_json(path, _document(fit.tracks, fit))
     elif suffix == ".csv":
@@ -25,7 +29,7 @@ def save(path: str | os.PathLike[str], fit: Any) -> None:
         raise ValueError(f"path must end in .json or .csv, got {path}")
 
 
-def _document(data: Any, fit: Any) -> dict[str, Any]:
+def _document(data: Tracks | None, fit: "Estimate") -> dict[str, Any]:
     pooled = "diffusivity interval unit position_error position_error_interval n_tracks n_points"
     read = "length_unit time_unit radius center columns dropped"
     return {
@@ -41,7 +45,7 @@ def _document(data: Any, fit: Any) -> dict[str, Any]:
     }
 
 
-def _spreadsheet(fit: Any) -> str:
+def _spreadsheet(fit: "Estimate") -> str:
     text = io.StringIO()
     writer = csv.writer(text)
     limits = [
