@@ -26,7 +26,7 @@ _WORDS = {
 def in_flags(message: object) -> str:
     """Replace the names of arguments in a message by the matching flags."""
     text = str(message)
-    if text.startswith("the checkpoint"):  # This message holds a path, which must not be rewritten.
+    if text.startswith("the checkpoint"):  # this message holds a path, which must not be rewritten
         return re.sub(r"other settings: (\w+) was", r"other settings: --\1 was", text)
     for argument, flag in _WORDS.items():
         text = re.sub(argument, flag, text)

@@ -86,7 +86,7 @@ class Rule(NamedTuple):
         low, high = stretch.ends()
         start = low + (high - low) * np.linspace(0, 1, PANELS + 1, dtype=tau.dtype)
         edges, history = lax.scan(refine, start, None, _REFINEMENTS)
-        # The integral is finite if the density is negligible at both ends of the full range.
+        # The integral counts as finite if the density is negligible at both ends of the full range.
         at_ends = jnp.maximum(history[0, 0], history[0, -1]) - history.max()
         resolved = (at_ends < np.log(np.finfo(tau.dtype).eps) / 4) & jnp.isfinite(history.max())
         return cls(stretch, edges, resolved)

@@ -20,7 +20,7 @@ class Boundary:
     """The open edges of a mesh, for `simulate(absorb=...)`."""
 
     segments: Any  # (edges, 2, 3): a start and a vector
-    nearby: Any  # candidates for the nearest segment, or −1 on a closed component
+    nearby: Any  # (faces, 4): candidates for the nearest segment, or −1 on a closed component
 
     def _away(self, face: Array, points: Array) -> Array:
         """The vector to each point from the nearest point of the boundary."""
