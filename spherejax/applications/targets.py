@@ -9,15 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spherejax._core.checks import require_positive
-from spherejax._core.headings import name_and_unit
-from spherejax._core.numerals import looks_numeric, read_numbers
-from spherejax._core.text_tables import Text, possible_headers, read_text, rows_below
+from spherejax.io.tables.delimited import read_table
+from spherejax.io.tables.headings import name_and_unit, unit_in_cell
+from spherejax.io.tables.layout import HeaderMatch
+from spherejax.io.tables.numbers import is_missing
+from spherejax.io.tables.table import Row, Selection
 from spherejax.spaces.base import Space
 from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.regions import Cap, Reactive
 from spherejax.spaces.sphere import Sphere
 
-_MOST_TARGETS = 100_000
+_MAX_TARGETS = 100_000
 _NAMES = {
     **{axis: (axis, f"position{axis}", f"center{axis}", f"centre{axis}") for axis in "xyzw"},
     "lon": ("lon", "long", "longitude"),
@@ -32,15 +34,15 @@ _NAMES = {
 _SIZES = {"angle", "radius", "diameter"}
 
 
-class _Table(NamedTuple):
+class _Targets(NamedTuple):
     numbers: dict[str, np.ndarray]
     units: dict[str, str]
     names: list[str]
     lines: list[int]
 
-    def require(self, good: Any, complaint: str) -> None:
+    def require(self, good: Any, message: str) -> None:
         if not good.all():
-            raise ValueError(f"line {self.lines[good.argmin()]}: {complaint}")
+            raise ValueError(f"line {self.lines[good.argmin()]}: {message}")
 
 
 def read_targets(
@@ -54,12 +56,14 @@ def read_targets(
 
     A centre is `x`, `y`, `z`, or on the 2-sphere `lon` and `lat` in degrees, and is moved onto the
     space. A size is an `angle`, in radians unless its heading says degrees, or a `radius` or a
-    `diameter`. `name` is optional, and so is `rate` or `reactivity`, where an empty cell is a trap.
+    `diameter`. `name` is optional, and so is `rate` or `reactivity`. A target whose rate or
+    reactivity is empty absorbs at first contact.
 
     Args:
         path: the file.
         space: where the targets are.
-        radius: R of a sphere or saddle, in the unit of the table's lengths. By default it is 1.
+        radius: R of a sphere or of hyperbolic space, in the unit of the table's lengths. By
+            default it is 1.
         diffusivity: D, which makes a `reactivity` κ the rate κ·R/D of `sj.Reactive`.
 
     >>> import os, spherejax as sj
@@ -72,7 +76,7 @@ def read_targets(
     given = {"radius": radius, "diffusivity": diffusivity}
     require_positive(**{name: value for name, value in given.items() if value is not None})
     try:
-        table = read_text(Path(path), _parse)
+        table = _read(Path(path))
         caps = Cap(_centers(table, space), _angles(table, space, radius))
         rates = _rates(table, radius or 1, diffusivity)
     except ValueError as error:
@@ -80,55 +84,54 @@ def read_targets(
     return caps if rates is None else Reactive(caps, rates), table.names
 
 
-def _parse(text: Text) -> _Table:
-    skip, separator, header, columns = _find_header(text)
-    width = max(i for i, heading in enumerate(header) if heading.strip()) + 1
-    numeric = [role for role in columns if role != "name"]
-    rows: list[list[str]] = []
-    lines = []
-    for line, row in rows_below(text, separator, skip):
-        if row == header or (row[0].startswith("#") and not any(map(looks_numeric, row[1:]))):
-            continue
-        if "".join(row[width:]).strip() or (len(row) < width and separator == " "):
-            raise ValueError(f"line {line} has {len(row)} fields, but the header has {width}")
-        if len(rows) == _MOST_TARGETS:
-            raise ValueError(f"there are more targets than the limit of {_MOST_TARGETS:,}")
-        rows.append(row + [""] * (width - len(row)))
-        lines.append(line)
-    if not rows:
+def _read(path: Path) -> _Targets:
+    text = read_table(path, _recognise, _select)
+    if not text.lines:
         raise ValueError("the file has a header but no targets")
-    cells = {role: [row[i].strip() for row in rows] for role, i in columns.items()}
-    numbers = read_numbers(
-        {role: cells[role] for role in numeric},
-        separator,
-        lambda role, row: f"line {lines[row]}, column {header[columns[role]].strip()}",
-    )
-    names = [name or str(i) for i, name in enumerate(cells.get("name", [""] * len(rows)))]
-    units = {role: name_and_unit(header[columns[role]])[1] for role in numeric}
-    table = _Table(numbers, units, names, lines)
+    if len(text.lines) > _MAX_TARGETS:
+        raise ValueError(f"there are more targets than the limit of {_MAX_TARGETS:,}")
+    for line, cells in text.subheadings.items():
+        for cell in (cells[role] for role in text.measured):
+            if not (is_missing(cell) or unit_in_cell(cell)):
+                raise ValueError(f"line {line}: {cell[:60]!r} is neither a number nor a known unit")
+    numeric = [role for role in text.cells if role != "name"]
+    numbers = dict(zip(numeric, text.numbers(*numeric), strict=True))
+    labels = text.cells.get("name", [""] * len(text.lines))
+    names = [label.strip() or str(i) for i, label in enumerate(labels)]
+    table = _Targets(numbers, text.units, names, text.lines)
     summary = np.isin(np.char.lower(names), ["total", "totals", "sum", "mean", "average"])
     table.require(~summary, "this row sums up the others: remove it, or rename the target")
-    for role in (role for role in numeric if role not in ("rate", "reactivity")):
+    for role in text.measured:
         table.require(np.isfinite(numbers[role]), f"{role} is missing, or no finite number")
     return table
 
 
-def _find_header(text: Text) -> tuple[int, str, list[str], dict[str, int]]:
-    for number, separator, header in possible_headers(text):
-        stems = [name_and_unit(heading)[0] for heading in header[:1000]]
-        best = {role: next((n for n in names if n in stems), "") for role, names in _NAMES.items()}
-        columns = {role: stems.index(name) for role, name in best.items() if name}
-        if _SIZES & columns.keys() and ({"x", "y"} <= columns.keys() or "lat" in columns):
-            if twice := [name for name in best.values() if name and stems.count(name) > 1]:
-                raise ValueError(f"two columns are named {twice[0]}: keep one")
-            return number, separator, header, columns
-    raise ValueError(
-        "found no header with a centre (x, y and z, or lon and lat) and a size (angle, radius or "
-        "diameter)"
-    )
+def _find_columns(header: Row) -> dict[str, list[int]]:
+    """For each role that the header names, the columns that have its preferred name."""
+    stems = [name_and_unit(heading)[0] for heading in header[:1000]]
+    best = {role: next((n for n in names if n in stems), "") for role, names in _NAMES.items()}
+    return {role: [i for i, s in enumerate(stems) if s == n] for role, n in best.items() if n}
 
 
-def _centers(table: _Table, space: Space) -> np.ndarray:
+def _recognise(header: Row) -> HeaderMatch:
+    roles = _find_columns(header).keys()
+    return HeaderMatch(bool(_SIZES & roles) and ({"x", "y"} <= roles or "lat" in roles), len(roles))
+
+
+def _select(header: Row, _: list[Row]) -> Selection:
+    if not _recognise(header).complete:
+        raise ValueError(
+            "found no header with a centre (x, y and z, or lon and lat) and a size (angle, radius "
+            "or diameter)"
+        )
+    found = _find_columns(header)
+    if twice := [header[columns[0]] for columns in found.values() if len(columns) > 1]:
+        raise ValueError(f"two columns are named {name_and_unit(twice[0])[0]}: keep one")
+    measured = [role for role in found if role not in ("name", "rate", "reactivity")]
+    return Selection({role: columns[0] for role, columns in found.items()}, measured)
+
+
+def _centers(table: _Targets, space: Space) -> np.ndarray:
     numbers, axes = table.numbers, [axis for axis in "xyzw" if axis in table.numbers]
     if len(axes) == space._width:
         points = np.stack([numbers[axis] for axis in axes], 1)
@@ -146,7 +149,7 @@ def _centers(table: _Table, space: Space) -> np.ndarray:
     return np.asarray(space.project(points))
 
 
-def _angles(table: _Table, space: Space, radius: float | None) -> np.ndarray:
+def _angles(table: _Targets, space: Space, radius: float | None) -> np.ndarray:
     size, *others = sorted(_SIZES & table.numbers.keys())
     if others:
         raise ValueError(f"both {size} and {others[0]} give the size: keep one")
@@ -167,9 +170,9 @@ def _angles(table: _Table, space: Space, radius: float | None) -> np.ndarray:
 
 
 def _check_radius(
-    table: _Table, space: Space, radius: float | None, size: str, largest: float
+    table: _Targets, space: Space, radius: float | None, size: str, largest: float
 ) -> None:
-    """A length is an angle only over the radius of the sphere, which the table may contradict."""
+    """Check `radius`, which converts lengths to angles, against the table's units and centres."""
     if radius is None and table.units[size]:
         raise ValueError(f"its sizes are in {table.units[size]}, so give the radius of the cell")
     if radius and table.units[size] and largest > radius / 2:
@@ -187,7 +190,7 @@ def _check_radius(
             )
 
 
-def _rates(table: _Table, radius: float, diffusivity: float | None) -> np.ndarray | None:
+def _rates(table: _Targets, radius: float, diffusivity: float | None) -> np.ndarray | None:
     given = [role for role in ("rate", "reactivity") if role in table.numbers]
     if not given:
         return None

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 
 from spherejax._core.checks import require
-from spherejax._core.files import atomic_write, refuse_to_replace
 from spherejax.fields import smoothing
 from spherejax.fields.grid_layout import guessed_layout
-from spherejax.fields.image_files import Picture, read_picture, write_picture
+from spherejax.io.files import atomic_write, refuse_to_replace
+from spherejax.io.images import Picture, read_picture, write_picture
 
-_INVISIBLE = 1e-9  # of the largest alpha: below it, a colour would be rounding over rounding
+_INVISIBLE = 1e-9  # of the largest alpha: dividing by less would only amplify rounding errors
 
 
 @dataclass(frozen=True)
@@ -50,9 +50,10 @@ class Image(Picture):
         """Read a PNG, JPEG or TIFF file, which needs the `images` extra, or a .npy file.
 
         Args:
-            path: the file. Its format is told from its first bytes.
-            poles, cyclic: as in `sj.smooth`. By default its tags, shape or values tell.
-            channels: "first" or "last": where an array has them, if its shape does not tell.
+            path: the file. Its format is detected from its first bytes.
+            poles, cyclic: as in `sj.smooth`. By default they are inferred from the file's tags,
+                shape or values.
+            channels: "first" or "last": where an array has them, if its shape is ambiguous.
 
         >>> import numpy as np, spherejax as sj
         >>> np.save("map.npy", np.eye(8, 16))
@@ -154,15 +155,17 @@ def _as_stored(values: np.ndarray, picture: Picture) -> np.ndarray:
     exact = np.where(masked, 0, values)
     rounded = np.rint(exact.clip(limits.min, np.nextafter(limits.max, 0))) if limits else exact
     stored = rounded.astype(dtype)
-    if (hole := picture.no_data) is not None:
+    if (no_data := picture.no_data) is not None:
         with np.errstate(over="ignore"):
-            lost = stored == hole
-        lost &= lost.all(-1, keepdims=True) if picture.is_colour else True
-        # A mean that lands on the no-data value moves to the nearer number beside it.
-        up = (exact[lost] >= hole) | bool(limits and hole <= limits.min)
-        up &= not (limits and hole >= limits.max)
+            collides = stored == no_data
+        collides &= collides.all(-1, keepdims=True) if picture.is_colour else True
+        # A result that equals the no-data value moves to the nearest other representable number.
+        up = (exact[collides] >= no_data) | bool(limits and no_data <= limits.min)
+        up &= not (limits and no_data >= limits.max)
         side = np.where(up, np.inf, -np.inf)
-        stored[lost] = (
-            hole + np.sign(side) if limits else np.nextafter(stored[lost], side.astype(dtype))
+        stored[collides] = (
+            no_data + np.sign(side)
+            if limits
+            else np.nextafter(stored[collides], side.astype(dtype))
         )
     return np.where(masked, picture.values, stored)

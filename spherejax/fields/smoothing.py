@@ -12,7 +12,7 @@ from spherejax._core.checks import Numbers, as_floats, on_host, require
 from spherejax._core.public_api import public_api
 from spherejax.fields.averaging import averaged, check_width
 from spherejax.fields.equirectangular import Grid, diffuse
-from spherejax.fields.grid_layout import map_axis
+from spherejax.io.images import map_axis
 from spherejax.spaces.mesh import Mesh
 from spherejax.spaces.sphere import Sphere
 

@@ -8,18 +8,19 @@ import jax
 import numpy as np
 
 from spherejax._core.checks import Numbers, as_count, as_floats, require
-from spherejax._core.files import atomic_write
 from spherejax._xla.settings import with_own_settings
+from spherejax.io.files import atomic_write
+from spherejax.io.meshes.ply import triangle_ply_bytes
+from spherejax.io.meshes.vtk import vtk_bytes
 from spherejax.spaces.implicit import ImplicitSurface
 from spherejax.spaces.mesh import Mesh
 from spherejax.spaces.mesh.charts import spread_over_rings
 from spherejax.spaces.mesh.locate import locate
-from spherejax.spaces.mesh.reading.ply import Column, Ply, ply_bytes
 from spherejax.spaces.mesh.topology import edge_ends, rings
 
 _CELLS = 36  # along the longest side of the box that an implicit surface is drawn in
-_POINTS_A_PATCH = 150
-_MOST_LOCATED = 200_000
+_POINTS_PER_PATCH = 150
+_MAX_LOCATED = 200_000
 _FORMAT = "spherejax.density version 2"
 
 
@@ -58,8 +59,8 @@ class SurfaceDensity(NamedTuple):
         Args:
             points: one a row, such as `run.positions`.
             space: the `Mesh` or `ImplicitSurface` that they lie on.
-            faces, barycentric: on a mesh, those of a run, which spare the search for each point.
-            n_walkers: if the points are the survivors of a walk, the number that set out.
+            faces, barycentric: on a mesh, those of a run, so that points need not be located.
+            n_walkers: if the points are the survivors of a walk, the number that started.
             rim_absorbs: the mesh's boundary was a trap, so the density there is 0.
 
         >>> import jax, spherejax as sj
@@ -80,7 +81,7 @@ class SurfaceDensity(NamedTuple):
         require("points", points, np.isfinite, "finite")
         mesh = space if isinstance(space, Mesh) else _triangulated(space, points)
         if mesh is not space or faces is None or barycentric is None:
-            some = points[:: -(-len(points) // _MOST_LOCATED)]
+            some = points[:: -(-len(points) // _MAX_LOCATED)]
             faces, barycentric, _ = jax.jit(locate)(mesh, some)
         vertices, corners = mesh.vertices, mesh.faces
         shares = np.asarray(barycentric, np.float64).ravel()
@@ -91,8 +92,16 @@ class SurfaceDensity(NamedTuple):
         if rim_absorbs:
             inside[np.stack(edge_ends(corners))[:, rings(corners)[1] == 1]] = 0
         # Average counts and areas alike over enough rings for the noise to be low.
-        crowd = (counts**2).sum() / counts.sum()
-        for _ in range(int(np.clip(_POINTS_A_PATCH / crowd / 4, crowd < _POINTS_A_PATCH, 30))):
+        points_per_vertex = (counts**2).sum() / counts.sum()
+        for _ in range(
+            int(
+                np.clip(
+                    _POINTS_PER_PATCH / points_per_vertex / 4,
+                    points_per_vertex < _POINTS_PER_PATCH,
+                    30,
+                )
+            )
+        ):
             counts, areas = (spread_over_rings(corners, a, 1) for a in (inside * counts, areas))
         return cls(vertices, corners, share * inside * counts / np.maximum(areas, 1e-300))
 
@@ -107,38 +116,26 @@ class SurfaceDensity(NamedTuple):
         >>> flat = sj.fields.SurfaceDensity(np.eye(3), np.array([[0, 1, 2]]), np.ones(3))
         >>> flat.save("density.ply")
         """
-        data = self._vtk() if os.fspath(path).lower().endswith(".vtk") else self._ply()
+        if os.fspath(path).lower().endswith(".vtk"):
+            # VTK's PLY reader keeps no property but colours, normals and texture coordinates.
+            data = vtk_bytes(self.vertices, self.faces, "density", self.values, _FORMAT)
+        else:
+            data = triangle_ply_bytes(self._ply_properties(), self.faces, _FORMAT)
         with atomic_write(path) as file:
             file.write(data)
 
-    def _ply(self) -> bytes:
-        colours, density = self._scale().to_rgba(self.values, bytes=True), np.float32(self.values)
+    def _ply_properties(self) -> dict[str, np.ndarray]:
+        colours, density = (
+            self._scale().to_rgba(self.values, bytes=True),
+            np.asarray(self.values, "f4"),
+        )
         vertex = dict(zip("xyz", np.asarray(self.vertices, float).T, strict=True))
         vertex |= dict(zip(("red", "green", "blue"), colours.T, strict=False))
-        # Of the properties that hold one number, MeshLab's filters and shaders know only this name.
-        vertex |= {"density": density, "quality": density}
-        corners = Column(np.asarray(self.faces, np.int32).ravel(), np.full(len(self.faces), 3))
-        elements = {
-            "vertex": {name: Column(column) for name, column in vertex.items()},
-            "face": {"vertex_indices": corners},
-        }
-        return ply_bytes(Ply("binary_little_endian", [f"comment {_FORMAT}"], elements))
-
-    def _vtk(self) -> bytes:
-        """VTK's PLY reader keeps no property but colours, normals and texture coordinates."""
-        points, faces = len(self.vertices), np.c_[np.full(len(self.faces), 3), self.faces]
-        blocks = {
-            f"POINTS {points} double": np.asarray(self.vertices, ">f8"),
-            f"POLYGONS {len(faces)} {faces.size}": faces.astype(">i4"),
-            f"POINT_DATA {points}\nSCALARS density double\nLOOKUP_TABLE default": np.asarray(
-                self.values, ">f8"
-            ),
-        }
-        header = f"# vtk DataFile Version 3.0\n{_FORMAT}\nBINARY\nDATASET POLYDATA\n".encode()
-        return header + b"".join(b"%b\n%b\n" % (k.encode(), v.tobytes()) for k, v in blocks.items())
+        # MeshLab's filters and shaders use a scalar property only if it is named "quality".
+        return vertex | {"density": density, "quality": density}
 
     def _scale(self) -> Any:
-        """Colours that are pale where nobody went, which is often most of the surface."""
+        """The colour scale. It is pale at zero density, which often covers most of the surface."""
         from matplotlib.cm import ScalarMappable
         from matplotlib.colors import Normalize
 
@@ -153,7 +150,7 @@ class SurfaceDensity(NamedTuple):
 
 
 def _triangulated(surface: ImplicitSurface, positions: np.ndarray) -> Mesh:
-    """The surface round these points."""
+    """Triangulate the part of the surface that surrounds these points."""
     low, high = positions.min(0), positions.max(0)
     margin = 0.25 * (high - low).max() or 1.0
     cell = ((high - low).max() + 2 * margin) / _CELLS

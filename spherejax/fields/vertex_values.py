@@ -4,31 +4,29 @@ import gzip
 import os
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from spherejax._core.checks import require
-from spherejax._core.files import atomic_write, refuse_to_replace
-from spherejax._core.text_tables import read_text
 from spherejax.fields import smoothing
-from spherejax.fields.vertex_files import arrays
-from spherejax.fields.vertex_files.table import TableFile
+from spherejax.fields.vertex_table import TableFile
+from spherejax.io import vertex_arrays
+from spherejax.io.files import atomic_write, refuse_to_replace
+from spherejax.io.formats import parse_errors, read_bytes
+from spherejax.io.meshes.files import format_of
 from spherejax.spaces.mesh import Mesh
-from spherejax.spaces.mesh.reading.files import format_of, read_bytes, reading
 
-_READERS: dict[str, Any] = {
-    "NPY": arrays.ArrayFile,
-    "PLY": arrays.PlyFile,
-    "GIFTI": arrays.GiftiFile,
-    "FreeSurfer": arrays.MorphFile,
-    "MGH": arrays.MghFile,
-    "MGZ": arrays.MghFile,
+_READERS: dict[str, Callable[[bytes, Sequence[str]], vertex_arrays.VertexFile]] = {
+    "NPY": vertex_arrays.ArrayFile,
+    "PLY": vertex_arrays.PlyFile,
+    "GIFTI": vertex_arrays.GiftiFile,
+    "FreeSurfer": vertex_arrays.MorphFile,
+    "MGH": vertex_arrays.MghFile,
+    "MGZ": vertex_arrays.MghFile,
 }
 _NOT_VALUES = {
     "ANNOT": "holds labels, which have no mean",
@@ -62,7 +60,7 @@ class VertexValues:
     names: tuple[str, ...]
     suffix: str
     source: Path
-    _file: Any = field(repr=False)
+    _file: vertex_arrays.VertexFile = field(repr=False)
     _missing: float | None = None
 
     @classmethod
@@ -79,7 +77,7 @@ class VertexValues:
             path: the file, gzipped or not.
             columns: by name, or by number from 1. By default, all that hold numbers other than
                 coordinates and indices.
-            missing: a value that stands for no data, as 0 does on a cortex. It is stored again.
+            missing: a value that stands for no data, as 0 does on a cortex. `save` writes it back.
 
         >>> import numpy as np, spherejax as sj
         >>> np.savetxt("heat.csv", np.eye(4), delimiter=",", header="x,y,warm,wet")
@@ -91,16 +89,13 @@ class VertexValues:
         kind = "NPY" if data.startswith(b"\x93NUMPY") else format_of(source, data)
         if kind in _NOT_VALUES:
             raise ValueError(f"{path} {_NOT_VALUES[kind]}")
-        with reading(source, kind if kind in _READERS else "a table"):
-            if kind in _READERS:
-                file = _READERS[kind](data, wanted)
-            else:
-                file = read_text(source, partial(TableFile, wanted=wanted))
+        with parse_errors(source, kind if kind in _READERS else "a table"):
+            file = _READERS[kind](data, wanted) if kind in _READERS else TableFile(source, wanted)
         require(
             str(path), file.values, lambda v: ~np.isinf(v), "finite, or NaN where it is missing"
         )
         suffix = next(_SUFFIX.finditer(source.name))[0]
-        absent = _holding(file.values, missing)
+        absent = _is_fill(file.values, missing)
         if missing is not None and not (absent | np.isnan(file.values)).any():
             warnings.warn(f"no value in {path} is {missing:g}, so none is missing", stacklevel=2)
         values = np.where(absent, np.nan, file.values)
@@ -111,7 +106,7 @@ class VertexValues:
 
         Args:
             tau: the time, which is the variance of the blur in the mesh's own lengths.
-            mesh: whose vertices the rows follow.
+            mesh: the mesh, with a vertex for each row of the values.
 
         >>> import numpy as np, spherejax as sj
         >>> np.save("heat.npy", [3.0, 0, 0])
@@ -142,12 +137,12 @@ class VertexValues:
             raise ValueError(f"path must end in {self.suffix}, the file's format, got {path}")
         refuse_to_replace(self.source, path)
         stored = self._file.values
-        data = self._file.encoded(np.where(_holding(stored, self._missing), stored, self.values))
+        data = self._file.to_bytes(np.where(_is_fill(stored, self._missing), stored, self.values))
         with atomic_write(path) as file:
             file.write(gzip.compress(data, 6, mtime=0) if name.endswith((".gz", ".mgz")) else data)
 
 
-def _holding(values: np.ndarray, fill: float | None) -> np.ndarray:
-    """Where they are the fill value, which the file may have rounded to float32."""
+def _is_fill(values: np.ndarray, fill: float | None) -> np.ndarray:
+    """Which values equal the fill value, which the file may have rounded to float32."""
     with np.errstate(over="ignore"):
         return np.isin(values, [] if fill is None else [fill, float(np.float32(fill))])

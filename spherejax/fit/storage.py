@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from spherejax._core.files import write_json
 from spherejax._core.version import __version__
 from spherejax.fit.fitting import Fit
 from spherejax.fit.formulas import FAMILIES
 from spherejax.fit.parameters import Family, as_doubles, as_params, bind, by_name
+from spherejax.io.files import write_json
 from spherejax.spaces.hyperbolic import Hyperbolic
 from spherejax.spaces.rotations import Rotations
 from spherejax.spaces.sphere import Sphere

@@ -9,8 +9,8 @@ from jax import Array
 from spherejax import propagators
 from spherejax.paper.analytic import BINS, WALK_TAU
 from spherejax.walk import observers
-from spherejax.walk.walker import Walker
 from spherejax.walk.simulate import simulate
+from spherejax.walk.walker import Walker
 
 WALKS = ("semiclassical", 2), ("gaussian", 2), ("gaussian", 8), ("exact", 1)
 _COSINE, _HISTOGRAM = observers.legendre(1), observers.histogram(BINS)

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import as_count, as_key
-from spherejax._core.files import header, write_json
 from spherejax._xla.settings import with_own_settings
+from spherejax.io.files import header, write_json
 from spherejax.paper import analytic, monte_carlo
 from spherejax.paper.samplers import DRAWS, compare
 

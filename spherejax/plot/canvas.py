@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from spherejax._core.files import atomic_write
 from spherejax._xla.settings import with_own_settings
+from spherejax.io.files import atomic_write
 
 # matplotlib is imported only when something is drawn, so its types cannot be named.
 Axes: TypeAlias = Any

@@ -1,4 +1,4 @@
-"""What reading gives, and estimating takes."""
+"""The `Tracks` type, which the readers return and `estimate` takes."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 _METRES = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "m": 1.0, "km": 1e3}
-_MOST_NAMED = 8
+_MAX_LISTED = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Tracks:
-    """Fixes in the order of track and time, from `read`, `from_lonlat` or `from_xyz`.
+    """Fixes sorted by track and time, from `read`, `from_lonlat` or `from_xyz`.
 
     `points` are unit vectors, and `track` indexes `names`. `center` is None for longitude and
     latitude. `dropped` counts the rows left out by reason, and `notes` says what was assumed.
@@ -35,7 +35,7 @@ class Tracks:
     dropped: dict[str, int]
     notes: tuple[str, ...]
     columns: dict[str, str] = field(default_factory=dict)
-    source: Path | None = field(default=None, repr=False)  # the file, which no save replaces
+    source: Path | None = field(default=None, repr=False)  # `save` refuses to overwrite it
     lines: np.ndarray | None = field(default=None, repr=False)
 
     @property
@@ -61,7 +61,7 @@ class Tracks:
 
 
 def named_rows(rows: np.ndarray, word: str) -> str:
-    """Such as "line 7", or "lines 7, 9 and 12 more"."""
+    """List rows for a message, as in "line 7" or "lines 7, 9 and 12 more"."""
     plural = {"line": "lines", "index": "indices"}[word] if len(rows) > 1 else word
-    more = f" and {len(rows) - _MOST_NAMED:,} more" * (len(rows) > _MOST_NAMED)
-    return f"{plural} {', '.join(map(str, rows[:_MOST_NAMED]))}{more}"
+    more = f" and {len(rows) - _MAX_LISTED:,} more" * (len(rows) > _MAX_LISTED)
+    return f"{plural} {', '.join(map(str, rows[:_MAX_LISTED]))}{more}"

@@ -16,9 +16,9 @@ from spherejax.spaces.geometry import Geometry
 from spherejax.spaces.mesh.boundary import Boundary, build_boundary
 from spherejax.spaces.mesh.charts import MIRRORED, build_charts
 from spherejax.spaces.mesh.geometry import MOST_CROSSINGS, MeshGeometry, OnMesh
+from spherejax.spaces.mesh.loading import read_mesh
 from spherejax.spaces.mesh.locate import build_clusters, locate
 from spherejax.spaces.mesh.polygons import Polygons, triangulate
-from spherejax.spaces.mesh.reading.files import read_mesh
 from spherejax.spaces.mesh.repair import Given, double_areas, repair
 from spherejax.spaces.mesh.topology import components
 

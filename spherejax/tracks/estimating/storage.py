@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spherejax._core.files import atomic_write, header, refuse_to_replace, write_json
-from spherejax._core.text_tables import as_text
+from spherejax.io.files import atomic_write, header, refuse_to_replace, write_json
+from spherejax.io.tables.delimited import escape_formula
 from spherejax.tracks.data import Tracks
 
 if TYPE_CHECKING:
@@ -53,7 +53,9 @@ def _spreadsheet(fit: "Estimate") -> str:
     ]
     writer.writerow(["track", "n_points", *limits, "unit"])
     names, counts, *numbers = fit.by_track
-    unit = as_text(fit.unit)
+    unit = escape_formula(fit.unit)
     for name, count, row in zip(names, counts, np.column_stack(numbers).tolist(), strict=True):
-        writer.writerow([as_text(name), count, *("" if math.isnan(v) else v for v in row), unit])
+        writer.writerow(
+            [escape_formula(name), count, *("" if math.isnan(v) else v for v in row), unit]
+        )
     return text.getvalue()

@@ -1,14 +1,14 @@
-"""Longitudes and latitudes as people write them: letters, minutes and seconds, or fill values."""
+"""Longitudes and latitudes, with hemisphere letters, minutes and seconds, or fill values."""
 
 import re
 import unicodedata
 
 import numpy as np
 
-from spherejax._core.numerals import is_missing, looks_numeric
+from spherejax.io.tables.numbers import is_missing, looks_numeric
+from spherejax.io.tables.table import Table
 from spherejax.tracks.data import named_rows
 from spherejax.tracks.reading.arrays import outside
-from spherejax.tracks.reading.table import Table
 
 _LIMITS = {"lon": 360, "lat": 90}
 _LETTERS = {"lon": ("e", "w"), "lat": ("n", "s")}
@@ -24,15 +24,17 @@ _NO_POSITION = (181, 91), (200, 200)  # as AIS and some collars write it
 
 def read_degrees(table: Table, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Degrees east and north, with NaN where there is no position."""
-    cells = _whole_cells(table)
+    cells = _joined_cells(table)
     degrees = {}
     for role, column in cells.items():
-        if column is not table.cells[role] or _is_spelled(column):
-            degrees[role] = np.array([_angle(table, role, *pair) for pair in enumerate(column)])
+        if column is not table.cells[role] or _has_angle_notation(column):
+            degrees[role] = np.array(
+                [_parse_angle(table, role, *pair) for pair in enumerate(column)]
+            )
         elif re.fullmatch(r"(°|deg(rees?)?)?[ _]?(w|west|s|south)", table.units[role].lower()):
-            degrees[role] = -table.numbers(role)
+            degrees[role] = -table.numbers(role)[0]
         else:
-            numbers = table.numbers(role)
+            (numbers,) = table.numbers(role)
             degrees[role] = np.degrees(numbers) if table.units[role] == "rad" else numbers
     lon, lat = degrees["lon"], degrees["lat"]
     filled = np.any([(lon == x) & (lat == y) for x, y in _NO_POSITION], 0)
@@ -50,8 +52,8 @@ def read_degrees(table: Table, notes: list[str]) -> tuple[np.ndarray, np.ndarray
     return np.where(filled, np.nan, lon), np.where(filled, np.nan, lat)
 
 
-def _whole_cells(table: Table) -> dict[str, list[str]]:
-    """Each angle as one text, with the minutes, seconds and letters of other columns."""
+def _joined_cells(table: Table) -> dict[str, list[str]]:
+    """Each angle as one string, joined to its minutes, seconds and letter from other columns."""
 
     def holds_letters(role: str, column: str) -> bool:
         words = {
@@ -81,16 +83,16 @@ def _whole_cells(table: Table) -> dict[str, list[str]]:
     return whole
 
 
-def _is_spelled(cells: list[str]) -> bool:
-    """Whether most are more than a number. One stray letter is a slip, to be pointed out."""
+def _has_angle_notation(cells: list[str]) -> bool:
+    """Whether the column uses letters or minutes. A single such cell is a typo, and is refused."""
     some = [cell for cell in cells[:: len(cells) // 200 + 1] if not is_missing(cell)]
-    spelled = [c for c in some if not looks_numeric(c) or re.search(r"\d +\d\d?\b", c)]
-    return 2 * len(spelled) > len(some) or (
-        len(spelled) > 1 and all(_ANGLE.fullmatch(_normal(cell)) for cell in spelled)
+    notated = [c for c in some if not looks_numeric(c) or re.search(r"\d +\d\d?\b", c)]
+    return 2 * len(notated) > len(some) or (
+        len(notated) > 1 and all(_ANGLE.fullmatch(_normalised(cell)) for cell in notated)
     )
 
 
-def _normal(cell: str) -> str:
+def _normalised(cell: str) -> str:
     return (
         unicodedata.normalize("NFKC", cell.replace("˚", "°").replace("´", "'"))
         .strip()
@@ -99,13 +101,13 @@ def _normal(cell: str) -> str:
     )
 
 
-def _angle(table: Table, role: str, row: int, cell: str) -> float:
+def _parse_angle(table: Table, role: str, row: int, cell: str) -> float:
     def refuse(why: str) -> ValueError:
         return ValueError(f"{table.where(role, row)}: {cell[:60]!r} {why}")
 
     if is_missing(cell):
         return np.nan
-    match = _ANGLE.fullmatch(_normal(cell)[:60])
+    match = _ANGLE.fullmatch(_normalised(cell)[:60])
     if not match or (match[1] and match[6]) or cell.strip().endswith("-"):
         raise refuse("is not an angle such as -11.99, 11.99W or 11°59'25\"W")
     letter, texts = (match[1] or match[6] or " ")[0], [t for t in match.groups()[2:5] if t]

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from spherejax._core.checks import Numbers, as_floats, is_traced, require, require_positive
+from spherejax.io.tables.dates import seconds_from_text
 from spherejax.tracks.data import Tracks
-from spherejax.tracks.reading.dates import seconds_from_text
+from spherejax.tracks.reading.cleaning import Cleaner
 from spherejax.tracks.reading.sphere_fit import fit_sphere
-from spherejax.tracks.reading.tidy import Tidy
 
 EARTH_RADIUS = 6371.0088  # the mean radius in km
 
@@ -22,7 +22,7 @@ def from_lonlat(
     """Tracks from degrees east and north.
 
     Args:
-        lon, lat: one entry a fix. Fixes with NaN are dropped and counted.
+        lon, lat: one entry for each fix. Fixes with NaN are dropped and counted.
         time: dates, durations or numbers of hours.
         track: a label for each fix; by default all are one track.
         radius: in km; by default the Earth's.
@@ -32,7 +32,7 @@ def from_lonlat(
     >>> tracks.points.shape, tracks.unit
     ((3, 3), 'km²/h')
     """
-    lon, lat = _doubles("lon", lon), _doubles("lat", lat)
+    lon, lat = _as_float64("lon", lon), _as_float64("lat", lat)
     if lon.ndim != 1 or lon.shape != lat.shape:
         raise ValueError(
             f"lon and lat must be vectors of one length, got shapes {lon.shape} and {lat.shape}"
@@ -41,10 +41,10 @@ def from_lonlat(
     require("lat", lat, lambda v: ~outside(v, 90), "in degrees, from -90 to 90")
     radius = as_radius(radius)
     time, dated = _times(time)
-    return on_globe(lon, lat, time / 3600 if dated else time, track, radius)
+    return tracks_from_degrees(lon, lat, time / 3600 if dated else time, track, radius)
 
 
-def on_globe(
+def tracks_from_degrees(
     lon: np.ndarray,
     lat: np.ndarray,
     hours: np.ndarray,
@@ -55,14 +55,14 @@ def on_globe(
     degrees = np.stack([lon, lat], 1)
     # A receiver with no fix writes zeros, for both coordinates or for one, or a pole.
     suspects = [(lon == 0) & (lat == 0), (lon == 0) | (lat == 0) | (abs(lat) == 90)]
-    tidy = Tidy(unit_vectors(lon, lat), hours, labels, lines)
-    tidy.finish(degrees, suspects, divides=False)
-    degrees = degrees[tidy.rows]
+    cleaner = Cleaner(unit_vectors(lon, lat), hours, labels, lines)
+    cleaner.clean(degrees, suspects, divides=False)
+    degrees = degrees[cleaner.rows]
     if (abs(degrees).max(0) <= [2 * np.pi, np.pi / 2]).all() and np.ptp(degrees) > 3:
-        tidy.notes.append(
+        cleaner.notes.append(
             "Longitude and latitude were read as degrees, but are as small as radians."
         )
-    return tidy.tracks(radius or EARTH_RADIUS, None, "km", "h")
+    return cleaner.tracks(radius or EARTH_RADIUS, None, "km", "h")
 
 
 def unit_vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
@@ -83,7 +83,7 @@ def from_xyz(
     """Tracks from rows of x, y, z near a sphere, onto which they are projected.
 
     Args:
-        points: one row a fix.
+        points: one row for each fix.
         time: numbers in any unit, or dates or durations, which count in seconds.
         track: a label for each fix; by default all are one track.
         radius, center: of the sphere. What is not given is fitted to the points.
@@ -93,15 +93,15 @@ def from_xyz(
     >>> tracks.points.shape, tracks.radius
     ((3, 3), 2.0)
     """
-    points = _doubles("points", points)
+    points = _as_float64("points", points)
     if points.ndim != 2 or points.shape[1] != 3:
         raise ValueError(f"points must have one row of x, y, z a fix, got shape {points.shape}")
     time, dated = _times(time)
     units = "length", "s" if dated else "time"
-    return on_vesicle(points, time, track, as_radius(radius), center, units)
+    return tracks_from_points(points, time, track, as_radius(radius), center, units)
 
 
-def on_vesicle(
+def tracks_from_points(
     points: np.ndarray,
     time: np.ndarray,
     labels: Any,
@@ -111,14 +111,14 @@ def on_vesicle(
     lines: np.ndarray | None = None,
 ) -> Tracks:
     if center is not None:
-        center = _doubles("center", center)
+        center = _as_float64("center", center)
         if center.shape != (3,) or not np.isfinite(center).all():
             raise ValueError(f"center must be three finite numbers, got {center}")
-    tidy = Tidy(points, time, labels, lines)
-    tidy.finish(points, [abs(points).sum(1) == 0], divides=labels is not None)
-    center, radius, doubts = fit_sphere(points[tidy.rows], center, radius)
-    tidy.notes += doubts
-    tracks = tidy.tracks(radius, center, *units)
+    cleaner = Cleaner(points, time, labels, lines)
+    cleaner.clean(points, [abs(points).sum(1) == 0], divides=labels is not None)
+    center, radius, notes = fit_sphere(points[cleaner.rows], center, radius)
+    cleaner.notes += notes
+    tracks = cleaner.tracks(radius, center, *units)
     outward = tracks.points - center
     return replace(tracks, points=outward / np.linalg.norm(outward, axis=1, keepdims=True))
 
@@ -127,7 +127,7 @@ def outside(degrees: np.ndarray, limit: float) -> np.ndarray:
     return np.isfinite(degrees) & (abs(degrees) > limit)
 
 
-def _doubles(name: str, value: Numbers) -> np.ndarray:
+def _as_float64(name: str, value: Numbers) -> np.ndarray:
     if is_traced(value):
         raise TypeError(f"{name} is traced, but tracks are fitted on the host: call outside jit")
     with jax.enable_x64(True):
@@ -138,7 +138,7 @@ def _doubles(name: str, value: Numbers) -> np.ndarray:
 def as_radius(radius: float | None) -> float | None:
     if radius is None:
         return None
-    value = _doubles("radius", radius)
+    value = _as_float64("radius", radius)
     if value.ndim:
         raise ValueError(f"radius must be one number, got shape {value.shape}")
     require_positive(radius=value)
@@ -157,4 +157,4 @@ def _times(time: Any) -> tuple[np.ndarray, bool]:
         known = array[~np.isnat(array)]
         origin: Any = known.min() if known.size else array
         return (array - origin) / np.timedelta64(1, "s"), True
-    return _doubles("time", time), False
+    return _as_float64("time", time), False

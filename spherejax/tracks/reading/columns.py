@@ -1,12 +1,12 @@
-"""Which column is which, from the names that trackers and tag makers give them."""
+"""Finding the role of each column from the names that trackers and tag makers use."""
 
 import re
 from collections.abc import Mapping, Sequence
 
-from spherejax._core.headings import name_and_unit, plain
+from spherejax.io.tables.headings import name_and_unit, normalise
 
 _LETTER_WORDS = "ns ew hem hemi hemisphere dir direction ref side cardinal"
-# In order of preference, as `plain` spells them, and without the name of a clock.
+# In order of preference, normalised, and without words such as UTC or local.
 _NAMES = {
     "track": "trackid spottrackid track tracknumber trackno trackname particle particleid "
     "trajectory trajectoryid traj trajid individuallocalidentifier individualid individual "
@@ -50,7 +50,8 @@ def find_columns(header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, 
     """For each role that this row names, the columns that have the best name for it."""
     stems = [name_and_unit(heading)[0] for heading in header]
     spellings = [
-        {re.sub("|".join(_CLOCKS.values()), "", name) for name in (stem, plain(heading))} | {stem}
+        {re.sub("|".join(_CLOCKS.values()), "", name) for name in (stem, normalise(heading))}
+        | {stem}
         for stem, heading in zip(stems, header, strict=True)
     ]
 
@@ -64,8 +65,12 @@ def find_columns(header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, 
             wanted = chosen[role].strip()
             tries = [
                 [i for i, heading in enumerate(header) if heading.strip() == wanted],
-                [i for i, heading in enumerate(header) if plain(heading) == plain(wanted) != ""],
-                [i for i, stem in enumerate(stems) if stem == plain(wanted) != ""],
+                [
+                    i
+                    for i, heading in enumerate(header)
+                    if normalise(heading) == normalise(wanted) != ""
+                ],
+                [i for i, stem in enumerate(stems) if stem == normalise(wanted) != ""],
             ]
         if matches := next(filter(None, tries), None) if role in chosen else named(names):
             found[role] = matches
@@ -88,13 +93,14 @@ def find_columns(header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, 
     elif "date" in found and found.get("time") in (found["date"], *calendar.values()):
         found |= {"time": found["date"], **calendar} if "hour" in calendar else {}
     _keep_to_one_clock(found, header)
-    return _one_kind_of_place(found, header, chosen)
+    return _keep_one_coordinate_system(found, header, chosen)
 
 
 def _keep_to_one_clock(found: dict[str, list[int]], header: Sequence[str]) -> None:
-    """Of two clocks take UTC, which never changes, unless only the other one has a date."""
+    """Prefer UTC columns, which have no daylight saving, unless only the others include a date."""
     clocks = [
-        next((k for k, marks in _CLOCKS.items() if re.search(marks, plain(h))), "") for h in header
+        next((k for k, marks in _CLOCKS.items() if re.search(marks, normalise(h))), "")
+        for h in header
     ]
     timing = [role for role in ("time", "date", *CALENDAR) if role in found]
     for clock in "utc", "", "local":
@@ -108,7 +114,7 @@ def _keep_to_one_clock(found: dict[str, list[int]], header: Sequence[str]) -> No
             found[role] = [i for i in found[role] if clocks[i] == "utc"] or found[role]
 
 
-def _one_kind_of_place(
+def _keep_one_coordinate_system(
     found: dict[str, list[int]], header: Sequence[str], chosen: Mapping[str, str]
 ) -> dict[str, list[int]]:
     cartesian = chosen.keys() & {"x", "y", "z"} or not (
@@ -122,14 +128,14 @@ def _one_kind_of_place(
         if len(parts) == len(found[role]) and {"deg", "min"} <= set(parts) <= {"deg", "min", "s"}:
             found[role] = [parts.pop("deg")]
             found |= {f"{role} {unit}": [i] for unit, i in parts.items()}
-        for side, i in beside.items():  # which may hold its letters, under any name
+        for side, i in beside.items():  # a neighbour of any name may hold N, S, E or W
             found |= {f"{role} {side}": [i]} if 0 <= i < len(header) and header[i].strip() else {}
     return {role: matches for role, matches in found.items() if role not in ("x", "y", "z")}
 
 
-def surely_names_tracks(heading: str) -> bool:
-    """Unlike "id" or "instrument", which may number the rows or name a kind of tag."""
-    return bool(re.search("track|particle|traj|individual|animal", plain(heading)))
+def is_track_heading(heading: str) -> bool:
+    """Whether a heading surely means tracks. "id" may number rows, and "instrument" be a model."""
+    return bool(re.search("track|particle|traj|individual|animal", normalise(heading)))
 
 
 def missing_roles(found: Mapping[str, object], chosen: Mapping[str, str]) -> list[str]:

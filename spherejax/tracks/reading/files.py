@@ -1,10 +1,10 @@
-"""From a user's file to `Tracks`."""
+"""Reading `Tracks` from a user's file."""
 
 import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,19 +13,25 @@ import numpy as np
 
 from spherejax._core.checks import Numbers, require_positive, require_scalar
 from spherejax._core.groups import group_numbers
-from spherejax._core.headings import plain, unit_named
-from spherejax._core.numerals import is_missing
+from spherejax.io.tables.dates import DATE_ORDERS, seconds_from_text
+from spherejax.io.tables.headings import normalise, unit_named
+from spherejax.io.tables.numbers import is_missing
+from spherejax.io.tables.table import Table
 from spherejax.tracks.data import Tracks
-from spherejax.tracks.reading import identities
+from spherejax.tracks.reading import track_ids
 from spherejax.tracks.reading.angles import read_degrees
-from spherejax.tracks.reading.arrays import as_radius, on_globe, on_vesicle, unit_vectors
-from spherejax.tracks.reading.columns import ROLES, SECONDS, surely_names_tracks
-from spherejax.tracks.reading.dates import DATE_ORDERS, seconds_from_text
-from spherejax.tracks.reading.table import SPARE, Table, read_table
-from spherejax.tracks.reading.times import holds_dates, in_hours, with_whole_times
+from spherejax.tracks.reading.arrays import (
+    as_radius,
+    tracks_from_degrees,
+    tracks_from_points,
+    unit_vectors,
+)
+from spherejax.tracks.reading.columns import ROLES, SECONDS, is_track_heading
+from spherejax.tracks.reading.table import TrackFile
+from spherejax.tracks.reading.times import holds_dates, in_hours, join_time_columns
 
-_SHOWN = {"true", "t", "yes", "y", "1", "10", "", "na", "wahr", "vrai", "verdadero", "waar"}
-_HIDDEN = {"false", "f", "no", "n", "0", "00", "falsch", "faux", "falso", "onwaar"}
+_TRUE = {"true", "t", "yes", "y", "1", "10", "", "na", "wahr", "vrai", "verdadero", "waar"}
+_FALSE = {"false", "f", "no", "n", "0", "00", "falsch", "faux", "falso", "onwaar"}
 
 
 def read(
@@ -42,7 +48,8 @@ def read(
 
     Args:
         path: a CSV or other delimited table, gzipped or not. It needs the `tracks` extra.
-        columns: names those that are not recognised, by role: track, time, lon, lat, x, y, z.
+        columns: the headings of columns that are not recognised, keyed by role: track, time, lon,
+            lat, x, y or z.
         radius, center: as in `from_lonlat` and `from_xyz`.
         date_order: "dmy", "mdy" or "ymd", for dates that do not show it.
         time_unit: "ms", "s", "min", "h" or "d", for times that are plain numbers.
@@ -69,11 +76,11 @@ def read(
         require_scalar(frame_time=frame_time)
         require_positive(frame_time=frame_time)
     try:
-        table = with_whole_times(_visible_rows(read_table(Path(path), chosen)))
-        notes, headings = (
-            list(table.notes),
-            {r: h for r, h in table.headings.items() if r in (*ROLES, "visible")},
-        )
+        file = TrackFile(Path(path), chosen)
+        table = _visible_rows(file.read())
+        notes = file.notes(table)
+        table = join_time_columns(table, notes)
+        headings = {role: h for role, h in table.headings.items() if role in (*ROLES, "visible")}
         time, time_unit = _times(table, date_order, time_unit, frame_time)
         if "lon" in table.cells:
             if center is not None:
@@ -81,22 +88,24 @@ def read(
                     "--center is for x, y and z, but the file has longitude and latitude"
                 )
             time, degrees = in_hours(table, time, time_unit, notes), read_degrees(table, notes)
-            places = unit_vectors(*degrees)
+            points = unit_vectors(*degrees)
         else:
-            places = np.stack([table.numbers(axis) for axis in "xyz"], 1)
+            points = np.stack(table.numbers(*"xyz"), 1)
         labels = _labels(table, "track", notes) if "track" in table.cells else None
-        in_doubt = not surely_names_tracks(headings.get("track", ""))
-        if "track" not in chosen and (in_doubt or identities.needs_a_better_id(labels, time)):
-            spares = table
-            if table.has_spares:
-                spares = _visible_rows(read_table(Path(path), chosen, with_spares=True))
-            labels = _better_labels(spares, labels, places, time, headings, notes)
+        in_doubt = not is_track_heading(headings.get("track", ""))
+        if "track" not in chosen and (in_doubt or track_ids.needs_a_better_id(labels, time)):
+            wider = (
+                _visible_rows(file.read(with_id_candidates=True)) if file.id_candidates else table
+            )
+            labels = _better_labels(
+                wider, file.id_candidates, labels, points, time, headings, notes
+            )
         lines = np.array(table.lines)
         if "lon" in table.cells:
-            tracks = on_globe(*degrees, time, labels, radius, lines)
+            tracks = tracks_from_degrees(*degrees, time, labels, radius, lines)
         else:
             units = _length_unit(table), time_unit or "time"
-            tracks = on_vesicle(places, time, labels, radius, center, units, lines)
+            tracks = tracks_from_points(points, time, labels, radius, center, units, lines)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     dropped, notes = dict(table.dropped + Counter(tracks.dropped)), [*notes, *tracks.notes]
@@ -113,7 +122,7 @@ def _check_choice(name: str, value: str | None, allowed: tuple[str, ...]) -> Non
 def _times(
     table: Table, order: str | None, unit: str | None, frame_time: float | None
 ) -> tuple[np.ndarray, str]:
-    """As numbers, and their unit if it is known."""
+    """The times as numbers, and their unit if it is known."""
     cells, dated = table.cells["time"], holds_dates(table.cells["time"])
     if frame_time is not None and (dated or table.units["time"] in SECONDS):
         raise ValueError(
@@ -122,14 +131,14 @@ def _times(
         )
     if dated:
         return seconds_from_text(cells, partial(table.where, "time"), order), "s"
-    time = table.numbers("time")
+    (time,) = table.numbers("time")
     if frame_time is not None:
         return time * frame_time, unit or "s"
     return time, unit or table.units["time"]
 
 
 def _length_unit(table: Table) -> str:
-    """From the headings, or from a column of units as Imaris has."""
+    """The unit of x, y and z, from their headings or from a column of units, as Imaris writes."""
     listed = {unit_named(cell) for cell in set(table.cells.get("unit", ())) if not is_missing(cell)}
     units = {table.units[axis] for axis in "xyz"} - {""} or listed - {"", "frame", *SECONDS}
     if len(units) > 1:
@@ -139,18 +148,19 @@ def _length_unit(table: Table) -> str:
 
 def _better_labels(
     table: Table,
+    keys: Iterable[str],
     labels: np.ndarray | None,
-    places: np.ndarray,
+    points: np.ndarray,
     time: np.ndarray,
     headings: dict[str, str],
     notes: list[str],
 ) -> np.ndarray | None:
-    """With a column that the motion shows to hold ids, in place of the named one or beside it."""
+    """Replace or refine the labels by one of the columns `keys`, if it separates tracks better."""
     together, named = np.zeros(len(time), int), None if labels is None else group_numbers(labels)
-    spares = {role: cells for role, cells in table.cells.items() if role.startswith(SPARE)}
-    role, refines = identities.best_column(spares, together, places, time, named), False
+    candidates = {key: table.cells[key] for key in keys}
+    role, refines = track_ids.best_column(candidates, together, points, time, named), False
     if role is None and named is not None:
-        role, refines = identities.best_column(spares, named, places, time, named), True
+        role, refines = track_ids.best_column(candidates, named, points, time, named), True
     if role is None:
         if labels is None:
             notes.append(
@@ -168,24 +178,21 @@ def _better_labels(
 def _visible_rows(table: Table) -> Table:
     marks = table.cells.get("visible", [])
     for mark in dict.fromkeys(marks):
-        if plain(mark) not in _SHOWN | _HIDDEN:
+        if normalise(mark) not in _TRUE | _FALSE:
             where = table.where("visible", marks.index(mark))
             raise ValueError(f"{where}: {mark[:60]!r} is neither true nor false")
-    hidden = {mark for mark in set(marks) if plain(mark) in _HIDDEN}
+    hidden = {mark for mark in set(marks) if normalise(mark) in _FALSE}
     if not hidden:
         return table
     rows = [row for row, mark in enumerate(marks) if mark not in hidden]
     if not rows:
         raise ValueError(f"every row is marked as not visible, in {table.headings['visible']}")
-    return table._replace(
-        cells={role: [cells[row] for row in rows] for role, cells in table.cells.items()},
-        lines=[table.lines[row] for row in rows],
-        dropped=table.dropped + Counter({"visible=false": len(marks) - len(rows)}),
-    )
+    dropped = table.dropped + Counter({"visible=false": len(marks) - len(rows)})
+    return replace(table.take(rows), dropped=dropped)
 
 
 def _labels(table: Table, role: str, notes: list[str]) -> np.ndarray:
-    """The track ids, with the spellings that look the same made the same."""
+    """The track ids, normalised so that ids which look the same are equal."""
     cells = table.cells[role]
     names = {
         cell: re.sub(
@@ -195,11 +202,11 @@ def _labels(table: Table, role: str, notes: list[str]) -> np.ndarray:
     }
     alike: dict[str, str] = {}
     for name in names.values():
-        if (twin := alike.setdefault(name.casefold().rstrip("."), name)) != name:
-            notes.append(f"Ids such as {twin!r} and {name!r} were kept as different tracks.")
+        if (similar := alike.setdefault(name.casefold().rstrip("."), name)) != name:
+            notes.append(f"Ids such as {similar!r} and {name!r} were kept as different tracks.")
             break
     if rounded := next((n for n in names.values() if re.fullmatch(r"\d[.,]\d+E\+\d\d", n)), None):
         notes.append(f"A spreadsheet has rounded ids such as {rounded}, which can merge tracks.")
-    if table.legacy and not all(map(str.isascii, names)):
+    if table.encoding_guessed and not all(map(str.isascii, names)):
         notes.append("The file is not Unicode: ids were read as Windows-1252, and may look wrong.")
     return np.array([names[cell] for cell in cells], object)

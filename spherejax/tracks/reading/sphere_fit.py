@@ -1,17 +1,17 @@
-"""The sphere on which measured points lie, or the reason why there is none."""
+"""Fitting a sphere to measured points, and refusing points that lie on none."""
 
 import numpy as np
 
-_FEWEST_POINTS = 6
-_MOST_SCATTER = 0.2  # of the radius; points that fill a ball have 0.26
-_MOST_OF_PLANE = 0.6  # the scatter about the sphere, over that about the best plane
+_MIN_POINTS = 6
+_MAX_SCATTER = 0.2  # of the radius; points that fill a ball have 0.26
+_MAX_SCATTER_RATIO = 0.6  # the scatter about the sphere, over that about the best plane
 _OVAL, _TOO_OVAL = 0.02, 0.08  # of the radius
 
 
 def fit_sphere(
     points: np.ndarray, center: np.ndarray | None, radius: float | None
 ) -> tuple[np.ndarray, float, list[str]]:
-    """The centre and radius, each by least squares unless it is given, and any doubts."""
+    """The centre and the radius, each fitted unless it is given, and notes on a poor fit."""
     given = center is not None or radius is not None
     refusal = "the points lie on no sphere" + (" of the given centre or radius" if given else "")
     thickness = np.inf
@@ -19,17 +19,17 @@ def fit_sphere(
         center, thickness = _fit_center(points, radius)
     distance = np.linalg.norm(points - center, axis=1)
     mean, scatter = distance.mean(), distance.std()
-    if not (scatter < _MOST_SCATTER * mean and distance.min() > 0):
+    if not (scatter < _MAX_SCATTER * mean and distance.min() > 0):
         raise ValueError(
             f"{refusal}: their distance from the centre is {mean:.4g} ± {scatter:.2g}. "
             "Give one vesicle at a time, with x, y and z in one unit"
         )
-    if scatter > _MOST_OF_PLANE * thickness:
+    if scatter > _MAX_SCATTER_RATIO * thickness:
         raise ValueError(
             f"{refusal}: they scatter by {scatter:.2g} about the best one, and by {thickness:.2g} "
             "about a plane. For a small patch of a known sphere, give its --center"
         )
-    if radius is not None and abs(mean / radius - 1) > _MOST_SCATTER / 2:
+    if radius is not None and abs(mean / radius - 1) > _MAX_SCATTER / 2:
         raise ValueError(f"{refusal}: they are {mean:.4g} from the centre, not {radius:.4g}")
     ovality = _ovality((points - center) / distance[:, None], distance / mean - 1)
     oval = (
@@ -41,15 +41,15 @@ def fit_sphere(
     notes = [f"The surface is not quite a sphere: {oval}."] if ovality > _OVAL else []
     typical = np.median(distance)
     off = abs(distance - typical)
-    if strays := np.count_nonzero(off > max(10 * np.median(off), 0.1 * typical)):
-        notes.append(f"Points far off the sphere were projected onto it: {strays:,}.")
+    if outliers := np.count_nonzero(off > max(10 * np.median(off), 0.1 * typical)):
+        notes.append(f"Points far off the sphere were projected onto it: {outliers:,}.")
     # An error of σ along each axis raises the mean distance by σ²/R.
     return center, float(mean - scatter**2 / mean) if radius is None else radius, notes
 
 
 def _fit_center(points: np.ndarray, radius: float | None) -> tuple[np.ndarray, float]:
     """The centre, and the scatter of the points about their best plane."""
-    if len(points) < _FEWEST_POINTS:
+    if len(points) < _MIN_POINTS:
         raise ValueError(f"{len(points)} points are too few to fit a sphere: give its --center")
     middle = points.mean(0)
     thickness, _, size = np.linalg.svd(points - middle, compute_uv=False)[::-1] / len(points) ** 0.5

@@ -1,16 +1,17 @@
-"""The time of each row, from one column or from several."""
+"""Assembling the time of each row, from one column or from several."""
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 from datetime import date, timedelta
 from functools import cache
 from itertools import islice, pairwise, takewhile
 
 import numpy as np
 
-from spherejax._core.numerals import is_missing, looks_numeric
+from spherejax.io.tables.numbers import is_missing, looks_numeric
+from spherejax.io.tables.table import Table
 from spherejax.tracks.reading.columns import SECONDS
-from spherejax.tracks.reading.table import Table
 
 _UNIX_TIMES = (5e8, 2e9)  # the years 1985 to 2033
 _CLOCK = r"\d\d?:[\d:.,]+[ a-zA-Z.]*([+-][\d:]+)?"
@@ -19,9 +20,9 @@ _TIME_OF_DAY = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?(?: ?([AaPp])\
 _DAY_ZERO = re.compile(r"^\s*1899-12-3[01][ T]")  # a spreadsheet's date for a bare time of day
 
 
-def with_whole_times(table: Table) -> Table:
+def join_time_columns(table: Table, notes: list[str]) -> Table:
     """Join the columns of the day, the time of day and the zone, where they are apart."""
-    cells, headings, notes = dict(table.cells), dict(table.headings), list(table.notes)
+    cells, headings = dict(table.cells), dict(table.headings)
     clock = list(takewhile(cells.__contains__, ("hour", "minute", "second")))
     day = ["year", "month", "day"] if {"month", "day"} <= cells.keys() else ["year", "day of year"]
     if set(day) <= cells.keys() and "date" not in cells:
@@ -33,7 +34,7 @@ def with_whole_times(table: Table) -> Table:
     if (
         heading == headings["time"]
         and clock[:1] == ["hour"]
-        and not any(map(_time_of_day, _examples(cells["time"])))  # midnight is a dummy
+        and not any(map(_time_of_day, _examples(cells["time"])))  # midnight is a placeholder
     ):
         cells["time"] = [_clock(*parts) for parts in zip(*(cells[p] for p in clock), strict=True)]
         headings["time"] = " + ".join(headings[part] for part in clock)
@@ -71,11 +72,11 @@ def with_whole_times(table: Table) -> Table:
             "UTC, add that to their heading."
         )
         headings["time"] += f" + {headings['zone']}"
-    return table._replace(cells=cells, headings=headings, notes=notes)
+    return replace(table, cells=cells, headings=headings)
 
 
 def _has_a_better_clock(days: list[str], clocks: list[str]) -> bool:
-    """Whether the dates hold a time of day that is no dummy, and that `clocks` do not refine."""
+    """Whether the dates have real times of day, which `clocks` do not merely make more precise."""
     if not any(map(_CLOCK_OF_DATE.search, _examples(days))):
         return False
     pairs = zip(map(_time_of_day, days), map(_time_of_day, clocks), strict=True)
@@ -85,7 +86,7 @@ def _has_a_better_clock(days: list[str], clocks: list[str]) -> bool:
 
 
 def _time_of_day(cell: str) -> float | None:
-    """In seconds, if the cell has one."""
+    """The cell's time of day in seconds, or None if it has none."""
     if not (found := _TIME_OF_DAY.search(cell)):
         return None
     hour, minute, second, half = found.groups("")
@@ -94,7 +95,7 @@ def _time_of_day(cell: str) -> float | None:
 
 
 def _joined(days: list[str], clocks: list[str]) -> list[str]:
-    """Each clock goes after its date, or in place of the date's own."""
+    """Append each time of day to its date, replacing any time that the date already has."""
 
     def join(day: str, clock: str) -> str:
         if is_missing(day) or is_missing(clock):
@@ -107,7 +108,7 @@ def _joined(days: list[str], clocks: list[str]) -> list[str]:
 
 @cache
 def _day(*parts: str) -> str:
-    """As year-month-day. What is no date stays as it was written, to be refused with its line."""
+    """Join the parts as year-month-day. Invalid parts are kept, to be refused with their line."""
     if any(map(is_missing, parts)):
         return ""
     year, *rest = (re.sub(r"[.,]0*$", "", part.strip()) for part in parts)

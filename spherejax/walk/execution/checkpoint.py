@@ -11,10 +11,10 @@ from typing import Any
 
 import jax
 
-from spherejax._core.archives import read_archive, write_archive
 from spherejax._core.checks import require, require_scalar
-from spherejax._core.files import as_json
 from spherejax._core.user_warnings import warn
+from spherejax.io.archives import read_archive, write_archive
+from spherejax.io.files import as_json
 from spherejax.walk.execution import schema
 from spherejax.walk.execution.fingerprint import Fingerprint, first_difference, same_setting
 from spherejax.walk.execution.progress import Progress

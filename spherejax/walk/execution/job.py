@@ -11,7 +11,7 @@ from typing import Any, Generic
 import numpy as np
 
 from spherejax._core.checks import on_host
-from spherejax._core.files import as_json
+from spherejax.io.files import as_json
 from spherejax.propagators.choice import name_of
 from spherejax.spaces.base import Floats
 from spherejax.walk.definition import Walk

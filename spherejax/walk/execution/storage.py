@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from spherejax._core.archives import read_archive, write_archive
 from spherejax._core.checks import is_traced
-from spherejax._core.files import as_json
+from spherejax.io.archives import read_archive, write_archive
+from spherejax.io.files import as_json
 from spherejax.walk.execution.layout import gathered
 from spherejax.walk.execution.pytrees import array_fields
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import spherejax as sj
-from spherejax._core.archives import read_archive, write_archive
+from spherejax.io.archives import read_archive, write_archive
 
 from support import FIXTURES, OCTAHEDRON, UNCHECKED, finished, near_points, python
 

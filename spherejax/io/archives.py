@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spherejax._core.files import atomic_write, header
+from spherejax.io.files import atomic_write, header
 
 
 def write_archive(
@@ -21,13 +21,13 @@ def write_archive(
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in {"header": text, **arrays}.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
-                np.save(entry, _known_to_numpy(np.asarray(array)), allow_pickle=False)
+                np.save(entry, _as_numpy_dtype(np.asarray(array)), allow_pickle=False)
 
 
 def read_archive(
     path: str | os.PathLike[str], kind: str, newest: int, arrays: bool = True
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays. A ValueError says what is wrong, to follow the file's name."""
+    """The header and the arrays. The caller puts the file's name before a ValueError's message."""
     with open(path, "rb") as file:
         try:
             with np.load(file) as archive:
@@ -45,6 +45,6 @@ def read_archive(
     return facts, entries
 
 
-def _known_to_numpy(array: np.ndarray) -> np.ndarray:
-    """bfloat16 and its kin would come back as bytes, and float32 holds them exactly."""
+def _as_numpy_dtype(array: np.ndarray) -> np.ndarray:
+    """Widen types such as bfloat16, which NumPy would load as raw bytes, to float32."""
     return array.astype(np.float32) if array.dtype.kind == "V" else array

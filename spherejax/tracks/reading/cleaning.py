@@ -1,4 +1,4 @@
-"""The usable fixes in order, with a count of what was left out, and any doubts."""
+"""Sorting the fixes, dropping the unusable ones, and recording what was dropped and why."""
 
 from collections import Counter
 from typing import Any
@@ -7,17 +7,19 @@ import numpy as np
 
 from spherejax._core.groups import group_numbers
 from spherejax.tracks.data import Tracks, named_rows
-from spherejax.tracks.reading.mending import branches, failed_fixes
+from spherejax.tracks.reading.repairs import branches, failed_fixes
 
 _NO_TRACK = frozenset({"", "none", "nan", "na", "n/a", "null", "<na>"})
 _SOME_CLASHES, _MANY_CLASHES = 0.05, 0.3
 
 
-class Tidy:
+class Cleaner:
+    """Holds all the fixes, and in `rows` the indices of those that are still in use."""
+
     def __init__(
-        self, places: np.ndarray, time: np.ndarray, labels: Any, lines: np.ndarray | None
+        self, points: np.ndarray, time: np.ndarray, labels: Any, lines: np.ndarray | None
     ) -> None:
-        count = len(places)
+        count = len(points)
         self._names, self._track = _labels(np.zeros(count, int) if labels is None else labels)
         for name, array in {"time": time, "track": self._track}.items():
             if array.shape != (count,):
@@ -28,13 +30,17 @@ class Tidy:
         unlinked = np.isin(self._track, np.flatnonzero(self._names == "-1"))
         if np.unique(time[unlinked]).size < unlinked.sum():
             self._track[unlinked] = -1
-        self._places, self._time, self._labelled = places, time, labels is not None
+        self._points, self._time, self._labelled = points, time, labels is not None
         self._lines: np.ndarray = np.arange(count) if lines is None else lines
         self._word = "index" if lines is None else "line"
         self.rows, self._dropped, self.notes = np.arange(count), Counter[str](), list[str]()
 
-    def finish(self, coordinates: np.ndarray, suspects: list[np.ndarray], divides: bool) -> None:
-        """`suspects` mark the fixes whose coordinates may stand for a failure."""
+    def clean(self, coordinates: np.ndarray, suspects: list[np.ndarray], divides: bool) -> None:
+        """Sort and filter `rows`.
+
+        Each of `suspects` masks fixes whose coordinates may be a receiver's code for a failure.
+        `divides` says that a track may split into branches, as that of a dividing cell does.
+        """
         track, time = self._track, self._time
         self._drop("no coordinates", ~np.isfinite(coordinates).all(1))
         self._drop("no time", ~np.isfinite(time[self.rows]))
@@ -50,7 +56,7 @@ class Tidy:
             self._repeated() & ~np.diff(coordinates[self.rows], axis=0, prepend=np.nan).any(1),
         )
         if divides and len(self.rows):
-            self._part_branches()
+            self._split_branches()
         self._drop_clashes()
         self._drop("alone in its track", np.bincount(track[self.rows])[track[self.rows]] < 2)
         if not len(self.rows):
@@ -62,7 +68,7 @@ class Tidy:
 
     def tracks(self, radius: float, center: Any, length_unit: str, time_unit: str) -> Tracks:
         used, track = np.unique(self._track[self.rows], return_inverse=True)
-        fixes = self._places[self.rows], self._time[self.rows], track, self._names[used]
+        fixes = self._points[self.rows], self._time[self.rows], track, self._names[used]
         findings = dict(+self._dropped), tuple(self.notes)
         return Tracks(
             *fixes, radius, center, length_unit, time_unit, *findings, lines=self._lines[self.rows]
@@ -73,7 +79,7 @@ class Tidy:
         self.rows = self.rows[~bad]
 
     def _fixes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self._places[self.rows], self._time[self.rows], self._track[self.rows]
+        return self._points[self.rows], self._time[self.rows], self._track[self.rows]
 
     def _repeated(self) -> np.ndarray:
         track, time = self._track[self.rows], self._time[self.rows]
@@ -90,7 +96,7 @@ class Tidy:
                 f"Failed fixes, at 0 or a pole and far from their track, were dropped: {where}."
             )
 
-    def _part_branches(self) -> None:
+    def _split_branches(self) -> None:
         branch = branches(*self._fixes(), self.rows)
         if not branch.any():
             return
@@ -108,18 +114,18 @@ class Tidy:
     def _drop_clashes(self) -> None:
         clashes = self._repeated()
         if (share := clashes.sum() / max(len(self.rows), 1)) > _SOME_CLASHES:
-            doubt = (
+            warning = (
                 f"{share:.0%} of the fixes repeat a time of their track at another place: check "
                 "that --track tells the tracks apart, and that --time has the time of day"
             )
             if share > _MANY_CLASHES and not self._labelled:
-                raise ValueError(doubt)
-            self.notes.append(doubt + ".")
+                raise ValueError(warning)
+            self.notes.append(warning + ".")
         self._drop("repeated time", clashes)
 
 
 def _labels(track: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The sorted names, and each fix's place among them, or −1 where it has none."""
+    """The sorted names, and each fix's index into them, or −1 where it has none."""
     labels = np.asarray(track)
     if labels.dtype.kind in "iuf":
         unique, index = np.unique(labels, return_inverse=True)
@@ -132,5 +138,5 @@ def _labels(track: Any) -> tuple[np.ndarray, np.ndarray]:
         key=lambda name: (name.zfill(20) if name.isdigit() else name, name),
     )
     rank = {name: place for place, name in enumerate(names)}
-    places = np.array([rank.get(text, -1) for text in texts], int)
-    return np.array(names, object), places[index].reshape(labels.shape)
+    ranks = np.array([rank.get(text, -1) for text in texts], int)
+    return np.array(names, object), ranks[index].reshape(labels.shape)

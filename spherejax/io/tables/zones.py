@@ -1,4 +1,4 @@
-"""Time zones by name."""
+"""Turning the name of a time zone into an offset from UTC."""
 
 import re
 from collections.abc import Collection
@@ -32,7 +32,7 @@ _ZONES = {
     13: "NZDT",
 }
 _OFFSETS = {name: hours for hours, names in _ZONES.items() for name in names.split()}
-# A name that several zones share is told by the name of the other season.
+# An abbreviation that several zones share is resolved by another one in the same file.
 _SHARED = {
     **{("CST", other): -6 for other in ("CDT", "EST", "MST", "PST")},
     ("AST", "ADT"): -4,
@@ -46,8 +46,8 @@ _NAME = re.compile(
 )
 
 
-def without_zone(text: str) -> tuple[str, str]:
-    """The text less the name of a zone, and that name. One that an offset follows is left."""
+def split_zone(text: str) -> tuple[str, str]:
+    """The text without its zone's name, and that name. A name as in UTC+2 stays in the text."""
     match = _NAME.search(text) if ":" in text else None
     if not match or re.match(r"\s*[+-]\d", text[match.end() :]):
         return text, ""
@@ -56,7 +56,7 @@ def without_zone(text: str) -> tuple[str, str]:
 
 
 def with_offset(stamp: str, name: str, all_names: Collection[str]) -> str | None:
-    """An ISO time in this zone, with its offset. None if the name does not tell it."""
+    """Append the zone's offset to an ISO time. Return None if the zone is unknown or ambiguous."""
     if "/" in name:
         try:
             return datetime.fromisoformat(stamp).replace(tzinfo=ZoneInfo(name)).isoformat()
@@ -65,7 +65,7 @@ def with_offset(stamp: str, name: str, all_names: Collection[str]) -> str | None
     shared = (
         hours for (one, other), hours in _SHARED.items() if one == name and other in all_names
     )
-    # Only differences count, so a zone that all times have may be any.
+    # Only time differences matter, so the offset is arbitrary if all times share one zone.
     hours = _OFFSETS.get(name, next(shared, 0 if len(all_names) == 1 else None))
     if hours is None:
         return None

@@ -11,16 +11,18 @@ import warnings
 import zlib
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
 import numpy as np
 
 from spherejax._core.checks import import_extra
-from spherejax._core.foreign import foreign_format
-from spherejax.fields.grid_layout import MOST_CHANNELS, map_axis, tagged_layout
+from spherejax.io.formats import unsupported_format
+from spherejax.io.geotiff import tagged_layout
 
 MOST_VALUES = 2**27  # 8192 × 4096 with four channels
+_MAX_CHANNELS = 256  # on the axes after the rows and columns
 _PNG_HEADER_END = 33
 _PNG_COLOUR_CHUNKS = b"cHRM", b"cICP", b"gAMA", b"iCCP", b"sRGB"
 _ORIENTATION, _ICC_PROFILE, _NO_DATA = 274, 34675, 42113
@@ -39,7 +41,7 @@ class Picture:
     metadata: list[Any] = field(default_factory=list)  # PNG chunks or TIFF tags to carry over
     poles: bool | None = None
     cyclic: bool | None = None
-    stored_shape: tuple[int, ...] = ()  # of an array, and which of its axes the rows are
+    stored_shape: tuple[int, ...] = ()  # of a .npy array, whose rows are on `row_axis`
     row_axis: int = 0
 
     @property
@@ -47,12 +49,12 @@ class Picture:
         return 3 if self.is_colour else 1
 
 
-class _RefusedError(ValueError):
-    """A sound file that cannot be smoothed."""
+class _UnsupportedError(ValueError):
+    """The file is valid, but holds something that cannot be smoothed."""
 
 
 def read_picture(path: Path, channels: str | None = None) -> Picture:
-    """The image in a file, whose format is told from its first bytes."""
+    """The image in a file, whose format is detected from its first bytes."""
     readers: dict[tuple[bytes, ...], Any] = {
         (b"\x89PNG",): _read_png,
         (b"\xff\xd8\xff",): _read_jpeg,
@@ -63,7 +65,7 @@ def read_picture(path: Path, channels: str | None = None) -> Picture:
         start = file.read(64)
     read = next((reader for magic, reader in readers.items() if start.startswith(magic)), None)
     if read is None:
-        if kind := foreign_format(start):
+        if kind := unsupported_format(start):
             raise ValueError(f"{path} is {kind}, and save the map with numpy.save")
         raise ValueError(
             f"{path} is not a PNG, JPEG, TIFF or .npy file: save it as one of these, or for "
@@ -71,7 +73,7 @@ def read_picture(path: Path, channels: str | None = None) -> Picture:
         )
     try:
         picture = read(path)
-    except _RefusedError as error:
+    except _UnsupportedError as error:
         raise ValueError(f"{path} {error}") from None
     except (ImportError, MemoryError):
         raise
@@ -107,26 +109,42 @@ def write_picture(picture: Picture, file: BinaryIO) -> None:
         )
 
 
+def map_axis(shape: tuple[int, ...]) -> int | None:
+    """The axis of an array's rows: the first of the two adjacent axes that look most like a map.
+
+    Return None if two pairs of axes are equally likely, and 0 if no pair is.
+    """
+    pairs = [(i, *pair) for i, pair in enumerate(pairwise(shape))]
+    crowded = {i for i, *_ in pairs if math.prod(shape[i + 2 :]) > _MAX_CHANNELS}
+    twice = {i for i, rows, columns in pairs if rows > 3 and abs(columns - 2 * rows) <= 2}
+    wide = {i for i, rows, columns in pairs if rows > 7 and 1 < columns / rows < 2.3}
+    if twice - crowded:
+        twice, wide = twice - crowded, wide - crowded
+    # Times are far more often first than last, so a 2:1 pair does not win against a later one.
+    places = sorted({*twice, *(i for i in wide if i >= min(twice, default=0))}) or [0]
+    return places[0] if len(places) == 1 else None
+
+
 def _read_array(channels: str | None, path: Path) -> Picture:
     values = np.load(path, mmap_mode="r")
     shape = values.shape
     at = {"first": len(shape) - 2, "last": 0, None: map_axis(shape)}[channels]
     if at is None:
-        raise _RefusedError(
+        raise _UnsupportedError(
             f"has the shape {shape}, whose first or last two axes may be the map: "
             "give --channels first or --channels last"
         )
     if (
         len(shape) < 2
         or 0 in shape
-        or (math.prod(shape[at + 2 :]) > MOST_CHANNELS and not channels)
+        or (math.prod(shape[at + 2 :]) > _MAX_CHANNELS and not channels)
     ):
-        raise _RefusedError(
+        raise _UnsupportedError(
             f"has the shape {shape}: save it as (rows, columns), with times before them or at "
-            f"most {MOST_CHANNELS} channels after them. Else give --channels, or --mesh"
+            f"most {_MAX_CHANNELS} channels after them. Else give --channels, or --mesh"
         )
     _check_size(shape)
-    # An array holds numbers, not shades, so whole ones are not rounded again.
+    # An array holds data, not pixel levels, so integers become floats and are not rounded.
     values = np.array(values, float if values.dtype.kind in "biu" else None)
     if len(shape) > 2:
         values = np.moveaxis(values, (at, at + 1), (0, 1)).reshape(*shape[at : at + 2], -1)
@@ -151,7 +169,7 @@ def _read_jpeg(path: Path) -> Picture:
     with import_extra("PIL.JpegImagePlugin", "images").JpegImageFile(path) as image:
         _check_size((*image.size, len(image.getbands())))
         if image.mode not in ("L", "RGB"):
-            raise _RefusedError(f"has {image.mode} colours: convert it to RGB")
+            raise _UnsupportedError(f"has {image.mode} colours: convert it to RGB")
         values = _upright(np.asarray(image), image.getexif().get(_ORIENTATION))
         profile = image.info.get("icc_profile")
     chunks = [_chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(profile))] if profile else []
@@ -166,7 +184,7 @@ def _read_tiff(path: Path) -> Picture:
         _check_size(page.shape)
         full = [other for other in tiff.pages if not other.is_reduced]
         if any(other.is_mask for other in full):
-            raise _RefusedError("has a separate mask: save it with alpha or a no-data value")
+            raise _UnsupportedError("has a separate mask: save it with alpha or a no-data value")
         _check_single(max(len(full), tiff.series[0].size // page.size, page.imagedepth))
         values = page.asarray()
         if page.axes.startswith("S"):
@@ -182,14 +200,14 @@ def _read_tiff(path: Path) -> Picture:
         try:
             layout = tagged_layout({tag[0]: tag[3] for tag in tags}, *values.shape[:2])
         except ValueError as error:
-            raise _RefusedError(error) from None
+            raise _UnsupportedError(error) from None
     poles, cyclic = layout or (None, None)
     upright = _upright(picture.values, orientation)
     return replace(picture, values=upright, metadata=tags, poles=poles, cyclic=cyclic)
 
 
 def _interpret_tiff(page: Any, values: np.ndarray) -> Picture:
-    """Stored samples as grey or RGB values that fill their type."""
+    """Convert the stored samples to grey or RGB values that use the full range of their dtype."""
     kind, bits = page.photometric.name, page.bitspersample
     text = page.tags.valueof(_NO_DATA)
     no_data = None if text is None else float(text.replace(",", "."))
@@ -206,10 +224,12 @@ def _interpret_tiff(page: Any, values: np.ndarray) -> Picture:
     is_colour = kind == "RGB" or (kind == "YCBCR" and page.compression.name == "JPEG")
     inverted = kind == "MINISWHITE" and values.ndim == 2 and values.dtype.kind in "bu"
     if not (is_colour or inverted or kind == "MINISBLACK"):
-        raise _RefusedError(f"has {kind} colours: convert it to RGB or grey")
+        raise _UnsupportedError(f"has {kind} colours: convert it to RGB or grey")
     if values.dtype.kind in "bu" and (inverted or bits not in (8, 16, 32, 64)):
         if no_data is not None:
-            raise _RefusedError("has a no-data value and unusual samples: save it as 8 or 16 bits")
+            raise _UnsupportedError(
+                "has a no-data value and unusual samples: save it as 8 or 16 bits"
+            )
         wide = np.dtype(np.uint8) if values.dtype == bool else values.dtype
         shade = values / (2.0 ** np.array(bits) - 1)
         values = np.rint((1 - shade if inverted else shade) * np.iinfo(wide).max).astype(wide)
@@ -218,20 +238,20 @@ def _interpret_tiff(page: Any, values: np.ndarray) -> Picture:
     meanings: dict[int, Any] = {1: "premultiplied", 2: "straight"}
     extra = [meanings.get(int(sample)) for sample in page.extrasamples]
     if any(extra[1:]):
-        raise _RefusedError("has alpha after other extra channels: put it next to the colours")
+        raise _UnsupportedError("has alpha after other extra channels: put it next to the colours")
     return Picture(values, ".tif", is_colour, extra[0] if extra else None, no_data)
 
 
 def _check_size(shape: tuple[int, ...]) -> None:
     if math.prod(shape) > MOST_VALUES:
-        raise _RefusedError(
+        raise _UnsupportedError(
             f"holds {math.prod(shape):,} values, and the limit is {MOST_VALUES:,}: scale it down"
         )
 
 
 def _check_single(frames: int) -> None:
     if frames > 1:
-        raise _RefusedError(f"holds {frames} images: save each in a file of its own")
+        raise _UnsupportedError(f"holds {frames} images: save each in a file of its own")
 
 
 def _upright(values: np.ndarray, orientation: int | None) -> np.ndarray:
@@ -247,7 +267,7 @@ def _chunk(name: bytes, body: bytes) -> bytes:
 
 
 def _colour_chunks(png: bytes) -> list[bytes]:
-    """The chunks of a PNG file that say which colours its numbers mean."""
+    """The chunks of a PNG file that define its colour space."""
     chunks: list[bytes] = []
     position = _PNG_HEADER_END
     while True:

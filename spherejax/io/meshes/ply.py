@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spherejax._core.groups import places_within
-from spherejax.spaces.mesh.polygons import Polygons
-from spherejax.spaces.mesh.reading.text import decoded, numbers, whole_numbers
+from spherejax.io.meshes.parsing import PolygonMesh, mesh_text, numbers, whole_numbers
 
 _C_TYPES = "char", "uchar", "short", "ushort", "int", "uint", "float", "double"
 _NUMPY_TYPES = "int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64"
@@ -21,7 +20,7 @@ class Column(NamedTuple):
     """One property of an element."""
 
     values: np.ndarray
-    lengths: np.ndarray | None = None  # of each list, whose values are then end to end
+    lengths: np.ndarray | None = None  # of each list, if the values are concatenated lists
 
 
 class Ply(NamedTuple):
@@ -37,10 +36,10 @@ class _Property(NamedTuple):
 
 
 def is_ply(data: bytes) -> bool:
-    return bool(re.match(r"\s*ply\s", decoded(data[:16]), re.IGNORECASE))
+    return bool(re.match(r"\s*ply\s", mesh_text(data[:16]), re.IGNORECASE))
 
 
-def read_ply(data: bytes) -> tuple[np.ndarray, Polygons]:
+def read_ply(data: bytes) -> PolygonMesh:
     elements = parse_ply(data, only_geometry=True).elements
     vertex, face = elements.get("vertex", {}), elements.get("face", {})
     if not all(axis in vertex and vertex[axis].lengths is None for axis in "xyz"):
@@ -48,21 +47,23 @@ def read_ply(data: bytes) -> tuple[np.ndarray, Polygons]:
     if "tristrips" in elements and not face:
         raise ValueError("it holds triangle strips: export it with faces")
     corners, sizes = face.get("vertex_indices") or face.get("vertex_index") or (np.zeros(0), None)
-    polygons = Polygons(whole_numbers(corners), np.zeros(0, int) if sizes is None else sizes)
-    return np.stack([vertex[axis].values for axis in "xyz"], 1), polygons
+    vertices = np.stack([vertex[axis].values for axis in "xyz"], 1)
+    return PolygonMesh(
+        vertices, whole_numbers(corners), np.zeros(0, int) if sizes is None else sizes
+    )
 
 
 def parse_ply(data: bytes, only_geometry: bool = False) -> Ply:
     """With `only_geometry`, all vertices may end in numbers that the header does not declare."""
     is_binary = re.search(rb"format\s+binary", data[:65536])
     if not is_binary:
-        data = decoded(data).encode()
-    # The line ends as the first one does: a byte 10 after a byte 13 may be data.
+        data = mesh_text(data).encode()
+    # Use the first line's ending: after a lone CR, a byte that looks like LF may be data.
     ending = re.search(rb"\r\n|\n|\r", data)
     end = ending and re.search(rb"(?<=[\r\n])\s*?end_header[ \t]*(%b|\r?\n)" % ending[0], data)
     if not end or not is_ply(data):
         raise ValueError("it has no header from 'ply' to 'end_header'")
-    encoding, comments, declared = _header(decoded(data[: end.start()]))
+    encoding, comments, declared = _header(mesh_text(data[: end.start()]))
     rows = sum(count for count, properties in declared.values() if properties)
     body, elements = _Body(data[end.end() :], encoding == "ascii", rows), {}
     for name, (count, properties) in declared.items():
@@ -100,7 +101,7 @@ def _header(text: str) -> tuple[str, list[str], dict[str, tuple[int, list[_Prope
 
 
 class _Body:
-    """What follows the header, as cells: bytes, or for text one number each."""
+    """A cursor over the data after the header. A cell is a byte, or in a text file a number."""
 
     def __init__(self, data: bytes, is_text: bool, rows: int) -> None:
         self.is_text, self.position = is_text, 0
@@ -108,7 +109,7 @@ class _Body:
         self.lines: np.ndarray | None = None  # where each row that is still to come starts
         self.surplus: set[int] = set()  # the counts of undeclared numbers in the last element
         if is_text:
-            # As Microsoft's C library writes NaN, in normals above all.
+            # Microsoft's C library writes NaN in these ways. It is common in normals.
             text = re.sub(r"-?(1\.#[A-Z]+\d*|nan\(\w*\))", "nan", data.decode())
             text = re.sub(r"#.*", "", text)
             self.cells = numbers(text.split())
@@ -120,7 +121,7 @@ class _Body:
         self.surplus = set()
         if not properties or not count:
             return {p.name: Column(np.zeros(0, p.dtype)) for p in properties}
-        self._reach(self.position + count)
+        self._require_cells(self.position + count)
         starts, columns = self._row_starts(count, properties), {}
         for name, dtype, length in properties:
             if length is None:
@@ -129,7 +130,7 @@ class _Body:
             lengths, starts = whole_numbers(self._at(starts, length)), starts + self._size(length)
             if lengths.min() < 0:
                 raise ValueError(f"it is damaged: a list has the length {lengths.min()}")
-            self._reach((starts + lengths * self._size(dtype)).max())
+            self._require_cells((starts + lengths * self._size(dtype)).max())
             places = np.repeat(starts, lengths) + places_within(lengths) * self._size(dtype)
             columns[name] = Column(self._at(places, dtype), lengths)
             starts = starts + lengths * self._size(dtype)
@@ -142,7 +143,7 @@ class _Body:
         return columns
 
     def _row_starts(self, count: int, properties: list[_Property]) -> np.ndarray:
-        """Rows are mostly alike. If they are not, each must be read to find the next."""
+        """Where each row starts. Try rows of equal length first, and else scan them one by one."""
         if self.lines is not None:
             return self.lines[:count]
         end, lists = self._row(self.position, properties)
@@ -159,25 +160,25 @@ class _Body:
     def _row(
         self, at: int, properties: list[_Property]
     ) -> tuple[int, list[tuple[int, np.dtype, int]]]:
-        """Where a row ends, and the place, type and value of the length of each list in it."""
+        """Where a row ends, and the offset, type and value of the length of each list in it."""
         lists = []
         for _, dtype, kind in properties:
             length = 1
             if kind is not None:
-                self._reach(after := at + self._size(kind))
+                self._require_cells(after := at + self._size(kind))
                 stored = self.cells[at] if self.is_text else self.cells[at:after].view(kind)[0]
                 if not 0 <= stored <= len(self.cells):
                     raise ValueError(f"it is damaged: a list has the length {stored:g}")
                 lists.append((at, kind, length := int(stored)))
                 at = after
             at += length * self._size(dtype)
-        self._reach(at)
+        self._require_cells(at)
         return at, lists
 
     def _size(self, dtype: np.dtype) -> int:
         return 1 if self.is_text else dtype.itemsize
 
-    def _reach(self, end: int) -> None:
+    def _require_cells(self, end: int) -> None:
         if end > len(self.cells):
             raise ValueError("it is cut short: it holds less than its header announces")
 
@@ -185,11 +186,21 @@ class _Body:
         if not self.is_text:
             count = max(len(self.cells) - dtype.itemsize + 1, 0)
             return np.ndarray(count, dtype, self.cells, strides=(1,))[places]
-        self._reach(places.max(initial=-1) + 1)
+        self._require_cells(places.max(initial=-1) + 1)
         values = self.cells[places]
         # Text may hold more than the type that it claims: 300 in a uchar, or 0.5 in an int.
         fits = dtype.kind == "f" or (values.astype(dtype) == values).all()
         return values.astype(dtype) if fits else values
+
+
+def triangle_ply_bytes(properties: dict[str, np.ndarray], faces: np.ndarray, comment: str) -> bytes:
+    """A binary file of triangles. `properties` are those of the vertices, x, y and z included."""
+    corners = Column(np.asarray(faces, np.int32).ravel(), np.full(len(faces), 3))
+    elements = {
+        "vertex": {name: Column(values) for name, values in properties.items()},
+        "face": {"vertex_indices": corners},
+    }
+    return ply_bytes(Ply("binary_little_endian", [f"comment {comment}"], elements))
 
 
 def ply_bytes(ply: Ply) -> bytes:
@@ -206,7 +217,7 @@ def ply_bytes(ply: Ply) -> bytes:
 
 
 def _stored_parts(column: Column) -> list[tuple[np.ndarray, np.ndarray]]:
-    """What each row holds of a property: values, and how many of them."""
+    """The arrays that store a property, each with the number of its values in every row."""
     values, lengths = column
     if lengths is None:
         return [(values, np.ones(len(values), int))]
@@ -215,7 +226,7 @@ def _stored_parts(column: Column) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def _rows(parts: list[tuple[np.ndarray, np.ndarray]], encoding: str) -> bytes:
-    """The parts, interleaved."""
+    """Interleave the stored arrays into the rows of an element."""
     is_text = encoding == "ascii"
     if is_text:
         count = len(parts[0][1])

@@ -1,14 +1,16 @@
-"""Numbers as people spell them, with one decimal mark for the whole file."""
+"""Parsing the numbers in a table, with one decimal mark for the whole file."""
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from itertools import islice
 
 import numpy as np
 
 _MISSING = frozenset({"", "-", "--", "?", ".", "na", "n/a", "nan", "nat", "null", "none", "<na>"})
 _SPREADSHEET_ERROR = re.compile(r"#(n/a|div/0!|value!|ref!|num!|name\?|null!)")
 _GROUPED = {m: rf"[+-]?[1-9]\d{{0,2}}(?:{re.escape(m)}\d{{3}})+" for m in ".,"}
+_SAMPLE = 200  # cells that show what a column holds
 _NUMBER = re.compile(r"\s*[+\-−]?[.,]?\d[\d.,\s]*(e[+\-−]?\d+)?\s*", re.I)
 
 
@@ -23,18 +25,40 @@ def looks_numeric(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell)) and not dotted_date
 
 
+def is_number(cell: str) -> bool:
+    """Like `looks_numeric`, but infinity and full-width digits count too."""
+    text = unicodedata.normalize("NFKC", cell)
+    return looks_numeric(text) or text.strip().lower().lstrip("+-") in ("inf", "infinity")
+
+
+def mostly_numbers(cells: Iterable[str]) -> bool:
+    """Whether most of the first cells that are not missing are numbers."""
+    filled = list(islice((cell for cell in cells if cell and not is_missing(cell)), _SAMPLE))
+    return 2 * sum(map(is_number, filled)) > len(filled)
+
+
+def are_integers(cells: Sequence[str]) -> bool:
+    numbers = _floats([cell for cell in cells if not is_missing(cell)])
+    return numbers is not None and all(map(float.is_integer, numbers))
+
+
+def row_order(cells: Sequence[str]) -> np.ndarray | None:
+    """The order that sorts these cells, if they number all rows from 0 or from 1. Else None."""
+    if (numbers := _floats(cells)) is None:
+        return None
+    order = numbers.argsort()
+    return order if numbers.min() in (0, 1) and (np.diff(numbers[order]) == 1).all() else None
+
+
 def read_numbers(
     columns: dict[str, list[str]],
-    separator: str,
+    context: dict[str, list[str]],
+    delimiter: str,
     where: Callable[[str, int], str],
-    empty_would: str = "drop the row",
-    witnesses: dict[str, list[str]] | None = None,
-) -> dict[str, np.ndarray]:
-    """Each column as floats, with NaN for a missing value. Any other text is refused.
-
-    `witnesses` are further columns of the file, which help to tell its decimal mark.
-    """
-    mark = _decimal_mark((witnesses or {}) | columns, separator, where)
+    if_empty: str,
+) -> list[np.ndarray]:
+    """Each column as floats. `context` holds other columns that help to show the decimal mark."""
+    mark = _decimal_mark(context | columns, delimiter, where)
     numbers = {}
     for name, cells in columns.items():
         try:
@@ -46,10 +70,17 @@ def read_numbers(
                 row = values.index(None)
                 raise ValueError(
                     f"{where(name, row)}: {cells[row][:60]!r} is not a plain number. "
-                    f"Correct the cell, or empty it to {empty_would}"
+                    f"Correct the cell, or empty it to {if_empty}"
                 ) from None
             numbers[name] = np.array(values, float)
-    return numbers
+    return list(numbers.values())
+
+
+def _floats(cells: Sequence[str]) -> np.ndarray | None:
+    try:
+        return np.array([float(cell.replace(",", ".")) for cell in cells])
+    except ValueError:
+        return None
 
 
 def _number(cell: str, mark: str) -> float | None:
@@ -72,18 +103,18 @@ def _number(cell: str, mark: str) -> float | None:
 
 
 def _decimal_mark(
-    columns: dict[str, list[str]], separator: str, where: Callable[[str, int], str]
+    columns: dict[str, list[str]], delimiter: str, where: Callable[[str, int], str]
 ) -> str:
-    """The mark that some number uses in a way in which it cannot be grouping thousands."""
+    """The point or the comma, whichever some number uses where it cannot separate thousands."""
     texts = {name: "\n".join(cells) for name, cells in columns.items()}
     present = [mark for mark in ".," if any(mark in text for text in texts.values())]
-    if not present or (present == ["."] and separator != ";"):
+    if not present or (present == ["."] and delimiter != ";"):
         return "."
     for mark in present:
         proof = re.compile(rf"^(?! *{_GROUPED[mark]} *$).*[{mark}]\d+(e[+-]?\d+)? *$", re.M | re.I)
         if any(mark in text and proof.search(text) for text in texts.values()):
             return mark
-    # Every mark stands before three digits. Fixed decimals would have one in every cell.
+    # Every mark has three digits after it. If these are decimals, every cell has a mark.
     for name, cells in columns.items():
         marked = [any(mark in cell for mark in present) for cell in cells]
         bare = any(looks_numeric(c) for c, has in zip(cells, marked, strict=True) if not has)

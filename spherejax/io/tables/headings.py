@@ -1,4 +1,4 @@
-"""The name and the unit in the heading of a column."""
+"""Parsing the name and the unit in a column's heading."""
 
 import re
 import unicodedata
@@ -19,12 +19,13 @@ _SPELLINGS = {
 _UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
 
 
-def plain(name: str) -> str:
+def normalise(name: str) -> str:
+    """The name in lower case, with only its letters and digits."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def unit_named(text: str) -> str:
-    """The unit that this text spells, or ''."""
+    """The standard symbol of the unit that this text names, or ''."""
     return _UNITS.get(unicodedata.normalize("NFKC", text).casefold().strip(" ()[]"), "")
 
 
@@ -32,8 +33,20 @@ def name_and_unit(heading: str) -> tuple[str, str]:
     """'Position X (µm)' and 'position_x_um' both give ('positionx', 'µm')."""
     text = unicodedata.normalize("NFKC", heading).strip()
     if match := re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", text):
-        return plain(match[1]), unit_named(match[2]) or match[2].strip()
+        return normalise(match[1]), unit_named(match[2]) or match[2].strip()
     if (match := re.fullmatch(r"(.+)[ _./-](\w+)", text)) and unit_named(match[2]):
-        return plain(match[1]), unit_named(match[2])
+        return normalise(match[1]), unit_named(match[2])
     # "hours" names its unit, but a column called "d" need not hold days.
-    return plain(text), unit_named(text) if len(text) > 3 else ""
+    return normalise(text), unit_named(text) if len(text) > 3 else ""
+
+
+def unit_in_cell(cell: str) -> str:
+    """The unit in a cell below the header: a known one, any text in brackets, or ''."""
+    bracketed = re.fullmatch(r"[(\[](.*)[)\]]", cell.strip())
+    return unit_named(cell) or (bracketed[1].strip() if bracketed else "")
+
+
+def is_unit_row(row: list[str]) -> bool:
+    """Whether a row holds only units in brackets, dashes and empty cells."""
+    units = [cell.strip() for cell in row if cell.strip() not in ("", "-")]
+    return bool(units) and all(re.fullmatch(r"\(\D*\d?\)|\[\D*\d?]", unit) for unit in units)

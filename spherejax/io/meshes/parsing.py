@@ -1,33 +1,32 @@
-"""What the formats that are text share: their encodings, and their numbers."""
+"""What the mesh parsers share: their result, and the parsing of text and numbers."""
 
-import codecs
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-WIDE_MARKS = codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE
+from spherejax.io.text import decode, strip_byte_order_mark
+
 _SPACES = str.maketrans(
     {"\t": " ", "\xa0": " ", "\r": "\n", "\x1a": None, "\ufeff": None, "−": "-"}
 )
 
 
-def decoded(data: bytes) -> str:
-    """Text with plain spaces and line ends."""
-    even, odd = data[:200:2].count(0), data[1:200:2].count(0)
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith(WIDE_MARKS):
-        encoding = "utf-16"
-    elif abs(even - odd) > len(data[:200]) / 3:
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
-    else:
-        encoding = "utf-8"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("latin-1" if encoding == "utf-8" else encoding, "replace")
-    return text.replace("\r\n", "\n").translate(_SPACES).removeprefix("ï»¿").rstrip("\0")
+class PolygonMesh(NamedTuple):
+    vertices: np.ndarray
+    corners: np.ndarray  # the vertex indices of all polygons, concatenated
+    sizes: np.ndarray  # the number of corners of each polygon
+
+    @classmethod
+    def of_triangles(cls, vertices: np.ndarray, faces: np.ndarray) -> "PolygonMesh":
+        return cls(vertices, faces.ravel(), np.full(len(faces), 3))
+
+
+def mesh_text(data: bytes) -> str:
+    """Decode the bytes, and normalise spaces, line ends and minus signs."""
+    text = strip_byte_order_mark(decode(data))
+    return text.replace("\r\n", "\n").translate(_SPACES).rstrip("\0")
 
 
 def numbers(words: Sequence[str], whole: bool = False) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Dates as people spell them: respelled as ISO 8601, or refused where they are ambiguous."""
+"""Parsing dates and times. Each is rewritten as ISO 8601, or refused if it is ambiguous."""
 
 import re
 import unicodedata
@@ -9,8 +9,8 @@ from functools import cache
 import numpy as np
 
 from spherejax._core.checks import import_extra
-from spherejax._core.numerals import is_missing
-from spherejax.tracks.reading.zones import with_offset, without_zone
+from spherejax.io.tables.numbers import is_missing
+from spherejax.io.tables.zones import split_zone, with_offset
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _MONTHS = "january february march april may june july august september october november december"
@@ -26,7 +26,7 @@ _WEEKDAY = re.compile(r"\b(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?\
 def seconds_from_text(
     cells: list[str], where: Callable[[int], str], order: str | None = None
 ) -> np.ndarray:
-    """Seconds since the earliest of these moments, and NaN for an empty cell."""
+    """Seconds since the earliest of these times, with NaN for an empty cell."""
     pandas = import_extra("pandas", "tracks")
 
     def refuse(row: int, why: str) -> ValueError:
@@ -44,7 +44,7 @@ def seconds_from_text(
         elif is_missing(cell):
             stamps.append(None)
         else:
-            text, name = without_zone(cell)
+            text, name = split_zone(cell)
             day, clock, zone = _split(text)
             stamps.append(clock + zone)
             zoned.setdefault(bool(zone or name), row)
@@ -74,7 +74,7 @@ def seconds_from_text(
 
 
 def _split(cell: str) -> tuple[str, str, str]:
-    """The day as it was written, and the clock and zone as ISO 8601 has them."""
+    """Split a cell into its date as written, and its time of day and UTC offset in ISO 8601."""
     text = unicodedata.normalize("NFKC", cell).lower().strip()
     if ":" not in text:
         text = _COMPACT.sub(r"\1 \2:\3:\4", text)
@@ -93,7 +93,7 @@ def _split(cell: str) -> tuple[str, str, str]:
 def _read_days(
     days: dict[str, int], order: str | None, refuse: Callable[[int, str], ValueError]
 ) -> dict[int, str]:
-    """Each day by the row where it first stands, in the one order that suits them all."""
+    """The ISO dates, keyed by their first rows, in the one day-month order that fits them all."""
     readings: dict[str, dict[int, date]] = {o: {} for o in ([order] if order else DATE_ORDERS)}
     for text, row in days.items():
         possible = {o: day for o in readings if (day := _day(text, o, forced=bool(order)))}
@@ -106,10 +106,10 @@ def _read_days(
             readings[o][row] = day
     first, *others = readings.values()
     for row, day in first.items():
-        if rival := next((other[row] for other in others if other[row] != day), None):
+        if different := next((other[row] for other in others if other[row] != day), None):
             raise refuse(
                 row,
-                f"is ambiguous: the day and month may be {day:%d %B %Y} or {rival:%d %B %Y}. "
+                f"is ambiguous: the day and month may be {day:%d %B %Y} or {different:%d %B %Y}. "
                 f"Give --date-order {' or '.join(readings)}",
             )
     return {row: day.isoformat() for row, day in first.items()}

@@ -1,4 +1,4 @@
-"""Writing files so that a crash never leaves half of one, and what every stored one shares."""
+"""Atomic writes, and the header and JSON encoding that all stored files share."""
 
 import json
 import math
@@ -19,19 +19,19 @@ from spherejax._core.version import __version__
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A binary file that takes the place of `path` only once it is complete and on disk."""
     target = Path(path)
-    draft = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.part")
+    temporary = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.part")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("wb") as file:
+        with temporary.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
-    except OSError as error:  # which would name the draft, or no file at all
+        temporary.replace(target)
+    except OSError as error:  # its message would name the temporary file, or none
         raise OSError(error.errno, error.strerror or str(error), str(target)) from error
     finally:
         with suppress(OSError):
-            draft.unlink()
+            temporary.unlink()
 
 
 def header(kind: str, version: int) -> dict[str, Any]:

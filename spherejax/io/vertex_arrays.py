@@ -1,26 +1,37 @@
-"""Values in the formats that hold arrays: NumPy, PLY, GIFTI and FreeSurfer's.
+"""Values at vertices in the formats that hold arrays: NumPy, PLY, GIFTI and FreeSurfer's.
 
-Each has `values`, (vertices, channels), their `names`, and `encoded`, which gives the same file
-with other values. Whole numbers become floats, as a mean is not whole.
+Integers are written back as floats, since smoothed values are not whole. Pickles of `VertexValues`
+store these classes and their attributes by name.
 """
 
 import io
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from spherejax._core.checks import import_extra
-from spherejax.spaces.mesh.reading import cortex
-from spherejax.spaces.mesh.reading.ply import Column, parse_ply, ply_bytes
+from spherejax.io.meshes import cortex
+from spherejax.io.meshes.ply import Column, parse_ply, ply_bytes
 
 _GEOMETRY = re.compile(r"n?[xyz]|normal_[xyz]|(texture_)?[stuv]|flags|labels?|(\w+_)?id")
 _COLOUR = re.compile(r"(diffuse_)?(red|green|blue|alpha)")
 
 
-def chosen(names: Sequence[str], wanted: Sequence[str], default: Sequence[int]) -> list[int]:
-    """The places of the wanted columns, each given by its name or its number from 1."""
+class VertexFile(Protocol):
+    """A file that has been read, and can be written again with other values."""
+
+    values: np.ndarray  # (vertices, channels)
+    names: list[str]  # of the channels
+
+    def to_bytes(self, values: np.ndarray) -> bytes: ...
+
+
+def select_columns(
+    names: Sequence[str], wanted: Sequence[str], default: Sequence[int]
+) -> list[int]:
+    """The indices of the wanted columns, each given by its name or its number from 1."""
     places = []
     for name in wanted:
         matches = [i for i, other in enumerate(names) if other.strip() == name.strip()]
@@ -38,7 +49,7 @@ def _as_float(dtype: np.dtype) -> np.dtype:
     return dtype if dtype.kind == "f" else np.dtype(np.float32 if dtype.itemsize < 4 else float)
 
 
-class _Columns:
+class _ArrayFormat:
     """A format whose content is one array, with a row for each vertex."""
 
     def __init__(self, table: np.ndarray, wanted: Sequence[str], names: Sequence[str] = ()) -> None:
@@ -46,22 +57,22 @@ class _Columns:
             raise ValueError(f"it must hold real numbers, but has {table.shape} of {table.dtype}")
         self._shape, self._table = table.shape, table.reshape(len(table), -1)
         names = names or [str(n + 1) for n in range(self._table.shape[1])]
-        self._places = chosen(names, wanted, range(len(names)))
+        self._places = select_columns(names, wanted, range(len(names)))
         self.names = [names[i] for i in self._places]
         self.values = self._table[:, self._places].astype(float)
 
-    def _with(self, values: np.ndarray) -> np.ndarray:
+    def _replace_columns(self, values: np.ndarray) -> np.ndarray:
         table = self._table.astype(_as_float(self._table.dtype))
         table[:, self._places] = values
         return table.reshape(self._shape)
 
 
-class ArrayFile(_Columns):
+class ArrayFile(_ArrayFormat):
     def __init__(self, data: bytes, wanted: Sequence[str]) -> None:
         super().__init__(np.load(io.BytesIO(data), allow_pickle=False), wanted)
 
-    def encoded(self, values: np.ndarray) -> bytes:
-        np.save(file := io.BytesIO(), self._with(values))
+    def to_bytes(self, values: np.ndarray) -> bytes:
+        np.save(file := io.BytesIO(), self._replace_columns(values))
         return file.getvalue()
 
 
@@ -72,20 +83,20 @@ class PlyFile:
         names = [name for name, column in vertex.items() if column.lengths is None]
         others = [i for i, name in enumerate(names) if not _GEOMETRY.fullmatch(name)]
         measured = [i for i in others if not _COLOUR.fullmatch(names[i])]
-        self.names = [names[i] for i in chosen(names, wanted, measured or others)]
+        self.names = [names[i] for i in select_columns(names, wanted, measured or others)]
         self.values = np.stack([vertex[name].values for name in self.names], 1).astype(float)
 
-    def encoded(self, values: np.ndarray) -> bytes:
+    def to_bytes(self, values: np.ndarray) -> bytes:
         vertex = dict(self._ply.elements["vertex"])
         for name, column in zip(self.names, values.T, strict=True):
             dtype = vertex[name].values.dtype
-            is_shade = dtype.kind != "f" and _COLOUR.fullmatch(name)
-            stored = np.rint(column).astype(dtype) if is_shade else column.astype(_as_float(dtype))
+            is_colour = dtype.kind != "f" and _COLOUR.fullmatch(name)
+            stored = np.rint(column).astype(dtype) if is_colour else column.astype(_as_float(dtype))
             vertex[name] = Column(stored)
         return ply_bytes(self._ply._replace(elements=self._ply.elements | {"vertex": vertex}))
 
 
-class GiftiFile(_Columns):
+class GiftiFile(_ArrayFormat):
     def __init__(self, data: bytes, wanted: Sequence[str]) -> None:
         self._data, image = data, cortex.parse_gifti(data)
         if image.get_arrays_from_intent("label"):
@@ -108,8 +119,8 @@ class GiftiFile(_Columns):
         ]
         return [array for array in image.darrays if id(array) not in shape]
 
-    def encoded(self, values: np.ndarray) -> bytes:
-        image, table, used = cortex.parse_gifti(self._data), self._with(values), 0
+    def to_bytes(self, values: np.ndarray) -> bytes:
+        image, table, used = cortex.parse_gifti(self._data), self._replace_columns(values), 0
         float_code = import_extra("nibabel.nifti1", "mesh").data_type_codes.code["float32"]
         for array in self._arrays(image):
             part = table[:, used : (used := used + array.data[0].size)]
@@ -117,7 +128,7 @@ class GiftiFile(_Columns):
         return bytes(image.to_bytes())
 
 
-class MorphFile(_Columns):
+class MorphFile(_ArrayFormat):
     """FreeSurfer's curv format, as in lh.thickness."""
 
     def __init__(self, data: bytes, wanted: Sequence[str]) -> None:
@@ -130,13 +141,13 @@ class MorphFile(_Columns):
                 import_extra("nibabel.freesurfer", "mesh").read_morph_data(path), wanted
             )
 
-    def encoded(self, values: np.ndarray) -> bytes:
+    def to_bytes(self, values: np.ndarray) -> bytes:
         file = io.BytesIO()
         import_extra("nibabel.freesurfer", "mesh").write_morph_data(file, values[:, 0], self._faces)
         return file.getvalue()
 
 
-class MghFile(_Columns):
+class MghFile(_ArrayFormat):
     """FreeSurfer's volumes, which hold a surface's values as (vertices, 1, 1, frames)."""
 
     def __init__(self, data: bytes, wanted: Sequence[str]) -> None:
@@ -149,9 +160,9 @@ class MghFile(_Columns):
     def _image(data: bytes) -> Any:
         return import_extra("nibabel", "mesh").MGHImage.from_bytes(data)
 
-    def encoded(self, values: np.ndarray) -> bytes:
+    def to_bytes(self, values: np.ndarray) -> bytes:
         old = self._image(self._data)
-        volume = self._with(values).reshape(old.shape, order="F").astype(np.float32)
+        volume = self._replace_columns(values).reshape(old.shape, order="F").astype(np.float32)
         image = type(old)(volume, old.affine, old.header)
         image.set_data_dtype(np.float32)
         return bytes(image.to_bytes())

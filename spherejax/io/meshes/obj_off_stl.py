@@ -1,18 +1,18 @@
 """OBJ, OFF and STL files."""
 
+import codecs
 import re
 
 import numpy as np
 
-from spherejax.spaces.mesh.polygons import Polygons
-from spherejax.spaces.mesh.reading.text import WIDE_MARKS, decoded, numbers, points
+from spherejax.io.meshes.parsing import PolygonMesh, mesh_text, numbers, points
 
 _STL_HEADER = 84
 _STL_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 
 
-def read_obj(data: bytes) -> tuple[np.ndarray, Polygons]:
-    text = re.sub(r"\\ *\n", " ", re.sub(r"#.*", "", decoded(data)))
+def read_obj(data: bytes) -> PolygonMesh:
+    text = re.sub(r"\\ *\n", " ", re.sub(r"#.*", "", mesh_text(data)))
     statements = re.findall(r"^ *([vf])(?: (.*))?$", text, re.MULTILINE)
     is_vertex = np.array([keyword == "v" for keyword, _ in statements], bool)
     vertices = points([rest for keyword, rest in statements if keyword == "v"])
@@ -30,11 +30,11 @@ def read_obj(data: bytes) -> tuple[np.ndarray, Polygons]:
         raise ValueError(
             f"a face names vertex {indices[absent][0]}, but they count from 1 to {len(vertices)}"
         )
-    return vertices, Polygons(corners, sizes)
+    return PolygonMesh(vertices, corners, sizes)
 
 
-def read_off(data: bytes) -> tuple[np.ndarray, Polygons]:
-    text = re.sub(r"#.*", "", decoded(data))
+def read_off(data: bytes) -> PolygonMesh:
+    text = re.sub(r"#.*", "", mesh_text(data))
     # Some files have no keyword, and some no space after it.
     keyword = re.match(r"\s*(?:(?:ST)?C?N?(4?n?)OFF( +BINARY)?)?", text, re.IGNORECASE)
     if not keyword or any(keyword.groups()):
@@ -53,36 +53,36 @@ def read_off(data: bytes) -> tuple[np.ndarray, Polygons]:
     words = [word for face, size in zip(faces, sizes, strict=True) for word in face[1 : 1 + size]]
     if len(words) != sizes.sum() or (sizes < 0).any():
         raise ValueError("a face has fewer corners than it announces")
-    return points(lines[1 : 1 + counts[0]]), Polygons(numbers(words, whole=True), sizes)
+    return PolygonMesh(points(lines[1 : 1 + counts[0]]), numbers(words, whole=True), sizes)
 
 
 def _is_face(line: str) -> bool:
-    """Unlike a trailing remark or edge, a face too many shows that the counts are wrong."""
+    """Whether a surplus line is a face, which shows that the counts are wrong, or just an edge."""
     return bool(re.match(r"\s*\d+( +\d+){3}", line))
 
 
-def read_stl(data: bytes) -> tuple[np.ndarray, Polygons]:
-    """Three vertices for each facet, as the file has them."""
+def read_stl(data: bytes) -> PolygonMesh:
+    """STL shares no vertices, so each facet gets three of its own."""
     # A binary file may begin with "solid" too.
-    start = decoded(data[:2048]).lower()
+    start = mesh_text(data[:2048]).lower()
     is_text = re.search(r"facet\s+normal.*\s+outer\s+loop\s+vertex", start) or (
-        data.startswith(WIDE_MARKS) or b"\0" not in data[:2048]
+        data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or b"\0" not in data[:2048]
     )
-    vertices = _text_facets(decoded(data).lower()) if is_text else _binary_facets(data)
-    return vertices, Polygons.alike(np.arange(len(vertices)).reshape(-1, 3))
+    vertices = _text_facets(mesh_text(data).lower()) if is_text else _binary_facets(data)
+    return PolygonMesh.of_triangles(vertices, np.arange(len(vertices)).reshape(-1, 3))
 
 
 def _binary_facets(data: bytes) -> np.ndarray:
-    room, spare = divmod(len(data) - _STL_HEADER, _STL_FACET.itemsize)
+    capacity, remainder = divmod(len(data) - _STL_HEADER, _STL_FACET.itemsize)
     count = int.from_bytes(data[_STL_HEADER - 4 : _STL_HEADER], "little")
-    # Padding is blank. Whole facets past the count show a writer that did not go back to set it.
+    # Bytes past the last facet are blank padding, or facets whose writer never set the count.
     beyond = data[_STL_HEADER + count * _STL_FACET.itemsize :]
-    if not spare and len(set(beyond[:200])) > 2:
+    if not remainder and len(set(beyond[:200])) > 2:
         if count:
-            raise ValueError(f"it announces {count:,} facets, but is as long as {room:,}")
-        count = room
-    if count > room:
-        raise ValueError(f"it is cut short, with {max(room, 0):,} of its {count:,} facets")
+            raise ValueError(f"it announces {count:,} facets, but is as long as {capacity:,}")
+        count = capacity
+    if count > capacity:
+        raise ValueError(f"it is cut short, with {max(capacity, 0):,} of its {count:,} facets")
     return np.frombuffer(data, _STL_FACET, count, _STL_HEADER)["corners"].reshape(-1, 3)
 
 

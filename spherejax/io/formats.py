@@ -1,0 +1,81 @@
+"""Opening a user's file, identifying its format, and reporting why it cannot be read."""
+
+import gzip
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import BufferedIOBase
+from pathlib import Path
+
+import numpy as np
+
+GZIP_ERRORS = EOFError, zlib.error, gzip.BadGzipFile
+_MAX_BYTES = 2**31
+# The magic numbers of formats that we do not read, each with its name and a tool that opens it.
+_UNSUPPORTED = {
+    rb"CDF[\x01\x02\x05]": ("netCDF", "xarray.open_dataset"),
+    rb"\x89HDF|\x0e\x03\x13\x01": ("HDF or netCDF-4", "xarray.open_dataset or h5py"),
+    rb"GRIB...[\x01\x02]": ("GRIB", "xarray and cfgrib"),
+    rb"PAR1|ARROW1|FEA1": ("Parquet or Feather", "pandas"),
+    rb"MATLAB \d": ("a MATLAB file", "scipy.io.loadmat"),
+    rb"RD[XA][23]\n|X\n\0\0\0": ("R data", "R"),
+    rb"SQLite format 3": ("an SQLite database or a GeoPackage", "sqlite3 or QGIS"),
+    rb"\0\0\x27\x0a": ("a shapefile", "QGIS or geopandas"),
+    rb"SIMPLE  =": ("FITS", "astropy or healpy"),
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": ("a workbook or a zip archive", "its own program"),
+    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf": ("compressed, not by gzip", "an archiver"),
+    rb"\x80[\x02-\x05][\x95c}\](]": ("a Python pickle", "the program that wrote it"),
+    rb"\x93NUMPY": ("a NumPy array", "numpy.load"),
+    rb"(\xef\xbb\xbf)?\s*<(\?xml|gpx|kml)": (
+        "XML, such as GPX or KML",
+        "GPSBabel or its own program",
+    ),
+    rb"(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*\"": ("JSON", "pandas.read_json or QGIS"),
+}
+
+
+def unsupported_format(start: bytes) -> str:
+    """Advice such as "netCDF: open it with xarray.open_dataset" for these first bytes, or ""."""
+    known = (pair for magic, pair in _UNSUPPORTED.items() if re.match(magic, start, re.DOTALL))
+    return next((f"{name}: open it with {tool}" for name, tool in known), "")
+
+
+def is_special(path: Path) -> bool:
+    """Whether this is a pipe or a device, which cannot be read twice and may never end."""
+    return path.exists() and not (path.is_file() or path.is_dir())
+
+
+@contextmanager
+def open_decompressed(path: Path) -> Iterator[BufferedIOBase]:
+    """Open a file for reading, through gzip if its first bytes call for it."""
+    with path.open("rb") as file:
+        yield gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+
+
+def read_bytes(path: Path) -> bytes:
+    """The whole content of a file, decompressed."""
+    if is_special(path):
+        raise ValueError(f"{path} is not a regular file: save it first")
+    too_large = path.stat().st_size > _MAX_BYTES
+    try:
+        with open_decompressed(path) as file:
+            data = b"" if too_large else file.read(_MAX_BYTES + 1)
+    except GZIP_ERRORS as error:
+        raise ValueError(f"{path} cannot be read: it is damaged or cut short") from error
+    if too_large or len(data) > _MAX_BYTES:
+        raise ValueError(f"{path} is larger than the limit of 2 GB")
+    return data
+
+
+@contextmanager
+def parse_errors(path: Path, kind: str) -> Iterator[None]:
+    """Turn any error of a parser into a one-line ValueError that names the file and its format."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except ImportError:
+        raise
+    except Exception as error:  # nibabel's parsers have many error types
+        cause = " ".join(str(error).split())[:300] or "it is damaged"
+        raise ValueError(f"{path} cannot be read as {kind}: {cause}") from error

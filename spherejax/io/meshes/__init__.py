@@ -1,0 +1,1 @@
+"""Mesh files. Vertices and polygons are returned whole, and in the order of the file."""

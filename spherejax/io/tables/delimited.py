@@ -1,0 +1,168 @@
+"""Reading and writing CSV and other delimited text.
+
+The rows go through `csv`, because a reader that picks columns does not notice a row with a field
+too many, whose values then stand in the wrong columns.
+"""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from itertools import chain, islice
+from operator import itemgetter
+from pathlib import Path
+
+from spherejax.io.formats import GZIP_ERRORS, is_special, open_decompressed, unsupported_format
+from spherejax.io.tables.headings import name_and_unit, unit_in_cell
+from spherejax.io.tables.layout import SAMPLE, Layout, Recognise, find_layout, is_comment
+from spherejax.io.tables.numbers import is_missing, looks_numeric, mostly_numbers
+from spherejax.io.tables.table import Row, Select, Table
+from spherejax.io.text import ENCODING_SAMPLE, FALLBACK, detect_encoding, strip_byte_order_mark
+
+
+def read_table(path: Path, recognise: Recognise, select: Select) -> Table:
+    """Read a text table, gzipped or not. Only the selected columns are kept in memory.
+
+    Args:
+        path: the file. The messages of errors leave it to the caller to name it.
+        recognise: rates a row as the header.
+        select: chooses columns from the header that was found, or raises if it lacks some.
+    """
+
+    def read(encoding: str, errors: str = "strict") -> Table:
+        with open_decompressed(path) as file, io.TextIOWrapper(file, encoding, errors) as text:  # type: ignore[type-var]
+            lines = (strip_byte_order_mark(line.strip(" \n\x1a")) + "\n" for line in text)
+            return _collect(find_layout(lines, recognise), select)
+
+    if is_special(path):
+        raise ValueError("this is not a regular file: save the table first")
+    try:
+        encoding = _text_encoding(path)
+        try:
+            return read(encoding)
+        except UnicodeDecodeError:
+            if encoding != "utf-8":
+                raise
+            return replace(read(*FALLBACK), encoding_guessed=True)
+    except (*GZIP_ERRORS, UnicodeError) as error:
+        raise ValueError(f"the file is damaged or cut short ({error})") from error
+
+
+def table_bytes(rows: Iterable[Row], delimiter: str) -> bytes:
+    """Rows as delimited text that a spreadsheet opens in the right encoding, and does not run."""
+    text = io.StringIO()
+    csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(
+        [cell if looks_numeric(cell) or is_missing(cell) else escape_formula(cell) for cell in row]
+        for row in rows
+    )
+    written = text.getvalue()
+    return written.encode("utf-8" if written.isascii() else "utf-8-sig")
+
+
+def escape_formula(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return f"'{text}" if text.startswith(tuple("=+-@\t\r")) else text
+
+
+def _text_encoding(path: Path) -> str:
+    with open_decompressed(path) as file:
+        start = file.read(ENCODING_SAMPLE)
+    if advice := unsupported_format(start):
+        raise ValueError(f"this is {advice}, and save the table as CSV")
+    encoding = detect_encoding(start)
+    if encoding == "utf-8" and len(re.findall(rb"[\0-\x08]", start.rstrip(b"\0"))) > 3:
+        raise ValueError("this is not text: save the table as CSV")
+    return encoding
+
+
+def _collect(layout: Layout, select: Select) -> Table:
+    """Sort the rows below the header into units, comments, repeated headers and data."""
+    delimiter, header, preamble, rows, data_line = layout
+    first = list(islice(rows, SAMPLE))
+    sample = [row for line, row in first if any(row) and line >= data_line]
+    positions, measured_keys, keep_empty_rows = select(header, sample)
+    width, measured = len(header), [positions[key] for key in measured_keys]
+    needed = max(measured, default=width - 1) + 1
+    numbers_first = width == 1 or mostly_numbers([row[0] for row in sample if row[0][:1] != "#"])
+    units = {key: name_and_unit(header[i])[1] for key, i in positions.items()}
+    # itemgetter returns a tuple only for two items or more.
+    pick = (
+        itemgetter(*positions.values()) if len(positions) > 1 else _one_column(*positions.values())
+    )
+    headers = {pick(header)} if any(header) else set()
+    flat: list[str] = []
+    lines: list[int] = []
+    subheadings: dict[int, dict[str, str]] = {}
+    short_rows: dict[int, int] = {}
+    dropped = Counter[str]()
+    for line, row in chain(first, rows):
+        if line < data_line:
+            preamble.append(row)
+            if len(row) == width:
+                units |= _units(positions, row)
+            continue
+        if not any(row):
+            # In a single column, a blank line is an empty cell.
+            if not (keep_empty_rows and (row or width == 1)):
+                continue
+            row = row or [""]
+        elif row[0][:1] == "#" and is_comment(row, width, needed, numbers_first):
+            continue
+        if len(row) != width:
+            _check_fields(line, row, width, delimiter, in_data=bool(lines))
+            if len(row) < width:
+                short_rows[line] = len(row)
+            row = row + [""] * (width - len(row))
+        cells = pick(row)
+        if not lines and measured and _is_subheading([row[i] for i in measured], cells):
+            preamble.append(row)
+            subheadings[line] = dict(zip(positions, cells, strict=True))
+            headers.add(cells)
+            units |= _units(positions, row)
+        elif not row[needed - 1][-1:].isdigit() and cells in headers:
+            dropped["repeated header"] += 1
+        else:
+            flat.extend(cells)
+            lines.append(line)
+    return Table(
+        cells={key: flat[i :: len(positions)] for i, key in enumerate(positions)},
+        headings={
+            key: header[i].strip() if any(header) else str(i + 1) for key, i in positions.items()
+        },
+        units=units,
+        lines=lines,
+        header=header,
+        measured=measured_keys,
+        dropped=dropped,
+        delimiter=delimiter,
+        preamble=preamble,
+        subheadings=subheadings,
+        short_rows=short_rows,
+    )
+
+
+def _one_column(position: int) -> Callable[[Row], tuple[str, ...]]:
+    return lambda row: (row[position],)
+
+
+def _check_fields(line: int, row: Row, width: int, delimiter: str, in_data: bool) -> None:
+    """Refuse a row of another width than the table's if its cells may be in the wrong columns."""
+    count = f"line {line} has {len(row)} fields, but the table has {width} columns"
+    if "".join(row[width:]).strip():
+        raise ValueError(f"{count}: put quotes round values that hold {delimiter!r}")
+    has_content = in_data or any(re.search(r"\d", cell) or unit_in_cell(cell) for cell in row)
+    if delimiter == " " and len(row) < width and has_content:
+        raise ValueError(f"{count}, and spaces do not show which field is missing")
+
+
+def _is_subheading(measured: Row, selected: Sequence[str]) -> bool:
+    """Whether a row holds units, or further names such as TrackMate puts below its header."""
+    text = "".join(measured)
+    only_dashes = "-" in text and all(map(is_missing, selected))
+    return not re.search(r"\d", text) and (only_dashes or not all(map(is_missing, measured)))
+
+
+def _units(positions: dict[str, int], row: Row) -> dict[str, str]:
+    return {key: unit for key, i in positions.items() if (unit := unit_in_cell(row[i]))}

@@ -1,1 +1,0 @@
-"""Mesh files as people save them, with the vertices in the order that the file has."""
