@@ -20,6 +20,8 @@ _MODULES = {
     "fit._parameters": "fit.parameters",
     "fit._storage": "fit.storage",
     "propagators._paper": "propagators.paper",
+    "spaces.mesh.reading": "io.meshes",
+    "spaces.mesh.reading.ply": "io.meshes.ply",
     "walk.regions": "spaces.regions",
     "walk.step": "walk.walker",
     "walk.physics": "walk.steppers",

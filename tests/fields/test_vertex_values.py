@@ -46,22 +46,23 @@ TABLES = {
     "pandas": lines("{i},{v}", header=",0\n"),
     "R": lines('"{n}" {v}', header='"heat"\n'),
     "titles and units": lines("{i}.0,{v}", header="Report,\n,\nvertex,heat\n-,(K)\n") + ",\n",
-    "remarks": lines("{v}", header="# made by hand\n\n") + "# end\n",
+    "comments": lines("{v}", header="# made by hand\n\n") + "# end\n",
     "a name with a number": lines("{i},{v}", header="Air quality\nvertex,PM2.5\n"),
-    "that in a remark": lines("0.5 2 3 {v}", header="# made by me\n# x y z pm2.5\n"),
+    "such a name in a comment": lines("0.5 2 3 {v}", header="# made by me\n# x y z pm2.5\n"),
     "no units": lines("{i},{v}", header="vertex,heat\n-,-\n"),
     "bare units": lines("{i},{v}", np.roll(range(42), 5), "vertex,heat\n-,K\n"),
-    "units of places": lines("0.5,2,3,{v}", header="x,y,z,heat\nmm,mm,mm,K\n"),
+    "units of coordinates": lines("0.5,2,3,{v}", header="x,y,z,heat\nmm,mm,mm,K\n"),
     "vertical": lines("{i},{v}", header="i,vert\n"),
     "another script": lines("{i},{v}", header="i,温度\n"),
     "z scores": lines("{n},{v}", np.roll(range(42), 5), "vertex_idx,z\n"),
+    "quoted": lines('"{i}","{v}"'),
     "indexed": lines("{i},{v}"),
     "shuffled": lines(
         '{v},"left, upper",{n}', np.roll(range(42), 5), "A title\n\nheat,part,Vertex ID\n"
     ),
     "decimal commas": lines("{i};{v}", header="index;heat\n").replace(".", ","),
-    "one column of those": lines("{v}").replace(".", ","),
-    "wide": lines("{i}\t{v}", header="id\thëat\n").replace("\n", "\r\n").encode("utf-16"),
+    "one column of decimal commas": lines("{v}").replace(".", ","),
+    "utf-16": lines("{i}\t{v}", header="id\thëat\n").replace("\n", "\r\n").encode("utf-16"),
 }
 
 
@@ -90,6 +91,16 @@ def test_ply_keeps_its_faces_and_other_properties(through, encoding):
     np.testing.assert_allclose(raw["vertex"]["data"]["heat"].ravel(), expected(), atol=1e-6)
     assert (raw["vertex"]["data"]["nx"].ravel() == np.float32(HEAT)).all()
     assert (written.faces == BALL.faces).all() and (raw["face"]["data"]["group"] == 7).all()
+
+
+def test_a_pickle_that_names_the_earlier_ply_module_loads(tmp_path):
+    (tmp_path / "a.ply").write_bytes(ply(BALL.vertices, BALL.faces, heat=HEAT))
+    values = sj.fields.VertexValues.load(tmp_path / "a.ply")
+    new = pickle.dumps(values, protocol=2)  # which stores module names as lines of text
+    old = new.replace(b"io.meshes.ply\n", b"spaces.mesh.reading.ply\n")
+    assert old != new
+    pickle.loads(old).save(tmp_path / "b.ply")
+    assert (sj.fields.VertexValues.load(tmp_path / "b.ply").values == values.values).all()
 
 
 def test_a_value_that_stands_for_no_data_is_left_out_and_kept(tmp_path, x64):

@@ -150,7 +150,8 @@ def _infer_layout(lines: list[str], recognise: Recognise) -> Layout:
 
 def _infer_delimiter(lines: list[str]) -> str:
     """The delimiter that most rows have outside quotes. A single column gets a tab."""
-    bare = [re.sub(r'"[^"]*"', "0", line).strip(" \n") for line in lines]
+    # A quoted cell counts as data, but no comma beside it is a decimal mark.
+    bare = [re.sub(r'"[^"]*"', "q0q", line).strip(" \n") for line in lines]
     body = [line for line in bare if re.search(r"\d", line) and line[0] != "#"][-SAMPLE:] or bare
 
     def most_have(pattern: str) -> bool:

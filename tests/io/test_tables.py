@@ -1,0 +1,108 @@
+"""Tracks, targets and values at vertices share one reader, so all accept the same layouts."""
+
+import gzip
+
+import numpy as np
+import pytest
+
+import spherejax as sj
+
+from track_samples import as_text
+
+# This table is valid for all three.
+ROWS = [
+    ["time_s", "lon", "lat", "angle"],
+    ["10", "10.5", "50.25", "0.125"],
+    ["20", "10.75", "50.5", "0.25"],
+    ["30", "11.25", "50.125", "0.5"],
+    ["40", "11.5", "50.75", "0.0625"],
+]
+HEADER, *BODY = ROWS
+TEXT = as_text(ROWS)
+
+
+def latitudes_of(points):
+    return np.degrees(np.arcsin(np.asarray(points, float)[:, 2]))
+
+
+LATITUDES = {
+    "tracks": lambda path: latitudes_of(sj.tracks.read(path).points),
+    "targets": lambda path: latitudes_of(sj.applications.read_targets(path)[0].center),
+    "values": lambda path: sj.fields.VertexValues.load(path, "lat").values[:, 0],
+}
+LAYOUTS = {
+    "gzipped UTF-16": gzip.compress(TEXT.encode("utf-16-le")),
+    "Windows title": ("Zoë's data\r\n\r\n" + TEXT.replace("\n", "\r\n")).encode("cp1252"),
+    "decimal commas": as_text(ROWS, ";").replace(".", ","),
+    "NumPy": "# " + as_text(ROWS, " "),
+    "R row names": [HEADER, *([str(n), *row] for n, row in enumerate(BODY, 1))],
+    "units": [HEADER, ["(s)", "(deg)", "(deg)", "(rad)"], *BODY],
+    "bars": as_text(ROWS, "|"),
+    "comments": [*ROWS[:3], ["# see figure 2", " 3", " 4", " 5"], *ROWS[3:], ["#END"]],
+    "a row commented out": [*ROWS[:3], ["#25", "1.5", "2.5", "0.5"], *ROWS[3:]],
+    "repeated header": [*ROWS[:3], HEADER, *ROWS[3:]],
+    "blank lines": TEXT.replace("\n", "\n\n"),
+}
+
+
+@pytest.fixture
+def write(tmp_path):
+    def to_file(content):
+        content = as_text(content) if isinstance(content, list) else content
+        path = tmp_path / "table.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return to_file
+
+
+@pytest.mark.parametrize("reader", LATITUDES)
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_every_reader_accepts_the_layout(write, reader, layout):
+    found = LATITUDES[reader](write(LAYOUTS[layout]))
+    np.testing.assert_allclose(found, [float(row[2]) for row in BODY], atol=1e-4)
+
+
+@pytest.mark.parametrize("reader", LATITUDES)
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("", "the file is empty"),
+        (TEXT.replace("50.5", "50,5"), "line 3 has 5 fields"),
+        (TEXT.replace("50.5", "5o.5"), "line 3, column lat: '5o.5'"),
+        (TEXT.replace("50.5", '"50"5'), "line 3: a quotation mark"),
+        (as_text(ROWS, " ").replace("10.75 ", ""), "line 3 has 3 fields.*spaces"),
+        (b"PAR1" + bytes(50), "Parquet"),
+    ],
+    ids=["empty", "long row", "typo", "quote", "short row", "other format"],
+)
+def test_every_reader_names_the_fault(write, reader, content, words):
+    with pytest.raises(ValueError, match=words):
+        LATITUDES[reader](write(content))
+
+
+def test_a_name_may_start_with_a_hash(write):
+    path = write("name,lon,lat,angle\n#1,0,0,0.1\n# old,5,5,0.1\n#2,9,9,0.1\n")
+    assert sj.applications.read_targets(path)[1] == ["#1", "#2"]
+
+
+def test_a_row_of_units_applies_to_its_columns(write):
+    caps, _ = sj.applications.read_targets(write("lon,lat,angle\n-,-,deg\n0,0,18\n"))
+    np.testing.assert_allclose(caps.angle, [np.pi / 10], rtol=1e-6)
+    with pytest.raises(ValueError, match="line 2: 'gon' is neither a number nor a known unit"):
+        sj.applications.read_targets(write("lon,lat,angle\n-,-,gon\n0,0,1\n"))
+
+
+def test_units_that_spaces_cannot_align_are_refused(write):
+    with pytest.raises(ValueError, match="line 2 has 3 fields"):
+        sj.tracks.read(write("time_s lon lat n\n(deg) (deg) (1)\n0 1 2 3\n1 2 3 4\n"))
+
+
+def test_split_decimal_commas_are_not_taken_for_row_names(write):
+    with pytest.raises(ValueError, match="line 2 has 5 fields"):
+        sj.applications.read_targets(write("id,lon,lat,angle\n1,0,0,0,1\n2,9,9,0,2\n"))
+
+
+def test_an_upper_header_row_does_not_hide_a_column(write):
+    path = write(",,,optional\nlon,lat,angle,rate\n0,0,0.1,3\n")
+    assert sj.applications.read_targets(path)[0].rate.tolist() == [3]
