@@ -5,12 +5,11 @@ import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from io import BufferedIOBase
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-GZIP_ERRORS = EOFError, zlib.error, gzip.BadGzipFile
 _MAX_BYTES = 2**31
 # The magic numbers of formats that we do not read, each with its name and a tool that opens it.
 _UNSUPPORTED = {
@@ -41,28 +40,26 @@ def unsupported_format(start: bytes) -> str:
     return next((f"{name}: open it with {tool}" for name, tool in known), "")
 
 
-def is_special(path: Path) -> bool:
-    """Whether this is a pipe or a device, which cannot be read twice and may never end."""
-    return path.exists() and not (path.is_file() or path.is_dir())
-
-
 @contextmanager
-def open_decompressed(path: Path) -> Iterator[BufferedIOBase]:
-    """Open a file for reading, through gzip if its first bytes call for it."""
-    with path.open("rb") as file:
-        yield gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+def open_decompressed(path: Path) -> Iterator[Any]:
+    """Open a binary file, through gzip if need be. The caller names the file in a ValueError."""
+    if path.exists() and not (path.is_file() or path.is_dir()):  # a pipe cannot be read twice
+        raise ValueError("this is not a regular file: save it first")
+    try:
+        with path.open("rb") as file:
+            yield gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise ValueError(f"the file is damaged or cut short ({error})") from error
 
 
 def read_bytes(path: Path) -> bytes:
     """The whole content of a file, decompressed."""
-    if is_special(path):
-        raise ValueError(f"{path} is not a regular file: save it first")
     too_large = path.stat().st_size > _MAX_BYTES
     try:
         with open_decompressed(path) as file:
             data = b"" if too_large else file.read(_MAX_BYTES + 1)
-    except GZIP_ERRORS as error:
-        raise ValueError(f"{path} cannot be read: it is damaged or cut short") from error
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
     if too_large or len(data) > _MAX_BYTES:
         raise ValueError(f"{path} is larger than the limit of 2 GB")
     return data

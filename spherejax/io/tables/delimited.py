@@ -7,14 +7,13 @@ too many, whose values then stand in the wrong columns.
 import csv
 import io
 import re
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 from operator import itemgetter
 from pathlib import Path
 
-from spherejax.io.formats import GZIP_ERRORS, is_special, open_decompressed, unsupported_format
+from spherejax.io.formats import open_decompressed, unsupported_format
 from spherejax.io.tables.headings import name_and_unit, unit_in_cell
 from spherejax.io.tables.layout import SAMPLE, Layout, Recognise, find_layout, is_comment
 from spherejax.io.tables.numbers import is_missing, looks_numeric, mostly_numbers
@@ -26,32 +25,27 @@ def read_table(path: Path, recognise: Recognise, select: Select) -> Table:
     """Read a text table, gzipped or not. Only the selected columns are kept in memory.
 
     Args:
-        path: the file. The messages of errors leave it to the caller to name it.
+        path: the file. Error messages do not name it, so the caller should.
         recognise: rates a row as the header.
         select: chooses columns from the header that was found, or raises if it lacks some.
     """
 
     def read(encoding: str, errors: str = "strict") -> Table:
-        with open_decompressed(path) as file, io.TextIOWrapper(file, encoding, errors) as text:  # type: ignore[type-var]
+        with open_decompressed(path) as file, io.TextIOWrapper(file, encoding, errors) as text:
             lines = (strip_byte_order_mark(line.strip(" \n\x1a")) + "\n" for line in text)
             return _collect(find_layout(lines, recognise), select)
 
-    if is_special(path):
-        raise ValueError("this is not a regular file: save the table first")
+    encoding = _text_encoding(path)
     try:
-        encoding = _text_encoding(path)
-        try:
-            return read(encoding)
-        except UnicodeDecodeError:
-            if encoding != "utf-8":
-                raise
-            return replace(read(*FALLBACK), encoding_guessed=True)
-    except (*GZIP_ERRORS, UnicodeError) as error:
-        raise ValueError(f"the file is damaged or cut short ({error})") from error
+        return read(encoding)
+    except UnicodeError as error:
+        if encoding != "utf-8":
+            raise ValueError(f"the file is damaged or cut short ({error})") from error
+        return replace(read(*FALLBACK), encoding_guessed=True)
 
 
 def table_bytes(rows: Iterable[Row], delimiter: str) -> bytes:
-    """Rows as delimited text that a spreadsheet opens in the right encoding, and does not run."""
+    """Rows as delimited text, with formulas escaped and a byte order mark if it is not ASCII."""
     text = io.StringIO()
     csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(
         [cell if looks_numeric(cell) or is_missing(cell) else escape_formula(cell) for cell in row]
@@ -86,22 +80,29 @@ def _collect(layout: Layout, select: Select) -> Table:
     width, measured = len(header), [positions[key] for key in measured_keys]
     needed = max(measured, default=width - 1) + 1
     numbers_first = width == 1 or mostly_numbers([row[0] for row in sample if row[0][:1] != "#"])
-    units = {key: name_and_unit(header[i])[1] for key, i in positions.items()}
-    # itemgetter returns a tuple only for two items or more.
-    pick = (
-        itemgetter(*positions.values()) if len(positions) > 1 else _one_column(*positions.values())
+    table = Table(
+        cells={},
+        headings={
+            key: header[i].strip() if any(header) else str(i + 1) for key, i in positions.items()
+        },
+        units={key: name_and_unit(header[i])[1] for key, i in positions.items()},
+        lines=[],
+        header=header,
+        measured=measured_keys,
+        delimiter=delimiter,
+        preamble=preamble,
     )
-    headers = {pick(header)} if any(header) else set()
+    # itemgetter returns a bare item for one index, and a list of it for a slice.
+    at = list(positions.values())
+    pick = itemgetter(*at) if len(at) > 1 else itemgetter(slice(at[0], at[0] + 1))
+    headers = {tuple(pick(header))} if any(header) else set()
     flat: list[str] = []
-    lines: list[int] = []
-    subheadings: dict[int, dict[str, str]] = {}
-    short_rows: dict[int, int] = {}
-    dropped = Counter[str]()
+    lines = table.lines
     for line, row in chain(first, rows):
         if line < data_line:
             preamble.append(row)
             if len(row) == width:
-                units |= _units(positions, row)
+                table.units.update(_units(positions, row))
             continue
         if not any(row):
             # In a single column, a blank line is an empty cell.
@@ -113,38 +114,20 @@ def _collect(layout: Layout, select: Select) -> Table:
         if len(row) != width:
             _check_fields(line, row, width, delimiter, in_data=bool(lines))
             if len(row) < width:
-                short_rows[line] = len(row)
+                table.short_rows[line] = len(row)
             row = row + [""] * (width - len(row))
         cells = pick(row)
         if not lines and measured and _is_subheading([row[i] for i in measured], cells):
             preamble.append(row)
-            subheadings[line] = dict(zip(positions, cells, strict=True))
-            headers.add(cells)
-            units |= _units(positions, row)
-        elif not row[needed - 1][-1:].isdigit() and cells in headers:
-            dropped["repeated header"] += 1
+            table.subheadings[line] = dict(zip(positions, cells, strict=True))
+            headers.add(tuple(cells))
+            table.units.update(_units(positions, row))
+        elif not row[needed - 1][-1:].isdigit() and tuple(cells) in headers:
+            table.dropped["repeated header"] += 1
         else:
             flat.extend(cells)
             lines.append(line)
-    return Table(
-        cells={key: flat[i :: len(positions)] for i, key in enumerate(positions)},
-        headings={
-            key: header[i].strip() if any(header) else str(i + 1) for key, i in positions.items()
-        },
-        units=units,
-        lines=lines,
-        header=header,
-        measured=measured_keys,
-        dropped=dropped,
-        delimiter=delimiter,
-        preamble=preamble,
-        subheadings=subheadings,
-        short_rows=short_rows,
-    )
-
-
-def _one_column(position: int) -> Callable[[Row], tuple[str, ...]]:
-    return lambda row: (row[position],)
+    return replace(table, cells={key: flat[i :: len(at)] for i, key in enumerate(positions)})
 
 
 def _check_fields(line: int, row: Row, width: int, delimiter: str, in_data: bool) -> None:
