@@ -3,18 +3,29 @@ VENV ?= .venv
 CUDA ?= cuda
 TOOLS ?= dev
 BIN = $(VENV)/bin
-EXPERIMENTS = $(filter-out experiments/_% %benchmark.py %report.py,$(wildcard experiments/*.py))
+PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: run test test-slow lint gpu gpu-report experiments benchmark
+# Run every script of a folder, list those that failed, and then fail if any did.
+run_scripts = @failed=; \
+	for script in $(filter-out %/gpu_report.py,$(sort $(wildcard $(1)/[a-z]*.py))); do \
+		echo $$script; $(BIN)/python $$script || failed="$$failed $$script"; \
+	done; \
+	test -z "$$failed" || { echo "Failed:$$failed"; false; }
+
+.PHONY: run test test-slow test-plain lint gpu gpu-report experiments benchmark studies
 
 run: $(VENV)/.core
 	$(BIN)/spherejax reproduce
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
+	$(PYTEST)
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m slow
+	$(PYTEST) -m slow
+
+# The walks' quick tests, with the compiler tricks turned off.
+test-plain: $(VENV)/.dev
+	SPHEREJAX_TRICKS=off $(PYTEST) tests/walk
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -28,17 +39,16 @@ gpu: $(VENV)/.core
 # In an environment of its own, as CUDA's libraries take gigabytes.
 gpu-report:
 	$(MAKE) VENV=$(VENV)-gpu CUDA=cuda gpu
-	$(VENV)-gpu/bin/python experiments/gpu_report.py
+	$(VENV)-gpu/bin/python experiments/benchmarks/gpu_report.py
 
 experiments: $(VENV)/.dev
-	@for script in $(EXPERIMENTS); do echo $$script; $(BIN)/python $$script || failed="$$failed $$script"; done; \
-	$(MAKE) benchmark && { test -z "$$failed" || { echo "Failed:$$failed"; false; }; }
+	$(call run_scripts,experiments)
 
 benchmark: $(VENV)/.dev
-	$(BIN)/python experiments/benchmark.py
-	$(BIN)/python experiments/passage_benchmark.py
-	$(BIN)/python experiments/smoothing_benchmark.py
-	$(BIN)/python experiments/lattice_benchmark.py
+	$(call run_scripts,experiments/benchmarks)
+
+studies: $(VENV)/.dev
+	$(call run_scripts,experiments/studies)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

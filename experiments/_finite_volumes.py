@@ -59,7 +59,7 @@ S2 = sphere()
 _BALL = trimesh.creation.icosphere(4)
 _RINGS, _TURNS = np.meshgrid(np.linspace(0, 1, 9), np.linspace(0, 2 * PI, 129))
 ICOSPHERE = Line(sj.Mesh(_BALL.vertices, _BALL.faces), S2.point, np.sin, S2.coordinate, PI)
-SADDLE = Line(
+HYPERBOLIC = Line(
     sj.Hyperbolic(2),
     lambda s: np.stack([np.cosh(s), np.sinh(s), 0 * s], -1),
     np.sinh,

@@ -114,11 +114,11 @@ PASSAGES = {
         {"x0": [1, 0, 0, 0], "absorb": sj.Cap([0, 0, 0, 1], 0.3), "space": sj.Rotations()},
         along_a_meridian(0.3, PI, PI, lambda s: np.sin(s / 2) ** 2),
     ),
-    "out of a saddle's ball": lambda: Passage(
+    "out of a hyperbolic ball": lambda: Passage(
         {"x0": [1, 0, 0], "absorb": ~sj.Cap([1, 0, 0], 3), "space": sj.Hyperbolic(2)},
         4 * np.log(np.cosh(1.5)),
     ),
-    "a walled saddle": lambda: in_a_ball(
+    "a walled hyperbolic ball": lambda: in_a_ball(
         sj.Hyperbolic(2), np.sinh, 2.0, 0.05, [np.cosh(1), np.sinh(1), 0]
     ),
     "torus": lambda: Passage(

@@ -1,11 +1,11 @@
-"""The cotangent Laplacian in plain SciPy, for the schemes that sj.smooth is set beside."""
+"""The cotangent Laplacian in plain SciPy, for the schemes that sj.smooth is compared with."""
 
 import numpy as np
 from scipy import sparse
 
 
 def stiffness_and_areas(mesh):
-    """−Δ is the stiffness over the areas."""
+    """The stiffness matrix K and the vertex areas A, such that −Δ = K/A."""
     count, (i, j, k) = len(mesh.vertices), (np.roll(mesh.faces, -n, 1).ravel() for n in range(3))
     a, b = mesh.vertices[j] - mesh.vertices[i], mesh.vertices[k] - mesh.vertices[i]
     cotangents = (a * b).sum(1) / np.repeat(2 * mesh.face_areas, 3)

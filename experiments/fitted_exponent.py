@@ -1,4 +1,4 @@
-"""Which power of θ/sin θ (θ/sinh θ on saddles) is best, over dimension and time?"""
+"""Which power of θ/sin θ (θ/sinh θ in hyperbolic space) is best, over dimension and time?"""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""How good is the paper's formula on spheres and saddles of several dimensions?"""
+"""How good is the paper's formula on spheres and hyperbolic spaces of several dimensions?"""
 
 import jax
 import numpy as np
@@ -21,7 +21,8 @@ for panel, (letter, make, dims) in zip(axes, families, strict=True):
         note = " (exact: rounding only)" if (letter, dim) == ("H", 3) else ""
         panel.loglog(taus, kl, label=f"${letter}^{{{dim}}}${note}")
         print(f"{letter}{dim}: KL {kl[0]:.1e} at τ = {taus[0]:g}, {kl[-1]:.1e} at τ = {taus[-1]:g}")
-    panel.set(xlabel="τ (dimensionless time)", title="spheres" if letter == "S" else "saddles")
+    title = "spheres" if letter == "S" else "hyperbolic spaces"
+    panel.set(xlabel="τ (dimensionless time)", title=title)
     panel.legend()
 axes[0].set_ylabel("KL(exact ‖ the paper's formula) (nats)")
 save(arguments, figure, results)

@@ -1,4 +1,4 @@
-"""On a curved lattice, is a hyperbolic equation quicker than the parabolic one, at equal error?"""
+"""On a curved lattice, is a hyperbolic equation faster than the parabolic one, at equal error?"""
 
 import jax
 import numpy as np

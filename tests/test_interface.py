@@ -78,7 +78,7 @@ def test_only_the_export_lists_mark_what_is_public():
 
 
 def test_the_command_and_the_experiments_use_only_exported_names():
-    for path in (*(ROOT / "spherejax" / "cli").glob("*.py"), *(ROOT / "experiments").glob("*.py")):
+    for path in (*ROOT.glob("spherejax/cli/*.py"), *ROOT.glob("experiments/**/*.py")):
         for dotted in re.findall(r"\bsj((?:\.\w+)+)", path.read_text()):
             item = sj
             for name in dotted.split(".")[1:]:

@@ -290,7 +290,7 @@ def check_shardings(names):
     ids=["training", "the rest"],
 )
 def test_batches_over_explicit_mesh_axes(names):
-    code = f"import test_guest; test_guest.check_shardings({names})"
+    code = f"import test_public_api as t; t.check_shardings({names})"
     finished(python("-c", code, devices=2, cwd=ROOT / "tests"))
 
 

@@ -1,4 +1,4 @@
-"""`first_passage`. experiments/passage_accuracy.py holds its steps to many more problems."""
+"""`first_passage`. experiments/studies/passage_accuracy.py tests many more problems."""
 
 import jax
 import jax.numpy as jnp
@@ -241,7 +241,8 @@ def test_walkers_on_another_piece_of_a_mesh_do_not_walk():
 @pytest.mark.parametrize("name", ["towards a cap", "torus", "edge of a mesh"])
 def test_a_passage_with_a_known_answer(name, tmp_path):
     flags = "--only", name, "--walkers", 10_000 if name == "torus" else 100_000, "--out", tmp_path
-    assert name in finished(python(ROOT / "experiments" / "passage_accuracy.py", *flags, devices=1))
+    script = ROOT / "experiments/studies/passage_accuracy.py"
+    assert name in finished(python(script, *flags, devices=1))
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""The choice of steps. experiments/chosen_steps.py holds it to many more problems."""
+"""The choice of steps. experiments/studies/chosen_steps.py holds it to many more problems."""
 
 import re
 
@@ -95,4 +95,4 @@ def test_under_jit_only_what_is_not_traced_is_checked():
 @pytest.mark.parametrize("name", ["pressed on a wall", "mesh strip", "reverse-time", "a raft"])
 def test_a_problem_with_a_known_answer(name, tmp_path):
     flags = "--only", name, "--walkers", 100_000, "--out", tmp_path
-    assert name in finished(python(ROOT / "experiments" / "chosen_steps.py", *flags, devices=1))
+    assert name in finished(python(ROOT / "experiments/studies/chosen_steps.py", *flags, devices=1))

@@ -1,4 +1,4 @@
-"""What would each program cost on a GPU? XLA compiles it for an H100 that is only described.
+"""What would each program cost on a GPU? XLA compiles it for an H100; none need be present.
 
 These are counts from the compiled program, and no timings: the kernels that it launches, the bytes
 that those read and write, and the times that the host waits for a condition. It needs jax[cuda13].
@@ -46,7 +46,7 @@ OCTAHEDRON = sj.Mesh(
 
 
 def compiled_text(function, *shapes):
-    """Of `function(key, *arrays)`."""
+    """The optimised HLO of `function(key, *arrays)`."""
     fields = " ".join(f"{name}: {value}" for name, value in DEVICE.items())
     target = (
         f'platform_name: "CUDA" gpu_device_info {{ {fields} }} dnn_version_info {{ major: 9 }} '
@@ -138,7 +138,7 @@ PROGRAMS = {
     "reactive trap": walk(absorb=sj.Reactive(CAP, 1.0), turns=LOOKS),
     "cap as a wall": walk(reflect=CAP),
     "user's wall": walk(reflect=lambda x: x[2] + 0.3 + 0.2 * x[0] * x[1]),
-    "saddle": walk([1.0, 0, 0], space=sj.Hyperbolic(2)),
+    "hyperbolic plane": walk([1.0, 0, 0], space=sj.Hyperbolic(2)),
     "rotations": walk([0, 0, 0, 1.0], space=sj.Rotations()),
     "torus": walk([3.0, 0, 0], space=sj.surfaces.torus(2, 1)),
     "mesh": walk(space=OCTAHEDRON),

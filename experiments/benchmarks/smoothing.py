@@ -1,4 +1,4 @@
-"""How fast, how exact and how positive is sj.smooth, beside ducc0's harmonic transforms?"""
+"""How fast, how exact and how positive is sj.smooth, against ducc0's harmonic transforms?"""
 
 import importlib.util
 from functools import partial
@@ -7,6 +7,7 @@ import numpy as np
 
 import spherejax as sj
 
+import _parent  # noqa: F401
 from _common import best_times, cores, flags, panels, save
 
 WIDTHS = 1, 2, 8, 32  # √τ in pixels

@@ -1,4 +1,4 @@
-"""How fast is sj.smooth on a mesh, beside expm_multiply and a factorised implicit scheme?"""
+"""How fast is sj.smooth on a mesh, against expm_multiply and a factorised implicit scheme?"""
 
 import multiprocessing
 import resource
@@ -13,6 +13,7 @@ from scipy.sparse.linalg import expm_multiply, splu
 
 import spherejax as sj
 
+import _parent  # noqa: F401
 from _common import best_times, flags, panels, save, timed
 from _lattice import mean_edge, stiffness_and_areas
 
@@ -20,7 +21,7 @@ WIDTHS = 2, 6, 20  # √τ in edges
 
 
 def torus(vertices):
-    """Of nearly equilateral triangles, in staggered rings."""
+    """A torus of nearly equilateral triangles, in staggered rings."""
     rings = 2 * round(np.sqrt(vertices / 3.5) / 2)
     i, j = np.indices((around := vertices // rings, rings))
     u, v = 2 * np.pi * (i + j % 2 / 2) / around, 2 * np.pi * j / rings

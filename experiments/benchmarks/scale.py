@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import _parent  # noqa: F401
 from _common import cores, flags, panels, save
 
 args = flags(__doc__, walkers=1_000_000_000, faces=1_000_000)

@@ -1,7 +1,7 @@
-"""What does `first_passage` cost, in free steps, and beside equal steps of the same error?
+"""What does `first_passage` cost, in free steps, and against fixed steps of equal error?
 
-Equal steps would take hours to show an error of 0.5% on a small target. So a short walk from beside
-the target gives the radius that it seems to have, and that gives the error of the mean time.
+Fixed steps would take hours to show an error of 0.5% on a small target. So a short walk from near
+the target measures its effective radius, from which the error of the mean time follows.
 """
 
 from functools import partial
@@ -12,12 +12,13 @@ from scipy.optimize import brentq
 
 import spherejax as sj
 
+import _parent  # noqa: F401
 import _peers
 from _common import best_times, flags, panels, save, timed
 from _known_passages import NORTH, PASSAGES, SOUTH
 
 args = flags(__doc__, walkers=500_000, rounds=3, error=0.005)
-key, one, results = jax.random.key(args.seed), jax.devices()[:1], {"radii": {}, "sooner": {}}
+key, one, results = jax.random.key(args.seed), jax.devices()[:1], {"radii": {}, "speedup": {}}
 ANGLE, BESIDE, SHORT = 0.01, 0.03, 0.0036
 CELL = {"diffusivity": 0.5, "radius": 1, "start_angle": BESIDE}
 
@@ -44,16 +45,16 @@ def our_survival(n_steps):
 
 
 def longest_step(survival):
-    """The τ of the longest steps, of a ladder, before the error of the mean time passes `error`."""
+    """The longest step τ, of those tried, that keeps the error of the mean time within `error`."""
     ladder = 144, 100, 72, 50, 36, 25, 18, 12, 9
     for fewest, n_steps in zip((np.nan, *ladder), ladder, strict=False):
         left = survival(n_steps)
-        seeming = brentq(
+        effective = brentq(
             lambda a, left=left: sj.applications.search_survival(SHORT, angle=a, **CELL) - left,
             ANGLE / 3,
             2 * ANGLE,
         )
-        if abs(np.log(seeming / ANGLE) / np.log(ANGLE / 2)) > args.error:
+        if abs(np.log(effective / ANGLE) / np.log(ANGLE / 2)) > args.error:
             return SHORT / fewest
     return SHORT / ladder[-1]
 
@@ -66,7 +67,7 @@ for angle in 1, 0.1, 0.01, 1e-3, 1e-4:
     print(f"cap of {angle:<7g}{walker / step:5.0f} free steps, {1e-6 / walker:.2f} M walkers/s")
 
 tau_step = longest_step(our_survival)
-print(f"equal steps may be {tau_step**0.5 / ANGLE:.2f} radii long")
+print(f"fixed steps may be {tau_step**0.5 / ANGLE:.2f} radii long")
 for name in "cap of 0.01", "towards a cap", "torus", "patch on a square":
     options, exact = PASSAGES[name]()
     search = searching(args.walkers // (1 if name[:3] == "cap" else 10), **options)
@@ -74,10 +75,10 @@ for name in "cap of 0.01", "towards a cap", "torus", "patch on a square":
     step, walker = seconds_each(steps=stepping(args.walkers // 10, span, **options), search=search)
     # `simulate` has to go on until nearly all have arrived.
     hits = search[0]()
-    results["sooner"][name] = np.quantile(hits.times, 0.999) / span * step / walker
+    results["speedup"][name] = np.quantile(hits.times, 0.999) / span * step / walker
     error = f"{hits.mean / exact - 1:+.2%} ± {hits.stderr / exact:.2%}"
     print(
-        f"{name:18}{results['sooner'][name]:8,.0f} × simulate, {error}, {walker * 1e6:.1f} µs each"
+        f"{name:18}{results['speedup'][name]:8,.0f} × simulate, {error}, {walker * 1e6:.1f} µs each"
     )
     if name[:3] == "cap":
         ours, mean_time = walker, exact

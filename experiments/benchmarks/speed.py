@@ -11,6 +11,7 @@ import numpy as np
 
 import spherejax as sj
 
+import _parent  # noqa: F401
 import _peers
 from _common import best_times, flags, panels, save, timed
 
@@ -43,7 +44,7 @@ def peer(make, work, *arguments):
 
 
 def compare(unit, contestants, ratios):
-    """Time the contestants in turns, and record the rate of each over that of its yardstick."""
+    """Time the contestants in turns, and record the rate of each relative to its baseline."""
     present = {name: entry for name, entry in contestants.items() if entry}
     first = {name: timed(function)[1] for name, (function, _) in present.items()}
     warm = best_times({name: entry[0] for name, entry in present.items()}, args.rounds)
@@ -103,7 +104,7 @@ def walks():
 
 
 def costs():
-    """In free steps of τ = 0.1, which is the inverse of the ratio."""
+    """What one step of each kind costs, in free steps of τ = 0.1."""
     import trimesh
 
     ball, torus, south = trimesh.creation.icosphere(4), sj.surfaces.torus(2, 1), [0, 0, -1]
@@ -179,11 +180,11 @@ def kernels():
             "log_prob, one τ": (partial(log_prob, y, y[0], 0.1), n),
             "log_prob, a τ per entry": (partial(log_prob, y, y[0], taus), n),
         }
-        yardstick = {"GeometricKernels": peer(series, few, y[:few], 0.1, False)}
+        baseline = {"GeometricKernels": peer(series, few, y[:few], 0.1, False)}
         ratios = dict.fromkeys(others, "GeometricKernels under jit")
         compare(
             "values",
-            yardstick | others,
+            baseline | others,
             ratios | {"GeometricKernels under jit": "GeometricKernels"},
         )
 
@@ -228,7 +229,7 @@ walk(jax.random.key(0))[0].block_until_ready()"""
 
 
 def start():
-    """In a new process, from the end of `import jax`."""
+    """The time to a first result in a new process, counted from the end of `import jax`."""
     ours = "import spherejax as sj; jax.block_until_ready(sj.{})".format
     command = ["reproduce", "--out", str(args.out / "reproduce")]
     programs = {

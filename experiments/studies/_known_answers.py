@@ -8,12 +8,12 @@ import spherejax as sj
 from _finite_volumes import (
     CATENOID,
     DISC,
+    HYPERBOLIC,
     ICOSPHERE,
     NORTH,
     PI,
     ROTATIONS,
     S2,
-    SADDLE,
     SOUTH,
     STRIP,
     TORUS,
@@ -140,8 +140,14 @@ CASES = {
     ),
     "field on S9": lambda: solved(sphere(9), 0, 1, drop, potential=field_of(20)),
     "field on a circle": lambda: solved(sphere(1), 0, 3, drop, potential=field_of(5), walkers=2),
-    "well on a saddle": lambda: solved(
-        SADDLE, 0, 3, np.square, lambda s: s < 0.4, potential=lambda x: 3 * x[0], within=(0, 3.5)
+    "hyperbolic well": lambda: solved(
+        HYPERBOLIC,
+        0,
+        3,
+        np.square,
+        lambda s: s < 0.4,
+        potential=lambda x: 3 * x[0],
+        within=(0, 3.5),
     ),
     "well on rotations": lambda: solved(ROTATIONS, 1, 2, drop, potential=lambda x: -20 * x[3] ** 2),
     "rigid rotation": lambda: rotation(50, 0.3),

@@ -8,6 +8,7 @@ import numpy as np
 
 import spherejax as sj
 
+import _parent  # noqa: F401
 from _common import flags, panels, save, timed
 
 args = flags(__doc__, walkers=2_000_000, most_steps=8)

@@ -7,6 +7,7 @@ import trimesh
 
 import spherejax as sj
 
+import _parent  # noqa: F401
 from _common import flags, panels, save
 
 args = flags(__doc__, walkers=200_000, step=0.1, bumps=0.5, file="")

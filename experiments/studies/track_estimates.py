@@ -5,6 +5,7 @@ import numpy as np
 
 import spherejax as sj
 
+import _parent  # noqa: F401
 from _common import flags, panels, save
 
 STEPS = (0.03, 0.5, 1.0)  # √(4·D·Δt) in radians, at the mean Δt of 1

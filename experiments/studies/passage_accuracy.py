@@ -9,6 +9,7 @@ import jax
 
 import spherejax as sj
 
+import _parent  # noqa: F401
 from _common import flags, panels, save, timed
 from _known_passages import PASSAGES
 
@@ -23,7 +24,7 @@ for name in (name for name in PASSAGES if name.startswith(args.only)):
     wrong = bool(not abs(error) <= allowed + 3 * noise)
     results[name] = {"error": error, "noise": noise, "moves": hits.moves, "wrong": wrong}
     line = f"{error:+.2f} ± {noise:.2f}%  {hits.moves:6.0f} {hits.settings['method']}"
-    print(f"{name:24}{exact:9.4f}  {line}  {seconds:5.1f} s", flush=True)
+    print(f"{name:26}{exact:9.4f}  {line}  {seconds:5.1f} s", flush=True)
 
 figure, axes = panels()
 figure.set_size_inches(7, 1.5 + 0.22 * len(results))

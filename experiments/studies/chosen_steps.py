@@ -12,6 +12,7 @@ import numpy as np
 
 import spherejax as sj
 
+import _parent  # noqa: F401
 from _common import flags, panels, save
 from _known_answers import CASES
 
@@ -49,12 +50,12 @@ for name in (name for name in CASES if args.only in name):
     while rows[-1]["steps"] > 1 and not exceeds(rows[-1], 3):
         rows.append(walk(case, int(rows[-1]["steps"] / 1.3)))
     chosen = rows[0]
-    # Noise may only lower the fewest, which makes the ratio look worse.
+    # Noise can only lower the fewest steps that suffice, so the ratio errs on the high side.
     enough = next((i for i, row in enumerate(rows) if exceeds(row, 1)), len(rows))
     fewest = rows[max(enough - 1, 0)]["steps"]
     verdicts = {
         "beyond its tolerance": exceeds(chosen, 1),
-        "not silent": chosen["warned"],
+        "warned at the chosen steps": chosen["warned"],
         "over 4 times the fewest": chosen["steps"] > 4 * fewest,
         "silently wrong": any(exceeds(row, 3) and not row["warned"] for row in rows),
     }
@@ -84,7 +85,7 @@ errors.set(xlabel="steps given / steps chosen", ylabel="error / tolerance", ylim
 errors.legend()
 ratios.barh(list(results), [r["walks"][0]["steps"] / r["fewest"] for r in results.values()])
 ratios.axvline(4, color="grey", ls=":")
-ratios.set(xlabel="steps chosen / fewest that will do", ylim=(len(results), -1))
+ratios.set(xlabel="steps chosen / fewest that suffice", ylim=(len(results), -1))
 ratios.tick_params(axis="y", labelsize=8)
 save(args, figure, results)
 sys.exit("\n".join(misses) or None)
