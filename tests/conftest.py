@@ -17,6 +17,13 @@ from spherejax.walk.execution import fixed_job, passage_job
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+# JAX 0.10 still has XLA's older code generator, which compiles the same fusions faster. XLA is told
+# to read its flags at each compilation, so that `unoptimised` can choose that one for one test.
+NEW_EMITTERS, OLD_EMITTERS = (f"--xla_cpu_use_fusion_emitters={on}" for on in ("true", "false"))
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = f"--xla_flags_reset {NEW_EMITTERS} {os.environ.get('XLA_FLAGS', '')}"
+# This is part of the key of `jit`'s cache, so no other test is given unoptimised code.
+UNOPTIMISED = jax.make_user_context(False)
 # Start the backend now, so that no command run by a test changes the device count of the others.
 jax.devices()
 
@@ -42,16 +49,29 @@ def room_for_compiled_code():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
-        gc.collect()
+        gc.unfreeze()
+    # Hypothesis and JAX's check for leaks collect garbage often. They now skip older objects.
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture
 def unoptimised(monkeypatch):
-    """For tiny inputs: the same fusions, as machine code that compiles in half the time."""
+    """The same fusions, as slower machine code that compiles two to five times faster."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    monkeypatch.setenv("XLA_FLAGS", flags.replace(NEW_EMITTERS, OLD_EMITTERS))
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     jax.config.update("jax_disable_most_optimizations", True)
-    yield
+    with UNOPTIMISED(True):
+        yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def mostly_unoptimised(request):
+    """`unoptimised` for a whole file, except for its tests marked `optimised` or `slow`."""
+    if not any(map(request.node.get_closest_marker, ("optimised", "slow"))):
+        request.getfixturevalue("unoptimised")
 
 
 @pytest.fixture

@@ -55,7 +55,7 @@ def tolerance(dtype, single, double):
 
 
 def near_points(space, count, dtype, seed=0):
-    """Points all over a closed space, or within a few units of a saddle's origin."""
+    """Points all over a closed space, or within a few units of the hyperbolic origin."""
     raw = np.random.default_rng(seed).normal(size=(count, len(space.origin)))
     if space.curvature > 0:
         return (raw / np.linalg.norm(raw, axis=1, keepdims=True)).astype(dtype)

@@ -15,6 +15,7 @@ from spherejax.numpyro import HeatKernel
 from oracles import sphere_series
 from support import standard_errors
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
 SPACES = [sj.Sphere(2), sj.Hyperbolic(2), sj.Rotations()]
 NORTH = np.array([0.0, 0, 1], np.float32)
 
@@ -132,10 +133,10 @@ def test_a_mixture_of_kernels():
     mixture = numpyro.distributions.MixtureSameFamily(
         numpyro.distributions.Categorical(weights), parts
     )
-    draws = mixture.sample(jax.random.key(0), (4000,))
+    draws = np.asarray(jax.jit(lambda key: mixture.sample(key, (4000,)))(jax.random.key(0)))
     assert standard_errors(draws[:, 0] > 0.7, 0.75) < 4
     expected = sj.log_kernel_density(centres, 0.01, at=draws[:9], weights=weights)
-    np.testing.assert_allclose(mixture.log_prob(draws[:9]), expected, atol=1e-4)
+    np.testing.assert_allclose(jax.jit(mixture.log_prob)(draws[:9]), expected, atol=1e-4)
     assert (parts.mean == centres).all() and (parts.mode == centres).all()
 
 

@@ -1,6 +1,5 @@
 """Every public numerical function, in each setting that other people's JAX code may have."""
 
-import gc
 import pickle
 import runpy
 from dataclasses import dataclass
@@ -19,10 +18,10 @@ from support import OCTAHEDRON, ROOT, UNCHECKED, finished, near_points, python
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 ROWS, KEY = 8, np.uint32([0, 7])
-SPHERE, SADDLE, TURNS, ANGLES = sj.Sphere(2), sj.Hyperbolic(2), sj.Rotations(), sj.Angles(2)
+SPHERE, HYPERBOLIC, TURNS, ANGLES = sj.Sphere(2), sj.Hyperbolic(2), sj.Rotations(), sj.Angles(2)
 TORUS, MESH = sj.surfaces.torus(2, 1), sj.Mesh(*OCTAHEDRON)
 X, Y, H, Q = (
-    near_points(s, ROWS, np.float32, n) for n, s in enumerate([SPHERE, SPHERE, SADDLE, TURNS])
+    near_points(s, ROWS, np.float32, n) for n, s in enumerate([SPHERE, SPHERE, HYPERBOLIC, TURNS])
 )
 ON_TORUS, ON_MESH = X * np.float32([1, 0, 1]), X / abs(X).sum(1, keepdims=True)
 ON_TORUS = ON_TORUS / np.linalg.norm(ON_TORUS, axis=1, keepdims=True) + np.float32([2, 0, 0])
@@ -70,7 +69,7 @@ ENTRYWISE = {
     "van_vleck_determinant": (sj.propagators.van_vleck_determinant, T),
     "project": (lambda s, x: SPHERE.project(s * x), X),
     "distance": (lambda s, x: SPHERE.distance(x, SPHERE.exp(Y[0], s * X[0])), X),
-    "log": (lambda s, x: SADDLE.log(x, SADDLE.exp(H[0], s * X[0] / 9)), H),
+    "log": (lambda s, x: HYPERBOLIC.log(x, HYPERBOLIC.exp(H[0], s * X[0] / 9)), H),
     "exp": (lambda s, x: TURNS.exp(x, s * Y[0]), Q),
     "to_tangent": (lambda s, x: SPHERE.to_tangent(x, s * Y[0]), X),
     "transport": (lambda s, x: TURNS.transport(x, Q[0], s * Y[0]), Q),
@@ -178,16 +177,8 @@ def total(function, shared, batch, used=True):
     return jnp.where(used, result.reshape(len(result), -1).sum(1), 0).sum()
 
 
-@pytest.fixture
-def young_heap():
-    """Checking for leaks collects garbage after each trace, which is slow among old programs."""
-    gc.freeze()
-    yield
-    gc.unfreeze()
-
-
 @pytest.mark.parametrize("name", cases(EVERY))
-def test_strict_settings_change_nothing(name, young_heap):
+def test_strict_settings_change_nothing(name):
     function, batch = EVERY[name]
     with (
         jax.numpy_rank_promotion("raise"),
@@ -214,11 +205,13 @@ def test_a_padded_row_that_is_masked_out_leaves_no_trace(name):
         slopes = jax.grad(partial(total, function), (0, 1))(SHARED, batch, used)
         return function(SHARED, batch), slopes
 
-    (values, found), (clean, expected) = gradients(padded, used), gradients(batch, used)
+    (values, found), (clean, expected) = jax.device_get(
+        [gradients(a, used) for a in (padded, batch)]
+    )
     assert np.isnan(values[3]).all() and (values[used] == clean[used]).all()
     assert all(np.isfinite(slope).all() for slope in found)
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-5), found, expected)
-    unmasked = gradients(padded, np.ones(ROWS, bool))[1][1]
+    unmasked = np.asarray(gradients(padded, np.ones(ROWS, bool))[1][1])
     assert np.isnan(unmasked[3]).any() and np.isfinite(unmasked[used]).all()
 
 

@@ -13,6 +13,7 @@ import spherejax as sj
 import track_samples
 from support import FIXTURES, RELEASE_2, ROOT, UNCHECKED, finished, python
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
 PICKLES = pickle.loads((FIXTURES / "objects_v1.pickle").read_bytes())
 PICKLES_2 = pickle.loads((RELEASE_2 / "objects.pickle").read_bytes())
 
@@ -138,6 +139,7 @@ def test_a_fit_opens_whole(tmp_path):
     assert written | {"spherejax": "0.1.0"} == document("fit_normalization")
 
 
+@pytest.mark.optimised
 def test_tracks_and_densities_are_written_as_they_were(tmp_path):
     (tmp_path / "t.csv").write_text(track_samples.as_text(track_samples.animal_rows()), "utf-8")
     sj.tracks.estimate(sj.tracks.read(tmp_path / "t.csv")).save(tmp_path / "tracks.json")

@@ -8,11 +8,13 @@ from spherejax import applications as app
 
 from support import standard_errors, tolerance
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
 KEY = jax.random.key(0)
 VESICLE = {"diffusivity": 2e-12, "radius": 2e-6}  # in SI units; τ is the time in seconds
 
 
 def assert_follows(curve, expected, power=0.02):
+    curve, expected = jax.tree.map(np.asarray, (curve, expected))
     assert (abs(curve.mean - expected) <= 4 * curve.stderr + 2e-6 * abs(expected)).all()
     assert curve.stderr.max() < power * abs(expected).max() / 4
 
@@ -49,6 +51,7 @@ def test_the_survival_curve_integrates_to_the_mean_time(angle, x64):
     assert mean == pytest.approx(-4 * np.log(np.sin(angle / 2)), rel=1e-7)
 
 
+@pytest.mark.optimised
 def test_chain_size_against_mpmath(dtype):
     for persistence in 1e-3, 0.3, 1e3, 1e6:
         with mp.workdps(50):

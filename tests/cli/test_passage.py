@@ -7,6 +7,7 @@ import spherejax as sj
 
 from support import FIXTURES, assert_refused
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
 CELL = "--diffusivity", 0.1, "--radius", 5
 
 

@@ -14,6 +14,8 @@ from spherejax.walk.execution.checkpoint import Checkpointer
 
 from support import FIXTURES, assert_refused, finished, python
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+
 
 def saved(folder):
     with np.load(folder / "walk.npz") as archive:
@@ -74,9 +76,11 @@ INTERRUPTIBLE = (
     "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
     "runpy.run_module('spherejax')"
 )
-SMALL = "simulate", "--walkers", 32, "--steps", 4, "--every", 2, "--keep", "paths"
+SMALL_BUT_FOR_STEPS = "simulate", "--walkers", 32, "--every", 2, "--keep", "paths"
+SMALL = *SMALL_BUT_FOR_STEPS, "--steps", 4
 
 
+@pytest.mark.optimised
 def test_interrupted_after_every_chunk_it_ends_the_same(
     command, tmp_path, small_chunks, monkeypatch
 ):
@@ -93,6 +97,7 @@ def test_interrupted_after_every_chunk_it_ends_the_same(
     assert_identical(saved(tmp_path / "whole"), saved(tmp_path / "broken"))
 
 
+@pytest.mark.optimised
 def test_a_stored_checkpoint_resumes_and_bad_ones_are_refused(command, tmp_path, small_chunks):
     stored, checkpoint = FIXTURES / "checkpoint_v1.npz", tmp_path / "checkpoint.npz"
     shutil.copy(stored, checkpoint)
@@ -223,7 +228,7 @@ def test_a_failed_write_names_its_file_and_keeps_the_walk(command, tmp_path, mon
             raise OSError(errno.ENOSPC, "No space left on device")
         return rename(self, target)
 
-    rename, flags = Path.replace, ("simulate", "--walkers", 32, "--out", tmp_path)
+    rename, flags = Path.replace, (*SMALL_BUT_FOR_STEPS, "--out", tmp_path)
     with monkeypatch.context() as broken:
         broken.setattr(Path, "replace", full_disk)
         assert_refused(command(*flags, "--steps", 4), "walk.npz: No space", "checkpoint.npz")

@@ -14,6 +14,7 @@ from spherejax.io.images import read_picture, write_picture
 
 from support import assert_refused
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
 SHAPE = 24, 48
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 

@@ -7,6 +7,8 @@ import spherejax as sj
 
 from support import standard_errors, tolerance
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+
 
 @pytest.mark.parametrize(
     ("space", "values", "decay", "modes"),

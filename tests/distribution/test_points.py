@@ -12,6 +12,7 @@ from spherejax.distribution.exact_table import exact_distance
 import oracles
 from support import near_points, standard_errors, tolerance
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
 KEY, S2, H2, SO3 = jax.random.key(0), sj.Sphere(2), sj.Hyperbolic(2), sj.Rotations()
 slow = partial(pytest.param, marks=pytest.mark.slow)
 
@@ -20,10 +21,13 @@ slow = partial(pytest.param, marks=pytest.mark.slow)
 def test_score_is_the_slope_of_the_kernel_along_the_geodesic(space, x64):
     x, y = near_points(space, 40, float), near_points(space, 40, float, 1)
     tau, theta = np.geomspace(1e-3, 5, 40), np.asarray(space.distance(x, y))
-    kernel = partial(sj.log_kernel, tau=tau, space=space)
+
+    def kernel(theta):
+        return np.asarray(sj.log_kernel(theta, tau, space=space))
+
     np.testing.assert_allclose(sj.log_prob(y, x, tau, space=space), kernel(theta), rtol=1e-11)
     slope = (kernel(theta + 1e-5) - kernel(theta - 1e-5)) / 2e-5
-    expected = -(slope / theta)[:, None] * space.log(y, x)
+    expected = -(slope / theta)[:, None] * np.asarray(space.log(y, x))
     np.testing.assert_allclose(sj.score(y, x, tau, space=space), expected, rtol=1e-6, atol=1e-8)
 
 
@@ -77,6 +81,7 @@ def test_hessian_at_the_start_elsewhere(space, propagator, expected, dtype):
     assert hessian[0, 1, 1] == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.optimised
 def test_a_separation_of_1e_4_survives_float32():
     x = near_points(S2, 6, np.float32)
     y = near_points(S2, 6, float, 1) * 1e-4 + x
@@ -126,7 +131,7 @@ def moment(space, theta, tau):
 def test_draws_follow_the_exact_law(space):
     taus = np.array([1e-6, 0.03, 0.9, 3.0], np.float32) / space.dim
     x = near_points(space, 1, np.float32)[0]
-    y = sj.sample(KEY, np.tile(x, (20_000, 1, 1)), taus, space=space)
+    y = np.asarray(sj.sample(KEY, np.tile(x, (20_000, 1, 1)), taus, space=space))
     theta = np.asarray(space.distance(x, y))
     assert y.dtype == np.float32
     assert (standard_errors(moment(space, theta.astype(float), taus.astype(float)), 1) < 4).all()
@@ -167,6 +172,7 @@ def test_draws_from_another_propagator():
     assert stats.kstest(radii, stats.rayleigh(scale=0.5**0.5).cdf).pvalue > 1e-3
 
 
+@pytest.mark.optimised
 def test_zero_time_legacy_keys_and_lists():
     x = near_points(S2, 3, np.float32)
     y = np.asarray(sj.sample(jax.random.PRNGKey(1), x.tolist(), [0, 1, 0]))
@@ -181,7 +187,7 @@ def test_uniform_points():
 
 
 @pytest.mark.slow
-def test_a_draw_past_the_limit_of_a_saddle_is_refused():
+def test_a_draw_past_the_limit_of_hyperbolic_space_is_refused():
     with pytest.raises(ValueError, match="further than 15"):
         sj.sample(KEY, H2.origin, 60.0, space=H2)
 

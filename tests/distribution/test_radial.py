@@ -10,6 +10,8 @@ from spherejax import propagators
 
 from support import column, compilations, float64_in_the_slow_suite, reference, tolerance
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+
 
 def fisher(concentration, theta, tau, space):
     """A user's propagator whose normalisation and CDF are known."""
@@ -49,6 +51,7 @@ def test_exact_kernel_has_unit_mass(space, x64):
 
 
 @float64_in_the_slow_suite
+@pytest.mark.optimised
 def test_a_users_propagator_at_every_width(dtype):
     shortest = tolerance(dtype, 1e-10, 1e-16)
     tau = np.array([shortest, 1e-6, 1e-2, 1, 1e3], dtype)[:, None]
@@ -65,6 +68,7 @@ def test_a_users_propagator_at_every_width(dtype):
         np.testing.assert_allclose(sj.radial_cdf(theta, tau, **chosen), expected, rtol=close)
 
 
+@pytest.mark.optimised
 def test_exact_pdf_and_cdf_against_legendre_sums(dtype):
     theta, l = np.linspace(0, np.pi, 41), np.arange(1, 60)[:, None]
     x, decay = np.cos(theta), np.exp(-l * (l + 1) * 0.4 / 2)
@@ -72,7 +76,7 @@ def test_exact_pdf_and_cdf_against_legendre_sums(dtype):
     rise = special.eval_legendre(l - 1, x) - special.eval_legendre(l + 1, x)
     close = {"atol": tolerance(dtype, 2e-6, 1e-12)}
     np.testing.assert_allclose(sj.radial_pdf(theta.astype(dtype), 0.4), pdf, **close)
-    cdf = sj.radial_cdf(theta.astype(dtype), 0.4)
+    cdf = np.asarray(sj.radial_cdf(theta.astype(dtype), 0.4))
     np.testing.assert_allclose(cdf, (1 - x + (decay * rise).sum(0)) / 2, **close)
     assert cdf[0] == 0 and cdf[-1] == 1
 
@@ -140,7 +144,7 @@ def test_what_cannot_be_normalised_is_refused(power):
         sj.log_normalization(1.0, propagator=Partial(powered, power))
 
 
-def test_a_density_must_decay_on_a_saddle():
+def test_a_density_must_decay_in_hyperbolic_space():
     with pytest.raises(ValueError, match="cannot be normalised"):
         sj.log_normalization(1.0, space=sj.Hyperbolic(), propagator=Partial(powered, 0.0))
 

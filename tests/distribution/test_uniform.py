@@ -5,6 +5,7 @@ from scipy import stats
 
 import spherejax as sj
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
 KEY, NORTH = jax.random.key(0), [0, 0, 1]
 
 

@@ -6,6 +6,7 @@ import spherejax as sj
 
 from oracles import sphere_series
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
 ROWS, COLUMNS = SHAPE = 24, 48
 POINTS = np.array([[0, 0, 1], [-1, 0, 0], [0.36, 0.48, -0.8], [0, 0.6, 0.8]], np.float32)
 WEIGHTS = np.array([1, 2, 3, 4])
@@ -24,6 +25,7 @@ def legendre_density(at, tau):
     return np.polynomial.legendre.legval(at @ POINTS.T, terms) @ WEIGHTS / WEIGHTS.sum()
 
 
+@pytest.mark.optimised
 def test_the_sum_is_exact(dtype):
     at = cell_centres()
     density = sj.kernel_density(POINTS.astype(dtype), 0.3, at=at.astype(dtype), weights=WEIGHTS)
@@ -34,7 +36,7 @@ def test_the_sum_is_exact(dtype):
 @pytest.mark.parametrize("width", [2, 4, 8])
 def test_a_map_is_within_its_stated_error(width, dtype):
     tau = (width * np.pi / ROWS) ** 2
-    density = sj.kernel_density(POINTS.astype(dtype), tau, shape=SHAPE, weights=WEIGHTS)
+    density = np.asarray(sj.kernel_density(POINTS.astype(dtype), tau, shape=SHAPE, weights=WEIGHTS))
     expected = legendre_density(cell_centres(), tau)
     assert density.min() >= 0
     assert abs(density - expected).max() < expected.max() / (4 * width**2)

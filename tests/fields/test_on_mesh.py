@@ -13,11 +13,17 @@ from spherejax.fields.lattice.lattice import Lattice
 from mesh_samples import BALL, grid, uneven_sphere, vertex_areas
 from support import UNCHECKED, compilations, standard_errors, tolerance
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
 POINTS, FACES = uneven_sphere(500)
 MESH, AREAS = sj.Mesh(POINTS, FACES), vertex_areas(POINTS, FACES)
 NOISE = np.random.default_rng(1).random((500, 2))
 FINE = trimesh.creation.icosphere(2)
 EVEN = sj.Mesh(FINE.vertices, FINE.faces)
+
+
+def smooth(values, tau, mesh):
+    """In NumPy, since each operation on a JAX array would compile a program."""
+    return np.asarray(sj.smooth(values, tau, space=mesh))
 
 
 def dense_generator(vertices, faces):
@@ -32,21 +38,23 @@ def dense_generator(vertices, faces):
 GENERATOR = dense_generator(np.array(FINE.vertices), FINE.faces)
 
 
+@pytest.mark.optimised
 def test_it_is_the_matrix_exponential_at_every_time(dtype):
     values = NOISE[:162].astype(dtype)
-    assert (sj.smooth(values, 0, space=EVEN) == values).all()
+    assert (smooth(values, 0, EVEN) == values).all()
     for tau in 1e-6, 0.01, 0.3, 5, 100:
-        error = sj.smooth(values, tau, space=EVEN) - linalg.expm(tau * GENERATOR) @ values
+        error = smooth(values, tau, EVEN) - linalg.expm(tau * GENERATOR) @ values
         assert abs(error).max() < tolerance(dtype, 3e-6, 1e-11), tau
     assert not compilations(lambda: sj.smooth(values, 0.7, space=EVEN))
 
 
+@pytest.mark.optimised
 def test_long_times_are_solved_implicitly(dtype):
     """A strip 4,000 cells long needs more wave steps than are allowed, before it is level."""
     x, y, quads = grid(4000, 1)
     strip, wave = sj.Mesh(np.c_[x, y / 4000, 0 * x], quads), np.cos(np.pi * x).astype(dtype)
     assert Lattice.of(strip).bound * 0.1 / 4 > 2048**2 / 29
-    found = sj.smooth(wave + 2, 0.1, space=strip) - 2
+    found = smooth(wave + 2, 0.1, strip) - 2
     np.testing.assert_allclose(found, wave * np.exp(-0.05 * np.pi**2), atol=1e-6)
     np.testing.assert_allclose(sj.smooth(wave + 2, 1e30, space=strip), 2, atol=1e-6)
 
@@ -58,13 +66,14 @@ def test_an_uneven_sphere_converges_to_the_exact_kernel_at_second_order():
         mesh, harmonic = sj.Mesh(points, faces), eval_legendre(3, points[:, 2])
         l = np.arange(30)
         exact = legval(points @ POINTS[0], (2 * l + 1) * np.exp(-0.1 * l * (l + 1))) / (4 * np.pi)
-        kernel = sj.kernel_density(POINTS[0], 0.2, space=mesh) - exact
-        decayed = sj.smooth(harmonic, 0.2, space=mesh) - harmonic * np.exp(-1.2)
+        kernel = np.asarray(sj.kernel_density(POINTS[0], 0.2, space=mesh)) - exact
+        decayed = smooth(harmonic, 0.2, mesh) - harmonic * np.exp(-1.2)
         errors.append(np.sqrt(np.square([kernel, decayed]) @ vertex_areas(points, faces)))
     # Edges are 4 times shorter: first order would gain 4.
     assert (errors[0] / errors[1] > 12).all() and errors[1].max() < 3e-3
 
 
+@pytest.mark.optimised
 def test_the_mean_and_the_sign_are_kept_on_obtuse_triangles(dtype):
     """Clipping a negative dip would add to the mean, so both together show positive weights."""
     x, y, quads = grid(15, 15)
@@ -72,7 +81,7 @@ def test_the_mean_and_the_sign_are_kept_on_obtuse_triangles(dtype):
     mesh, sources = sj.Mesh(corners, quads), np.eye(256, dtype=dtype)[:, ::17]
     areas = vertex_areas(mesh.vertices, mesh.faces)
     for tau in 1e-5, 1e-3, 0.1:
-        spread = np.asarray(sj.smooth(sources, tau, space=mesh))
+        spread = smooth(sources, tau, mesh)
         assert spread.min() >= 0
         np.testing.assert_allclose(areas @ spread, areas @ sources, tolerance(dtype, 1e-5, 1e-11))
 
@@ -102,7 +111,7 @@ def test_tiny_triangles_do_not_set_the_pace():
 
 
 def test_rows_follow_the_vertices_as_they_were_given():
-    clean = sj.smooth(NOISE[:42], 0.1, space=sj.Mesh(BALL.vertices, BALL.faces))
+    clean = smooth(NOISE[:42], 0.1, sj.Mesh(BALL.vertices, BALL.faces))
     origin = np.random.default_rng(0).permutation(np.r_[BALL.faces.ravel(), 0, 5])
     rows = np.argsort(origin, kind="stable")
     copies = [list(rows[origin[rows] == vertex]) for vertex in range(42)]
@@ -133,7 +142,7 @@ def test_missing_values_stay_so_and_are_left_out():
     jitted = jax.jit(lambda v: sj.smooth(v, 0.1, space=EVEN))
     for found in sj.smooth(values, 0.1, space=EVEN), jitted(values):
         np.testing.assert_allclose(found, expected, atol=2e-6)
-    assert np.isfinite(jax.grad(lambda v: jnp.nansum(jitted(v)))(values)).all()
+    assert np.isfinite(jax.jit(jax.grad(lambda v: jnp.nansum(jitted(v))))(values)).all()
 
 
 def test_derivatives_in_the_values_and_in_tau(x64):
@@ -143,10 +152,13 @@ def test_derivatives_in_the_values_and_in_tau(x64):
     def loss(values, tau):
         return sj.smooth(values, tau, space=EVEN) @ probe
 
-    by_values, by_tau = jax.jit(jax.grad(loss, (0, 1)))(values, 0.2)
+    @jax.jit
+    def derivatives(values, tau):
+        return jax.jvp(lambda t: jax.grad(loss, (0, 1))(values, t), (tau,), (1.0,))
+
+    (by_values, by_tau), (mixed, second) = derivatives(values, 0.2)
     np.testing.assert_allclose(by_values, probe @ kernel, atol=1e-10)
     assert by_tau == pytest.approx(probe @ GENERATOR @ kernel @ values, rel=1e-8)
-    mixed, second = jax.jit(jax.jacfwd(jax.grad(loss, (0, 1)), 1))(values, 0.2)
     np.testing.assert_allclose(mixed, probe @ GENERATOR @ kernel, atol=1e-9)
     assert second == pytest.approx(probe @ GENERATOR @ GENERATOR @ kernel @ values, rel=1e-8)
 

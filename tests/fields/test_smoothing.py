@@ -128,7 +128,7 @@ def test_integers_booleans_and_lists_are_images():
         np.testing.assert_array_equal(sj.smooth(form, 0.1), expected)
 
 
-def test_gradients_from_one_compilation():
+def test_gradients_from_one_compilation(unoptimised):
     image, traces = harmonic(3, 1).astype(np.float32), []
     probe = image * fejer_weights(ROWS)[:, None] / COLUMNS / mean(image**2)
     probe = probe.astype(np.float32)

@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import spherejax as sj
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
 ANGLES = np.random.default_rng(0).normal(0, 0.2, (150, 2))
 
 
@@ -38,7 +39,7 @@ def test_a_padded_row_of_no_weight_is_left_out():
 
 
 @pytest.mark.slow
-def test_far_points_of_a_saddle_want_a_narrower_kernel_than_flat_ones():
+def test_far_hyperbolic_points_want_a_narrower_kernel_than_flat_ones():
     space = sj.Hyperbolic(8)
     points = space.exp(space.origin, np.c_[np.zeros(8), 8 * np.eye(8)])
     taus = np.geomspace(2, 8, 200)

@@ -41,7 +41,7 @@ def test_exponent_is_one_on_h3():
         assert fit.converged and fit.params["exponent"] == pytest.approx(1, abs=1e-8)
 
 
-def test_normalization_gives_unit_mass_with_no_quadrature(x64):
+def test_normalization_gives_unit_mass_with_no_quadrature(x64, unoptimised):
     fit = sj.fit.normalization(2)
     assert fit.converged and fit.params["coefficients"].shape == (5,)
     assert fit.kl == pytest.approx(8.87453e-4, rel=1e-4)
@@ -63,7 +63,7 @@ def test_normalization_gives_unit_mass_with_no_quadrature(x64):
 @pytest.mark.parametrize(
     "space", [sj.Sphere(2), pytest.param(sj.Hyperbolic(3), marks=pytest.mark.slow)], ids=str
 )
-def test_normalization_recovers_the_first_coefficient(space):
+def test_normalization_recovers_the_first_coefficient(space, unoptimised):
     first = sj.fit.normalization(0.01, space=space).params["coefficients"][0]
     assert first == pytest.approx(space.curvature * space.dim * (space.dim - 1) / 12, rel=1e-7)
 

@@ -16,6 +16,7 @@ from spherejax.fit.target import Target
 
 from support import standard_errors
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
 H3, TAU = sj.Hyperbolic(3), 0.05
 
 

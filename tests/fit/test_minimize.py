@@ -8,6 +8,8 @@ from jax.tree_util import Partial
 
 from spherejax.fit.minimize import minimize
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+
 
 def bowl(scale, x):
     return scale * (1 + (jnp.arange(1, x.size + 1) * (x - 1) ** 2).sum())
@@ -35,7 +37,7 @@ def test_an_optimiser_that_barely_moves_has_not_converged(x64):
     assert not descent.converged and descent.steps == 10
 
 
-def test_a_saddle_is_not_a_minimum(x64):
+def test_a_saddle_point_is_not_a_minimum(x64):
     double_well = Partial(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2)
     assert not descend(double_well, np.zeros(2)).converged
     assert descend(double_well, np.array([0.01, 1])).converged

@@ -11,6 +11,7 @@ import spherejax as sj
 
 from support import FIXTURES
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
 matplotlib.use("agg")
 
 

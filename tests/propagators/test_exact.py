@@ -21,8 +21,12 @@ def log_kernel(theta, tau, space, dtype=np.float64):
 
 
 @partial(jax.jit, static_argnums=2)
-def derivatives(theta, tau, space):
+def gradient(theta, tau, space):
     return jax.grad(lambda a, b: sj.log_kernel(a, b, space=space).sum(), (0, 1))(theta, tau)
+
+
+def derivatives(theta, tau, space):
+    return np.asarray(gradient(theta, tau, space))
 
 
 def assert_accurate(theta, tau, space, expected, dtype):
@@ -49,7 +53,7 @@ QUICK = ("sphere", 1), ("sphere", 2), ("sphere", 128)
 @pytest.mark.parametrize(
     ("kind", "dim"), [g if g in QUICK else pytest.param(*g, marks=pytest.mark.slow) for g in GROUPS]
 )
-def test_reference_derivatives(kind, dim, x64):
+def test_reference_derivatives(kind, dim, x64, mostly_unoptimised):
     space, get = rows_of(kind, dim)
     found = derivatives(np.resize(get("theta"), SIZE), np.resize(get("tau"), SIZE), space)
     for value, expected in zip(found, (get("d_theta"), get("d_tau")), strict=True):
@@ -101,7 +105,7 @@ def test_spheres_at_the_shortest_times(dim):
         pytest.param(64, 4, marks=pytest.mark.slow),
     ],
 )
-def test_saddles_off_the_grid(dim, count):
+def test_hyperbolic_spaces_off_the_grid(dim, count):
     rng = np.random.default_rng(dim)
     tau = np.r_[log_uniform(rng, 1e-16, 0.1, count // 4), log_uniform(rng, 0.1, 100, count)][:count]
     theta = log_uniform(rng, 1e-2, 1e4, count)
@@ -117,7 +121,7 @@ def test_saddles_off_the_grid(dim, count):
     ],
     ids=str,
 )
-def test_heat_equation(space, x64):
+def test_heat_equation(space, x64, mostly_unoptimised):
     theta, tau = np.linspace(0.05, 3, SIZE), np.geomspace(0.02, 5, SIZE)[::-1].copy()
     slope, rate = derivatives(theta, tau, space)
     bend = (
@@ -130,14 +134,20 @@ def test_heat_equation(space, x64):
     )
 
 
-@pytest.mark.parametrize("dim", [1, 2, 128])
-def test_no_jump_where_the_series_takes_over(dim, x64):
+def either_side_of_the_switch(function, dim):
     theta, switch = np.linspace(0, np.pi, SIZE), 2 * np.log(dim + 1) / dim
     sides = [np.full(SIZE, switch * (1 + side)) for side in (-1e-14, 1e-14)]
-    values = [log_kernel(theta, tau, sj.Sphere(dim)) for tau in sides]
-    np.testing.assert_allclose(*values, rtol=1e-12, atol=1e-12)
-    slopes = [derivatives(theta, tau, sj.Sphere(dim)) for tau in sides]
-    np.testing.assert_allclose(*slopes, rtol=1e-9, atol=1e-9)
+    return [function(theta, tau, sj.Sphere(dim)) for tau in sides]
+
+
+@pytest.mark.parametrize("dim", [1, 2, 128])
+def test_no_jump_where_the_series_takes_over(dim, x64):
+    np.testing.assert_allclose(*either_side_of_the_switch(log_kernel, dim), rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 128])
+def test_no_jump_in_the_derivatives_there(dim, x64, unoptimised):
+    np.testing.assert_allclose(*either_side_of_the_switch(derivatives, dim), rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize("space", [sj.Sphere(2), sj.Sphere(128), sj.Hyperbolic(3)], ids=str)
@@ -146,7 +156,7 @@ def test_many_distances_at_one_tau_agree_with_few(space, x64):
         near = np.r_[0, np.sqrt(tau / (1 + tau)) * np.geomspace(0.01, 3, 19)]
         far = np.pi - np.geomspace(1e-9, 3, 20) if space.curvature > 0 else np.geomspace(1, 1e4, 20)
         theta = np.r_[near, far]
-        many = sj.log_kernel(np.resize(theta, 20_000), tau, space=space)[:SIZE]
+        many = np.asarray(sj.log_kernel(np.resize(theta, 20_000), tau, space=space))[:SIZE]
         np.testing.assert_allclose(many, log_kernel(theta, tau, space), rtol=2e-12, atol=2e-12)
 
 

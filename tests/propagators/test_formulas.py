@@ -7,6 +7,7 @@ from spherejax import propagators
 
 import oracles
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
 THETA, TAU = np.linspace(0.01, 3.1, 30), 0.7
 FLAT = np.exp(-(THETA**2) / (2 * TAU)) / TAU
 

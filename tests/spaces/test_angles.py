@@ -10,6 +10,7 @@ import spherejax as sj
 
 from support import UNCHECKED, standard_errors, tolerance
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
 KEY, SPACE = jax.random.key(0), sj.Angles(3)
 X = np.array([3.0, -1.0, 0.2])
 
@@ -34,10 +35,11 @@ def test_the_kernel_and_its_score_are_those_of_wrapped_normals(dtype):
 
 
 def test_the_hessian_at_the_start():
-    hessian = jax.hessian(lambda y: sj.log_prob(y, X, 0.01, space=SPACE))(np.float32(X))
+    hessian = jax.jit(jax.hessian(lambda y: sj.log_prob(y, X, 0.01, space=SPACE)))(np.float32(X))
     np.testing.assert_allclose(hessian, -100 * np.eye(3), rtol=1e-4)
 
 
+@pytest.mark.optimised
 def test_angles_come_back_in_range(dtype):
     edge = np.array([np.pi, -np.pi, 3 * np.pi, 1e-30, 1e4, np.nextafter(-np.pi, -4)], dtype)
     wrapped = np.asarray(sj.Angles(6).project(edge), float)
@@ -52,7 +54,7 @@ def test_draws_and_single_steps_are_exact(dim):
     assert run.n_steps == 1
     for points in run.positions, sj.sample(KEY, start, np.full(50_000, 2.0), space=space):
         turn = np.asarray(points) - 3
-        assert abs(points).max() < np.pi
+        assert np.abs(points).max() < np.pi
         assert standard_errors(np.cos(turn), np.exp(-1)).max() < 4
         assert standard_errors(np.cos(turn[:, 0] + turn[:, -1]), np.exp(-4 if dim == 1 else -2)) < 4
     assert standard_errors(np.cos(sj.sample_uniform(KEY, 50_000, space=space)), 0).max() < 4

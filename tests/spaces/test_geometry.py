@@ -37,7 +37,7 @@ def test_laws_of_geodesics(space, dtype):
     assert d.max() <= space.max_distance + 1e-6
     np.testing.assert_allclose(space.distance(y, x), d, **close)
     assert (d <= np.asarray(space.distance(x, z)) + np.asarray(space.distance(z, y)) + 1e-5).all()
-    assert not np.any(space.distance(x, x)) and not np.any(space.log(x, x))
+    assert not np.asarray(space.distance(x, x)).any() and not np.asarray(space.log(x, x)).any()
     np.testing.assert_allclose(length(space, v), d, **close)
     np.testing.assert_allclose(space.distance(space.exp(x, v), y), 0, atol=30 * close["atol"])
     third = space.exp(x, v / 3)
@@ -46,9 +46,9 @@ def test_laws_of_geodesics(space, dtype):
 
 
 @pytest.mark.parametrize("space", [sj.Sphere(2), sj.Hyperbolic(2), sj.Rotations()], ids=str)
-def test_right_triangles_show_the_stated_curvature(space, x64):
+def test_right_triangles_show_the_stated_curvature(space, x64, unoptimised):
     first, second = np.eye(3)[[0, 1] if space.curvature > 0 else [1, 2]] * 0.7
-    ends = space.exp(space.origin, np.array([first, second]))
+    ends = np.asarray(space.exp(space.origin, np.array([first, second])))
     scale = np.sqrt(space.curvature + 0j)
     hypotenuse = float(space.distance(ends[0], ends[1]))
     assert np.cos(scale * hypotenuse) == pytest.approx(np.cos(scale * 0.7) ** 2, abs=1e-14)
@@ -91,7 +91,7 @@ def test_rotation_conversions_near_0_and_pi(dtype):
     vectors, eps = axes * angles, np.finfo(dtype).eps
     matrices = Rotation.from_rotvec(vectors).as_matrix().astype(dtype)
     for q in space.from_matrix(matrices), space.from_rotation_vector(vectors.astype(dtype)):
-        assert (abs(space.to_rotation_vector(q) - vectors) <= 6 * eps * angles).all()
+        assert (abs(np.asarray(space.to_rotation_vector(q)) - vectors) <= 6 * eps * angles).all()
         np.testing.assert_allclose(space.to_matrix(q), matrices, atol=6 * eps)
 
 
@@ -101,7 +101,7 @@ def test_rotation_tangents_are_in_the_body_frame(x64):
     np.testing.assert_allclose(sj.Rotations().exp(x, v), expected, atol=1e-14)
 
 
-def test_nearby_points_are_projected_and_traced_bad_ones_are_nan():
+def test_nearby_points_are_projected_and_traced_bad_ones_are_nan(unoptimised):
     space = sj.Sphere(2)
     assert space.distance([0, 0, 1.0009], [1, 0, 0]) == pytest.approx(np.pi / 2)
     found = jax.jit(space.distance)(np.array([[0, 0, 1.01], [0, 1, 0]]), space.origin)

@@ -6,6 +6,7 @@ import spherejax as sj
 
 from support import near_points, tolerance
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
 SPACES = sj.Sphere(2), sj.Hyperbolic(2), sj.Rotations()
 
 
@@ -48,6 +49,7 @@ def test_transport_and_to_tangent(space, dtype):
     np.testing.assert_allclose(space.transport(x, x, v.astype(dtype)), v, atol=close)
 
 
+@pytest.mark.optimised
 def test_transport_to_the_antipode_keeps_a_tangent_vector():
     x, v = np.float32([0.6, 0, 0.8]), np.float32([0.8, 2, -0.6])
     found = sj.Sphere(2).transport(x, -x, v)
@@ -75,6 +77,7 @@ def test_the_hessian_of_the_squared_distance_at_zero(space):
     assert space.distance(x, x) == 0 and curve(0.0) == pytest.approx(2, rel=1e-3)
 
 
+@pytest.mark.optimised
 def test_first_derivatives_leave_a_distance_of_zero_and_an_antipode_alone():
     x, sphere = np.float32([0.6, 0.48, 0.64]), sj.Sphere(2)
     assert jax.value_and_grad(sphere.distance)(x, x)[0] == 0
