@@ -43,9 +43,29 @@ def pytest_configure(config):
     gc.set_threshold(50_000)  # tracing makes many objects, and hardly any garbage
 
 
+def pytest_collection_finish():
+    gc.freeze()  # the imported modules hold no garbage
+
+
+@pytest.fixture(scope="session")
+def new_programs():
+    """A list that grows with each compilation."""
+    programs = []
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            programs.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    return programs
+
+
 @pytest.fixture(autouse=True)
-def room_for_compiled_code():
+def room_for_compiled_code(new_programs):
     """Each compiled kernel takes memory maps, and XLA aborts past Linux's limit of 65,530."""
+    if not new_programs:  # counting the maps takes longer than most tests do
+        return
+    new_programs.clear()
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()

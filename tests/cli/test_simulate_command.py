@@ -80,7 +80,6 @@ SMALL_BUT_FOR_STEPS = "simulate", "--walkers", 32, "--every", 2, "--keep", "path
 SMALL = *SMALL_BUT_FOR_STEPS, "--steps", 4
 
 
-@pytest.mark.optimised
 def test_interrupted_after_every_chunk_it_ends_the_same(
     command, tmp_path, small_chunks, monkeypatch
 ):
@@ -97,7 +96,6 @@ def test_interrupted_after_every_chunk_it_ends_the_same(
     assert_identical(saved(tmp_path / "whole"), saved(tmp_path / "broken"))
 
 
-@pytest.mark.optimised
 def test_a_stored_checkpoint_resumes_and_bad_ones_are_refused(command, tmp_path, small_chunks):
     stored, checkpoint = FIXTURES / "checkpoint_v1.npz", tmp_path / "checkpoint.npz"
     shutil.copy(stored, checkpoint)

@@ -177,6 +177,10 @@ def test_zero_time_legacy_keys_and_lists():
     x = near_points(S2, 3, np.float32)
     y = np.asarray(sj.sample(jax.random.PRNGKey(1), x.tolist(), [0, 1, 0]))
     assert (y[::2] == x[::2]).all() and (y[1] != x[1]).all()
+
+
+def test_a_bad_traced_time_gives_a_draw_of_nan():
+    x = near_points(S2, 3, np.float32)
     traced = jax.jit(sj.sample)(KEY, x, np.array([1, -1, np.nan]))
     assert np.isnan(traced).any(1).tolist() == [False, True, True]
 

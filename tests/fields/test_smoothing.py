@@ -42,6 +42,11 @@ def rounding(dtype):
     return 5e-6 if dtype is np.float32 else 1e-12
 
 
+def smooth(image, tau):
+    """In NumPy, since each operation on a JAX array would compile a program."""
+    return np.asarray(sj.smooth(image, tau))
+
+
 def assert_harmonics_decay(shape, widths, dtype):
     pixel = max(np.pi / shape[0], 2 * np.pi / shape[1])
     top = int(np.pi / pixel / 2)
@@ -50,14 +55,14 @@ def assert_harmonics_decay(shape, widths, dtype):
             for m in {0, min(1, l), l // 2, l}:
                 image = harmonic(l, m, shape)
                 expected = image * np.exp(-l * (l + 1) * tau**2 / 2)
-                assert abs(sj.smooth(image.astype(dtype), tau**2) - expected).max() < 1e-4
+                assert abs(smooth(image.astype(dtype), tau**2) - expected).max() < 1e-4
 
 
 def assert_bright_pixels_spread(shape, taus, dtype):
     for tau in taus:
         for row in {0, min(1, shape[0] - 1), shape[0] // 2, shape[0] - 1}:
             image = bright_pixel(row, 0, dtype, shape)
-            smoothed = sj.smooth(image, tau)
+            smoothed = smooth(image, tau)
             assert smoothed.dtype == dtype
             assert smoothed.min() >= 0
             # Clipping a real undershoot would show here, as a gain.
@@ -73,7 +78,7 @@ def test_a_bright_pixel_stays_non_negative_and_keeps_its_integral(dtype):
 
 
 def test_a_bright_pixel_at_the_pole_becomes_the_kernel(x64):
-    smoothed = sj.smooth(bright_pixel(0, 0, float), 0.2)
+    smoothed = smooth(bright_pixel(0, 0, float), 0.2)
     area = 4 * np.pi * fejer_weights(ROWS)[0] / COLUMNS
     for row in (1, 4, 9):
         for column, theta in ((0, row * PIXEL), (COLUMNS // 2, (row + 1) * PIXEL)):
@@ -87,9 +92,9 @@ def test_constants_and_the_integral_are_kept(dtype):
     nearly_constant[-1, :2] = 0, 6
     for width in (0.1, 0.7, 1, 2):
         tau = (width * PIXEL) ** 2
-        assert abs(sj.smooth(nearly_constant, tau)[:6] - 3).max() < rounding(dtype)
-        assert (sj.smooth(np.full(SHAPE, 3, dtype), tau) == 3).all()
-        assert abs(mean(sj.smooth(noise(dtype), tau)) - mean(noise(dtype))) < rounding(dtype)
+        assert abs(smooth(nearly_constant, tau)[:6] - 3).max() < rounding(dtype)
+        assert (smooth(np.full(SHAPE, 3, dtype), tau) == 3).all()
+        assert abs(mean(smooth(noise(dtype), tau)) - mean(noise(dtype))) < rounding(dtype)
 
 
 def test_there_is_no_seam_and_the_poles_are_alike(dtype):
@@ -97,14 +102,14 @@ def test_there_is_no_seam_and_the_poles_are_alike(dtype):
         return np.roll(image, 17, 1)[::-1, ::-1]
 
     image = noise(dtype)
-    assert abs(sj.smooth(move(image), 0.02) - move(sj.smooth(image, 0.02))).max() < rounding(dtype)
+    assert abs(smooth(move(image), 0.02) - move(smooth(image, 0.02))).max() < rounding(dtype)
 
 
 def test_small_widths_tend_to_the_identity_at_the_right_rate(x64):
-    assert (sj.smooth(noise(float), 0) == noise(float)).all()
+    assert (smooth(noise(float), 0) == noise(float)).all()
     image = harmonic(2, 2)
     for tau in (1e-9, 1e-5, 3e-3, 0.01):
-        rate = mean((image - sj.smooth(image, tau)) * image) / mean(image**2) / tau
+        rate = mean((image - smooth(image, tau)) * image) / mean(image**2) / tau
         assert rate == pytest.approx(3, rel=0.02)
 
 
@@ -112,20 +117,20 @@ def test_masked_cells_neither_spread_nor_darken():
     dtype = np.float32
     image = np.stack([noise(dtype), np.where(np.arange(ROWS)[:, None] < 20, 5, noise(dtype))], -1)
     image[:3, :, 1] = image[5:9, -4:, 1] = np.nan
-    smoothed = sj.smooth(image, PIXEL**2)
+    smoothed = smooth(image, PIXEL**2)
     assert (np.isnan(smoothed) == np.isnan(image)).all()
     assert np.nanmax(abs(smoothed[:12, :, 1] - 5)) < 5 * rounding(dtype)
-    assert abs(smoothed[..., 0] - sj.smooth(image[..., 0], PIXEL**2)).max() < rounding(dtype)
+    assert abs(smoothed[..., 0] - smooth(image[..., 0], PIXEL**2)).max() < rounding(dtype)
     hidden = np.ma.array(np.nan_to_num(image, nan=-999), mask=np.isnan(image))
-    np.testing.assert_array_equal(sj.smooth(hidden, PIXEL**2), smoothed)
-    assert np.isnan(sj.smooth(image * np.nan, 0.1)).all()
+    np.testing.assert_array_equal(smooth(hidden, PIXEL**2), smoothed)
+    assert np.isnan(smooth(image * np.nan, 0.1)).all()
 
 
 def test_integers_booleans_and_lists_are_images():
     image = noise(np.float32) > 0.5
-    expected = sj.smooth(image.astype(np.float32), 0.1)
+    expected = smooth(image.astype(np.float32), 0.1)
     for form in (image, image.astype(np.uint8), image.astype(int).tolist()):
-        np.testing.assert_array_equal(sj.smooth(form, 0.1), expected)
+        np.testing.assert_array_equal(smooth(form, 0.1), expected)
 
 
 def test_gradients_from_one_compilation(unoptimised):
@@ -139,13 +144,13 @@ def test_gradients_from_one_compilation(unoptimised):
         return jax.grad(lambda *at: jnp.nansum(sj.smooth(*at) * probe), (0, 1))(image, tau)
 
     for tau in (0.07, 0.3, 1.0):
-        in_image, in_tau = gradients(image, tau)
+        in_image, in_tau = map(np.asarray, gradients(image, tau))
         assert in_tau == pytest.approx(-6 * np.exp(-6 * tau), rel=1e-3)
         assert abs(in_image - np.exp(-6 * tau) * probe).max() < 1e-4 * probe.max()
     assert gradients(image, 0.0)[1] == pytest.approx(-6, rel=0.05)
     assert np.isnan(gradients(image, -1.0)[1])
     image[4:9, 3:20] = np.nan
-    in_image, in_tau = gradients(image, 0.1)
+    in_image, in_tau = map(np.asarray, gradients(image, 0.1))
     assert np.isfinite(in_tau) and np.isfinite(in_image).all() and not in_image[4:9, 3:20].any()
     assert len(traces) == 1
 

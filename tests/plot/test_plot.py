@@ -1,4 +1,5 @@
 import dataclasses
+from functools import cache
 
 import jax
 import matplotlib
@@ -15,7 +16,8 @@ pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
 matplotlib.use("agg")
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
+@cache
 def run():
     cosine = sj.observers.legendre(1)
     return sj.simulate(jax.random.key(0), [0, 0, 1], 1.0, 4, n_walkers=100_000, observe=cosine)
