@@ -21,7 +21,7 @@ _LOG_SINC_SERIES = (0, 1 / 6, 1 / 180, 1 / 2835, 1 / 37800, 1 / 467775, 691 / 38
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LocalModel:
-    """The sphere, plane or saddle that has a surface's Gaussian curvature at one point."""
+    """The sphere, plane or hyperbolic plane with a surface's Gaussian curvature at one point."""
 
     curvature: Array
     dim: int = field(default=2, metadata={"static": True})

@@ -13,7 +13,7 @@ SPACES = {
     "circle": sj.Sphere(1),
     "sphere": sj.Sphere(2),
     "S9": sj.Sphere(9),
-    "saddle": sj.Hyperbolic(3),
+    "hyperbolic": sj.Hyperbolic(3),
     "rotations": sj.Rotations(),
     "implicit": sj.surfaces.ellipsoid(1, 1, 1.2),
     "mesh": sj.Mesh(*OCTAHEDRON),
@@ -28,7 +28,7 @@ def walk(kind, propagator, acting, keep, n_walkers=50):
     """A function of no arguments that runs this combination."""
     space = SPACES[kind]
     x0 = np.eye(3)[2] if kind == "mesh" else np.asarray(space.origin)
-    aside = np.asarray(space.project(x0 + 1.5 * np.eye(len(x0))[int(kind == "saddle")]))
+    aside = np.asarray(space.project(x0 + 1.5 * np.eye(len(x0))[int(kind == "hyperbolic")]))
     offered = {
         "potential": lambda x: x[0] + x[1],
         "drift": lambda x, t: t * x[::-1][: 3 if kind == "rotations" else None],

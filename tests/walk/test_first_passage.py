@@ -161,7 +161,7 @@ def test_a_start_inside_arrives_at_once():
 
 
 @pytest.mark.slow
-def test_walkers_escape_on_a_saddle(dtype):
+def test_walkers_escape_in_hyperbolic_space(dtype):
     start, target = [np.cosh(1), np.sinh(1), 0], sj.Cap([1, 0, 0], 0.1)
     with pytest.warns(UserWarning, match="escaped for good"):
         hits = sj.first_passage(KEY, start, target, space=sj.Hyperbolic(2), n_walkers=60_000)

@@ -154,7 +154,7 @@ def test_it_is_a_pytree_and_maps_over_keys_and_numbers(unoptimised):
     assert again.potential(FEW[0]) == FEW[0, 2] and again.absorb.angle == np.pi / 2
 
 
-def test_a_bad_traced_value_spoils_only_its_own_walker(unoptimised):
+def test_a_bad_traced_value_affects_only_its_own_walker(unoptimised):
     stepper = sj.Stepper()
     x0, tau = (
         FEW * np.float32([[2], [1], [1], [1], [1], [1]]),

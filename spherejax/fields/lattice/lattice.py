@@ -126,7 +126,7 @@ class Lattice:
     def _cached(self, key: Hashable, build: Callable[[], _Arrays]) -> _Arrays:
         if key not in self._on_device:
             with jax.ensure_compile_time_eval():  # the first call may be inside a user's jit
-                self._on_device[key] = jax.tree.map(jnp.asarray, build())
+                self._on_device[key] = jax.device_put(build())
         return self._on_device[key]
 
 

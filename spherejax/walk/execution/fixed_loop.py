@@ -186,7 +186,7 @@ def _walk_block(
             state, _steps = once(loop)
         else:
             state, _steps = repeated(once, loop, every, goes_on, scheme.is_light)
-        loop = state, loop[1] + every  # even if all were absorbed sooner
+        loop = state, loop[1] + every  # even if all were absorbed earlier
         return loop, record(*loop)
 
     first = record(start, noise.step)

@@ -86,7 +86,7 @@ def test_drift_on_rotations_is_in_the_body_frame():
         (sj.Rotations(), lambda c: -4 * c**2, lambda t: np.sin(t / 2) ** 2, np.pi),
         (sj.Sphere(6), lambda c: -4 * c, lambda t: np.sin(t) ** 5, np.pi),
     ],
-    ids=["saddle", "rotations", "S6"],
+    ids=["hyperbolic", "rotations", "S6"],
 )
 @pytest.mark.slow
 def test_boltzmann_law_on_other_spaces(space, energy, shell, reach):
@@ -179,7 +179,7 @@ def test_a_diffusivity_that_turns_negative_on_the_way_is_an_error():
             1 / -np.expm1(-2) - 0.5,
         ),
     ],
-    ids=["S3", "saddle", "implicit", "mesh"],
+    ids=["S3", "hyperbolic", "implicit", "mesh"],
 )
 def test_the_boltzmann_law_holds_with_a_varying_diffusivity(space, x0, function, expected):
     mean, stderr = final_mean(
