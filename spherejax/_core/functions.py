@@ -21,7 +21,7 @@ from spherejax._core.programs import Program, contents, is_stepwise
 
 
 def as_function(name: str, function: Any) -> Callable[..., Any]:
-    """The callable as a pytree, to keep until it is `traced`."""
+    """Check that the argument is callable, and make it a pytree that can be `traced` later."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {function!r}")
     is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
@@ -63,9 +63,10 @@ def traced_array(name: str, function: Any, *examples: Any) -> Traced:
 
 
 def stamped(name: str, function: Any, *examples: Any) -> Callable[..., Any]:
-    """The function itself, for any shapes, as a pytree that differs once what it reads has changed.
+    """The function as a pytree whose structure changes whenever a value that it reads changes.
 
-    Its own leaves stay leaves. With no examples to trace it on, it differs from every other.
+    Unlike a `Traced`, the result takes arguments of any shape, and the function's own leaves stay
+    leaves. With no examples to trace it on, its structure is new each time, so `jit` recompiles.
     """
     function = as_function(name, function)
     if not examples:
@@ -86,6 +87,8 @@ def stamped(name: str, function: Any, *examples: Any) -> Callable[..., Any]:
 
 @dataclass(frozen=True)
 class _Stamp:
+    """Calls a function. Two stamps are equal if their functions computed the same when traced."""
+
     key: Any
     numbers: Any = field(default=None, compare=False)  # kept alive, as the key may hold their ids
 
@@ -103,7 +106,7 @@ class _Stamp:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Frozen:
-    """A leaf that `jit` cannot take, such as a module's activation. The stamp tells its effect."""
+    """A leaf that `jit` cannot take, such as a module's activation. The stamp compares it."""
 
     leaf: Any = field(compare=False)
 

@@ -1,10 +1,12 @@
-"""A traced function apart from its numbers: equal to another if it performs the same operations."""
+"""The operations of a traced function, apart from the numbers that it read.
+
+Two programs are equal if they perform the same operations, so a program can key compiled code.
+"""
 
 import os
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import suppress
-from functools import cache, lru_cache, partial
-from itertools import count
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple
@@ -15,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
+from spherejax._xla.evaluate import Evaluator
+
 # XLA turns these powers into products and roots, but only if it sees the exponent.
 _PLAIN_EXPONENTS = (-1, -0.5, 0.5, 2, 3)
 _HIGHEST_DERIVATIVE = 4
@@ -22,7 +26,6 @@ _HIGHEST_DERIVATIVE = 4
 _LIBRARIES = [
     f" at {folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1])
 ]
-_EPOCHS = count(1)
 
 
 class _Operation(NamedTuple):
@@ -36,16 +39,21 @@ class Program:
     """`program(numbers, *arguments)` repeats the function's operations."""
 
     def __init__(self, closed: Any, numbers: list[Any], arguments: Any, result: Any) -> None:
-        """`numbers` is filled with what the function read."""
+        """Append the constants and literals of the jaxpr to `numbers`. Checkpoints store them."""
         self.result, self._jaxpr = result, closed.jaxpr
         self._structure = jax.tree.structure(arguments), jax.tree.structure(result)
         numbers += map(_as_array, closed.consts)
 
+        # The evaluator's constants: each is an index into the numbers, or a literal that stays.
+        self._constants: list[int | Literal] = [*range(len(numbers))]
+
         def hoisted(atom: Any, stays: bool = False) -> Any:
-            if stays or not isinstance(atom, Literal):
+            if not isinstance(atom, Literal):
                 return atom
-            numbers.append(_value_of(atom))
-            return len(numbers) - 1
+            self._constants.append(atom if stays else len(numbers))
+            if not stays:
+                numbers.append(_value_of(atom))
+            return self._constants[-1]
 
         self._operations = [
             _Operation(
@@ -62,36 +70,36 @@ class Program:
 
     @classmethod
     def trace(cls, function: Callable[..., Any], examples: Any) -> tuple["Program", list[Any]]:
-        def attempt() -> tuple["Program", list[Any]]:
+        """The function's operations as they are now, and the numbers that it reads."""
+
+        def attempt(axes: Any = None) -> tuple["Program", list[Any]]:
             # A fresh wrapper gets past JAX's own cache of traces.
-            closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+            trace = jax.make_jaxpr(lambda *a: function(*a), axis_env=axes, return_shape=True)
+            closed, result = trace(*examples)
             numbers: list[Any] = []
             return cls(closed, numbers, examples, result), numbers
 
         program, numbers = attempt()
         if any(_has_body(operation) for operation in program._operations):
-            with _epoch()(next(_EPOCHS)):  # and this past its cache of the bodies of loops
-                program, numbers = attempt()
+            # JAX also caches the bodies of loops and branches, by the named axes in scope among
+            # other things. An unused axis with a new name gets past that, and empties no cache.
+            program, numbers = attempt([(object(), 1)])
         if program._description.rules:
             program._key = program._key, *program._derivatives(numbers, examples)
         return program, numbers
 
     def __call__(self, numbers: list[Any], *arguments: Any) -> Any:
-        values: dict[Any, Any] = dict(enumerate(numbers))
-        values.update(zip(self._jaxpr.constvars, numbers, strict=False))
+        inputs = []
         for variable, value in zip(self._jaxpr.invars, jax.tree.leaves(arguments), strict=True):
-            values[variable] = jnp.asarray(value, variable.aval.dtype)
-            assert values[variable].shape == variable.aval.shape, "traced for another shape"
+            inputs.append(jnp.asarray(value, variable.aval.dtype))
+            assert inputs[-1].shape == variable.aval.shape, "traced for another shape"
+        constants = (numbers[c] if isinstance(c, int) else c.val for c in self._constants)
+        results = self._evaluator(inputs, constants)
+        return jax.tree.unflatten(self._structure[1], map(jnp.asarray, results))
 
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, Literal) else values[atom]
-
-        for primitive, params, inputs, outputs in self._operations:
-            answer = primitive.bind(*map(read, inputs), **primitive.get_bind_params(params))
-            values.update(
-                zip(outputs, answer if primitive.multiple_results else [answer], strict=True)
-            )
-        return jax.tree.unflatten(self._structure[1], [jnp.asarray(read(a)) for a in self._outputs])
+    @cached_property
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(self._jaxpr)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -107,7 +115,7 @@ class Program:
     def outline(self) -> tuple[list[str], list[Any]]:
         """The names of all the operations, and the numbers written into nested ones.
 
-        Another process can compare these with its own.
+        Checkpoints store these, so that another process can compare them with its own.
         """
         nested = list(_nested_equations(self._jaxpr))
         names = [eqn.primitive.name for eqn in (*self._jaxpr.eqns, *nested)]
@@ -131,7 +139,7 @@ class Program:
         """
         function: Callable[..., Any] = self
         rules, found = self._description.rules, []
-        # What cannot be differentiated here cannot be by the caller either, who is told why.
+        # If this fails, the caller's own derivative fails too, and JAX then reports why.
         with suppress(TypeError, ValueError, NotImplementedError):
             for _ in range(_HIGHEST_DERIVATIVE):
                 backward = any(kind == "custom_vjp_call" for kind, _ in rules)
@@ -235,15 +243,10 @@ def _describe_nested(nested: Any) -> _Description:
     return _DESCRIBED[nested]
 
 
-@cache
-def _epoch() -> Any:
-    """A setting that every cache of JAX's takes into its key."""
-    return jax.make_user_context(0)
-
-
 def _has_body(operation: _Operation) -> bool:
+    """Whether it holds user code whose trace JAX may have taken from a cache."""
     name = operation.primitive.name
-    if name == "jit":  # which keeps its trace on purpose, unless NumPy's interface hides it
+    if name == "jit":  # A user's `jit` keeps its trace on purpose, but `jnp.piecewise` hides one.
         return "piecewise" in operation.params["name"]
     return "custom" not in name and bool(list(jaxprs_in_params(operation.params)))
 
@@ -255,6 +258,7 @@ def _nested_equations(jaxpr: Any) -> Iterator[Any]:
 
 
 def contents(value: Any) -> Hashable:
+    """A key that changes whenever the array's entries do."""
     if isinstance(value, jax.Array):  # it cannot change, and the program keeps it alive
         return id(value)
     array = np.asarray(value)

@@ -1,4 +1,9 @@
-"""Keeping XLA on CPU from repeating work."""
+"""Barriers that make XLA compute a value once and store it.
+
+On CPU, XLA copies a shared producer into the loop of each consumer, so the work is repeated. One
+table look-up in such a loop also stops all of it from being vectorised. XLA removes
+`lax.optimization_barrier` before it fuses, so that alone does not help.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,14 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from spherejax._xla.switch import Trick, is_on
+
 
 def fusion_barrier(compute: Callable[[], Any]) -> Any:
     """`compute()`, evaluated once and kept in memory.
 
-    On CPU, XLA copies a shared producer into the loop of each consumer, and one table look-up in
-    a loop stops all of it from being vectorised. A branch that is always taken fences it off. On
-    other platforms the condition is a constant, and the branch is compiled away.
+    XLA does not fuse across a conditional, so the work goes in a branch that is always taken. On
+    other platforms than the CPU the condition is a constant, and the branch is compiled away.
     """
+    if not is_on(Trick.BARRIERS):
+        return compute()
     always = lax.platform_dependent(
         cpu=lambda: lax.optimization_barrier(jnp.array(True)), default=lambda: True
     )
@@ -25,4 +33,6 @@ def fusion_barrier(compute: Callable[[], Any]) -> Any:
 
 def materialised(value: jax.Array) -> jax.Array:
     """The same floats, stored once. XLA never repeats a division, and LLVM makes this one free."""
+    if not is_on(Trick.MATERIALISE):
+        return value
     return value / jnp.where(value == value, 1, jnp.full_like(value, 2))

@@ -1,4 +1,8 @@
-"""A loop that each lane of a block leaves in its own time, without all waiting for the last."""
+"""A loop over a batch whose members finish at different times, with compaction of the active set.
+
+A batched `while_loop` computes every member until the last has finished. Few walkers bounce often
+or cross many faces, so most of that work would be wasted.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,9 +15,10 @@ from jax import Array, lax
 from spherejax._xla.indexing import put_last, take_last
 from spherejax._xla.platforms import by_platform
 from spherejax._xla.scalarise import scalarised
+from spherejax._xla.switch import Trick, is_on
 
-_FEWEST_LANES = 1024  # that gain from being gathered
-_ROUNDS = 16  # on an accelerator, between two looks by the host
+_SMALLEST_BATCH = 1024  # that gains from compaction
+_BETWEEN_CHECKS = 16  # iterations on an accelerator, where the host waits for each check
 
 
 def until_done(
@@ -23,42 +28,40 @@ def until_done(
     most: int,
     share: int,
 ) -> Any:
-    """Repeat `advance`, which leaves a lane that is not busy as it is, at most `most` times.
+    """Repeat `advance` until no member of the batch is busy, or at most `most` times.
 
-    Each leaf has the lanes on its last axis. On a CPU, once only one lane in `share` is busy, those
-    are gathered into a smaller block.
+    `advance` must leave a member that is not busy as it is. The batch is the last axis of each leaf.
+    On a CPU, once only one member in `share` is busy, those are gathered into a smaller batch.
     """
-    lanes = jax.tree.leaves(state)[0].shape[-1]
+    size = jax.tree.leaves(state)[0].shape[-1]
 
-    def repeat(state: Any, rounds: Any, once: Any, few: int, stride: int = 1) -> tuple[Any, Any]:
+    def repeat(state: Any, done: Any, once: Any, few: int, stride: int = 1) -> tuple[Any, Any]:
         def goes_on(now: tuple[Any, Array]) -> Array:
             return (is_busy(now[0]).sum(dtype=jnp.int32) > few) & (now[1] < most)
 
-        return lax.while_loop(goes_on, lambda now: (once(now[0]), now[1] + stride), (state, rounds))
+        return lax.while_loop(goes_on, lambda now: (once(now[0]), now[1] + stride), (state, done))
 
-    once, few = (
-        jax.jit(scalarised(advance, lanes)),
-        lanes // share if lanes >= _FEWEST_LANES else 0,
-    )
+    once = jax.jit(scalarised(advance, size))
+    few = size // share if size >= _SMALLEST_BATCH and is_on(Trick.COMPACTION) else 0
 
     def on_cpu(state: Any) -> Any:
-        state, rounds = repeat(state, 0, once, few)
+        state, done = repeat(state, 0, once, few)
         if not few:
             return state
         index = _first(is_busy(state), few)
-        rest = jax.tree.map(lambda a: take_last(jnp.minimum(index, lanes - 1), a), state)
-        rest, _ = repeat(rest, rounds, scalarised(advance, few), 0)
+        rest = jax.tree.map(lambda a: take_last(jnp.minimum(index, size - 1), a), state)
+        rest, _ = repeat(rest, done, scalarised(advance, few), 0)
         return jax.tree.map(lambda a, b: put_last(index, a, b), state, rest)
 
     def elsewhere(state: Any) -> Any:
-        several = partial(lax.fori_loop, 0, _ROUNDS, lambda _, now: once(now), unroll=2)
-        return repeat(state, 0, several, 0, _ROUNDS)[0]
+        several = partial(lax.fori_loop, 0, _BETWEEN_CHECKS, lambda _, now: once(now), unroll=2)
+        return repeat(state, 0, several, 0, _BETWEEN_CHECKS)[0]
 
     return by_platform(state, cpu=on_cpu, other=elsewhere)
 
 
 def _first(flags: Array, count: int) -> Array:
-    """The indices of the first so many flags that are set, and then indices past the end."""
-    lanes = jnp.arange(len(flags), dtype=jnp.int32)
-    slots = jnp.where(flags, jnp.cumsum(flags, dtype=jnp.int32) - 1, count + lanes)
-    return put_last(slots, len(flags) + lanes[:count], lanes)
+    """The indices of the first `count` flags that are set, and then indices past the end."""
+    indices = jnp.arange(len(flags), dtype=jnp.int32)
+    slots = jnp.where(flags, jnp.cumsum(flags, dtype=jnp.int32) - 1, count + indices)
+    return put_last(slots, len(flags) + indices[:count], indices)

@@ -1,4 +1,8 @@
-"""A graph of elementwise operations that computes nothing twice, on the CPU either."""
+"""A graph of elementwise operations in which no long computation is done twice.
+
+On CPU, XLA gives each result a loop of its own, and repeats in it every cheap operation that the
+result depends on, however many there are. The graph finds the shared values and stores them.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +14,7 @@ import numpy as np
 
 from spherejax._xla.barriers import materialised
 
-# XLA repeats the cheap in every loop that needs them, and stores the costly.
+# XLA repeats a cheap operation in every loop that needs it, and stores the result of a costly one.
 CHEAP = frozenset(
     {"add", "add_any", "sub", "mul", "neg", "max", "min", "abs", "sign", "square", "integer_pow"}
     | {"select_n", "clamp", "lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "xor"}
@@ -19,17 +23,22 @@ CHEAP = frozenset(
 COSTLY = frozenset({"div", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "pow", "tanh"})
 _WORTH_STORING = 12  # operations behind a value that several loops need
 _LONG_CHAIN = (1 << 2 * _WORTH_STORING) - 1  # the bits of twice that many
-_EXACT = {"add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply, "eq": np.equal}
+_EXACT = {"add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply}
+_EXACT |= {"neg": np.negative, "eq": np.equal}
 
 
 @dataclass(eq=False, repr=False)
 class Node:
-    """`compute(*inputs)`. A known constant is no node, but a NumPy scalar."""
+    """`compute(*inputs)`. A known constant is a NumPy scalar instead of a node.
+
+    The kind is a primitive's name, or "whole" for an operation on whole arrays, "given" for an array
+    that is already in memory, or "call" for a function whose operations the graph does not see.
+    """
 
     kind: str
     compute: Callable[..., Any]
     inputs: tuple[Any, ...]
-    part_of: Any = None
+    part_of: Any = None  # the array that this is an entry of, with its shape and all its entries
 
     @property
     def sources(self) -> list["Node"]:
@@ -42,28 +51,34 @@ class Graph:
         self.effects: list[Node] = []  # run even if no result needs them
 
     def node(self, kind: str, key: Any, compute: Callable[..., Any], *inputs: Any) -> Node:
-        """The one there is already, if it has this kind, key and inputs."""
+        """A new node, or the existing one with this kind, key and inputs."""
         named = (x if isinstance(x, Node) else (x.dtype, x.tobytes()) for x in inputs)
         return self._nodes.setdefault((kind, key, *named), Node(kind, compute, inputs))
 
     def folded(self, kind: str, key: Any, compute: Callable[..., Any], *inputs: Any) -> Any:
-        """`node`, unless constants decide the result, as the zeros of a derivative often do."""
+        """`node`, unless constants decide the result. The operation has no unusual parameter.
+
+        A float times zero is not folded, since it is NaN if the float is infinite or NaN. A float
+        plus zero is, although IEEE gives 0 for −0 + 0, since XLA folds that itself.
+        """
         known = [not isinstance(x, Node) for x in inputs]
-        if kind in _EXACT and all(known):
-            return _EXACT[kind](*inputs)
-        if kind in _EXACT and kind != "eq" and any(known):
+        if kind in _EXACT and all(known) and inputs[0].dtype.kind in "biuf":
+            with np.errstate(all="ignore"):
+                return _EXACT[kind](*inputs)
+        if kind in ("add", "add_any", "sub", "mul") and any(known):
             constant, other = inputs if known[0] else inputs[::-1]
-            if kind == "mul" and constant in (0, 1):
-                return other if constant else constant
+            if kind == "mul" and constant == 1 and constant.dtype.kind != "c":
+                return other
+            if kind == "mul" and constant == 0 and constant.dtype.kind in "iu":
+                return constant
             if kind != "mul" and constant == 0 and not (kind == "sub" and known[0]):
                 return other
-        if kind in ("div", "neg") and known[0] and inputs[0] == 0:
-            return inputs[0]
-        if kind == "select_n" and known[0]:
+        if kind == "select_n" and known[0] and 0 <= int(inputs[0]) < len(inputs) - 1:
             return inputs[1 + int(inputs[0])]
         return self.node(kind, key, compute, *inputs)
 
     def run(self, outputs: list[Any]) -> list[Any]:
+        """Compute the outputs, and only what they and the effects need."""
         results = {output for output in outputs if isinstance(output, Node)}
         needed = {*results, *self.effects}
         for node in reversed(self._nodes.values()):

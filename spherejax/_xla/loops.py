@@ -1,8 +1,8 @@
 """Loops in the form that suits the device.
 
-On an accelerator each turn of a loop is at least one launch, and the host waits for every turn
-whose condition is data. So there, several rounds are fused into one turn, and many run between two
-looks.
+On an accelerator, each iteration of an XLA loop launches at least one kernel, and the host waits
+for the device whenever the loop's condition depends on data. So there the body is unrolled, and the
+condition is checked only once in many iterations. On a CPU the loop is a plain scan or while loop.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from spherejax._xla.platforms import by_platform
 
-_FUSED, _BETWEEN_LOOKS = 8, 64
+_UNROLL, _BETWEEN_CHECKS = 8, 64
 
 
 def repeated(
@@ -24,23 +24,24 @@ def repeated(
     is_needed: Callable[[Any], Array] | None = None,
     fuse: bool = True,
 ) -> Any:
-    """`advance`, `count` times. Rounds may be left out once the state `is_needed` no more.
+    """Apply `advance` to the state `count` times. The loop may stop once `is_needed` is false.
 
-    It can be differentiated if the count is an int and no round is left out.
+    It can be differentiated if `count` is an int and there is no `is_needed`. With `fuse`, an
+    accelerator unrolls the loop, which suits a short body.
     """
     advance = jax.jit(advance)  # traced once for both forms
 
-    def several(state: Any, rounds: int, unroll: int) -> Any:
-        return lax.scan(lambda now, _: (advance(now), None), state, None, rounds, unroll=unroll)[0]
+    def several(state: Any, length: int, unroll: int) -> Any:
+        return lax.scan(lambda now, _: (advance(now), None), state, None, length, unroll=unroll)[0]
 
-    def loop(body: Callable[[Any], Any], state: Any, turns: Any) -> Any:
+    def loop(body: Callable[[Any], Any], state: Any, iterations: Any) -> Any:
         def goes_on(now: tuple[Any, Array]) -> Array:
             return (now[1] > 0) & (is_needed is None or is_needed(now[0]))
 
-        start = state, jnp.asarray(turns, jnp.uint32)
+        start = state, jnp.asarray(iterations, jnp.uint32)
         return lax.while_loop(goes_on, lambda now: (body(now[0]), now[1] - 1), start)[0]
 
-    fixed, unroll = isinstance(count, int) and is_needed is None, _FUSED if fuse else 1
+    fixed, unroll = isinstance(count, int) and is_needed is None, _UNROLL if fuse else 1
 
     def on_cpu(state: Any) -> Any:
         return several(state, count, 1) if fixed else loop(advance, state, count)  # type: ignore[arg-type]
@@ -48,8 +49,8 @@ def repeated(
     def elsewhere(state: Any) -> Any:
         if fixed:
             return several(state, count, unroll)  # type: ignore[arg-type]
-        turns, rest = divmod(count, _BETWEEN_LOOKS)
-        state = loop(lambda now: several(now, _BETWEEN_LOOKS, unroll), state, turns)
+        iterations, rest = divmod(count, _BETWEEN_CHECKS)
+        state = loop(lambda now: several(now, _BETWEEN_CHECKS, unroll), state, iterations)
         return several(state, rest, unroll) if isinstance(rest, int) else loop(advance, state, rest)
 
     return by_platform(state, cpu=on_cpu, other=elsewhere)

@@ -1,4 +1,9 @@
-"""What differs between a CPU and an accelerator, and between versions of the compiler."""
+"""What differs between a CPU and an accelerator, and between versions of the compiler.
+
+XLA compiles a program in the form that it was written in, and optimises all code alike. A CPU wants
+batches that fit its cache, an accelerator wants few large launches, and code that runs once is
+better compiled quickly than well.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -9,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from spherejax._xla.switch import Setting, Trick, cache_by_tricks, is_on
+
 # `with PRETEND_ACCELERATOR(True)` runs an accelerator's forms on the CPU, to test them.
-PRETEND_ACCELERATOR = jax.make_user_context(False)
+PRETEND_ACCELERATOR = Setting(False)
 _QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
@@ -25,27 +32,28 @@ def host_device() -> Any:
 def quickly_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jit` for code that runs too briefly to repay a careful compilation, on concrete values."""
 
-    @cache
+    @cache_by_tricks()
     def jitted() -> Any:
-        return jax.jit(
-            function, compiler_options=dict(filter(is_known_option, _QUICK_OPTIONS.items()))
-        )
+        options = _QUICK_OPTIONS.items() if is_on(Trick.QUICK_COMPILE) else ()
+        return jax.jit(function, compiler_options=dict(filter(is_known_option, options)))
 
     return lambda *arguments: jitted()(*arguments)
 
 
 @cache
 def is_known_option(option: tuple[str, Any]) -> bool:
-    """Options come and go between versions of JAX."""
+    """Whether the compiler takes this name and value. Options come and go between versions."""
     try:
         jax.jit(lambda: None).lower().compile(dict([option]))
-    except jax.errors.JaxRuntimeError:
+    except Exception:  # the type depends on the version, and on whether name or value is refused
         return False
     return True
 
 
 def by_platform(*arguments: Any, cpu: Callable[..., Any], other: Callable[..., Any]) -> Any:
     """Two forms of one computation. Both are traced, and the one for the device is compiled."""
+    if not is_on(Trick.ACCELERATOR):
+        return cpu(*arguments)
     if PRETEND_ACCELERATOR.value:
         return other(*arguments)
     return lax.platform_dependent(*arguments, cpu=cpu, default=other)
@@ -54,7 +62,8 @@ def by_platform(*arguments: Any, cpu: Callable[..., Any], other: Callable[..., A
 def in_batches(function: Callable[..., Any], rows: Any, cpu: int, other: int) -> Any:
     """`function` on batches of rows, of a size for the device.
 
-    A batch that fits a CPU's cache would leave an accelerator idle between a flood of launches.
+    `cpu` rows fit a CPU's cache. Batches so small would leave an accelerator idle between launches,
+    so it takes `other` rows, which only bounds the memory. The plain form does so everywhere.
     """
     count = len(jax.tree.leaves(rows)[0])
 
@@ -79,6 +88,8 @@ def in_batches(function: Callable[..., Any], rows: Any, cpu: int, other: int) ->
         empty = jax.tree.map(lambda a: jnp.zeros((count, *a.shape[1:]), a.dtype), like)
         return lax.scan(fill, empty, jnp.asarray(starts))[0]
 
+    if not is_on(Trick.BATCHES):
+        return mapped(other)
     if count <= cpu or cpu == other:
         return mapped(cpu)
     return by_platform(cpu=partial(mapped, cpu), other=partial(mapped, other))

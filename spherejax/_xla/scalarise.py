@@ -1,9 +1,13 @@
-"""Code on a block of short vectors, rewritten as the loops that XLA runs well.
+"""Code on a batch of short vectors, rewritten with one array for each entry of a vector.
 
 A function of a 3-vector, and above all its derivatives, are pads, slices and sums along a short
 axis, which XLA does not vectorise on CPU. It also repeats whatever two results share. So the code
-is traced to a graph whose nodes hold one number a lane, and in which zeros and ones are folded
-away. It is then run from that graph, with the shared values stored.
+is traced to a graph whose nodes hold one number for each member of the batch. It is then run from
+that graph, with the shared values stored.
+
+An equation is left to JAX, on whole arrays, if it has no rule here or has a parameter that its rule
+does not list. The batch axis is known only by its length. Another axis may have that length too,
+so a rule applies only where it is right for any axis: see `_keeps_members_apart`.
 """
 
 import math
@@ -14,71 +18,89 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from spherejax._xla.barriers import fusion_barrier
-from spherejax._xla.elementary import arctan2, sincos
+from spherejax._xla.evaluate import BODIES, Evaluator, bind, parameters, parameters_for
 from spherejax._xla.graph import CHEAP, COSTLY, Graph, Node
-from spherejax._xla.rearranging import REARRANGING, bound
+from spherejax._xla.rearranging import REARRANGING, converted
+from spherejax._xla.switch import Trick, is_on, with_fallback
+from spherejax._xla.trigonometry import atan2, sin_and_cos
 
-_SHORT = 27  # entries a lane of an array that is taken apart
-_POLYNOMIALS: dict[str, Callable[..., Any]] = {
-    "sin": lambda x: _within_one(sincos(x)[0]),
-    "cos": lambda x: _within_one(sincos(x)[1]),
-    "atan2": arctan2,
+_SHORT = 27  # an array is taken apart if it has at most so many entries for each member
+_ELEMENTWISE_PARAMETERS = {
+    "integer_pow": ("y",),
+    "round": ("rounding_method",),
+    "convert_element_type": ("new_dtype",),
 }
 _REDUCTIONS: dict[str, tuple[str, Callable[..., Any]]] = {
-    "reduce_sum": ("add", jax.lax.add),
-    "reduce_prod": ("mul", jax.lax.mul),
-    "reduce_max": ("max", jax.lax.max),
-    "reduce_min": ("min", jax.lax.min),
+    "reduce_sum": ("add", lax.add),
+    "reduce_prod": ("mul", lax.mul),
+    "reduce_max": ("max", lax.max),
+    "reduce_min": ("min", lax.min),
 }
 
 
 def scalarised(
-    function: Callable[..., Any], lanes: int, differentiable: bool = False
+    function: Callable[..., Any], size: int, differentiable: bool = False
 ) -> Callable[..., Any]:
-    """The same function up to rounding, for arrays in which an axis of `lanes` is the long one.
+    """The same function up to rounding, for arrays whose batch axis has the length `size`.
 
-    Unless it is to be `differentiable`, custom derivative rules are dropped.
+    Unless it is to be `differentiable`, custom derivative rules are dropped. Entries that no result
+    needs are not computed, so a gradient of the rewritten function is spared the NaN that JAX gets
+    from a zero cotangent times an infinite slope in such an entry.
     """
 
     def call(*arguments: Any) -> Any:
+        if not is_on(Trick.SCALARISE):
+            return function(*arguments)
         closed, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        rewriter = _Rewriter(lanes, differentiable)
-        inputs = [*map(rewriter.lifted, jax.tree.leaves(arguments), closed.in_avals)]
-        results = _evaluated(closed, inputs, rewriter.apply, rewriter.lifted)
-        outputs = rewriter.graph.run([*map(rewriter.joined, results, closed.out_avals)])
-        return jax.tree.unflatten(jax.tree.structure(like), map(jnp.asarray, outputs))
 
-    return call if lanes > _SHORT else function
+        # Tracing ends before anything runs, so a failure leaves no side effect half done.
+        @partial(jax.jit, inline=True)
+        def rewritten() -> Any:
+            rewriter = _Rewriter(size, differentiable)
+            inputs = map(rewriter.lifted, jax.tree.leaves(arguments), closed.in_avals)
+            results = rewriter.evaluated(closed, [*inputs])
+            outputs = rewriter.graph.run([*map(rewriter.joined, results, closed.out_avals)])
+            return jax.tree.unflatten(jax.tree.structure(like), map(jnp.asarray, outputs))
+
+        return with_fallback(Trick.SCALARISE, rewritten, partial(function, *arguments))
+
+    return call if size > _SHORT else function
 
 
 class _Rewriter:
-    """A short array is a NumPy array of nodes and constants, with 1 for its long axis."""
+    """Builds the graph. A short array is a NumPy array of nodes and constants, whose batch axis has
+    length 1. Any other array is one node.
+    """
 
-    def __init__(self, lanes: int, differentiable: bool) -> None:
-        self.lanes, self.differentiable, self.graph = lanes, differentiable, Graph()
+    def __init__(self, size: int, differentiable: bool) -> None:
+        self.size, self.differentiable, self.graph = size, differentiable, Graph()
 
     def lifted(self, value: Any, like: Any) -> Any:
+        """An input or a constant, in the form that the rules work on."""
         if not isinstance(value, jax.Array) and self._is_short(like) and like.size <= _SHORT:
             return _each(np.asarray(value, like.dtype).__getitem__, like.shape)
         return self._taken_apart(self.graph.node("given", id(value), lambda: value), like)
 
     def joined(self, value: Any, like: Any) -> Any:
+        """The node that holds a whole array."""
         if isinstance(value, Node) or not like.shape:
             return value if isinstance(value, Node) else value[()]
-        long = self.lanes in like.shape
+        long = self.size in like.shape
 
         def join(*entries: Any) -> Any:
-            rows = [jnp.broadcast_to(entry, (self.lanes,) * long) for entry in entries]
+            rows = [jnp.broadcast_to(entry, (self.size,) * long) for entry in entries]
             # Fused into a stack, long expressions are computed a number at a time, and repeatedly.
             whole = (
                 jnp.stack(fusion_barrier(lambda: rows) if long else rows) if rows[1:] else rows[0]
             )
             if not long:
                 return whole.reshape(like.shape)
-            whole = whole.reshape(*(size for size in like.shape if size != self.lanes), self.lanes)
-            return jnp.moveaxis(whole, -1, like.shape.index(self.lanes))
+            whole = whole.reshape(*(n for n in like.shape if n != self.size), self.size)
+            return jnp.moveaxis(whole, -1, like.shape.index(self.size))
 
         sources = {getattr(entry, "part_of", None) for entry in value.flat}
         whole, entries = sources.pop() or (None, None)
@@ -86,21 +108,22 @@ class _Rewriter:
             return whole
         return self.graph.node("whole", like.shape, join, *value.flat)
 
-    def apply(self, eqn: Any, inputs: list[Any]) -> list[Any]:
+    def evaluated(self, closed: ClosedJaxpr, inputs: list[Any]) -> list[Any]:
+        evaluator = Evaluator(closed.jaxpr, lambda eqn: partial(self._apply, eqn), prune=True)
+        return evaluator(inputs, evaluator.constants(closed, self.lifted))
+
+    def _apply(self, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
         name, given = eqn.primitive.name, [v.aval for v in eqn.invars]
         wanted = [v.aval for v in eqn.outvars]
-        if name == "jit" or (name == "custom_jvp_call" and not self.differentiable):
-            body = eqn.params["jaxpr" if name == "jit" else "call_jaxpr"]
-            return _evaluated(body, inputs, self.apply, self.lifted)
-        if not eqn.effects and all(map(self._is_short, given + wanted)):
-            if name in _POLYNOMIALS and wanted[0].dtype.kind == "f":
-                closed = jax.make_jaxpr(_POLYNOMIALS[name])(*given)
-                return _evaluated(closed, inputs, self.apply, self.lifted)
-            if (results := self._entry_by_entry(eqn, inputs)) is not None:
-                return [_each(result.__getitem__, result.shape) for result in results]
+        is_inlined = name == "jit" or (name == "custom_jvp_call" and not self.differentiable)
+        if is_inlined and (params := parameters(eqn, BODIES[name])):
+            return self.evaluated(params[BODIES[name]], inputs)
+        is_short = not eqn.effects and all(map(self._is_short, given + wanted))
+        if is_short and (results := self._entry_by_entry(eqn, inputs)) is not None:
+            return [_each(result.__getitem__, result.shape) for result in results]
         node = self.graph.node
         together = node(
-            "whole", object(), lambda *xs: bound(eqn, xs), *map(self.joined, inputs, given)
+            "whole", object(), lambda *xs: bind(eqn, xs), *map(self.joined, inputs, given)
         )
         if eqn.effects:
             self.graph.effects.append(together)
@@ -111,10 +134,10 @@ class _Rewriter:
     def _is_short(self, like: Any) -> bool:
         if not isinstance(getattr(like, "dtype", None), np.dtype) or not like.size:
             return False
-        return like.shape.count(self.lanes) < 2 and math.prod(self._short(like.shape)) <= _SHORT
+        return like.shape.count(self.size) < 2 and math.prod(self._short(like.shape)) <= _SHORT
 
     def _short(self, shape: Any) -> tuple[int, ...]:
-        return tuple(1 if size == self.lanes else size for size in shape)
+        return tuple(1 if n == self.size else n for n in shape)
 
     def _taken_apart(self, whole: Node, like: Any) -> Any:
         if not self._is_short(like):
@@ -122,13 +145,13 @@ class _Rewriter:
 
         def entry(index: tuple[int, ...]) -> Node:
             where = (
-                slice(None) if n == self.lanes else i
+                slice(None) if n == self.size else i
                 for i, n in zip(index, like.shape, strict=True)
             )
             pick = partial(lambda where, x: jnp.asarray(x)[where], (*where,))
             return self.graph.node("given", index, pick, whole)
 
-        if like.shape in ((), (self.lanes,)):
+        if like.shape in ((), (self.size,)):
             return _each(lambda _: whole, self._short(like.shape))
         entries = _each(entry, self._short(like.shape))
         part_of = whole, (like.shape, *entries.flat)
@@ -136,69 +159,98 @@ class _Rewriter:
             part.part_of = part_of
         return entries
 
-    def _entry_by_entry(self, eqn: Any, inputs: list[Any]) -> list[np.ndarray] | None:
-        name, params = eqn.primitive.name, eqn.params
+    def _entry_by_entry(self, eqn: JaxprEqn, inputs: list[Any]) -> list[np.ndarray] | None:
+        """The results of an equation on short arrays, or None to leave it to JAX."""
+        name = eqn.primitive.name
         if name in CHEAP or name in COSTLY:
-            settings = tuple(
-                (key, str(value)) for key, value in params.items() if value is not None
-            )
-            return [self._mapped(name, settings, partial(_elementwise, eqn), params, *inputs)]
-        if not self._keeps_lanes(eqn):
-            return None
+            return self._elementwise(eqn, inputs)
+        if name in ("sin", "cos", "atan2"):
+            return self._trigonometric(eqn, inputs)
         if name in REARRANGING:
-            sized = {
-                k: self._short(v)
-                for k, v in params.items()
-                if k in ("shape", "new_sizes", "limit_indices")
-            }
-            results = REARRANGING[name](*inputs, **params | sized)
-            return results if isinstance(results, list) else [results]
-        if name in _REDUCTIONS and eqn.outvars[0].aval.dtype.kind != "b":
-            return [self._reduced(name, inputs[0], params["axes"])]
-        dtype, *others = {v.aval.dtype for v in (*eqn.invars, *eqn.outvars)}
-        if name == "dot_general" and not others and dtype.kind == "f":
-            summed, batched = params["dimension_numbers"]
-            shared = len(summed[0]) + len(batched[0])
-            a, b = (
-                np.moveaxis(x, (*first, *second), range(shared))
-                for x, first, second in zip(inputs, summed, batched, strict=True)
-            )
-            a, b = (
-                a[(..., *[None] * (b.ndim - shared))],
-                np.expand_dims(b, (*range(shared, a.ndim),)),
-            )
-            products = self._mapped("mul", (), jax.lax.mul, {}, a, b)
-            return [self._reduced("reduce_sum", products, range(len(summed[0])))]
+            return self._rearranged(eqn, inputs)
+        if name == "dot_general":
+            return self._product(eqn, inputs)
+        if name in _REDUCTIONS and (params := parameters(eqn, "axes")):
+            dtype = eqn.outvars[0].aval.dtype
+            if (dtype.kind in "iuc" or _is_wide_float(dtype)) and self._keeps_members_apart(eqn):
+                return [self._reduced(name, inputs[0], params["axes"])]
         return None
 
-    def _keeps_lanes(self, eqn: Any) -> bool:
-        """Whether each lane of the result comes from that lane alone."""
+    def _elementwise(self, eqn: JaxprEqn, inputs: list[Any]) -> list[np.ndarray] | None:
+        name = eqn.primitive.name
+        if (params := parameters(eqn, *_ELEMENTWISE_PARAMETERS.get(name, ()))) is None:
+            return None
+        key, compute = (*params.values(),), partial(_bind_entries, eqn)
+
+        def entry(*operands: Any) -> Any:
+            x = operands[0]
+            if name == "convert_element_type" and not isinstance(x, Node) and x.dtype.kind != "V":
+                with np.errstate(all="ignore"):
+                    return converted(x, **params)
+            return self.graph.folded(name, key, compute, *operands)
+
+        return [_mapped(entry, *inputs)]
+
+    def _trigonometric(self, eqn: JaxprEqn, inputs: list[Any]) -> list[np.ndarray] | None:
+        name, like, node = eqn.primitive.name, eqn.outvars[0].aval, self.graph.node
+        if parameters(eqn) is None:
+            return None
+        is_replaced = is_on(Trick.ELEMENTARY) and _is_wide_float(like.dtype)
+
+        def entry(*operands: Any) -> Node:
+            if not is_replaced or self.size not in like.shape:
+                return node(name, (), partial(_bind_entries, eqn), *operands)
+            if name == "atan2":
+                return node("call", name, atan2, *operands)
+            both = node("whole", "sin_and_cos", sin_and_cos, *operands)
+            return node("given", name, lambda pair: pair[name == "cos"], both)
+
+        return [_mapped(entry, *inputs)]
+
+    def _rearranged(self, eqn: JaxprEqn, inputs: list[Any]) -> list[np.ndarray] | None:
+        rule = REARRANGING[eqn.primitive.name]
+        if (params := parameters_for(rule, eqn)) is None or not self._keeps_members_apart(eqn):
+            return None
+        for name in params.keys() & {"shape", "new_sizes", "limit_indices"}:
+            params[name] = self._short(params[name])
+        results = rule(*inputs, **params)
+        return results if isinstance(results, list) else [results]
+
+    def _product(self, eqn: JaxprEqn, inputs: list[Any]) -> list[np.ndarray] | None:
+        """`dot_general` at full precision. One that names an algorithm is left to JAX."""
+        params = parameters(eqn, "dimension_numbers", "precision", "preferred_element_type")
+        dtype, *others = {v.aval.dtype for v in (*eqn.invars, *eqn.outvars)}
+        if params is None or not isinstance(params["precision"], tuple | None):
+            return None
+        if others or not _is_wide_float(dtype) or not self._keeps_members_apart(eqn):
+            return None
+        summed, batched = params["dimension_numbers"]
+        shared = len(summed[0]) + len(batched[0])
+        a, b = (
+            np.moveaxis(x, (*first, *second), range(shared))
+            for x, first, second in zip(inputs, summed, batched, strict=True)
+        )
+        a, b = a[(..., *[None] * (b.ndim - shared))], np.expand_dims(b, (*range(shared, a.ndim),))
+        products = _mapped(partial(self.graph.folded, "mul", (), lax.mul), a, b)
+        return [self._reduced("reduce_sum", products, range(len(summed[0])))]
+
+    def _keeps_members_apart(self, eqn: JaxprEqn) -> bool:
+        """Whether each member of the batch in the result comes from that member alone."""
         name, params, result = eqn.primitive.name, eqn.params, eqn.outvars[0].aval.shape
         source = eqn.invars[0].aval.shape if eqn.invars else result
-        if name == "broadcast_in_dim" or self.lanes not in source + result:
+        if name == "broadcast_in_dim" or self.size not in source + result:
             return True
-        if self.lanes not in source or self.lanes not in result or name == "iota":
+        if self.size not in source or self.size not in result or name == "iota":
             return False
-        axis = source.index(self.lanes)
+        axis = source.index(self.size)
         if name == "reshape":
-            before = np.prod(source[:axis]), np.prod(result[: result.index(self.lanes)])
+            before = np.prod(source[:axis]), np.prod(result[: result.index(self.size)])
             return before[0] == before[1] and params["dimensions"] is None
         if name == "pad":
             return not any(params["padding_config"][axis])
         if name == "dot_general":
             return axis not in params["dimension_numbers"][0][0]
         return name != "rev" or axis not in params["dimensions"]
-
-    def _mapped(self, name: str, key: Any, compute: Any, params: Any, *arrays: Any) -> np.ndarray:
-        spread = np.broadcast_arrays(*arrays)
-
-        def entry(index: tuple[int, ...]) -> Any:
-            inputs = [x[index] for x in spread]
-            if name == "convert_element_type" and not isinstance(inputs[0], Node):
-                return inputs[0].astype(params["new_dtype"])
-            return self.graph.folded(name, key, compute, *inputs)
-
-        return _each(entry, spread[0].shape)
 
     def _reduced(self, name: str, x: Any, axes: Any) -> np.ndarray:
         x = np.moveaxis(x, (*axes,), range(-len(axes), 0))
@@ -207,34 +259,22 @@ class _Rewriter:
         return _each(lambda i: reduce(combine, x[(*i, ...)].flat), x.shape[: x.ndim - len(axes)])
 
 
-def _evaluated(
-    closed: Any, inputs: Any, apply: Callable[..., Any], lift: Callable[..., Any]
-) -> Any:
-    """A jaxpr's results, where `apply(eqn, inputs)` gives each equation's and `lift` a constant."""
-    jaxpr = closed.jaxpr
-    values = dict(zip(jaxpr.invars, inputs, strict=True))
-    for variable, constant in zip(jaxpr.constvars, closed.consts, strict=True):
-        values[variable] = lift(constant, variable.aval)
-
-    def read(atom: Any) -> Any:
-        return lift(atom.val, atom.aval) if hasattr(atom, "val") else values[atom]
-
-    for eqn in jaxpr.eqns:
-        values.update(zip(eqn.outvars, apply(eqn, [*map(read, eqn.invars)]), strict=True))
-    return [*map(read, jaxpr.outvars)]
+def _is_wide_float(dtype: np.dtype) -> bool:
+    """XLA computes narrower floats in float32, and rounds only the result of a sum."""
+    return dtype in (np.float32, np.float64)
 
 
-def _within_one(value: Any) -> Any:
-    """Rounding must not hand a user's arccos more than 1."""
-    return jnp.where(abs(value) <= 1, value, jnp.sign(value))
-
-
-def _elementwise(eqn: Any, *inputs: Any) -> Any:
-    # The others spread a scalar themselves.
+def _bind_entries(eqn: JaxprEqn, *inputs: Any) -> Any:
+    # An entry that is the same for the whole batch is a scalar. Other primitives broadcast it.
     if eqn.primitive.name in ("select_n", "clamp", "add_any"):
         shape = max(map(np.shape, inputs))
-        inputs = tuple(x if np.shape(x) == shape else jax.lax.broadcast(x, shape) for x in inputs)
-    return bound(eqn, inputs)[0]
+        inputs = tuple(x if np.shape(x) == shape else lax.broadcast(x, shape) for x in inputs)
+    return bind(eqn, inputs)[0]
+
+
+def _mapped(entry: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
+    spread = np.broadcast_arrays(*arrays)
+    return _each(lambda index: entry(*(x[index] for x in spread)), spread[0].shape)
 
 
 def _each(entry: Callable[[tuple[int, ...]], Any], shape: tuple[int, ...]) -> np.ndarray:

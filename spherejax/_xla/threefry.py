@@ -1,12 +1,19 @@
-"""JAX's random cipher, written out so that XLA vectorises it on CPU."""
+"""JAX's random cipher, written out.
+
+On CPU, JAX compiles its own as a loop over the rounds, which XLA neither fuses nor vectorises well.
+"""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.random import threefry2x32_p
+
+from spherejax._xla.switch import Trick, is_on
 
 
 def threefry_rounds(key: tuple[Array, Array], count: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Threefry-2x32 with all 20 rounds, as in `jax.random`."""
+    """Threefry-2x32 with all 20 rounds, as in `jax.random`. It takes NumPy arrays too."""
     schedule = *key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
     a, b = count[0] + key[0], count[1] + key[1]
     for group in range(1, 6):
@@ -17,4 +24,10 @@ def threefry_rounds(key: tuple[Array, Array], count: tuple[Array, Array]) -> tup
     return a, b
 
 
-threefry = jax.jit(threefry_rounds)
+@jax.jit
+def threefry(key: tuple[Array, Array], count: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Two random words for each pair of counters. All four arrays broadcast."""
+    if is_on(Trick.THREEFRY):
+        return threefry_rounds(key, count)
+    first, second = threefry2x32_p.bind(*jnp.broadcast_arrays(*key, *count))
+    return first, second

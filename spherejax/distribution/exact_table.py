@@ -6,7 +6,7 @@ entries, stretched distances, are smooth in both, so local Lagrange polynomials 
 """
 
 import math
-from functools import cache, reduce
+from functools import reduce
 from operator import mul
 
 import jax
@@ -17,6 +17,7 @@ from jax import Array
 from spherejax._xla.barriers import fusion_barrier
 from spherejax._xla.numpy_backend import in_numpy
 from spherejax._xla.platforms import host_device
+from spherejax._xla.switch import cache_by_tricks
 from spherejax.distribution.law import RadialLaw
 from spherejax.distribution.quadrature import Stretch
 from spherejax.propagators.choice import EXACT, is_quick
@@ -77,7 +78,7 @@ def stencil(position: Array, size: int, length: int) -> tuple[Array, list[Array]
     return first, weights
 
 
-@cache
+@cache_by_tricks()
 def _table(space: ConstantCurvature) -> np.ndarray:
     """Build the table on the host, because it needs float64, which an accelerator may lack."""
     offset, longest = _time_range(space)

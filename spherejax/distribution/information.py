@@ -1,7 +1,6 @@
 """The mean square of the score, from one table over τ for each space."""
 
 import math
-from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from spherejax._core.masks import each_entry
 from spherejax._core.public_api import public_api
 from spherejax._xla.indexing import take
 from spherejax._xla.platforms import host_device
+from spherejax._xla.switch import cache_by_tricks
 from spherejax.distribution.exact_table import stencil
 from spherejax.distribution.quadrature import Rule
 from spherejax.propagators import exact
@@ -75,7 +75,7 @@ def _scales(space: ConstantCurvature) -> tuple[float, float, float]:
     return decay, offset, 2 * (21 + math.log(space.dim + 1)) / decay
 
 
-@cache
+@cache_by_tricks()
 def _table(space: ConstantCurvature) -> np.ndarray:
     """log(E|score|²·τ/dim), with its exponential decay removed."""
     decay, offset, longest = _scales(space)

@@ -10,7 +10,6 @@ from numpy.polynomial import chebyshev as series
 
 from spherejax._core.checks import nan_unless
 from spherejax._core.series import chebyshev
-from spherejax._xla.indexing import take
 from spherejax.distribution.quadrature import POINTS, WEIGHTS, Rule, sums_either_side
 from spherejax.propagators.domain import Propagator
 from spherejax.spaces.radial import Isotropic
@@ -58,7 +57,7 @@ class RadialLaw(NamedTuple):
         log_odds = _log_ratio(self.below[:, None] + within, self.above[:, None] - within).ravel()
         target = _log_ratio(tail, 1 - tail)
         table = jnp.where(is_upper, -target, target), log_odds, self.rule.coordinates.ravel()
-        guess = _interpolated(*lax.stop_gradient(table))
+        guess = jnp.interp(*lax.stop_gradient(table))
 
         def polish(t: Array, _: None) -> tuple[Array, None]:
             panel = self._panel(t)
@@ -77,7 +76,8 @@ class RadialLaw(NamedTuple):
         return nan_unless(jnp.isfinite(self.above[0]), lax.scan(polish, guess, None, 2)[0])
 
     def _panel(self, t: Array) -> Array:
-        return _interval(self.rule.edges, t)
+        """The index of the panel that holds t, or of the nearest one."""
+        return jnp.searchsorted(self.rule.edges[1:-1], t)
 
     def _tails(self, t: Array, panel: Array) -> tuple[Array, Array]:
         """The probabilities below and above the stretched coordinate t."""
@@ -88,21 +88,3 @@ class RadialLaw(NamedTuple):
 
 def _log_ratio(a: Array, b: Array) -> Array:
     return jnp.log(jnp.maximum(a, _TINY)) - jnp.log(jnp.maximum(b, _TINY))
-
-
-def _interval(edges: Array, x: Array) -> Array:
-    """Which one holds x. Unlike `jnp.searchsorted`, it is made of operations that NumPy can run."""
-    last = len(edges) - 2
-
-    def halve(index: Array, stride: Array) -> tuple[Array, None]:
-        further = jnp.minimum(index + stride, last)
-        return jnp.where(take(edges, further) < x, further, index), None
-
-    strides = 2 ** np.arange(last.bit_length(), dtype=np.int32)[::-1]
-    return lax.scan(halve, jnp.zeros(x.shape, jnp.int32), jnp.asarray(strides))[0]
-
-
-def _interpolated(x: Array, edges: Array, values: Array) -> Array:
-    index = _interval(edges, x)
-    left, right, low, high = (take(a, index + side) for a in (edges, values) for side in (0, 1))
-    return low + (high - low) * jnp.clip((x - left) / jnp.maximum(right - left, _TINY), 0, 1)

@@ -12,7 +12,6 @@ which is as accurate as the integral.
 
 import math
 from collections.abc import Callable
-from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +23,7 @@ from spherejax._xla.barriers import materialised
 from spherejax._xla.elementary import horner, is_single
 from spherejax._xla.indexing import take
 from spherejax._xla.numpy_backend import in_numpy
+from spherejax._xla.switch import cache_by_tricks
 from spherejax.propagators.formulas import log_flat
 
 DIMENSIONS = range(2, 11)
@@ -64,7 +64,7 @@ def _singular_part(dim: int, theta: Array, tau: Array, larger: Array) -> Array:
     return jnp.where(tau > _LATE, -log_flat(theta, tau, dim), (1 - dim) / 2 * jnp.log(larger))
 
 
-@cache
+@cache_by_tricks()
 def _table(correction: Correction, dim: int, degree: int) -> np.ndarray:
     """For each cell, the coefficients of u^i·v^j with i + j ≤ `degree`."""
     points = chebyshev.chebpts1(degree + 1)

@@ -5,12 +5,12 @@ steps, however short, costs one look-up each and no compilation.
 """
 
 import math
-from functools import cache
 
 import jax
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 
+from spherejax._xla.switch import cache_by_tricks
 from spherejax.distribution.radial import log_kernel
 
 LOG_UNIFORM = -math.log(4 * math.pi)
@@ -76,7 +76,7 @@ def _correction(theta: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndar
     return c0 + u * (c1 + u * (c2 + u * c3)), slope
 
 
-@cache
+@cache_by_tricks()
 def _cubics() -> list[tuple[np.ndarray, np.ndarray]]:
     """For each power: its coefficient in every row and cell, and the change to the next row."""
     along = np.arange(_CELLS)[:, None] + _CUBIC_NODES
@@ -91,7 +91,7 @@ def _cubics() -> list[tuple[np.ndarray, np.ndarray]]:
     return [(c[:-_CELLS], c[_CELLS:] - c[:-_CELLS]) for c in powers]
 
 
-@cache
+@cache_by_tricks()
 def _information_table() -> tuple[np.ndarray, np.ndarray]:
     """`relative_information` on an even grid of τ, and its forward differences."""
     tau = np.linspace(1e-9, _UNIFORM_TAU - 1e-9, _ANGLES + 1)
