@@ -15,9 +15,9 @@ from weakref import WeakKeyDictionary
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from spherejax._xla.evaluate import Evaluator
+from spherejax._xla.jaxprs import Literal, is_jaxpr, is_literal, jaxprs_in
 
 # XLA turns these powers into products and roots, but only if it sees the exponent.
 _PLAIN_EXPONENTS = (-1, -0.5, 0.5, 2, 3)
@@ -48,7 +48,7 @@ class Program:
         self._constants: list[int | Literal] = [*range(len(numbers))]
 
         def hoisted(atom: Any, stays: bool = False) -> Any:
-            if not isinstance(atom, Literal):
+            if not is_literal(atom):
                 return atom
             self._constants.append(atom if stays else len(numbers))
             if not stays:
@@ -120,7 +120,7 @@ class Program:
         nested = list(_nested_equations(self._jaxpr))
         names = [eqn.primitive.name for eqn in (*self._jaxpr.eqns, *nested)]
         atoms = (atom for eqn in nested for atom in eqn.invars)
-        return names, [_value_of(atom) for atom in atoms if isinstance(atom, Literal)]
+        return names, [_value_of(atom) for atom in atoms if is_literal(atom)]
 
     @property
     def takes_whole_arrays(self) -> bool:
@@ -196,12 +196,12 @@ def _describe(jaxpr: Any, operations: Iterable[Any], outputs: Iterable[Any]) -> 
     rules: set[tuple[str, str]] = set()
 
     def atom(item: Any) -> Hashable:
-        if isinstance(item, Literal):
+        if is_literal(item):
             return contents(_value_of(item))
         return ("number", item) if isinstance(item, int) else places[item]
 
     def parameter(value: Any, jitted: bool) -> Hashable:
-        if isinstance(value, Jaxpr | ClosedJaxpr):
+        if is_jaxpr(value):
             nested = _describe_nested(value)
             if jitted and nested.rules:  # JAX keeps a jitted function's trace, its rules included
                 return id(value)
@@ -248,11 +248,11 @@ def _has_body(operation: _Operation) -> bool:
     name = operation.primitive.name
     if name == "jit":  # A user's `jit` keeps its trace on purpose, but `jnp.piecewise` hides one.
         return "piecewise" in operation.params["name"]
-    return "custom" not in name and bool(list(jaxprs_in_params(operation.params)))
+    return "custom" not in name and bool(list(jaxprs_in(operation.params)))
 
 
 def _nested_equations(jaxpr: Any) -> Iterator[Any]:
-    for nested in (inner for eqn in jaxpr.eqns for inner in jaxprs_in_params(eqn.params)):
+    for nested in (inner for eqn in jaxpr.eqns for inner in jaxprs_in(eqn.params)):
         yield from nested.eqns
         yield from _nested_equations(nested)
 
@@ -274,7 +274,7 @@ def _value_of(literal: Any) -> Any:
 
 
 def _is_plain_exponent(eqn: Any, atom: Any) -> bool:
-    exponent = eqn.primitive.name == "pow" and atom is eqn.invars[1] and isinstance(atom, Literal)
+    exponent = eqn.primitive.name == "pow" and atom is eqn.invars[1] and is_literal(atom)
     return exponent and np.ndim(atom.val) == 0 and float(np.real(atom.val)) in _PLAIN_EXPONENTS
 
 

@@ -30,7 +30,7 @@ def until_done(
 ) -> Any:
     """Repeat `advance` until no member of the batch is busy, or at most `most` times.
 
-    `advance` must leave a member that is not busy as it is. The batch is the last axis of each leaf.
+    `advance` must leave a member that is not busy as it is. The batch is each leaf's last axis.
     On a CPU, once only one member in `share` is busy, those are gathered into a smaller batch.
     """
     size = jax.tree.leaves(state)[0].shape[-1]

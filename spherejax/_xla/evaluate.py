@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import cache, partial
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from spherejax._xla.jaxprs import ClosedJaxpr, Jaxpr, JaxprEqn, is_literal
 
 Step = Callable[[list[Any]], list[Any]]  # from the inputs of an equation to its results
 
@@ -22,7 +22,7 @@ _WITHOUT_EFFECT = {
     "custom_jvp_call": {"jvp_jaxpr_fun", "num_consts", "symbolic_zeros"},
     "convert_element_type": {"weak_type"},
     "cond": {"branches_platforms"},
-    # The shapes tell which operands of a scan are carried. JAX's versions differ in how they say it.
+    # Shapes tell which operands of a scan are carried. JAX's versions differ in how they say it.
     "scan": {"unroll", "num_consts", "num_carry", "ft_in", "ft_out"},
     # The fill value is read only in a mode that the rule declines.
     "gather": {"unique_indices", "indices_are_sorted", "fill_value"},
@@ -51,13 +51,13 @@ class Evaluator:
         equations = _needed(jaxpr) if prune else jaxpr.eqns
         operands = [*(eqn.invars for eqn in equations), jaxpr.outvars]
         # One for each use, in the order of the equations and then of the results.
-        self.literals = [atom for atoms in operands for atom in atoms if isinstance(atom, Literal)]
+        self.literals = [atom for atoms in operands for atom in atoms if is_literal(atom)]
         variables = [*jaxpr.invars, *jaxpr.constvars]
         literal_slots = iter(range(len(variables), len(variables) + len(self.literals)))
         results = (variable for eqn in equations for variable in eqn.outvars)
         slots = {id(atom): i for i, atom in enumerate((*variables, *self.literals, *results))}
         *sources, self._outputs = (
-            [next(literal_slots) if isinstance(a, Literal) else slots[id(a)] for a in atoms]
+            [next(literal_slots) if is_literal(a) else slots[id(a)] for a in atoms]
             for atoms in operands
         )
         self._steps = [*zip(map(step_for, equations), sources, strict=True)]

@@ -19,6 +19,7 @@ CHEAP = frozenset(
     {"add", "add_any", "sub", "mul", "neg", "max", "min", "abs", "sign", "square", "integer_pow"}
     | {"select_n", "clamp", "lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "xor"}
     | {"is_finite", "convert_element_type", "stop_gradient", "floor", "ceil", "round"}
+    | {"one_minus_square"}
 )
 COSTLY = frozenset({"div", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "pow", "tanh"})
 _WORTH_STORING = 12  # operations behind a value that several loops need
@@ -31,7 +32,7 @@ _EXACT |= {"neg": np.negative, "eq": np.equal}
 class Node:
     """`compute(*inputs)`. A known constant is a NumPy scalar instead of a node.
 
-    The kind is a primitive's name, or "whole" for an operation on whole arrays, "given" for an array
+    The kind is a primitive's name, "whole" for an operation on whole arrays, "given" for an array
     that is already in memory, or "call" for a function whose operations the graph does not see.
     """
 

@@ -12,9 +12,9 @@ from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from spherejax._xla.evaluate import Evaluator, Step, bind, parameters, parameters_for
+from spherejax._xla.jaxprs import ClosedJaxpr, JaxprEqn
 from spherejax._xla.rearranging import REARRANGING, broadcast_in_dim, converted
 from spherejax._xla.switch import Trick, is_on, with_fallback
 

@@ -19,11 +19,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from spherejax._xla.barriers import fusion_barrier
 from spherejax._xla.evaluate import BODIES, Evaluator, bind, parameters, parameters_for
 from spherejax._xla.graph import CHEAP, COSTLY, Graph, Node
+from spherejax._xla.jaxprs import ClosedJaxpr, JaxprEqn
 from spherejax._xla.rearranging import REARRANGING, converted
 from spherejax._xla.switch import Trick, is_on, with_fallback
 from spherejax._xla.trigonometry import atan2, sin_and_cos
@@ -145,8 +145,7 @@ class _Rewriter:
 
         def entry(index: tuple[int, ...]) -> Node:
             where = (
-                slice(None) if n == self.size else i
-                for i, n in zip(index, like.shape, strict=True)
+                slice(None) if n == self.size else i for i, n in zip(index, like.shape, strict=True)
             )
             pick = partial(lambda where, x: jnp.asarray(x)[where], (*where,))
             return self.graph.node("given", index, pick, whole)

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.random import threefry2x32_p
 
 from spherejax._xla.switch import Trick, is_on
 
@@ -29,5 +28,7 @@ def threefry(key: tuple[Array, Array], count: tuple[Array, Array]) -> tuple[Arra
     """Two random words for each pair of counters. All four arrays broadcast."""
     if is_on(Trick.THREEFRY):
         return threefry_rounds(key, count)
+    from jax.extend.random import threefry2x32_p  # only when needed: see jaxprs.py
+
     first, second = threefry2x32_p.bind(*jnp.broadcast_arrays(*key, *count))
     return first, second

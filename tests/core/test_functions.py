@@ -117,7 +117,6 @@ def test_a_changed_value_is_seen(name):
         set_everywhere(value)
         assert slope(traced("f", function, like("f4", 3)), X) == pytest.approx(value)
 
-    check(3.0)  # the first function with a loop or a branch empties JAX's caches
     check(2.0)
     assert compilations(lambda: check(2.0)) == 0
     compiled = compilations(lambda: [check(value) for value in (5.0, 0.0, 1.0)])

@@ -1,9 +1,12 @@
 """Each trick that makes code quick, against the plain code that it stands for."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from jax.tree_util import Partial
 
 import spherejax as sj
@@ -17,9 +20,9 @@ from spherejax.walk.steppers.lengths import length_table
 
 from support import UNCHECKED, compilations, tolerance
 
-LANES = 40
-POINTS = np.random.default_rng(0).normal(size=(3, LANES)).astype(np.float32)
-MATRIX, TABLE = np.arange(12.0).reshape(4, 3) / 10, np.linspace(0, 1, LANES)
+BATCH = 40
+POINTS = np.random.default_rng(0).normal(size=(3, BATCH)).astype(np.float32)
+MATRIX, TABLE = np.arange(12.0).reshape(4, 3) / 10, np.linspace(0, 1, BATCH)
 
 
 def each(function):
@@ -31,14 +34,33 @@ BLOCK_FUNCTIONS = {
         jax.hessian(lambda x: jnp.linalg.norm(x[:2]) * jnp.sin(x[2]) / (2 + x[0] ** 2))
     ),
     "products": each(lambda x: jnp.outer(MATRIX @ x, jnp.cross(x, x[::-1] ** 2)) @ x),
-    "pads": each(lambda x: jax.lax.pad(x, 7.0, [(2, -1, 1)]).reshape(2, 3).T.max(0)),
+    "pads": each(lambda x: lax.pad(x, 7.0, [(2, -1, 1)]).reshape(2, 3).T.max(0)),
     "branches": each(lambda x: jnp.where(x > 0, jnp.arctan2(x, x[0]), jnp.clip(0 - x, 0.2, 1))),
     "no rule": each(lambda x: jnp.sort(x).cumsum() + x[jnp.argmax(x)] + jax.nn.relu(x)),
     "a table as long as the block": each(lambda x: jnp.interp(x[0], TABLE, TABLE**2) + TABLE.sum()),
-    "across lanes": lambda x: x[:, ::-1] + jnp.roll(x, 1, 1) * x.sum(1, keepdims=True) + x[:, :1],
-    "lanes mixed with rows": lambda x: x.reshape(LANES, 3).T + x @ x.T @ x + jnp.arange(LANES),
+    "across the batch": lambda x: (
+        x[:, ::-1] + jnp.roll(x, 1, 1) * x.sum(1, keepdims=True) + x[:, :1]
+    ),
+    "the batch mixed with rows": lambda x: x.reshape(BATCH, 3).T + x @ x.T @ x + jnp.arange(BATCH),
     "integers": each(lambda x: (x > 0).sum() * 3 // 2 + (x * 9).astype(int) % 4),
     "booleans": each(lambda x: jnp.dot(x > 0, x[::-1] < 1) ^ (x > 0).max()),
+    "a broadcast out of order": lambda x: lax.broadcast_in_dim(
+        x[:2, None] * x, (3, 2, BATCH), (1, 0, 2)
+    ),
+    "products with zero": lambda x: (0 * jnp.log(x), 0 * (1 / (x > 0)), 0 / jnp.floor(x)),
+    "casts out of range": lambda x: [
+        y.astype(kind)
+        for y in (jnp.log(x) * 1e10, jnp.array([np.nan, np.inf, -1e10, -0.5]))
+        for kind in ("i1", "i4", "u4", bool)
+    ],
+    "narrow floats": lambda x: (300 * x).astype(jnp.bfloat16).sum(0).astype(jnp.float32),
+    "random keys": lambda x: x + jax.random.normal(jax.random.key(1), (3, 1)),
+    "integer quotients": lambda x: lax.div((9 * x).astype(int), (2 * x[::-1]).astype(int)),
+    "searches": lambda x: (
+        jnp.searchsorted(np.float32([-1, 0, 0, 1, np.inf]), jnp.round(x) / (x < 1), "right"),
+        jax.vmap(jnp.searchsorted)(jnp.sort(x), x),
+        jax.vmap(jnp.searchsorted, (0, None))(jnp.sort(x), x),
+    ),
     "a constant": lambda x: (0 * x + 1, jnp.float32(2)),
 }
 
@@ -46,7 +68,7 @@ BLOCK_FUNCTIONS = {
 @pytest.mark.parametrize("name", BLOCK_FUNCTIONS)
 def test_scalarised_and_interpreted_code_gives_the_same(name):
     plain = jax.jit(BLOCK_FUNCTIONS[name])
-    for quick in jax.jit(scalarised(plain, LANES)), in_numpy(plain):
+    for quick in jax.jit(scalarised(plain, BATCH)), in_numpy(plain):
         for found, expected in zip(
             *map(jax.tree.leaves, (quick(POINTS), plain(POINTS))), strict=True
         ):
@@ -56,6 +78,22 @@ def test_scalarised_and_interpreted_code_gives_the_same(name):
 def test_a_scalarised_cosine_stays_within_one():
     angles = np.r_[np.pi + np.linspace(-1e-3, 1e-3, 999), 1e9].astype(np.float32)
     assert abs(jax.jit(scalarised(jnp.cos, len(angles)))(angles)).max() == 1
+
+
+def test_this_version_of_jax_leaves_no_common_operation_unscalarised():
+    """A rule declines in silence when JAX adds a parameter, and the walk would only get slower."""
+
+    def energy(x):
+        pairs = jnp.outer(x, x[::-1]).T.reshape(-1)[:4]
+        mixed = jnp.concatenate([jnp.stack(jnp.unstack(x)), *jnp.split(pairs, 2)])
+        smooth = jnp.exp(x) * jnp.sqrt(x**2 + 1) / jnp.tanh(x) + jnp.log(x) + jnp.round(x)
+        return mixed.sum() + (smooth @ x) ** 2 + lax.stop_gradient(x.max() + x.min() + x.prod())
+
+    def function(*x):
+        return tuple(each(jax.grad(energy))(jnp.stack(x)) + each(energy)(jnp.stack(x)))
+
+    text = str(jax.make_jaxpr(scalarised(function, BATCH))(*POINTS))
+    assert set(re.findall(r"\w+\[([\d,]+)\]", text)) == {str(BATCH)}
 
 
 @pytest.mark.slow
@@ -82,8 +120,8 @@ def test_scalarised_code_keeps_derivative_rules_and_effects():
         jax.debug.callback(seen.append, x[0, 0])
         return steep(x[1]).sum()
 
-    slope = jax.jit(jax.grad(scalarised(function, LANES, differentiable=True)))(POINTS)
-    assert np.asarray(slope).sum(1).tolist() == [0, 5 * LANES, 0] and seen == [POINTS[0, 0]]
+    slope = jax.jit(jax.grad(scalarised(function, BATCH, differentiable=True)))(POINTS)
+    assert np.asarray(slope).sum(1).tolist() == [0, 5 * BATCH, 0] and seen == [POINTS[0, 0]]
 
 
 @pytest.mark.parametrize("count", [0, 3, 10, 11])
@@ -96,14 +134,14 @@ def test_batches_give_what_the_whole_does_and_its_gradient(count):
     np.testing.assert_array_equal([values, slopes], [rows**3, 3 * rows**2])
 
 
-def test_stragglers_end_as_if_all_had_waited():
+def test_a_compacted_loop_ends_as_the_plain_one_does():
     def collatz(state):
         n, count = state
         return jnp.where(n == 1, n, jnp.where(n % 2, 3 * n + 1, n // 2)), count + (n > 1)
 
     start = jnp.arange(1, 1025), jnp.zeros((2, 1024), int)
     quick = jax.jit(lambda state: until_done(collatz, lambda now: now[0] > 1, state, 150, 4))
-    plain = jax.lax.fori_loop(0, 150, lambda _, state: collatz(state), start)
+    plain = lax.fori_loop(0, 150, lambda _, state: collatz(state), start)
     jax.tree.map(np.testing.assert_array_equal, quick(start), plain)
     assert plain[0].max() > 1 and plain[1][0, 26] == 111
 
