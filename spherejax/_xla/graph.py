@@ -24,8 +24,8 @@ CHEAP = frozenset(
 COSTLY = frozenset({"div", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "pow", "tanh"})
 _WORTH_STORING = 12  # operations behind a value that several loops need
 _LONG_CHAIN = (1 << 2 * _WORTH_STORING) - 1  # the bits of twice that many
-_EXACT = {"add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply}
-_EXACT |= {"neg": np.negative, "eq": np.equal}
+_EXACT: dict[str, np.ufunc] = {"add": np.add, "add_any": np.add, "sub": np.subtract}
+_EXACT |= {"mul": np.multiply, "neg": np.negative, "eq": np.equal}
 
 
 @dataclass(eq=False, repr=False)

@@ -5,12 +5,14 @@ spherejax would make the user's own functions compile again.
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 if TYPE_CHECKING:
-    from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+    from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 else:
-    ClosedJaxpr = Jaxpr = JaxprEqn = Literal = Any
+    ClosedJaxpr = Jaxpr = Literal = Any
+
+JaxprEqn: TypeAlias = Any  # JAX's annotations give its operands neither shape nor dtype
 
 
 def is_literal(atom: object) -> TypeGuard[Literal]:

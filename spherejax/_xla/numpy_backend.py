@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 import jax
 import numpy as np
 
-from spherejax._xla.evaluate import Evaluator, Step, bind, parameters, parameters_for
+from spherejax._xla.evaluate import BODIES, Evaluator, Step, bind, parameters, parameters_for
 from spherejax._xla.jaxprs import ClosedJaxpr, JaxprEqn
 from spherejax._xla.rearranging import REARRANGING, broadcast_in_dim, converted
 from spherejax._xla.switch import Trick, is_on, with_fallback
@@ -72,6 +72,8 @@ def _step(eqn: JaxprEqn) -> Step:
         function, dtype = _ELEMENTWISE[name], eqn.outvars[0].aval.dtype
         if isinstance(dtype, np.dtype):
             return lambda inputs: [np.asarray(function(*inputs), dtype)]
+    if name in BODIES and (params := parameters(eqn, BODIES[name])):
+        return partial(_run, params[BODIES[name]])
     rule = _RULES.get(name)
     if rule is None or (params := parameters_for(rule, eqn)) is None or not _suits_numpy(eqn):
         return partial(_apply, eqn, lambda *_: None)
@@ -92,7 +94,8 @@ def _suits_numpy(eqn: JaxprEqn) -> bool:
 def _apply(eqn: JaxprEqn, rule: Callable[..., Any], inputs: list[Any]) -> list[np.ndarray]:
     if (results := rule(*inputs)) is None:
         results = bind(eqn, inputs)
-    results = results if isinstance(results, list) else [results]
+    elif not isinstance(results, list):
+        return [np.asarray(results, eqn.outvars[0].aval.dtype)]
     return [_as_numpy(result, v.aval) for result, v in zip(results, eqn.outvars, strict=True)]
 
 
@@ -189,8 +192,6 @@ def _divide(a: Any, b: Any) -> Any:
 
 
 _RULES: dict[str, Callable[..., Any]] = REARRANGING | {
-    "jit": lambda *inputs, jaxpr: _run(jaxpr, [*inputs]),
-    "custom_jvp_call": lambda *inputs, call_jaxpr: _run(call_jaxpr, [*inputs]),
     "cond": lambda index, *inputs, branches: _run(branches[index], [*inputs]),
     "scan": _scan,
     "optimization_barrier": lambda *inputs: [*inputs],

@@ -13,7 +13,8 @@ import numpy as np
 def broadcast_in_dim(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any) -> np.ndarray:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
     x = x.transpose(sorted(range(x.ndim), key=broadcast_dimensions.__getitem__))
-    return np.broadcast_to(x.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
+    x = x.reshape([sizes.get(axis, 1) for axis in range(len(shape))])
+    return x if x.shape == shape else np.broadcast_to(x, shape)
 
 
 def _slice(x: Any, *, start_indices: Any, limit_indices: Any, strides: Any) -> Any:

@@ -32,6 +32,7 @@ class Trick(Enum):
     ELEMENTARY = "elementary"
     THREEFRY = "threefry"
     INDEXING = "indexing"
+    SEARCH = "search"
     BIT_INDEX = "bit_index"
     REDUCTIONS = "reductions"
     COMPACTION = "compaction"

@@ -10,6 +10,7 @@ from numpy.polynomial import chebyshev as series
 
 from spherejax._core.checks import nan_unless
 from spherejax._core.series import chebyshev
+from spherejax._xla.searching import interval_of
 from spherejax.distribution.quadrature import POINTS, WEIGHTS, Rule, sums_either_side
 from spherejax.propagators.domain import Propagator
 from spherejax.spaces.radial import Isotropic
@@ -41,7 +42,7 @@ class RadialLaw(NamedTuple):
         low, high = stretch.distance(edges[0]), stretch.distance(edges[-1])
         inside = jnp.where(theta < low, low, jnp.where(theta > high, high, theta))
         t = stretch.coordinate(inside)
-        lower, upper = self._tails(t, self._panel(t))
+        lower, upper = self._tails(t, interval_of(self.rule.edges, t))
         cdf = jnp.clip(jnp.where(lower < upper, lower, 1 - upper), 0, 1)
         cdf = jnp.where(theta <= low, 0, jnp.where(theta >= high, 1, cdf))
         return nan_unless(jnp.isfinite(self.above[0]), cdf)
@@ -60,7 +61,7 @@ class RadialLaw(NamedTuple):
         guess = jnp.interp(*lax.stop_gradient(table))
 
         def polish(t: Array, _: None) -> tuple[Array, None]:
-            panel = self._panel(t)
+            panel = interval_of(self.rule.edges, t)
 
             def excess(t: Array) -> Array:
                 lower, upper = self._tails(t, panel)
@@ -74,10 +75,6 @@ class RadialLaw(NamedTuple):
             return t - jnp.where(trusted, step, 0), None
 
         return nan_unless(jnp.isfinite(self.above[0]), lax.scan(polish, guess, None, 2)[0])
-
-    def _panel(self, t: Array) -> Array:
-        """The index of the panel that holds t, or of the nearest one."""
-        return jnp.searchsorted(self.rule.edges[1:-1], t)
 
     def _tails(self, t: Array, panel: Array) -> tuple[Array, Array]:
         """The probabilities below and above the stretched coordinate t."""

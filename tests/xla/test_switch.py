@@ -1,5 +1,6 @@
 """The switch that turns tricks off, and the fallback to plain JAX when one fails."""
 
+import runpy
 import warnings
 
 import jax
@@ -18,10 +19,11 @@ from spherejax._xla.indexing import put_last, take
 from spherejax._xla.loops import repeated
 from spherejax._xla.numpy_backend import in_numpy
 from spherejax._xla.scalarise import scalarised
+from spherejax._xla.searching import interval_of
 from spherejax._xla.switch import Trick, TrickFailedWarning, cache_by_tricks, is_on, tricks_off
 from spherejax._xla.threefry import threefry
 
-from support import compilations, finished, python
+from support import ROOT, compilations, finished, python
 
 X = np.linspace(0.01, 0.99, 1024, dtype=np.float32)
 INDEX = np.int32([3, 1, 2])
@@ -49,6 +51,7 @@ FORMS = {
     "complex": (complex_functions, Trick.ELEMENTARY, "mul"),
     "threefry": (lambda x: threefry(np.uint32([1, 2]), (x.view("u4"),) * 2), Trick.THREEFRY, "xor"),
     "put": (lambda x: put_last(INDEX, x, take(x, INDEX + 9)), Trick.INDEXING, "indices=True"),
+    "search": (lambda x: interval_of(x[5:900:7], x), Trick.SEARCH, "min"),
     "compaction": (halved, Trick.COMPACTION, "cumsum"),
     "batches": (lambda x: platforms.in_batches(jnp.exp, x, 99, 9999), Trick.BATCHES, "scan"),
     "loop": (lambda x: repeated(jnp.sqrt, x, 9), Trick.ACCELERATOR, "unroll=8"),
@@ -117,6 +120,7 @@ traces = []
 own = jax.jit(lambda x: traces.append(x) or x)
 own(1.0)
 from spherejax._core.functions import traced
+from spherejax._xla.searching import interval_of
 from spherejax._xla.switch import Trick, is_on
 own(1.0)
 after_import = len(traces)
@@ -204,3 +208,9 @@ def test_an_option_that_the_compiler_refuses_is_skipped(option, monkeypatch):
     monkeypatch.setattr(platforms, "_QUICK_OPTIONS", option)
     assert not platforms.is_known_option(*option.items())
     assert platforms.quickly_compiled(lambda x: x + 1)(1) == 2
+
+
+def test_every_trick_has_a_benchmark():
+    script = runpy.run_path(str(ROOT / "experiments" / "benchmarks" / "tricks.py"))
+    assert list(script["TRICKS"]) == [trick.value for trick in Trick]
+    assert set().union(*script["TRICKS"].values()) == set(script["WORKLOADS"])
