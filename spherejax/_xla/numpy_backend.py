@@ -33,8 +33,9 @@ _ELEMENTWISE = {
 def in_numpy(function: Callable[..., Any]) -> Callable[..., Any]:
     """The function, for concrete arguments and with NumPy results. Jit it to keep its trace."""
 
-    def compiled(*arguments: Any) -> Any:
-        return jax.device_get(jax.jit(function)(*arguments))
+    def in_jax(*arguments: Any) -> Any:
+        # One more `jit` here would compile again for each fresh wrapper of a jitted function.
+        return jax.tree.map(np.asarray, function(*jax.device_put(arguments)))
 
     def interpreted(*arguments: Any) -> Any:
         closed, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
@@ -44,8 +45,8 @@ def in_numpy(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*arguments: Any) -> Any:
         with jax.core.eval_context(), np.errstate(all="ignore"):
             if not is_on(Trick.NUMPY):
-                return compiled(*arguments)
-            fast, plain = partial(interpreted, *arguments), partial(compiled, *arguments)
+                return in_jax(*arguments)
+            fast, plain = partial(interpreted, *arguments), partial(in_jax, *arguments)
             return with_fallback(Trick.NUMPY, fast, plain)
 
     return call

@@ -73,7 +73,7 @@ def test_the_plain_form_gives_the_same(name, unoptimised):
 
 
 def test_without_numpy_a_function_is_compiled_and_still_returns_numpy_arrays():
-    function = in_numpy(lambda x: x * 3.25)
+    function = in_numpy(jax.jit(lambda x: x * 3.25))
     assert compilations(lambda: function(X)) == 0
     with tricks_off(Trick.NUMPY):
         assert compilations(lambda: function(X)) == 1

@@ -29,7 +29,7 @@ def each(function):
     return jax.vmap(function, -1, -1)
 
 
-BLOCK_FUNCTIONS = {
+BATCH_FUNCTIONS = {
     "hessian": each(
         jax.hessian(lambda x: jnp.linalg.norm(x[:2]) * jnp.sin(x[2]) / (2 + x[0] ** 2))
     ),
@@ -37,7 +37,7 @@ BLOCK_FUNCTIONS = {
     "pads": each(lambda x: lax.pad(x, 7.0, [(2, -1, 1)]).reshape(2, 3).T.max(0)),
     "branches": each(lambda x: jnp.where(x > 0, jnp.arctan2(x, x[0]), jnp.clip(0 - x, 0.2, 1))),
     "no rule": each(lambda x: jnp.sort(x).cumsum() + x[jnp.argmax(x)] + jax.nn.relu(x)),
-    "a table as long as the block": each(lambda x: jnp.interp(x[0], TABLE, TABLE**2) + TABLE.sum()),
+    "a table as long as the batch": each(lambda x: jnp.interp(x[0], TABLE, TABLE**2) + TABLE.sum()),
     "across the batch": lambda x: (
         x[:, ::-1] + jnp.roll(x, 1, 1) * x.sum(1, keepdims=True) + x[:, :1]
     ),
@@ -65,9 +65,9 @@ BLOCK_FUNCTIONS = {
 }
 
 
-@pytest.mark.parametrize("name", BLOCK_FUNCTIONS)
+@pytest.mark.parametrize("name", BATCH_FUNCTIONS)
 def test_scalarised_and_interpreted_code_gives_the_same(name):
-    plain = jax.jit(BLOCK_FUNCTIONS[name])
+    plain = jax.jit(BATCH_FUNCTIONS[name])
     for quick in jax.jit(scalarised(plain, BATCH)), in_numpy(plain):
         for found, expected in zip(
             *map(jax.tree.leaves, (quick(POINTS), plain(POINTS))), strict=True
