@@ -21,6 +21,7 @@ _WITHOUT_EFFECT = {
     | {"in_shardings", "out_shardings", "in_layouts", "out_layouts"},
     "custom_jvp_call": {"jvp_jaxpr_fun", "num_consts", "symbolic_zeros"},
     "convert_element_type": {"weak_type"},
+    "conj": {"input_dtype"},
     "cond": {"branches_platforms"},
     # Shapes tell which operands of a scan are carried. JAX's versions differ in how they say it.
     "scan": {"unroll", "num_consts", "num_carry", "ft_in", "ft_out"},

@@ -10,7 +10,9 @@ from jax import lax
 from jax.tree_util import Partial
 
 import spherejax as sj
+from spherejax._xla import numpy_backend
 from spherejax._xla.compaction import until_done
+from spherejax._xla.evaluate import bind
 from spherejax._xla.numpy_backend import in_numpy
 from spherejax._xla.platforms import in_batches
 from spherejax._xla.scalarise import scalarised
@@ -171,13 +173,22 @@ def test_a_few_points_an_octave_give_the_lengths_that_all_do(tau, dtype):
     np.testing.assert_allclose(few, every, rtol=tolerance(dtype, 1e-5, 1e-9))
 
 
-def test_a_free_walk_compiles_no_table():
+def test_a_free_walk_compiles_no_table(monkeypatch):
+    left_to_jax = []  # which another test may have compiled already
+
+    def counted(eqn, inputs):
+        left_to_jax.append(eqn.primitive.name)
+        return bind(eqn, inputs)
+
+    monkeypatch.setattr(numpy_backend, "bind", counted)
+
     def walk(space):
         x0 = [0] * space.dim + [1]
         return sj.simulate(jax.random.key(0), x0, 1, n_walkers=77, space=space)
 
     walk(sj.Sphere(2))
     assert compilations(lambda: walk(sj.Sphere(6))) == 1
+    assert not left_to_jax
 
 
 @pytest.mark.parametrize(
