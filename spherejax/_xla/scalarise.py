@@ -25,6 +25,7 @@ from spherejax._xla.evaluate import BODIES, Evaluator, bind, parameters, paramet
 from spherejax._xla.graph import CHEAP, COSTLY, Graph, Node
 from spherejax._xla.jaxprs import ClosedJaxpr, JaxprEqn
 from spherejax._xla.rearranging import REARRANGING, converted
+from spherejax._xla.settings import with_own_settings
 from spherejax._xla.switch import Trick, is_on, with_fallback
 from spherejax._xla.trigonometry import atan2, sin_and_cos
 
@@ -172,7 +173,8 @@ class _Rewriter:
         if name in _REDUCTIONS and (params := parameters(eqn, "axes")):
             dtype = eqn.outvars[0].aval.dtype
             if (dtype.kind in "iuc" or _is_wide_float(dtype)) and self._keeps_members_apart(eqn):
-                return [self._reduced(name, inputs[0], params["axes"])]
+                has_slope = self.differentiable and dtype.kind in "fc"
+                return [self._reduced(name, inputs[0], params["axes"], has_slope)]
         return None
 
     def _elementwise(self, eqn: JaxprEqn, inputs: list[Any]) -> list[np.ndarray] | None:
@@ -251,11 +253,31 @@ class _Rewriter:
             return axis not in params["dimension_numbers"][0][0]
         return name != "rev" or axis not in params["dimensions"]
 
-    def _reduced(self, name: str, x: Any, axes: Any) -> np.ndarray:
+    def _reduced(self, name: str, x: Any, axes: Any, has_slope: bool = False) -> np.ndarray:
         x = np.moveaxis(x, (*axes,), range(-len(axes), 0))
         kind, compute = _REDUCTIONS[name]
-        combine = partial(self.graph.folded, kind, (), compute)
-        return _each(lambda i: reduce(combine, x[(*i, ...)].flat), x.shape[: x.ndim - len(axes)])
+
+        def entry(index: tuple[int, ...]) -> Any:
+            terms = x[(*index, ...)].flat
+            if has_slope and kind in ("max", "min"):
+                return self.graph.node(kind, name, partial(_extremum, compute), *terms)
+            return reduce(partial(self.graph.folded, kind, (), compute), terms)
+
+        return _each(entry, x.shape[: x.ndim - len(axes)])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _extremum(choose: Callable[..., Any], *terms: Any) -> Any:
+    return reduce(choose, terms)
+
+
+@_extremum.defjvp
+@with_own_settings
+def _extremum_jvp(choose: Callable[..., Any], terms: Any, tangents: Any) -> tuple[Any, Any]:
+    """Terms that tie share the slope equally, as in JAX. A chain of pairs would favour the last."""
+    best = _extremum(choose, *terms)
+    ties = [jnp.asarray(term == best, best.dtype) for term in terms]
+    return best, sum(tie * tangent for tie, tangent in zip(ties, tangents, strict=True)) / sum(ties)
 
 
 def _is_wide_float(dtype: np.dtype) -> bool:

@@ -119,18 +119,23 @@ def assert_same(found, expected):
         np.testing.assert_allclose(one, other, 1e-9, 1e-9, equal_nan=True, strict=True)
 
 
+def compiled(function):
+    """XLA's own simplifier turns `mask * nan` into 0, but only where it can see the mask."""
+    return jax.jit(function, compiler_options={"xla_disable_hlo_passes": "algsimp"})
+
+
 SEEDS = [seed if seed < 3 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(24)]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_values_and_gradients_are_those_of_plain_jax(seed, x64, unoptimised):
     program, arguments = random_program(seed), inputs(seed)
-    expected = jax.jit(with_gradient(program))(*arguments)
+    expected = compiled(with_gradient(program))(*arguments)
     assert_same(in_numpy(with_gradient(program))(*arguments), expected)
-    assert_same(jax.jit(scalarised(with_gradient(program), BATCH))(*arguments), expected)
+    assert_same(compiled(scalarised(with_gradient(program), BATCH))(*arguments), expected)
 
     # Differentiated from outside, it is spared the NaN of entries that no result needs.
-    slopes, values = jax.jit(with_gradient(scalarised(program, BATCH, True)))(*arguments)
+    slopes, values = compiled(with_gradient(scalarised(program, BATCH, True)))(*arguments)
     assert_same(values, expected[1])
     finite = np.isfinite(expected[0])
     assert_same(np.where(finite, slopes, 0), np.where(finite, expected[0], 0))

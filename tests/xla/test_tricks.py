@@ -110,6 +110,11 @@ def test_what_a_walker_carries_has_a_gradient_beside_a_region(region):
     assert slope == pytest.approx(float(total(1.0, lambda height: height / 2)), rel=1e-4)
 
 
+def test_entries_that_tie_for_the_maximum_share_its_slope():
+    largest = scalarised(lambda x: x.max(0).sum(), BATCH, differentiable=True)
+    np.testing.assert_allclose(jax.jit(jax.grad(largest))(np.ones((3, BATCH))), 1 / 3, 1e-6)
+
+
 def test_scalarised_code_keeps_derivative_rules_and_effects():
     @jax.custom_jvp
     def steep(x):
