@@ -67,9 +67,9 @@ def _masked_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
 
 
 @jax.custom_jvp
-def unknown_slope(where: Array, x: Array) -> Array:
+def nan_derivative_at(where: Array, x: Array) -> Array:
     """Zeros whose derivative in x is NaN at `where`. Add them to flag a gradient as wrong."""
     return jnp.zeros_like(x)
 
 
-unknown_slope.defjvps(None, lambda dx, _, where, x: masked(~where, dx) * where.astype(x.dtype))
+nan_derivative_at.defjvps(None, lambda dx, _, where, x: masked(~where, dx) * where.astype(x.dtype))

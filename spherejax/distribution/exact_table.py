@@ -20,7 +20,7 @@ from spherejax._xla.platforms import host_device
 from spherejax._xla.switch import cache_by_tricks
 from spherejax.distribution.law import RadialLaw
 from spherejax.distribution.quadrature import Stretch
-from spherejax.propagators.choice import EXACT, is_quick
+from spherejax.propagators.choice import EXACT, is_cheap_in_numpy
 from spherejax.spaces.isotropic import ConstantCurvature
 
 _ROWS, _COLUMNS, _BATCHES = 160, 257, 5
@@ -85,7 +85,7 @@ def _table(space: ConstantCurvature) -> np.ndarray:
     taus = offset * np.sinh(np.linspace(0, math.asinh((longest / offset) ** 0.5), _ROWS)) ** 2
     scores = np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, _COLUMNS)
     tails = np.array([math.erfc(abs(score) / math.sqrt(2)) / 2 for score in scores])
-    build = in_numpy(_rows) if is_quick(EXACT, space) else _rows
+    build = in_numpy(_rows) if is_cheap_in_numpy(EXACT, space) else _rows
     with jax.enable_x64(True), jax.default_device(host_device()), jax.core.eval_context():
         batches = np.split(taus.clip(1e-16, longest), _BATCHES)
         rows = np.concatenate([build(batch, tails, scores > 0, space) for batch in batches])

@@ -88,7 +88,7 @@ def _table(space: ConstantCurvature) -> np.ndarray:
 @jax.jit
 def _integrated(taus: Array, space: ConstantCurvature) -> Array:
     def at(tau: Array) -> Array:
-        rule = Rule.following(EXACT, tau, space)
+        rule = Rule.adapted_to(EXACT, tau, space)
         ones = jnp.ones_like(rule.nodes)
         log_p, slope = jax.jvp(lambda theta: exact(theta, tau, space), (rule.nodes,), (ones,))
         return (jax.nn.softmax(log_p + rule.log_volumes(space), axis=(0, 1)) * slope**2).sum()

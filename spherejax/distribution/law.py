@@ -32,7 +32,7 @@ class RadialLaw(NamedTuple):
 
     @classmethod
     def of(cls, propagator: Propagator, tau: Array, space: Isotropic) -> "RadialLaw":
-        rule = Rule.following(propagator, tau, space)
+        rule = Rule.adapted_to(propagator, tau, space)
         masses = jax.nn.softmax(rule.log_masses(propagator, tau, space), axis=(0, 1))
         running_mass = (_TO_RUNNING_MASS.astype(tau.dtype) * masses[:, None, :]).sum(-1)
         return cls(rule, running_mass, *sums_either_side(masses.sum(-1)))

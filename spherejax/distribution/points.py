@@ -20,9 +20,9 @@ from spherejax._xla.platforms import in_batches
 from spherejax._xla.scalarise import scalarised
 from spherejax.distribution.exact_table import exact_distance
 from spherejax.distribution.quadrature import evaluate
-from spherejax.distribution.radial import log_normalizer, normalisable, tail_quantile
+from spherejax.distribution.radial import log_normalizer, require_normalisable, tail_quantile
 from spherejax.propagators import exact
-from spherejax.propagators.choice import choose
+from spherejax.propagators.choice import as_propagator
 from spherejax.propagators.domain import (
     Propagator,
     check_space,
@@ -129,7 +129,7 @@ def sample(
     y = _sample(key, x, tau, space, formula)
     may_fail = space.curvature < 0 or not is_built_in(formula, exact)
     if may_fail and (host := on_host(y)) is not None and np.isnan(host).any():
-        normalisable(log_normalizer(tau + (tau == 0), space, formula), formula, x, tau)
+        require_normalisable(log_normalizer(tau + (tau == 0), space, formula), formula, x, tau)
         raise ValueError(f"tau is too large: a draw lies {past_limit(y)}")
     return y
 
@@ -137,7 +137,7 @@ def sample(
 def _of_points(function: Any, y: Any, x: Any, tau: Any, space: Any, propagator: Any) -> Array:
     arrays = checked_points(space, y=y, x=x, tau=tau)
     formula = _choose(propagator, space, arrays[-1].dtype)
-    return normalisable(function(*arrays, space, formula), formula, *arrays)
+    return require_normalisable(function(*arrays, space, formula), formula, *arrays)
 
 
 def _choose(propagator: Propagator | None, space: Any, dtype: Any) -> Propagator:
@@ -146,7 +146,7 @@ def _choose(propagator: Propagator | None, space: Any, dtype: Any) -> Propagator
         raise TypeError(
             f"a propagator is a function of the distance alone, which does not apply on {space}"
         )
-    return choose(propagator, space, dtype)
+    return as_propagator(propagator, space, dtype)
 
 
 def _each(function: Any, space: Any, y: Array, x: Array, tau: Array) -> Array:

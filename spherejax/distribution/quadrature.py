@@ -70,7 +70,7 @@ class Rule(NamedTuple):
     resolved: Array
 
     @classmethod
-    def following(cls, propagator: Propagator, tau: Array, space: Isotropic) -> "Rule":
+    def adapted_to(cls, propagator: Propagator, tau: Array, space: Isotropic) -> "Rule":
         """Adapt the panels to one propagator's radial pdf, at a scalar τ."""
         stretch = Stretch.of(tau, space)
         if is_built_in(propagator, exact) and space.dim <= 3:

@@ -23,7 +23,7 @@ from spherejax._core.public_api import public_api
 from spherejax.distribution.law import RadialLaw
 from spherejax.distribution.quadrature import Rule, divergence, evaluate, for_each_tau
 from spherejax.propagators import exact
-from spherejax.propagators.choice import EXACT, choose
+from spherejax.propagators.choice import EXACT, as_propagator
 from spherejax.propagators.domain import (
     Propagator,
     check_space,
@@ -164,8 +164,8 @@ def radial_quantile(
     common_shape(u=u.shape, tau=tau.shape)
     require("u", u, lambda p: (p >= 0) & (p <= 1), "a probability from 0 to 1")
     check_tau(tau, space)
-    wrapped = choose(propagator, space, tau.dtype)
-    return normalisable(_radial_quantile(u, tau, space, wrapped), wrapped, u, tau)
+    wrapped = as_propagator(propagator, space, tau.dtype)
+    return require_normalisable(_radial_quantile(u, tau, space, wrapped), wrapped, u, tau)
 
 
 @public_api
@@ -208,7 +208,7 @@ def kl_divergence(
     return _of_time(_kl_divergence, tau, space, propagator)
 
 
-def normalisable(result: Array, propagator: Propagator, *inputs: Numbers) -> Array:
+def require_normalisable(result: Array, propagator: Propagator, *inputs: Numbers) -> Array:
     """Return `result`, or raise if its NaNs show that the propagator cannot be normalised."""
     if is_built_in(propagator, exact):
         return result
@@ -230,8 +230,8 @@ def _of_distance(
 ) -> Array:
     """Check the arguments of a public function of θ and τ, and evaluate it."""
     theta, tau = kernel_arguments(theta, tau, space)
-    wrapped = choose(propagator, space, tau.dtype)
-    return normalisable(
+    wrapped = as_propagator(propagator, space, tau.dtype)
+    return require_normalisable(
         _on_valid_entries(function, theta, tau, space, wrapped), wrapped, theta, tau
     )
 
@@ -244,8 +244,10 @@ def _of_time(
 ) -> Array:
     """Check the arguments of a public function of τ alone, and evaluate it."""
     _, tau = kernel_arguments(0, tau, space)
-    wrapped = choose(propagator, space, tau.dtype)
-    return normalisable(_on_valid_entries(function, None, tau, space, wrapped), wrapped, tau)
+    wrapped = as_propagator(propagator, space, tau.dtype)
+    return require_normalisable(
+        _on_valid_entries(function, None, tau, space, wrapped), wrapped, tau
+    )
 
 
 @partial(jax.jit, static_argnums=0)
@@ -288,7 +290,7 @@ def _dimensionless_time(diffusivity: Array, time: Array, radius: Array) -> Array
 @jax.jit
 def log_normalizer(tau: Array, space: ConstantCurvature, propagator: Propagator) -> Array:
     def one(time: Array) -> Array:
-        rule = Rule.following(propagator, time, space)
+        rule = Rule.adapted_to(propagator, time, space)
         return -jax.nn.logsumexp(rule.log_masses(propagator, time, space))
 
     return guarded(lambda each: for_each_tau(one, each), valid_tau(tau, space), tau)
@@ -347,7 +349,7 @@ def _kl_divergence(tau: Array, space: ConstantCurvature, propagator: Propagator)
     pair = EXACT, propagator
 
     def one(time: Array) -> Array:
-        rule = Rule.merged(*(Rule.following(p, time, space) for p in pair))
+        rule = Rule.merged(*(Rule.adapted_to(p, time, space) for p in pair))
         masses = (rule.log_masses(p, time, space) for p in pair)
         return divergence(*(m - jax.nn.logsumexp(m) for m in masses))
 

@@ -14,7 +14,7 @@ from spherejax.fit.formulas import FAMILIES
 from spherejax.fit.losses import kl, mass_error, measured
 from spherejax.fit.parameters import bind
 from spherejax.fit.target import Target
-from spherejax.propagators.choice import choose, elementwise
+from spherejax.propagators.choice import as_propagator, elementwise
 from spherejax.propagators.domain import tau_limits
 from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.sphere import Sphere
@@ -109,7 +109,10 @@ def bessel(taus: Numbers) -> Fit:
     True
     """
     space = Sphere(2)
-    taus, paper = as_taus("taus", taus, space), choose(propagators.semiclassical, space, float)
+    taus, paper = (
+        as_taus("taus", taus, space),
+        as_propagator(propagators.semiclassical, space, float),
+    )
     if np.unique(taus).size < 2:
         raise ValueError("taus must hold at least two different times, to tell τ from τ²")
     with jax.enable_x64(True):

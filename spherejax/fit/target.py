@@ -70,7 +70,7 @@ def slope(propagator: Propagator, theta: Array, tau: Array, space: ConstantCurva
 
 @jit_unoptimised
 def _exact_rule(tau: Array, space: ConstantCurvature) -> Rule:
-    return Rule.following(EXACT, tau, space)
+    return Rule.adapted_to(EXACT, tau, space)
 
 
 _exact = jit_unoptimised(exact)
@@ -88,7 +88,7 @@ def _nodes(
     """Nodes, their log volumes, where `propagator` is finite, and whether it is normalisable."""
     # Coarse panels cover all distances, so the optimiser cannot move mass to where no node is.
     guard = rule._replace(edges=jnp.linspace(*rule.stretch.ends(), _GUARD_PANELS + 1))
-    rule = rule.merged(guard).merged(Rule.following(propagator, tau, space))
+    rule = rule.merged(guard).merged(Rule.adapted_to(propagator, tau, space))
     theta = rule.nodes.ravel()
     is_finite = jnp.isfinite(evaluate(propagator, theta, tau, space))
     return theta, rule.log_volumes(space).ravel(), is_finite, rule.resolved

@@ -28,14 +28,14 @@ _BUILT_IN = (
 )
 
 
-def choose(propagator: Propagator | None, space: Isotropic, dtype: DTypeLike) -> Propagator:
+def as_propagator(propagator: Propagator | None, space: Isotropic, dtype: DTypeLike) -> Propagator:
     """The propagator as a pytree, by default the exact one."""
     wrapped = EXACT if propagator is None else as_function("propagator", propagator)
     return wrapped if name_of(wrapped) else elementwise("propagator", wrapped, space, dtype)
 
 
 def storable(propagator: Propagator | None, space: Isotropic, dtype: DTypeLike) -> Propagator:
-    """The propagator as a pytree that can be stored, and given to `choose` later."""
+    """The propagator as a pytree that can be stored, and given to `as_propagator` later."""
     wrapped = EXACT if propagator is None else as_function("propagator", propagator)
     return (
         wrapped
@@ -45,7 +45,7 @@ def storable(propagator: Propagator | None, space: Isotropic, dtype: DTypeLike) 
 
 
 def name_of(propagator: Propagator) -> str | None:
-    """The name of a propagator that `choose` returned, or None if it is the user's own."""
+    """The name of a propagator that `as_propagator` returned, or None if it is the user's own."""
     return next((known.__name__ for known in _BUILT_IN if is_built_in(propagator, known)), None)
 
 
@@ -73,7 +73,7 @@ def _for_each(one: Traced, *arguments: Any) -> Array:
     )
 
 
-def is_quick(propagator: Propagator, space: Isotropic | None) -> bool:
+def is_cheap_in_numpy(propagator: Propagator, space: Isotropic | None) -> bool:
     """Whether the propagator is built in, and cheap enough to run in NumPy without compiling."""
     if not is_built_in(propagator, exact):
         return name_of(propagator) is not None

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import Numbers, as_floats, common_shape, nan_unless, on_host
-from spherejax._core.masks import Entries, each_entry, unknown_slope
+from spherejax._core.masks import Entries, each_entry, nan_derivative_at
 from spherejax._core.public_api import public_api
 from spherejax._xla.settings import with_own_settings
 from spherejax.spaces.base import TOLERANCE, Space
@@ -190,7 +190,7 @@ def _distance_jvp(space: Geodesic, primals: Any, tangents: Any) -> tuple[Array, 
     distance = _for_second_derivatives(space, *primals)
     # At an antipode rounding removes the epsilon, so the second derivative is unknown.
     closeness, slope = jax.jvp(lambda x, y: (x * y).sum(-1), primals, tangents)
-    return distance, change + unknown_slope(distance >= space.max_distance, closeness) * slope
+    return distance, change + nan_derivative_at(distance >= space.max_distance, closeness) * slope
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

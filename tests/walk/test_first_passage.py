@@ -12,6 +12,8 @@ from spherejax.walk.steppers.exit_times import draw_exit_time, exit_table, longe
 
 from support import OCTAHEDRON, ROOT, UNCHECKED, compilations, finished, python, standard_errors
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+
 KEY, NORTH, SOUTH = jax.random.key(0), [0, 0, 1], [0, 0, -1]
 MANY, SOME = 250_000, 4000  # each size of queue compiles anew
 SAME = np.testing.assert_array_equal

@@ -8,6 +8,8 @@ import spherejax as sj
 
 from support import float64_in_the_slow_suite, standard_errors
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+
 KEY = jax.random.key(0)
 
 

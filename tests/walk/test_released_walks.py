@@ -12,6 +12,8 @@ import spherejax as sj
 from released_calls import CALLS
 from support import RELEASE_2
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+
 QUICK = "hyperbolic", "jumps"
 each_call = pytest.mark.parametrize(
     "name",

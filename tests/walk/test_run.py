@@ -10,6 +10,8 @@ import spherejax as sj
 
 from support import FIXTURES
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+
 
 class Pair(NamedTuple):
     left: Any

@@ -14,6 +14,8 @@ import spherejax as sj
 import pickled_functions
 from support import compilations, near_points, standard_errors
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+
 KEY, N = jax.random.key(0), 20_000
 POLE = np.tile(np.float32([0, 0, 1]), (N, 1))
 FEW = near_points(sj.Sphere(), 6, np.float32)
@@ -137,7 +139,7 @@ def test_a_gradient_that_would_be_biased_is_refused(region):
         jax.eval_shape(jax.grad(height), 1.0)
 
 
-def test_it_is_a_pytree_and_maps_over_keys_and_numbers(unoptimised):
+def test_it_is_a_pytree_and_maps_over_keys_and_numbers():
     @jax.jit
     def end(stepper, key):
         return stepper.step(key, stepper.init(FEW), 0.1).x
@@ -154,7 +156,7 @@ def test_it_is_a_pytree_and_maps_over_keys_and_numbers(unoptimised):
     assert again.potential(FEW[0]) == FEW[0, 2] and again.absorb.angle == np.pi / 2
 
 
-def test_a_bad_traced_value_affects_only_its_own_walker(unoptimised):
+def test_a_bad_traced_value_affects_only_its_own_walker():
     stepper = sj.Stepper()
     x0, tau = (
         FEW * np.float32([[2], [1], [1], [1], [1], [1]]),

@@ -11,6 +11,8 @@ import oracles
 from internals import job_of
 from support import UNCHECKED, standard_errors, tolerance
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+
 KEY = jax.random.key(0)
 
 

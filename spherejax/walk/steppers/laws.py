@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import partial
 from typing import ClassVar
 
 import jax
@@ -14,9 +14,10 @@ from jax.typing import DTypeLike
 from spherejax._core.checks import is_traced, require_non_negative
 from spherejax._core.functions import like
 from spherejax._xla.numpy_backend import in_numpy
-from spherejax.distribution.radial import normalisable
+from spherejax._xla.switch import cache_by_tricks
+from spherejax.distribution.radial import require_normalisable
 from spherejax.propagators import corrected, exact, gaussian
-from spherejax.propagators.choice import choose, is_quick
+from spherejax.propagators.choice import as_propagator, is_cheap_in_numpy
 from spherejax.propagators.domain import Propagator, check_tau, is_built_in, valid_tau
 from spherejax.spaces.base import Floats, Space
 from spherejax.spaces.geodesic import Geodesic
@@ -56,7 +57,7 @@ class StepLaw(ABC):
         With `varying`, each walker may take a step of its own τ.
         """
         steps = np.uint32(n_steps)
-        if is_traced(tau) or tau.size > _FEW_TIMES or not self._is_quick:
+        if is_traced(tau) or tau.size > _FEW_TIMES or not self._is_cheap_in_numpy:
             clock, move, probe = _tabulate(self, tau, steps, varying)
         elif self._has_one_table(varying):
             clock = in_numpy(Clock.of)(np.asarray(tau), steps)
@@ -64,7 +65,7 @@ class StepLaw(ABC):
         else:
             times = tuple(np.ravel(tau).tolist())
             clock, move, probe = _in_numpy(jax.tree.structure(self), times, tau.dtype, steps, False)
-        normalisable(probe, self.propagator, tau)
+        require_normalisable(probe, self.propagator, tau)
         return clock, move
 
     def for_any_tau(self, dtype: DTypeLike) -> RandomMove:
@@ -73,7 +74,7 @@ class StepLaw(ABC):
 
     @property
     @abstractmethod
-    def _is_quick(self) -> bool:
+    def _is_cheap_in_numpy(self) -> bool:
         """Whether NumPy makes a table in less time than XLA takes to compile the code for it."""
 
     @abstractmethod
@@ -109,8 +110,8 @@ class ConstantCurvatureLaw(StepLaw):
         return moves.AnyTimeMove()
 
     @property
-    def _is_quick(self) -> bool:
-        return is_quick(self.propagator, self.space)
+    def _is_cheap_in_numpy(self) -> bool:
+        return is_cheap_in_numpy(self.propagator, self.space)
 
     def _has_one_table(self, varying: bool) -> bool:
         return varying
@@ -139,8 +140,8 @@ class SurfaceLaw(StepLaw):
         return False
 
     @property
-    def _is_quick(self) -> bool:
-        return is_quick(self.propagator, None)
+    def _is_cheap_in_numpy(self) -> bool:
+        return is_cheap_in_numpy(self.propagator, None)
 
     def _has_one_table(self, varying: bool) -> bool:
         return True  # the built-in formulas depend only on K·τ and on θ/√τ
@@ -174,15 +175,15 @@ class FlatLaw(SurfaceLaw):
 def step_law(space: Space, propagator: Propagator | None, dtype: DTypeLike) -> StepLaw:
     """With no propagator, the law is the most accurate one that the space has."""
     if isinstance(space, ConstantCurvature):
-        return ConstantCurvatureLaw(choose(propagator, space, dtype), space)
+        return ConstantCurvatureLaw(as_propagator(propagator, space, dtype), space)
     model = LocalModel(like(dtype))
     if isinstance(space, Geodesic):  # a product of circles
         if propagator not in (None, exact, gaussian):
             raise ValueError(f"Gaussian steps are exact on {space}: leave the propagator out")
-        return FlatLaw(choose(gaussian, model, dtype), space.dim)
+        return FlatLaw(as_propagator(gaussian, model, dtype), space.dim)
     if propagator is None:
         propagator = corrected if space._has_smooth_curvature else gaussian
-    formula = choose(propagator, model, dtype)
+    formula = as_propagator(propagator, model, dtype)
     if is_built_in(formula, exact):
         raise ValueError(f"{space} has no closed-form kernel, so no exact propagator: leave it out")
     return SurfaceLaw(formula, space.dim)
@@ -199,7 +200,7 @@ def _tabulate(
     return clock, *law._move(clock, taus, factors, varying)
 
 
-@lru_cache(32)
+@cache_by_tricks(32)
 def _in_numpy(
     structure: jax.tree_util.PyTreeDef,
     times: tuple[float, ...],

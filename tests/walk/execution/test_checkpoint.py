@@ -12,6 +12,8 @@ from spherejax.io.archives import read_archive, write_archive
 
 from support import FIXTURES, OCTAHEDRON, UNCHECKED, finished, near_points, python
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+
 X0 = near_points(sj.Sphere(), 32, np.float32)
 X0[:, 2] = abs(X0[:, 2])
 

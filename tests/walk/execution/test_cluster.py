@@ -17,6 +17,8 @@ from spherejax.walk.execution.progress import Progress
 from internals import job_of
 from support import finished, python
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+
 KEY, NORTH = jax.random.key(0), [0, 0, 1]
 
 

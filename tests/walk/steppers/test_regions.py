@@ -8,6 +8,8 @@ import spherejax as sj
 
 from support import UNCHECKED, standard_errors
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+
 KEY, NORTH, SOUTH = jax.random.key(0), [0, 0, 1], [0, 0, -1]
 
 
