@@ -104,6 +104,12 @@ def walk(s, x, **more):
     return sj.simulate(KEY, x, s, 2, **more, **UNCHECKED).positions
 
 
+def stepped(s, x, **more):
+    stepper = sj.Stepper(potential=lambda y: s * y[0], **more)
+    return stepper.step(KEY, stepper.init(x), s / 9, s * Y[0]).x
+
+
+ENTRYWISE["Stepper init step"] = stepped, X
 FEW = {"n_walkers": 16, "n_steps": 2}
 WHOLE = {
     "simulate legendre": (walk, X),
@@ -117,6 +123,7 @@ WHOLE = {
         X,
     ),
     "simulate on a Mesh": (partial(walk, space=MESH, observe=None), ON_MESH),
+    "Stepper with regions": (partial(stepped, absorb=CAP, reflect=sj.Cap([0, 1, 0], 0.1)), X),
     "first_passage": (lambda s, x: sj.first_passage(KEY, x, CAP).times, X),
     "smooth": (lambda s, x: sj.smooth(x, s), X),
     "smooth on a mesh": (lambda s, x: sj.smooth(x.T, s, space=sj.Mesh(Y, [range(8)])), X.T),

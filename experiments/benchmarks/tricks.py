@@ -59,6 +59,7 @@ def checked_walk():
 WORKLOADS = {
     "free walk": partial(walk, 200),
     "observed walk": partial(walk, 200, observe=lambda walker: walker.x[2]),
+    "walk in a field": partial(walk, 100, potential=lambda x: -3 * x[2]),
     "walk on a torus": lambda: walk(20, [3.0, 0, 0], 0.2, space=sj.surfaces.torus(2, 1)),
     "walk on a gyroid": lambda: walk(10, [0.0, 0, 0], 1e-3, space=sj.surfaces.gyroid()),
     "walk on a mesh": mesh_walk,
@@ -70,6 +71,7 @@ WORKLOADS = {
 }
 TRICKS = {
     "scalarise": ["walk on a torus"],
+    "structural_zeros": ["walk in a field"],
     "barriers": ["free walk"],
     "materialise": ["walk on a torus"],
     "pairs": ["free walk"],
@@ -120,11 +122,11 @@ def main():
         print(time_here(args.workload))
         return
     print(f"JAX {jax.__version__}")
-    print(f"{'trick':15}{'workload':20}{'on (ms)':>10}{'off (ms)':>10}{'off / on':>10}")
+    print(f"{'trick':18}{'workload':20}{'on (ms)':>10}{'off (ms)':>10}{'off / on':>10}")
     for trick in args.only:
         for workload in TRICKS[trick]:
             on, off = seconds(workload, "on"), seconds(workload, f"off:{trick}")
-            row = f"{trick:15}{workload:20}{1e3 * on:10.1f}{1e3 * off:10.1f}{off / on:10.2f}"
+            row = f"{trick:18}{workload:20}{1e3 * on:10.1f}{1e3 * off:10.1f}{off / on:10.2f}"
             print(row, flush=True)
 
 

@@ -29,15 +29,17 @@ class Entries(NamedTuple):
     def of_vectors(cls, vectors: Array) -> "Entries":
         return cls(vectors, jnp.isfinite(vectors).all(-1), 0)
 
-
-def each_entry(function: Callable[..., Array], *arguments: Entries) -> Array:
-    """Apply `function` to batches that broadcast, with NaN wherever an input is invalid."""
-
-    def safe(values: Array, valid: Array, placeholder: Numbers) -> Array:
+    @property
+    def safe(self) -> Array:
+        """The values, with the placeholder for each that is invalid."""
+        values, valid, placeholder = self
         replaced = jnp.where(_padded(valid, values), values, jnp.asarray(placeholder, values.dtype))
         return with_derivatives_of(replaced, values)
 
-    result = function(*(safe(*entries) for entries in arguments))
+
+def each_entry(function: Callable[..., Array], *arguments: Entries) -> Array:
+    """Apply `function` to batches that broadcast, with NaN wherever an input is invalid."""
+    result = function(*(entries.safe for entries in arguments))
     return masked(_padded(reduce(and_, (e.valid for e in arguments)), result), result)
 
 

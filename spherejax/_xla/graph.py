@@ -46,6 +46,28 @@ class Node:
         return [x for x in self.inputs if isinstance(x, Node)]
 
 
+class _Zero32(np.float32):
+    pass
+
+
+class _Zero64(np.float64):
+    pass
+
+
+_STRUCTURAL_ZEROS = {np.dtype(np.float32): _Zero32(0), np.dtype(np.float64): _Zero64(0)}
+
+
+def as_structural(entry: Any) -> Any:
+    """Mark a constant zero as one whose product with anything is zero. Leave any other entry."""
+    if isinstance(entry, Node) or entry != 0:
+        return entry
+    return _STRUCTURAL_ZEROS.get(entry.dtype, entry)
+
+
+def _is_structural(entry: Any) -> bool:
+    return isinstance(entry, _Zero32 | _Zero64)
+
+
 class Graph:
     def __init__(self) -> None:
         self._nodes: dict[Any, Node] = {}
@@ -59,9 +81,11 @@ class Graph:
     def folded(self, kind: str, key: Any, compute: Callable[..., Any], *inputs: Any) -> Any:
         """`node`, unless constants decide the result. The operation has no unusual parameter.
 
-        A float times zero is not folded, since it is NaN if the float is infinite or NaN. A float
-        plus zero is, although IEEE gives 0 for −0 + 0, since XLA folds that itself.
+        A float times zero is NaN if the float is infinite or NaN, so only a structural zero folds.
+        A float plus zero folds, although IEEE gives 0 for −0 + 0, since XLA folds that itself.
         """
+        if kind == "mul" and any(map(_is_structural, inputs)):
+            return next(filter(_is_structural, inputs))
         known = [not isinstance(x, Node) for x in inputs]
         if kind in _EXACT and all(known) and inputs[0].dtype.kind in "biuf":
             with np.errstate(all="ignore"):
@@ -89,7 +113,7 @@ class Graph:
         stored, values = _worth_storing(order, results), dict[Node, Any]()
 
         def read(x: Any) -> Any:
-            return values[x] if isinstance(x, Node) else x
+            return values[x] if isinstance(x, Node) else x.dtype.type(x)
 
         for node in order:
             value = node.compute(*map(read, node.inputs))

@@ -19,6 +19,7 @@ from spherejax._xla.switch import Setting, Trick, cache_by_tricks, is_on
 # `with PRETEND_ACCELERATOR(True)` runs an accelerator's forms on the CPU, to test them.
 PRETEND_ACCELERATOR = Setting(False)
 _QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_UNOPTIMISED_OPTIONS = {"xla_backend_optimization_level": 0}
 
 
 def host_device() -> Any:
@@ -31,11 +32,24 @@ def host_device() -> Any:
 
 def quickly_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jit` for code that runs too briefly to repay a careful compilation, on concrete values."""
+    return _jit_with(_QUICK_OPTIONS, function, ())
 
+
+def jit_unoptimised(
+    function: Callable[..., Any], static_argnums: int | tuple[int, ...] = ()
+) -> Callable[..., Any]:
+    """`quickly_compiled`, for code that runs for only about a millisecond."""
+    return _jit_with(_UNOPTIMISED_OPTIONS, function, static_argnums)
+
+
+def _jit_with(
+    options: dict[str, Any], function: Callable[..., Any], static: int | tuple[int, ...]
+) -> Callable[..., Any]:
     @cache_by_tricks()
-    def jitted() -> Any:
-        options = _QUICK_OPTIONS.items() if is_on(Trick.QUICK_COMPILE) else ()
-        return jax.jit(function, compiler_options=dict(filter(is_known_option, options)))
+    def jitted() -> Any:  # it is made on first use, since trying an option starts the backend
+        wanted = options.items() if is_on(Trick.QUICK_COMPILE) else ()
+        known = dict(filter(is_known_option, wanted))
+        return jax.jit(function, static_argnums=static, compiler_options=known)
 
     return lambda *arguments: jitted()(*arguments)
 

@@ -22,7 +22,7 @@ from jax import lax
 
 from spherejax._xla.barriers import fusion_barrier
 from spherejax._xla.evaluate import BODIES, Evaluator, bind, parameters, parameters_for
-from spherejax._xla.graph import CHEAP, COSTLY, Graph, Node
+from spherejax._xla.graph import CHEAP, COSTLY, Graph, Node, as_structural
 from spherejax._xla.jaxprs import ClosedJaxpr, JaxprEqn
 from spherejax._xla.rearranging import REARRANGING, converted
 from spherejax._xla.settings import with_own_settings
@@ -72,6 +72,15 @@ def scalarised(
     return call if size > _SHORT else function
 
 
+@jax.jit
+def with_structural_zeros(x: jax.Array) -> jax.Array:
+    """`x` itself. Once scalarised, products with those of its entries that are always 0 vanish.
+
+    A NaN in the other factor is lost there, so the caller must know that it shows elsewhere.
+    """
+    return x
+
+
 class _Rewriter:
     """Builds the graph. A short array is a NumPy array of nodes and constants, whose batch axis has
     length 1. Any other array is one node.
@@ -116,6 +125,11 @@ class _Rewriter:
     def _apply(self, eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
         name, given = eqn.primitive.name, [v.aval for v in eqn.invars]
         wanted = [v.aval for v in eqn.outvars]
+        is_marker = name == "jit" and eqn.params.get("name") == "with_structural_zeros"
+        if is_marker and not eqn.params["jaxpr"].jaxpr.eqns:
+            (x,) = inputs
+            is_marked = is_on(Trick.STRUCTURAL_ZEROS) and not isinstance(x, Node)
+            return [_mapped(as_structural, x) if is_marked else x]
         is_inlined = name == "jit" or (name == "custom_jvp_call" and not self.differentiable)
         if is_inlined and (params := parameters(eqn, BODIES[name])):
             return self.evaluated(params[BODIES[name]], inputs)

@@ -26,6 +26,7 @@ class Trick(Enum):
     """The value is the name in `SPHEREJAX_TRICKS`."""
 
     SCALARISE = "scalarise"
+    STRUCTURAL_ZEROS = "structural_zeros"
     BARRIERS = "barriers"
     MATERIALISE = "materialise"
     PAIRS = "pairs"

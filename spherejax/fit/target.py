@@ -1,6 +1,5 @@
 """The exact kernel at fixed quadrature nodes, so that the optimiser need not evaluate it."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spherejax._xla.platforms import jit_unoptimised
 from spherejax.distribution.quadrature import Rule, evaluate
 from spherejax.propagators import exact
 from spherejax.propagators.choice import EXACT
@@ -16,9 +16,6 @@ from spherejax.spaces.isotropic import ConstantCurvature
 
 _GUARD_PANELS = 24
 _NEGLIGIBLE = -45.0  # a log mass too small to change any sum
-
-# This code runs for about a millisecond a fit, and compiles in half the time unoptimised.
-jit_unoptimised = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 class Target(NamedTuple):

@@ -12,6 +12,7 @@ from spherejax._core import components
 from spherejax._core.checks import nan_unless
 from spherejax._core.components import Components, per_walker
 from spherejax._core.functions import Traced, like, traced_array
+from spherejax._xla.scalarise import with_structural_zeros
 from spherejax.spaces.base import Space
 from spherejax.spaces.geometry import Geometry, Position
 
@@ -74,7 +75,9 @@ class Forces(NamedTuple):
 
 
 def _partials(function: Traced, x: Array) -> Array:
-    return per_walker(jax.grad(lambda point: function(point).astype(x.dtype)))(x)
+    partials = per_walker(jax.grad(lambda point: function(point).astype(x.dtype)))(x)
+    # These multiply only the position and D, and a NaN in either reaches the walker anyway.
+    return with_structural_zeros(partials)
 
 
 def _field(

@@ -1,7 +1,8 @@
 """`Stepper`: the step of `simulate`, for a loop of the user's own."""
 
 import math
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jax import Array
 from spherejax._core import components
 from spherejax._core.checks import Numbers, as_floats, as_key, is_traced, on_host, require
 from spherejax._core.functions import like, stamped
-from spherejax._core.masks import masked
+from spherejax._core.masks import Entries, masked
 from spherejax._core.public_api import public_api
 from spherejax._core.random_words import cipher_key
 from spherejax._xla.scalarise import scalarised
@@ -23,7 +24,7 @@ from spherejax.spaces.geometry import Geometry, Position
 from spherejax.spaces.regions import as_region
 from spherejax.spaces.sphere import Sphere
 from spherejax.walk.definition import raise_if_lost
-from spherejax.walk.steppers.base import NEVER, State, refusing_gradients
+from spherejax.walk.steppers.base import NEVER, State, TimeStepper, refusing_gradients
 from spherejax.walk.steppers.euler import Euler
 from spherejax.walk.steppers.laws import StepLaw, step_law
 from spherejax.walk.steppers.moves import RandomMove
@@ -202,11 +203,13 @@ def _random_move(law: StepLaw, problem: Problem, tau: Floats) -> RandomMove:
 
 @jax.jit
 def _init(problem: Problem, x0: Array) -> StepperState:
-    shape, points = x0.shape[:-1], x0.reshape(-1, x0.shape[-1]).T
     # Every scheme starts alike, and this one needs no table.
     scheme, zero = Euler(problem, jnp.ones((), x0.dtype)), jnp.zeros((), jnp.uint32)
+    shape, starts = x0.shape[:-1], _points(scheme, x0)
+    points = _in_batch(starts.safe, shape, x0.shape[-1])
     state = scheme.init(points, Noise.of(zero, points.shape[1], zero, x0.dtype))
-    return _as_public(scheme.geometry, state.position, state.time, state.alive, shape)
+    public = _as_public(scheme.geometry, state.position, state.time, state.alive, shape)
+    return public._replace(x=masked(starts.valid[..., None], public.x))
 
 
 @jax.jit
@@ -219,51 +222,65 @@ def _step(
     tau: Array,
     velocity: Array | None,
 ) -> StepperState:
-    shape, dtype, count = state.x.shape[:-1], state.x.dtype, math.prod(state.x.shape[:-1])
-
-    def in_batch(array: Array, *trailing: int) -> Array:
-        """Put the walkers on one last axis."""
-        rows = jnp.broadcast_to(array, (*shape, *trailing)).reshape(count, *trailing)
-        return jnp.moveaxis(rows, 0, -1)
-
-    is_valid = law.is_valid(tau)
-    stays, is_bad = ~state.alive | (tau == 0), state.alive & ~is_valid & (tau != 0)
-    safe_tau = jnp.where(is_valid, tau, 1e-6)
-    extra = None if velocity is None else in_batch(velocity, velocity.shape[-1])
-    scheme = Splitting(problem, jnp.ones((), dtype), move, extra)
-    x = in_batch(state.x, state.x.shape[-1])
+    shape, dtype = state.x.shape[:-1], state.x.dtype
+    scheme = Splitting(problem, jnp.ones((), dtype), move)
+    # A bad value is replaced during the step, so that its NaN stays out of the others' gradients.
+    points, times = _points(scheme, state.x), Entries(state.time, jnp.isfinite(state.time), 0)
+    taus = Entries(tau, law.is_valid(tau), 1e-6)
+    valid = points.valid & times.valid & (taus.valid | (tau == 0))
+    if velocity is not None:
+        vectors = Entries.of_vectors(velocity)
+        extra, valid = _in_batch(vectors.safe, shape, velocity.shape[-1]), valid & vectors.valid
+        scheme = replace(scheme, extra_velocity=extra)
+    where = {"positions": _in_batch(points.safe, shape, state.x.shape[-1])}
     if not scheme.is_differentiable:
-        x = refusing_gradients(x, (scheme, tau, state.time))
-    where = {"positions": x}
+        where["positions"] = refusing_gradients(where["positions"], (scheme, tau, state.time))
     if state.faces is not None and state.barycentric is not None:
-        where |= {"faces": in_batch(state.faces), "barycentric": in_batch(state.barycentric, 3)}
-    words = cipher_key(key)
+        where["faces"] = _in_batch(state.faces, shape)
+        where["barycentric"] = _in_batch(state.barycentric, shape, 3)
+    words, count = cipher_key(key), math.prod(shape)
     # The index of a step also drives the dither, so it must differ between keys.
     noise = Noise.of(words, count, (words[0] >> 1) | 1, dtype)
-
-    def advance(where: dict[str, Array], time: Array, tau: Array) -> tuple[Position, Array, Array]:
-        geometry, trap = scheme.geometry_for(tau), scheme.trap
-        position = geometry.from_results(where)
-        distance = jnp.ones_like(time) if trap is None else trap.distance(geometry, position)
-        before = State(position, position, time, jnp.full(count, NEVER), distance)
-        after, _ = scheme.transition(before, noise, tau)
-        if trap is None:
-            return after.position, after.time, after.alive
-        landed, delay = scheme.landing(after, noise, tau)
-        position = components.select(after.alive, after.position, landed)
-        return position, after.time + jnp.where(after.alive, 0, delay), after.alive
-
-    taus = in_batch(safe_tau) if tau.ndim else safe_tau
-    step = scalarised(advance, count, scheme.is_differentiable)
-    position, time, alive = step(where, in_batch(state.time).astype(dtype), taus)
-    moved = _as_public(scheme.geometry, position, time, alive, shape)
+    advance = scalarised(partial(_advance, scheme, noise), count, scheme.is_differentiable)
+    duration = _in_batch(taus.safe, shape) if tau.ndim else taus.safe
+    position, time, alive = advance(where, _in_batch(times.safe.astype(dtype), shape), duration)
+    stays, is_bad = ~state.alive | (tau == 0), state.alive & ~valid
 
     def outcome(new: Array, old: Array) -> Array:
         pad = (..., *[None] * (new.ndim - len(shape)))
         kept = jnp.where(stays[pad], old, new).astype(new.dtype)
         return masked(~is_bad[pad], kept) if new.dtype == dtype else kept
 
-    return jax.tree.map(outcome, moved, state)
+    return jax.tree.map(outcome, _as_public(scheme.geometry, position, time, alive, shape), state)
+
+
+def _advance(
+    scheme: Splitting, noise: Noise, where: dict[str, Array], time: Array, tau: Array
+) -> tuple[Position, Array, Array]:
+    """The position, time and `alive` after a step. An absorbed walker ends where it touched."""
+    geometry, trap = scheme.geometry_for(tau), scheme.trap
+    position = geometry.from_results(where)
+    distance = jnp.ones_like(time) if trap is None else trap.distance(geometry, position)
+    before = State(position, position, time, jnp.full(time.shape, NEVER), distance)
+    after, _ = scheme.transition(before, noise, tau)
+    if trap is None:
+        return after.position, after.time, after.alive
+    landed, delay = scheme.landing(after, noise, tau)
+    position = components.select(after.alive, after.position, landed)
+    return position, after.time + jnp.where(after.alive, 0, delay), after.alive
+
+
+def _points(scheme: TimeStepper, x: Array) -> Entries:
+    """Without a gradient to protect, a bad point can simply turn into NaN during the step."""
+    if scheme.is_differentiable:
+        return scheme.problem.space._entries(x)
+    return Entries(x, jnp.ones(x.shape[:-1], bool))
+
+
+def _in_batch(array: Array, shape: tuple[int, ...], *trailing: int) -> Array:
+    """Put walkers with these leading axes on one last axis."""
+    rows = jnp.broadcast_to(array, (*shape, *trailing)).reshape(math.prod(shape), *trailing)
+    return jnp.moveaxis(rows, 0, -1)
 
 
 def _as_public(

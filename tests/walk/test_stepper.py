@@ -56,6 +56,7 @@ def test_other_spaces_have_their_exact_moment(space):
     assert standard_errors(found, expected) < 4 < standard_errors(found, 1.1 * expected)
 
 
+@pytest.mark.optimised
 def test_walkers_that_align_reach_the_mean_field_solution():
     """Each feels the potential −J·x·⟨x⟩, so the order solves m = coth(Jm) − 1/(Jm)."""
     state = walked(sj.Stepper(), POLE, 0.02, 300, lambda x: 6 / 2 * x.mean(0))
@@ -64,6 +65,7 @@ def test_walkers_that_align_reach_the_mean_field_solution():
     np.testing.assert_allclose(state.time, 6, rtol=1e-5)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("absorb", "expected"),
     [(SOUTH, 2 * np.log(2)), slow(sj.Reactive(SOUTH, 4.0), 2 * np.log(2) + 0.5)],

@@ -15,7 +15,7 @@ from spherejax._xla.compaction import until_done
 from spherejax._xla.evaluate import bind
 from spherejax._xla.numpy_backend import in_numpy
 from spherejax._xla.platforms import in_batches
-from spherejax._xla.scalarise import scalarised
+from spherejax._xla.scalarise import scalarised, with_structural_zeros
 from spherejax._xla.tail_tables import interpolate
 from spherejax.propagators import heat, table
 from spherejax.walk.steppers.lengths import length_table
@@ -220,3 +220,15 @@ def test_a_cap_reflects_in_closed_form_as_its_function_does_in_a_loop(dim, x64):
         # The loop takes a thousandth of a step for contact, and each bounce adds that up.
         assert np.quantile(np.linalg.norm(closed - looped, axis=1), 0.8) < 0.02
         assert closed[:, 0].max() <= np.cos(angle) + 1e-12
+
+
+def test_only_zeros_that_are_marked_as_structural_hide_a_nan():
+    def products(x):
+        weights = np.float32([[0], [2], [0]]) * jnp.ones_like(x)
+        return weights * x, with_structural_zeros(weights) * x
+
+    plain, marked = jax.jit(scalarised(products, BATCH))(
+        np.float32([[np.nan], [np.nan], [1]]) * POINTS
+    )
+    assert np.isnan(plain).all(1).tolist() == [True, True, False]
+    assert np.isnan(marked).all(1).tolist() == [False, True, False] and not np.any(marked[::2])
