@@ -105,7 +105,7 @@ def walk(s, x, **more):
 
 
 def stepped(s, x, **more):
-    stepper = sj.Stepper(potential=lambda y: s * y[0], **more)
+    stepper = sj.Stepper(potential=jax.tree_util.Partial(jnp.dot, s * Y[1]), **more)
     return stepper.step(KEY, stepper.init(x), s / 9, s * Y[0]).x
 
 
@@ -123,6 +123,10 @@ WHOLE = {
         X,
     ),
     "simulate on a Mesh": (partial(walk, space=MESH, observe=None), ON_MESH),
+    "Stepper with a closure": (
+        lambda s, x: stepped(s, x, drift=lambda y, _, w=s * jnp.eye(3): w @ y),
+        X,
+    ),
     "Stepper with regions": (partial(stepped, absorb=CAP, reflect=sj.Cap([0, 1, 0], 0.1)), X),
     "first_passage": (lambda s, x: sj.first_passage(KEY, x, CAP).times, X),
     "smooth": (lambda s, x: sj.smooth(x, s), X),
@@ -257,7 +261,7 @@ def check_shardings(names):
             with jax.set_mesh(mesh):
                 shared = jax.device_put(SHARED, PartitionSpec())
                 close(function(shared, spread))
-                if name == "simulate legendre":
+                if name in ("simulate legendre", "Stepper with a closure"):
                     close(jax.jit(function)(shared, spread))
             continue
 

@@ -1,9 +1,9 @@
 """`Stepper`: the step of `simulate`, for a loop of the user's own."""
 
 import math
-from dataclasses import KW_ONLY, dataclass, fields, replace
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial, wraps
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,10 @@ from spherejax._core import components
 from spherejax._core.checks import Numbers, as_floats, as_key, is_traced, on_host, require
 from spherejax._core.functions import like, stamped
 from spherejax._core.masks import Entries, masked
-from spherejax._core.public_api import public_api
+from spherejax._core.public_api import is_explicit, public_api, public_walk
 from spherejax._core.random_words import cipher_key
 from spherejax._xla.scalarise import scalarised
+from spherejax._xla.settings import Function, with_own_settings
 from spherejax.problem.forces import Drift, ScalarField
 from spherejax.problem.problem import Problem
 from spherejax.spaces.base import Floats, Space
@@ -32,6 +33,7 @@ from spherejax.walk.steppers.noise import Noise
 from spherejax.walk.steppers.splitting import Splitting
 
 _SPHERE = Sphere(2)
+_ARGUMENTS = "space", "potential", "drift", "diffusivity", "absorb", "reflect"
 
 
 class StepperState(NamedTuple):
@@ -42,6 +44,20 @@ class StepperState(NamedTuple):
     alive: Array
     faces: Array | None = None
     barycentric: Array | None = None
+
+
+def _public(method: Function) -> Function:
+    """Keep walkers sharded over a device mesh, unless a user's function closes over an array on it.
+
+    Such an array is no argument, so it cannot follow the others onto automatic axes.
+    """
+    sharded, replicated = public_api(method), public_walk(method)
+
+    @wraps(method)
+    def call(self: "Stepper", *arguments: Any, **keywords: Any) -> Any:
+        return (replicated if self._closes_over_mesh else sharded)(self, *arguments, **keywords)
+
+    return cast(Function, call)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -71,11 +87,13 @@ class Stepper:
     diffusivity: ScalarField | None = None
     absorb: Any = None
     reflect: Any = None
+    _closes_over_mesh: bool = field(default=False, init=False, repr=False)
 
+    @with_own_settings
     def __post_init__(self) -> None:
         """Check the arguments, and make each a pytree, so that a stepper can be passed to jit."""
         dtype = jnp.result_type(float)
-        self._problem(dtype)
+        read = jax.tree.leaves(self._problem(dtype))
         point = like(dtype, self.space._width)
         examples = {"potential": [point], "drift": [point, like(dtype)], "diffusivity": [point]}
         for name in *examples, "absorb", "reflect":
@@ -85,17 +103,22 @@ class Stepper:
                     stamped(name, value, *examples[name]) if is_force else as_region(name, value)
                 )
                 object.__setattr__(self, name, ready)
+        own = {*map(id, jax.tree.leaves(self))}
+        closes_over_mesh = any(is_explicit(leaf) and id(leaf) not in own for leaf in read)
+        object.__setattr__(self, "_closes_over_mesh", closes_over_mesh)
 
-    def tree_flatten(self) -> tuple[list[Any], None]:
-        return [getattr(self, field.name) for field in fields(self)], None
+    def tree_flatten(self) -> tuple[list[Any], bool]:
+        return [getattr(self, name) for name in _ARGUMENTS], self._closes_over_mesh
 
     @classmethod
-    def tree_unflatten(cls, _: None, values: list[Any]) -> "Stepper":
+    def tree_unflatten(cls, closes_over_mesh: bool, values: list[Any]) -> "Stepper":
         stepper = object.__new__(cls)
-        vars(stepper).update(zip((field.name for field in fields(cls)), values, strict=True))
+        vars(stepper).update(
+            zip(_ARGUMENTS, values, strict=True), _closes_over_mesh=closes_over_mesh
+        )
         return stepper
 
-    @public_api
+    @_public
     def init(self, x0: Numbers) -> StepperState:
         """The state at time 0: a named tuple of `x`, `time` and `alive`, for each walker.
 
@@ -118,7 +141,7 @@ class Stepper:
                 problem.check_starts(starts)
         return _init(problem, x0)
 
-    @public_api
+    @_public
     def step(
         self, key: Array, state: StepperState, tau: Numbers, velocity: Numbers | None = None
     ) -> StepperState:
