@@ -25,7 +25,8 @@ def semiclassical(theta: Array, tau: Array) -> Array:
 @partial(jax.jit, static_argnums=(0, 2))
 def tabulate_cdf(log_density: LogDensity, tau: Array, cells: int = 8192) -> tuple[Array, Array]:
     """Distances, and the probability of a step shorter than each, by the midpoint rule."""
-    edges = jnp.linspace(0, jnp.minimum(jnp.pi, 8 * jnp.sqrt(tau)), cells + 1)
+    longest = jnp.minimum(jnp.pi, 8 * jnp.sqrt(tau))  # a step beyond 8√τ has the chance exp(−32)
+    edges = jnp.linspace(0, longest, cells + 1)
     theta = (edges[:-1] + edges[1:]) / 2
     masses = jnp.exp(log_density(theta, tau)) * jnp.sin(theta)  # a ring's area is ∝ sin θ
     running = jnp.cumulative_sum(masses, include_initial=True)

@@ -94,6 +94,11 @@ def test_pickled_fields_are_saved_in_their_own_format(name, suffix, tmp_path):
     )
 
 
+def test_a_pickled_structure_of_a_run_loads():
+    structure = pickle.loads((RELEASE_2 / "run_structure.pickle").read_bytes())
+    assert structure.unflatten(range(structure.num_leaves)).settings["steps"] == 2
+
+
 def test_a_density_of_version_2_opens_and_is_written_as_it_was(tmp_path):
     density = stored("SurfaceDensity", PICKLES_2)
     values = sj.fields.VertexValues.load(RELEASE_2 / "density.ply").values

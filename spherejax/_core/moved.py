@@ -28,6 +28,7 @@ _MODULES = {
     "walk.physics.walker": "walk.walker",
     "walk.machinery": "walk.execution",
     "walk.machinery.checkpoint": "walk.execution.checkpoint",
+    "walk.machinery.results": "walk.execution.pytrees",
 }
 
 
@@ -51,6 +52,8 @@ def keep_old_paths() -> None:
         setattr(import_module(f"spherejax.{parent}"), name, module)
     regions = import_module("spherejax.spaces.regions")
     vars(regions).update(Level=regions.LevelSet, Rim=regions.MeshBoundary, Whole=regions.Grouped)
+    pytrees = vars(import_module("spherejax.walk.execution.pytrees"))
+    pytrees["_Notes"] = pytrees["_Metadata"]
     formulas = vars(import_module("spherejax.fit.formulas"))
     vars(import_module("spherejax.fit.families")).update(
         {name: formula for name, formula in formulas.items() if name.startswith("_with_")}

@@ -35,12 +35,25 @@ class _Operation(NamedTuple):
     outputs: tuple[Any, ...]
 
 
+class _Body(NamedTuple):
+    """A jaxpr without the values of its constants, which newer versions of JAX attach to it.
+
+    A program outlives its call in `jit`'s cache, and must not keep arrays or tracers alive.
+    """
+
+    constvars: list[Any]
+    invars: list[Any]
+    outvars: list[Any]
+    eqns: list[Any]
+
+
 class Program:
     """`program(numbers, *arguments)` repeats the function's operations."""
 
     def __init__(self, closed: Any, numbers: list[Any], arguments: Any, result: Any) -> None:
         """Append the constants and literals of the jaxpr to `numbers`. Checkpoints store them."""
-        self.result, self._jaxpr = result, closed.jaxpr
+        self.result = result
+        self._jaxpr: Any = _Body(*(getattr(closed.jaxpr, name) for name in _Body._fields))
         self._structure = jax.tree.structure(arguments), jax.tree.structure(result)
         numbers += map(_as_array, closed.consts)
 

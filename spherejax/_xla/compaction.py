@@ -26,12 +26,12 @@ def until_done(
     is_busy: Callable[[Any], Array],
     state: Any,
     most: int,
-    share: int,
+    one_in: int,
 ) -> Any:
     """Repeat `advance` until no member of the batch is busy, or at most `most` times.
 
     `advance` must leave a member that is not busy as it is. The batch is each leaf's last axis.
-    On a CPU, once only one member in `share` is busy, those are gathered into a smaller batch.
+    On a CPU, once only 1/`one_in` of the members are busy, they are gathered into a smaller batch.
     """
     size = jax.tree.leaves(state)[0].shape[-1]
 
@@ -42,7 +42,7 @@ def until_done(
         return lax.while_loop(goes_on, lambda now: (once(now[0]), now[1] + stride), (state, done))
 
     once = jax.jit(scalarised(advance, size))
-    few = size // share if size >= _SMALLEST_BATCH and is_on(Trick.COMPACTION) else 0
+    few = size // one_in if size >= _SMALLEST_BATCH and is_on(Trick.COMPACTION) else 0
 
     def on_cpu(state: Any) -> Any:
         state, done = repeat(state, 0, once, few)

@@ -102,6 +102,14 @@ class Graph:
             return inputs[1 + int(inputs[0])]
         return self.node(kind, key, compute, *inputs)
 
+    def plus_zero(self, x: Any) -> Any:
+        """x + 0, which turns −0 into 0 as the start of a sum does. XLA would fold a constant 0."""
+        if not isinstance(x, Node):
+            return x + x.dtype.type(0)
+        return self.node(
+            "add", "zero", lambda value: value + (value != value).astype(value.dtype), x
+        )
+
     def run(self, outputs: list[Any]) -> list[Any]:
         """Compute the outputs, and only what they and the effects need."""
         results = {output for output in outputs if isinstance(output, Node)}

@@ -187,8 +187,7 @@ class _Rewriter:
         if name in _REDUCTIONS and (params := parameters(eqn, "axes")):
             dtype = eqn.outvars[0].aval.dtype
             if (dtype.kind in "iuc" or _is_wide_float(dtype)) and self._keeps_members_apart(eqn):
-                has_slope = self.differentiable and dtype.kind in "fc"
-                return [self._reduced(name, inputs[0], params["axes"], has_slope)]
+                return [self._reduced(name, inputs[0], params["axes"], dtype.kind in "fc")]
         return None
 
     def _elementwise(self, eqn: JaxprEqn, inputs: list[Any]) -> list[np.ndarray] | None:
@@ -247,7 +246,7 @@ class _Rewriter:
         )
         a, b = a[(..., *[None] * (b.ndim - shared))], np.expand_dims(b, (*range(shared, a.ndim),))
         products = _mapped(partial(self.graph.folded, "mul", (), lax.mul), a, b)
-        return [self._reduced("reduce_sum", products, range(len(summed[0])))]
+        return [self._reduced("reduce_sum", products, range(len(summed[0])), True)]
 
     def _keeps_members_apart(self, eqn: JaxprEqn) -> bool:
         """Whether each member of the batch in the result comes from that member alone."""
@@ -267,15 +266,16 @@ class _Rewriter:
             return axis not in params["dimension_numbers"][0][0]
         return name != "rev" or axis not in params["dimensions"]
 
-    def _reduced(self, name: str, x: Any, axes: Any, has_slope: bool = False) -> np.ndarray:
+    def _reduced(self, name: str, x: Any, axes: Any, is_float: bool) -> np.ndarray:
         x = np.moveaxis(x, (*axes,), range(-len(axes), 0))
         kind, compute = _REDUCTIONS[name]
 
         def entry(index: tuple[int, ...]) -> Any:
             terms = x[(*index, ...)].flat
-            if has_slope and kind in ("max", "min"):
+            if self.differentiable and is_float and kind in ("max", "min"):
                 return self.graph.node(kind, name, partial(_extremum, compute), *terms)
-            return reduce(partial(self.graph.folded, kind, (), compute), terms)
+            total = reduce(partial(self.graph.folded, kind, (), compute), terms)
+            return self.graph.plus_zero(total) if kind == "add" and is_float else total
 
         return _each(entry, x.shape[: x.ndim - len(axes)])
 

@@ -47,7 +47,13 @@ def tabulate(values: Array | np.ndarray, dtype: np.dtype | None = None) -> Array
 
 
 def interpolate(table: Array, word: Array, row: Array | int = 0) -> Array:
-    return _on_line(table, _cell(word, row), word)
+    """Read one row for the whole batch."""
+    if is_on(Trick.BIT_INDEX):
+        return _on_line(table, _cell(word, row), word)
+    intercepts, slopes = unpack(jnp.reshape(table, (-1, 2, _CELLS))[row])
+    words = knots(slopes.dtype)[:, :-1]
+    lower, upper = (jnp.interp(abs(word), words[0], tail) for tail in intercepts + slopes * words)
+    return jnp.where(word < 0, upper, lower)
 
 
 def interpolate_three_rows(table: Array, word: Array, middle: Array) -> list[Array]:

@@ -1,11 +1,11 @@
 """Chooses the time steps of an application whose discretisation error is known as a formula."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from spherejax._core.checks import Numbers, as_count, is_traced, nan_unless
+from spherejax._core.user_warnings import warn
 
 TOLERANCE = 1e-2
 # The relative error, as a function of the τ of one step and the number of steps between records.
@@ -29,11 +29,10 @@ def step_options(
         every = _fewest_steps(lambda k: error(float(tau) / (k * records), k))
         return {"tau": tau, "n_steps": every * records, "every": every}
     if not traced and error(float(tau) / as_count("n_steps", n_steps), 1) > 2 * TOLERANCE:
-        warnings.warn(
+        warn(
             f"steps of τ = {float(tau) / n_steps:.3g} are large for the turning within each, so "
             f"results will be biased by more than {TOLERANCE:.0%}: leave n_steps out, or use "
-            f"n_steps of at least {_fewest_steps(lambda n: error(float(tau) / n, 1))}",
-            stacklevel=5,
+            f"n_steps of at least {_fewest_steps(lambda n: error(float(tau) / n, 1))}"
         )
     return {"tau": tau, "n_steps": n_steps}
 

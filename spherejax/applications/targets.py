@@ -2,13 +2,13 @@
 
 import math
 import os
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from spherejax._core.checks import require_positive
+from spherejax._core.user_warnings import warn
 from spherejax.io.tables.delimited import read_table
 from spherejax.io.tables.headings import name_and_unit, unit_in_cell
 from spherejax.io.tables.layout import HeaderMatch
@@ -176,10 +176,9 @@ def _check_radius(
     if radius is None and table.units[size]:
         raise ValueError(f"its sizes are in {table.units[size]}, so give the radius of the cell")
     if radius and table.units[size] and largest > radius / 2:
-        warnings.warn(
+        warn(
             f"the targets are as large as the cell if its radius, {radius:g}, is in "
-            f"{table.units[size]} like their sizes: give both in one unit",
-            stacklevel=4,
+            f"{table.units[size]} like their sizes: give both in one unit"
         )
     if space == Sphere(2) and set("xyz") <= table.numbers.keys():
         own = np.median(np.linalg.norm([table.numbers[axis] for axis in "xyz"], axis=0))

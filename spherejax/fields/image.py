@@ -1,7 +1,6 @@
 """An image file of the whole sphere, smoothed so that its depth, mask and transparency survive."""
 
 import os
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -10,6 +9,7 @@ import jax
 import numpy as np
 
 from spherejax._core.checks import require
+from spherejax._core.user_warnings import warn
 from spherejax.fields import smoothing
 from spherejax.fields.grid_layout import guessed_layout
 from spherejax.io.files import atomic_write, refuse_to_replace
@@ -77,10 +77,9 @@ class Image(Picture):
         poles, cyclic = found[0] if poles is None else poles, found[1] if cyclic is None else cyclic
         picture = replace(picture, poles=poles, cyclic=cyclic)
         if abs(columns - 2 * rows) > 2 and not (is_tagged or poles):
-            warnings.warn(
+            warn(
                 f"{path} is {columns} wide and {rows} high, not 2:1. "
-                "It is taken to span 360° by 180° all the same",
-                stacklevel=2,
+                "It is taken to span 360° by 180° all the same"
             )
         return cls(**vars(picture), source=Path(path).resolve())
 

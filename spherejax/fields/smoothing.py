@@ -1,6 +1,5 @@
 """Smoothing with the heat kernel, on an equirectangular grid or on a mesh."""
 
-import warnings
 from functools import partial
 
 import jax
@@ -10,6 +9,7 @@ from jax import Array
 
 from spherejax._core.checks import Numbers, as_floats, on_host, require
 from spherejax._core.public_api import public_api
+from spherejax._core.user_warnings import warn
 from spherejax.fields.averaging import averaged, check_width
 from spherejax.fields.equirectangular import Grid, diffuse
 from spherejax.io.images import map_axis
@@ -73,10 +73,9 @@ def smooth(
     check_image_shape(name, image.shape)
     rows, columns = image.shape[:2]
     if image.ndim == 3 and map_axis(image.shape) == 1 and cyclic is None:
-        warnings.warn(
+        warn(
             f"image has the shape {image.shape}, and is read as {rows} rows with channels last: "
-            "if its first axis is time, move that to the end",
-            stacklevel=4,
+            "if its first axis is time, move that to the end"
         )
     cyclic = poles and columns == 2 * rows - 1 if cyclic is None else cyclic
     if (poles and rows < 2) or (cyclic and columns < 2):

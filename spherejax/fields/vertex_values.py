@@ -3,7 +3,6 @@
 import gzip
 import os
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,6 +11,7 @@ import jax
 import numpy as np
 
 from spherejax._core.checks import require
+from spherejax._core.user_warnings import warn
 from spherejax.fields import smoothing
 from spherejax.fields.vertex_table import TableFile
 from spherejax.io import vertex_arrays
@@ -97,7 +97,7 @@ class VertexValues:
         suffix = next(_SUFFIX.finditer(source.name))[0]
         absent = _is_fill(file.values, missing)
         if missing is not None and not (absent | np.isnan(file.values)).any():
-            warnings.warn(f"no value in {path} is {missing:g}, so none is missing", stacklevel=2)
+            warn(f"no value in {path} is {missing:g}, so none is missing")
         values = np.where(absent, np.nan, file.values)
         return cls(values, tuple(file.names), suffix, source.resolve(), file, missing)
 

@@ -1,6 +1,5 @@
 """Fitting any family of propagators, and the record of a fit."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
@@ -13,6 +12,7 @@ from jax.tree_util import Partial
 
 from spherejax._core.checks import Numbers, as_count, require_non_negative, require_positive
 from spherejax._core.functions import as_function
+from spherejax._core.user_warnings import warn
 from spherejax._xla.settings import with_own_settings
 from spherejax.fit.formulas import FAMILIES
 from spherejax.fit.losses import LOSSES, Loss, at_each_tau, kl, measured, score, unnormalized_kl
@@ -191,7 +191,7 @@ def propagator(
 
     converged = bool(descent.converged) and bool(confirmed)
     if not converged:
-        warnings.warn(_why_not_converged(history, max_steps), stacklevel=2)
+        warn(_why_not_converged(history, max_steps))
     kl_after, kl_before = (values.reshape(taus.shape)[()] for values in (kl_after, kl_before))
     return Fit(
         params, bind(given, params), kl_after, converged, kl_before, np.array(history), taus, space

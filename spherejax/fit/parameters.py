@@ -1,6 +1,5 @@
 """Checks a user's parameters, binds them to a formula, and finds those that have no effect."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,6 +13,7 @@ from jax.tree_util import KeyPath, Partial
 
 from spherejax._core.checks import Numbers, as_floats, is_traced, require
 from spherejax._core.functions import as_function
+from spherejax._core.user_warnings import warn
 from spherejax._xla.platforms import jit_unoptimised
 from spherejax.distribution.quadrature import evaluate
 from spherejax.fit.target import Target
@@ -85,10 +85,9 @@ def active_entries(
             )
         if not mask.all():
             first = np.argwhere(~mask.reshape(leaf.shape))[0].tolist()
-            warnings.warn(
+            warn(
                 f"{_name(path)}{first} has no effect on the propagator{why} "
-                f"({(~mask).sum()} of {mask.size} entries have none)",
-                stacklevel=4,
+                f"({(~mask).sum()} of {mask.size} entries have none)"
             )
     return active
 

@@ -7,7 +7,6 @@ PNG go through imagecodecs.
 import io
 import math
 import struct
-import warnings
 import zlib
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -18,6 +17,7 @@ from typing import Any, BinaryIO, Literal
 import numpy as np
 
 from spherejax._core.checks import import_extra
+from spherejax._core.user_warnings import warn
 from spherejax.io.formats import unsupported_format
 from spherejax.io.geotiff import tagged_layout
 
@@ -234,7 +234,7 @@ def _interpret_tiff(page: Any, values: np.ndarray) -> Picture:
         shade = values / (2.0 ** np.array(bits) - 1)
         values = np.rint((1 - shade if inverted else shade) * np.iinfo(wide).max).astype(wide)
         if np.max(bits) > 8 and bits != 8 * wide.itemsize:
-            warnings.warn(f"{bits}-bit samples were scaled to fill {wide}", stacklevel=1)
+            warn(f"{bits}-bit samples were scaled to fill {wide}")
     meanings: dict[int, Any] = {1: "premultiplied", 2: "straight"}
     extra = [meanings.get(int(sample)) for sample in page.extrasamples]
     if any(extra[1:]):

@@ -1,6 +1,7 @@
 """What pushes walkers, and what slows them: the generator is ∇·(D∇)/2 + (drift − D·∇U/2)·∇."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -63,7 +64,7 @@ class Forces(NamedTuple):
         if self.drift is not None:
             field = jax.vmap(self.drift, (-1, 0 if jnp.ndim(time) else None), -1)(x, time)
             terms.append(geometry.velocity(position, field.astype(x.dtype)))
-        return terms[0] if len(terms) == 1 else components.combined(1, terms[0], 1, terms[1])
+        return reduce(lambda a, b: components.combined(1, a, 1, b), terms)
 
     def diffusivity_at(self, geometry: Geometry, position: Position) -> Array | float:
         """D for each walker, or NaN where it is not positive and finite."""

@@ -12,7 +12,7 @@ from spherejax._core.checks import require_positive
 from spherejax._core.functions import Traced
 from spherejax.problem.forces import Drift, Forces, ScalarField
 from spherejax.spaces.base import Floats, Space, require_space
-from spherejax.spaces.boundaries import is_inside
+from spherejax.spaces.boundaries import is_inside, is_inside_reactive_wall
 from spherejax.spaces.regions import MeshBoundary, Reactive, Region, checked_region
 
 
@@ -57,21 +57,21 @@ class Problem(NamedTuple):
             return None
         return MeshBoundary(boundary)
 
-    def check_starts(self, x0: Floats) -> None:
+    def check_starts(self, x0: Floats, name: str = "x0") -> None:
         """Refuse starts inside a wall, or where D is not positive. Nothing may be traced."""
         starts = np.asarray(x0).reshape(-1, self.space._width)
         if self.reflect is not None:
             inside = np.asarray(_inside_wall(self.reflect, self.space, starts))
             if inside.any():
                 raise ValueError(
-                    f"x0 holds {starts[inside][0]}, which is inside reflect, the region that "
+                    f"{name} holds {starts[inside][0]}, which is inside reflect, the region that "
                     "walkers are kept out of: start outside it, or keep them out of its complement"
                 )
         if isinstance(self.absorb, Reactive):
             inside = np.asarray(_inside_reactive(self.absorb, self.space, starts))
             if inside.any():
                 raise ValueError(
-                    f"x0 holds {starts[inside][0]}, which is inside a Reactive, and that is a "
+                    f"{name} holds {starts[inside][0]}, which is inside a Reactive, and that is a "
                     "wall: start outside it, as sample_uniform(outside=) does"
                 )
         if self.forces.diffusivity is not None:
@@ -86,10 +86,8 @@ def _inside_wall(wall: Region, space: Space, starts: Array) -> Array:
 
 @jax.jit
 def _inside_reactive(wall: Reactive, space: Space, starts: Array) -> Array:
-    """A member with an infinite rate is a trap, and a walker may start in one."""
     geometry = space._geometry(jnp.ones((), starts.dtype))
-    position = geometry.position_of(starts.T)
-    return is_inside(wall, geometry, position) & (wall._rate_at(geometry, position) < jnp.inf)
+    return is_inside_reactive_wall(wall, geometry, geometry.position_of(starts.T))
 
 
 @jax.jit

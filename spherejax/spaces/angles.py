@@ -129,6 +129,10 @@ class AnglesGeometry(Geometry):
     ) -> tuple[Components, Components]:
         return tuple(map(wrapped, components.combined(1, position, length, direction))), direction
 
+    def retract(self, position: Components, vector: Components) -> Components:
+        # A direction and a length would lose the derivative where the vector is 0.
+        return tuple(map(wrapped, components.combined(1, position, 1, vector)))
+
     def log(self, position: Components, other: Components) -> Components:
         return tuple(map(wrapped, components.combined(1, other, -1, position)))
 

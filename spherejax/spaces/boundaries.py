@@ -7,7 +7,7 @@ from jax import Array, lax
 from spherejax._core import components
 from spherejax._xla.scalarise import scalarised
 from spherejax.spaces.geometry import Geometry, Position
-from spherejax.spaces.regions import Region, signed_distance
+from spherejax.spaces.regions import Reactive, Region, signed_distance
 
 
 def rounding_margin(points: Array) -> Array:
@@ -21,6 +21,14 @@ def is_inside(
     """Whether each point lies deeper in the region than `depth`, beyond rounding."""
     distance, _ = signed_distance(region, geometry, position)
     return distance < -depth - rounding_margin(geometry.points(position))
+
+
+def is_inside_reactive_wall(
+    region: Reactive, geometry: Geometry, position: Position, depth: Array | float = 0
+) -> Array:
+    """A member with an infinite rate is a trap, not a wall, so a walker may start in it."""
+    is_wall = region._rate_at(geometry, position) != jnp.inf
+    return is_wall & is_inside(region, geometry, position, depth)
 
 
 @jax.jit

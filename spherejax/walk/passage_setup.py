@@ -13,7 +13,6 @@ from spherejax._core.user_warnings import warn
 from spherejax.spaces.base import Floats, Space
 from spherejax.spaces.regions import Cap, LevelSet, Region, distance_bound
 from spherejax.walk.definition import Walk
-from spherejax.walk.execution.memory import check_memory
 from spherejax.walk.execution.options import Keep, Options
 from spherejax.walk.execution.passage_job import FEWEST_SLOTS, JUMPS, STEPS, PassageJob
 from spherejax.walk.execution.passage_loop import Limits
@@ -33,9 +32,7 @@ _UNLIMITED, _WITHOUT_PILOT = np.uint32(2**32 - 2), np.uint32(2**22)  # step budg
 def passage_job(walk: Walk, options: Options, deadline: Floats, tolerance: float) -> PassageJob:
     targets = walk.problem.absorb
     assert targets is not None
-    rows = options.n_walkers * (options.keep is Keep.FINAL)
-    n_bytes = float(rows) * (walk.space._width + 2) * walk.dtype.itemsize
-    check_memory(n_bytes, options.keep, (), on_host=True)
+    options.check_memory(int(options.keep is Keep.FINAL), walk.x0, on_host=True)
     limits = Limits(deadline, _WITHOUT_PILOT, None)
     if is_traced(walk, deadline):
         jumps = _walk_on_spheres(walk, tolerance)
@@ -69,25 +66,25 @@ def _walk_on_spheres(walk: Walk, tolerance: float) -> WalkOnSpheres | None:
         return None
     if trap is None or trap.reflects or trap.region._find(LevelSet):
         return None
-    sizes = [_radius_and_least(cap, walk) for cap in trap.region._find(Cap)]
+    sizes = [_radius_and_smallest_resolved(cap, walk) for cap in trap.region._find(Cap)]
     xp = jnp if is_traced(trap.region) else np
     smallest = xp.stack([radius.min() for radius, _ in sizes]).min().astype(walk.dtype)
     if is_traced(walk):
         smallest = nan_unless(jnp.stack([(a >= b).all() for a, b in sizes]).all(), smallest)
-    table, share = exit_table(law.space, walk.dtype), jax.device_put(walk.dtype.type(tolerance))
-    return WalkOnSpheres(law.space, trap.region, table, share, smallest)
+    table, aim = exit_table(law.space, walk.dtype), jax.device_put(walk.dtype.type(tolerance))
+    return WalkOnSpheres(law.space, trap.region, table, aim, smallest)
 
 
 def _adaptive_steps(walk: Walk, targets: Region, tolerance: float) -> AdaptiveSteps:
-    """Its longest steps are still to be chosen."""
+    """The stepper, with provisional limits on τ that `with_longest_steps` replaces."""
     clock, move = walk.law.tabulate(walk.tau, 16, varying=True)
     lengths = np.sqrt(walk.tau), pilot.thinnest_target(walk, targets)
-    share, tau, unit, thickness = jax.device_put((walk.dtype.type(tolerance), walk.tau, *lengths))
+    aim, tau, unit, thickness = jax.device_put((walk.dtype.type(tolerance), walk.tau, *lengths))
     scheme = Splitting(walk.problem, clock.longest, move)
-    return AdaptiveSteps(scheme, walk.problem.edge, share, tau, tau, unit, thickness)
+    return AdaptiveSteps(scheme, walk.problem.edge, aim, tau, tau, unit, thickness)
 
 
-def _radius_and_least(cap: Cap, walk: Walk) -> tuple[Floats, Floats]:
+def _radius_and_smallest_resolved(cap: Cap, walk: Walk) -> tuple[Floats, Floats]:
     """The radius of each cap or of its outside, and the smallest that rounding allows there."""
     xp = jnp if is_traced(cap) else np
     extent = xp.maximum(abs(cap.center).max(-1), np.sqrt(walk.tau))
@@ -99,7 +96,7 @@ def _check_reach(walk: Walk, targets: Region, tolerance: float) -> None:
     """Refuse a cap that is too small for the float type, and warn of one that is too far out."""
     dtype, caps = walk.dtype, targets._find(Cap)
     for cap in caps:
-        radii, least = np.atleast_1d(*_radius_and_least(cap, walk))
+        radii, least = np.atleast_1d(*_radius_and_smallest_resolved(cap, walk))
         if (small := radii < least).any():
             cure = "enable float64" if dtype == np.float32 else "make it larger"
             raise ValueError(

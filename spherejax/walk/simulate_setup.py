@@ -10,7 +10,6 @@ from spherejax.walk.definition import Walk
 from spherejax.walk.execution.checkpoint import steps_saved
 from spherejax.walk.execution.fixed_job import FixedJob
 from spherejax.walk.execution.layout import gathered
-from spherejax.walk.execution.memory import check_memory
 from spherejax.walk.execution.options import Keep, Options
 from spherejax.walk.step_size import search
 from spherejax.walk.steppers.fixed import FixedSteps
@@ -42,8 +41,7 @@ def fixed_job(
         walk.law.check_step(walk.spans / n_steps, "tau / n_steps")
     total, every = n_steps * tau.size, n_steps if tau.ndim else every
     rows = {Keep.NONE: 0, Keep.FINAL: 1, Keep.PATHS: total // every + 2}[options.keep]
-    n_bytes = float(options.n_walkers) * rows * (walk.space._width + 2) * walk.dtype.itemsize
-    check_memory(n_bytes, options.keep, options.devices)
+    options.check_memory(rows, walk.x0)
 
     clock, move = walk.law.tabulate(tau, n_steps, walk.problem.forces.diffusivity is not None)
     if given and not is_traced(walk):

@@ -1,49 +1,31 @@
 """`Stepper`: the step of `simulate`, for a loop of the user's own."""
 
-import math
-from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import partial, wraps
-from typing import Any, NamedTuple, cast
+from dataclasses import KW_ONLY, dataclass, field
+from functools import wraps
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spherejax._core import components
 from spherejax._core.checks import Numbers, as_floats, as_key, is_traced, on_host, require
 from spherejax._core.functions import like, stamped
-from spherejax._core.masks import Entries, masked
 from spherejax._core.public_api import is_explicit, public_api, public_walk
-from spherejax._core.random_words import cipher_key
-from spherejax._xla.scalarise import scalarised
 from spherejax._xla.settings import Function, with_own_settings
 from spherejax.problem.forces import Drift, ScalarField
 from spherejax.problem.problem import Problem
 from spherejax.spaces.base import Floats, Space
-from spherejax.spaces.geometry import Geometry, Position
+from spherejax.spaces.mesh import Mesh
 from spherejax.spaces.regions import as_region
 from spherejax.spaces.sphere import Sphere
 from spherejax.walk.definition import raise_if_lost
-from spherejax.walk.steppers.base import NEVER, State, TimeStepper, refusing_gradients
-from spherejax.walk.steppers.euler import Euler
+from spherejax.walk.stepper_state import StepperState, compiled_init, compiled_step
 from spherejax.walk.steppers.laws import StepLaw, step_law
 from spherejax.walk.steppers.moves import RandomMove
-from spherejax.walk.steppers.noise import Noise
-from spherejax.walk.steppers.splitting import Splitting
 
 _SPHERE = Sphere(2)
 _ARGUMENTS = "space", "potential", "drift", "diffusivity", "absorb", "reflect"
-
-
-class StepperState(NamedTuple):
-    """Walkers between two steps. Every array has their leading axes."""
-
-    x: Array
-    time: Array
-    alive: Array
-    faces: Array | None = None
-    barycentric: Array | None = None
 
 
 def _public(method: Function) -> Function:
@@ -61,7 +43,7 @@ def _public(method: Function) -> Function:
 
 
 @jax.tree_util.register_pytree_node_class
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Stepper:
     """One step of `simulate`, for a loop that you write. It works under jit, scan, vmap and grad.
 
@@ -87,7 +69,7 @@ class Stepper:
     diffusivity: ScalarField | None = None
     absorb: Any = None
     reflect: Any = None
-    _closes_over_mesh: bool = field(default=False, init=False, repr=False)
+    _closes_over_mesh: bool = field(default=False, init=False)
 
     @with_own_settings
     def __post_init__(self) -> None:
@@ -106,6 +88,10 @@ class Stepper:
         own = {*map(id, jax.tree.leaves(self))}
         closes_over_mesh = any(is_explicit(leaf) and id(leaf) not in own for leaf in read)
         object.__setattr__(self, "_closes_over_mesh", closes_over_mesh)
+
+    def __repr__(self) -> str:
+        given = [name for name in _ARGUMENTS[1:] if getattr(self, name) is not None]
+        return f"<Stepper on {self.space}{' with ' * bool(given)}{', '.join(given)}>"
 
     def tree_flatten(self) -> tuple[list[Any], bool]:
         return [getattr(self, name) for name in _ARGUMENTS], self._closes_over_mesh
@@ -139,7 +125,7 @@ class Stepper:
         if not is_traced(problem) and (starts := on_host(x0)) is not None:
             with jax.core.eval_context():
                 problem.check_starts(starts)
-        return _init(problem, x0)
+        return compiled_init(problem, x0)
 
     @_public
     def step(
@@ -147,14 +133,15 @@ class Stepper:
     ) -> StepperState:
         """Move every living walker for the time `tau`.
 
-        A free step at constant curvature is exact for any τ. Forces are followed to weak order 2,
-        and a `velocity` that depends on the state to order 1, since it is fixed during the step.
+        A free step at constant curvature is exact, however long. Forces are followed to weak
+        order 2, and a `velocity` to order 1, since it is fixed during the step.
 
         Args:
             key: one JAX key for all the walkers. Use a new one for each step.
             state: from `init` or from the last step.
-            tau: the duration, 2·D·t/R²: one number, or one for each walker.
-            velocity: a tangent vector for each walker, per unit τ, which is added to the drift.
+            tau: the duration, 2·D·t/R²: one number, or one for each walker. 0 is allowed.
+            velocity: a tangent vector for each walker, per unit τ, which is added to the drift. On
+                `Rotations` it is a rotation vector in the body frame.
 
         >>> import jax, spherejax as sj
         >>> stepper = sj.Stepper(sj.Angles(1))
@@ -162,12 +149,9 @@ class Stepper:
         >>> print(f"{state.x[0]:.2f}")
         1.00
         """
-        if not isinstance(state, StepperState):
-            raise TypeError(f"state must come from init or step, got {type(state).__name__}")
-        key, dtype, shape = as_key(key), state.x.dtype, state.x.shape[:-1]
+        key, state = as_key(key), _checked_state(self.space, state)
+        dtype, shape = state.x.dtype, state.x.shape[:-1]
         problem = self._problem(dtype)
-        problem.space._check_shape("state.x", state.x)
-        _check_broadcast("state.time", np.shape(state.time), shape)
         law, tau = step_law(problem.space, None, dtype), _for_walkers("tau", tau, dtype, shape)
         law.check_step(tau, "tau")
         if velocity is not None:
@@ -175,11 +159,12 @@ class Stepper:
             problem.space._check_shape("velocity", as_floats(velocity=velocity)[0], width)
             velocity = _for_walkers("velocity", velocity, dtype, (*shape, width))
             require("velocity", velocity, np.isfinite, "finite")
-        after = _step(problem, law, _random_move(law, problem, tau), key, state, tau, velocity)
-        if (x := on_host(after.x)) is not None:
-            if np.isnan(x).any():
-                _check_state(problem.space, state)
-            raise_if_lost(bool(np.isnan(x).any()), problem, x)
+        after = compiled_step(
+            problem, law, _random_move(law, problem, tau), key, state, tau, velocity
+        )
+        if (ends := on_host(after.x)) is not None and np.isnan(ends).any():
+            _explain_bad_state(problem, state)
+            raise_if_lost(True, problem, ends)
         return after
 
     def _problem(self, dtype: np.dtype) -> Problem:
@@ -187,18 +172,37 @@ class Stepper:
         return Problem.of(self.space, dtype, *forces, self.absorb, self.reflect)
 
 
-def _check_state(space: Space, state: StepperState) -> None:
+def _checked_state(space: Space, state: StepperState) -> StepperState:
+    """Users may have replaced its fields, so check their types and shapes."""
+    if not isinstance(state, StepperState):
+        raise TypeError(f"state must come from init or step, got {type(state).__name__}")
+    (x,) = as_floats(**{"state.x": space._widened(state.x)})
+    space._check_shape("state.x", x)
+    if isinstance(space, Mesh) == (state.faces is None or state.barycentric is None):
+        raise ValueError(f"state is not one of {space}: take it from this stepper's init")
+    alive = state.alive if isinstance(state.alive, Array) else np.asarray(state.alive)
+    if alive.dtype != bool:
+        raise TypeError(f"state.alive must hold booleans, but its type is {alive.dtype}")
+    _check_broadcast("state.alive", alive.shape, x.shape[:-1])
+    _check_broadcast("state.residue", np.shape(state.residue), x.shape[:-1])
+    time: Any = _for_walkers("state.time", state.time, x.dtype, x.shape[:-1])
+    return state._replace(
+        x=x, time=time, alive=cast(Array, alive), residue=state.residue.astype(x.dtype)
+    )
+
+
+def _explain_bad_state(problem: Problem, state: StepperState) -> None:
     """Name the cause if the user has put walkers where a step cannot start."""
-    space._check_points("state.x", state.x)
-    if state.faces is not None and state.barycentric is not None:
-        where = {"positions": state.x, "faces": state.faces, "barycentric": state.barycentric}
-        batch = {name: a.reshape(-1, *a.shape[state.faces.ndim :]).T for name, a in where.items()}
-        geometry = space._geometry(jnp.ones((), state.x.dtype))
-        if jnp.isnan(geometry.points(geometry.from_results(batch))).any():
-            raise ValueError(
-                "state.x is not where state.faces and state.barycentric say: to move walkers on a "
-                "mesh yourself, take all three from init"
-            )
+    problem.space._check_points("state.x", state.x)
+    require("state.time", state.time, np.isfinite, "finite")
+    geometry = problem.space._geometry(jnp.ones((), state.x.dtype))
+    if jnp.isnan(geometry.points(geometry.from_results(state.where()))).any():
+        raise ValueError(
+            "state.x is not where state.faces and state.barycentric say: to move walkers on a "
+            "mesh yourself, take all three from init"
+        )
+    alive = np.broadcast_to(state.alive, state.x.shape[:-1])
+    problem.check_starts(np.asarray(state.x)[alive], "state.x")
 
 
 def _for_walkers(name: str, value: Numbers, dtype: np.dtype, shape: tuple[int, ...]) -> Floats:
@@ -222,95 +226,3 @@ def _random_move(law: StepLaw, problem: Problem, tau: Floats) -> RandomMove:
         if is_traced(tau) or tau.ndim or not tau or problem.forces.diffusivity is not None:
             return law.for_any_tau(tau.dtype)
         return law.tabulate(np.asarray(tau), 1)[1]
-
-
-@jax.jit
-def _init(problem: Problem, x0: Array) -> StepperState:
-    # Every scheme starts alike, and this one needs no table.
-    scheme, zero = Euler(problem, jnp.ones((), x0.dtype)), jnp.zeros((), jnp.uint32)
-    shape, starts = x0.shape[:-1], _points(scheme, x0)
-    points = _in_batch(starts.safe, shape, x0.shape[-1])
-    state = scheme.init(points, Noise.of(zero, points.shape[1], zero, x0.dtype))
-    public = _as_public(scheme.geometry, state.position, state.time, state.alive, shape)
-    return public._replace(x=masked(starts.valid[..., None], public.x))
-
-
-@jax.jit
-def _step(
-    problem: Problem,
-    law: StepLaw,
-    move: RandomMove,
-    key: Array,
-    state: StepperState,
-    tau: Array,
-    velocity: Array | None,
-) -> StepperState:
-    shape, dtype = state.x.shape[:-1], state.x.dtype
-    scheme = Splitting(problem, jnp.ones((), dtype), move)
-    # A bad value is replaced during the step, so that its NaN stays out of the others' gradients.
-    points, times = _points(scheme, state.x), Entries(state.time, jnp.isfinite(state.time), 0)
-    taus = Entries(tau, law.is_valid(tau), 1e-6)
-    valid = points.valid & times.valid & (taus.valid | (tau == 0))
-    if velocity is not None:
-        vectors = Entries.of_vectors(velocity)
-        extra, valid = _in_batch(vectors.safe, shape, velocity.shape[-1]), valid & vectors.valid
-        scheme = replace(scheme, extra_velocity=extra)
-    where = {"positions": _in_batch(points.safe, shape, state.x.shape[-1])}
-    if not scheme.is_differentiable:
-        where["positions"] = refusing_gradients(where["positions"], (scheme, tau, state.time))
-    if state.faces is not None and state.barycentric is not None:
-        where["faces"] = _in_batch(state.faces, shape)
-        where["barycentric"] = _in_batch(state.barycentric, shape, 3)
-    words, count = cipher_key(key), math.prod(shape)
-    # The index of a step also drives the dither, so it must differ between keys.
-    noise = Noise.of(words, count, (words[0] >> 1) | 1, dtype)
-    advance = scalarised(partial(_advance, scheme, noise), count, scheme.is_differentiable)
-    duration = _in_batch(taus.safe, shape) if tau.ndim else taus.safe
-    position, time, alive = advance(where, _in_batch(times.safe.astype(dtype), shape), duration)
-    stays, is_bad = ~state.alive | (tau == 0), state.alive & ~valid
-
-    def outcome(new: Array, old: Array) -> Array:
-        pad = (..., *[None] * (new.ndim - len(shape)))
-        kept = jnp.where(stays[pad], old, new).astype(new.dtype)
-        return masked(~is_bad[pad], kept) if new.dtype == dtype else kept
-
-    return jax.tree.map(outcome, _as_public(scheme.geometry, position, time, alive, shape), state)
-
-
-def _advance(
-    scheme: Splitting, noise: Noise, where: dict[str, Array], time: Array, tau: Array
-) -> tuple[Position, Array, Array]:
-    """The position, time and `alive` after a step. An absorbed walker ends where it touched."""
-    geometry, trap = scheme.geometry_for(tau), scheme.trap
-    position = geometry.from_results(where)
-    distance = jnp.ones_like(time) if trap is None else trap.distance(geometry, position)
-    before = State(position, position, time, jnp.full(time.shape, NEVER), distance)
-    after, _ = scheme.transition(before, noise, tau)
-    if trap is None:
-        return after.position, after.time, after.alive
-    landed, delay = scheme.landing(after, noise, tau)
-    position = components.select(after.alive, after.position, landed)
-    return position, after.time + jnp.where(after.alive, 0, delay), after.alive
-
-
-def _points(scheme: TimeStepper, x: Array) -> Entries:
-    """Without a gradient to protect, a bad point can simply turn into NaN during the step."""
-    if scheme.is_differentiable:
-        return scheme.problem.space._entries(x)
-    return Entries(x, jnp.ones(x.shape[:-1], bool))
-
-
-def _in_batch(array: Array, shape: tuple[int, ...], *trailing: int) -> Array:
-    """Put walkers with these leading axes on one last axis."""
-    rows = jnp.broadcast_to(array, (*shape, *trailing)).reshape(math.prod(shape), *trailing)
-    return jnp.moveaxis(rows, 0, -1)
-
-
-def _as_public(
-    geometry: Geometry, position: Position, time: Array, alive: Array, shape: tuple[int, ...]
-) -> StepperState:
-    where = geometry.results(position)
-    state = StepperState(
-        where["positions"], time, alive, where.get("faces"), where.get("barycentric")
-    )
-    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0).reshape((*shape, *a.shape[:-1])), state)

@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import gc
 import types
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -226,3 +228,12 @@ def test_a_carry_that_is_handed_along_keeps_its_fractions():
     carry = (0, 0), lambda walker: (walker.x[2], walker.carry[0])
     run = sj.simulate(KEY, NORTH, 1, 2, carry=carry, observe=lambda walker: walker.carry)
     assert 0 < abs(run.mean[1][2]) == abs(run.mean[0][1]) < 1
+
+
+def test_a_program_does_not_keep_the_arrays_that_it_read_alive():
+    weights = jnp.asarray(X)
+    alive = weakref.ref(weights)
+    program = traced("f", lambda x, w=weights: w @ x, X).program
+    del weights
+    gc.collect()
+    assert program.reads(0) and alive() is None

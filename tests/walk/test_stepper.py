@@ -158,13 +158,15 @@ def test_it_is_a_pytree_and_maps_over_keys_and_numbers():
     assert again.potential(FEW[0]) == FEW[0, 2] and again.absorb.angle == np.pi / 2
 
 
-def test_a_bad_traced_value_affects_only_its_own_walker():
-    stepper = sj.Stepper()
+@pytest.mark.parametrize("absorb", [None, slow(sj.Cap([0, 0, -1], 0.01))])
+def test_a_bad_traced_value_affects_only_its_own_walker(absorb):
+    stepper = sj.Stepper(absorb=absorb)
     x0, tau = (
         FEW * np.float32([[2], [1], [1], [1], [1], [1]]),
         np.float32([1, -1, np.nan, 1e9, 0, 1]),
     )
-    x = jax.jit(lambda x0, tau: stepper.step(KEY, stepper.init(x0), tau).x)(x0, tau)
+    x, time, *_ = jax.jit(lambda x0, tau: stepper.step(KEY, stepper.init(x0), tau))(x0, tau)
+    assert np.isnan(time).tolist() == [True] * 4 + [False] * 2
     assert np.isnan(x).all(1).tolist() == [True] * 4 + [False] * 2 and np.isfinite(x[4:]).all()
 
 
@@ -184,6 +186,54 @@ def test_bad_arguments_are_named(changes, words):
     stepper = sj.Stepper()
     with pytest.raises((TypeError, ValueError), match=words):
         stepper.step(**{"key": KEY, "state": stepper.init(FEW), "tau": 0.1} | changes)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"alive": np.ones(6, int)}, "state.alive must hold booleans"),
+        ({"alive": np.ones(5, bool)}, "state.alive has the shape"),
+        ({"time": np.nan}, "state.time must be finite"),
+        ({"x": 2 * FEW}, "state.x holds .* not on Sphere"),
+        ({"faces": np.zeros(6, int), "barycentric": FEW}, "state is not one of Sphere"),
+    ],
+)
+def test_a_bad_state_is_named(changes, words):
+    stepper = sj.Stepper()
+    with pytest.raises((TypeError, ValueError), match=words):
+        stepper.step(KEY, stepper.init(FEW)._replace(**changes), 0.1)
+
+
+@pytest.mark.slow
+def test_a_walker_that_is_moved_into_a_region():
+    def moved_and_stepped(**region):
+        stepper = sj.Stepper(**region)
+        return stepper.step(KEY, stepper.init([0, 0, 1])._replace(x=[0.6, 0, -0.8]), 0.01)
+
+    state = moved_and_stepped(absorb=SOUTH)
+    assert not state.alive and state.time == 0 and state.x[0] == pytest.approx(0.6)
+    for wall in {"reflect": SOUTH}, {"absorb": sj.Reactive(SOUTH, 1.0)}:
+        with pytest.raises(ValueError, match=r"state\.x holds .* inside"):
+            moved_and_stepped(**wall)
+
+
+def test_steps_that_are_below_the_rounding_of_the_time_add_up():
+    stepper = sj.Stepper()
+    state = stepper.init(FEW)._replace(time=np.full(6, 40, np.float32))
+    for key in jax.random.split(KEY, 100):
+        state = stepper.step(key, state, 1e-6)
+    np.testing.assert_allclose(np.asarray(state.time, float) - 40, 1e-4, atol=2e-6)
+
+
+def test_the_gradient_in_a_velocity_of_zero(x64):
+    stepper = sj.Stepper(sj.Angles(1))
+
+    def end(velocity, tau):
+        state = stepper.step(KEY, stepper.init([1.0]), tau, velocity)
+        return state.x[0] + state.time
+
+    slopes = jax.jit(jax.grad(end, (0, 1)))
+    assert slopes(np.zeros(1), 0.1)[0] == pytest.approx(0.1) and slopes(np.zeros(1), 0.0)[1] == 1
 
 
 def test_bad_problems_and_starts_are_refused():

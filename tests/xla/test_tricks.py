@@ -222,6 +222,14 @@ def test_a_cap_reflects_in_closed_form_as_its_function_does_in_a_loop(dim, x64):
         assert closed[:, 0].max() <= np.cos(angle) + 1e-12
 
 
+def test_a_sum_of_negative_zeros_is_positive():
+    def inverses(x):
+        return 1 / (np.float32([-1, 0, 0]) @ x), 1 / (-x[:1] * x[1:] ** 2).sum(0)
+
+    on_an_axis = np.float32([[0], [-1], [-1]]) * abs(POINTS)
+    assert np.all(np.array(jax.jit(scalarised(inverses, BATCH))(on_an_axis)) == np.inf)
+
+
 def test_only_zeros_that_are_marked_as_structural_hide_a_nan():
     def products(x):
         weights = np.float32([[0], [2], [0]]) * jnp.ones_like(x)

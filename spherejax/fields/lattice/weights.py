@@ -7,12 +7,11 @@ to the next (Sharp and Crane's tufted cover). That also makes boundaries reflect
 A "side" is a half-edge, numbered as in `spaces/mesh/topology.py`.
 """
 
-import warnings
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from spherejax._core.user_warnings import warn
 from spherejax.spaces.mesh.charts import side_lengths
 from spherejax.spaces.mesh.topology import edge_ends, rings
 
@@ -116,5 +115,5 @@ def _flip_to_delaunay(corners: np.ndarray, lengths: np.ndarray, twin: np.ndarray
         changed = np.stack([sides, after, before], 1)
         angles[changed] = _angles(lengths[changed])
         candidates = np.r_[bad[~wins], new]
-    warnings.warn("some triangles are too thin to mend, so the result is rough there", stacklevel=1)
+    warn("some triangles are too thin to mend, so the result is rough there")
     return angles

@@ -87,7 +87,7 @@ def build_charts(vertices: np.ndarray, faces: np.ndarray) -> tuple[Charts, list[
     curvature = _smoothed_curvature(faces, angles, areas, start[n_faces != 2], end[n_faces != 2])
     across = unfolded(np.arange(n_faces.size), following)
     charts = Charts(shapes, _axes(vertices[faces]), *across, curvature, forks)
-    return charts, counted((flat, "gave {} faces of almost no area a hair's width"))
+    return charts, counted((flat, "gave {} faces of almost no area a tiny width"))
 
 
 def _ways(faces: np.ndarray, n_faces: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

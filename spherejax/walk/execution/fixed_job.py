@@ -90,7 +90,7 @@ class FixedJob(Job[Observed]):
         """A group of walkers, and a span of steps that holds whole records or part of one."""
         walk, on_cpu, group = self.walk, self.options.on_cpu, progress.group
         is_cheap = isinstance(walk.law, ConstantCurvatureLaw) and walk.problem.reflect is None
-        work = _WORK * (1 if on_cpu else 64) // (walk.x0.shape[-1] * (1 if is_cheap else 32))
+        work = _WORK * self.options.speedup // (walk.x0.shape[-1] * (1 if is_cheap else 32))
         if group is None:
             left = self.options.n_walkers - progress.walkers_done
             first, size = 0, min(self._group_size(work), left)

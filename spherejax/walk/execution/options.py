@@ -19,8 +19,10 @@ from spherejax._core.checks import (
     require_scalar,
 )
 from spherejax._core.random_words import cipher_key
+from spherejax.spaces.base import Floats
 from spherejax.walk.execution.checkpoint import Checkpoint
 from spherejax.walk.execution.layout import Devices, choose_devices, platform_of
+from spherejax.walk.execution.memory import check_memory
 
 
 class Keep(StrEnum):
@@ -86,6 +88,16 @@ class Options:
     @property
     def on_cpu(self) -> bool:
         return platform_of(self.devices) == "cpu"
+
+    @property
+    def speedup(self) -> int:
+        """Roughly how much more work than a CPU one device does in a second."""
+        return 1 if self.on_cpu else 64
+
+    def check_memory(self, rows: int, x0: Floats, on_host: bool = False) -> None:
+        """Refuse results that cannot fit. Each row of a walker is a point and two more numbers."""
+        n_bytes = float(self.n_walkers) * rows * (x0.shape[-1] + 2) * x0.dtype.itemsize
+        check_memory(n_bytes, self.keep, () if on_host else self.devices, on_host)
 
     @property
     def is_watched(self) -> bool:

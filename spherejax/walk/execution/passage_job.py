@@ -60,13 +60,13 @@ class PassageJob(Job[PassageTotals]):
         """Queues come in few sizes, so that most numbers of walkers share a program."""
         options, method, on_cpu = self.options, self.method, self.options.on_cpu
         largest = (method.queue_coordinates if on_cpu else 2**25) // max(self.walk.x0.shape[-1], 4)
-        share, size = -(-options.n_walkers // max(len(options.devices), 1)), 4096
-        while size < share and 4 * size <= largest:
+        per_device, size = -(-options.n_walkers // max(len(options.devices), 1)), 4096
+        while size < per_device and 4 * size <= largest:
             size *= 4
         slots = min(max(size // 64, FEWEST_SLOTS), method.most_slots) if on_cpu else size // 4
         slots = options.block_size or slots
         if options.is_traced:  # a trace has no loop on the host, so one queue holds every walker
-            size = -(-share // FEWEST_SLOTS) * FEWEST_SLOTS
+            size = -(-per_device // FEWEST_SLOTS) * FEWEST_SLOTS
         layout = Layout(0, options.devices, 1, max(size, slots))
         return Plan(layout, slots, method.rounds, options.keep)
 
@@ -74,7 +74,7 @@ class PassageJob(Job[PassageTotals]):
         plan, done, totals = self.plan, progress.walkers_done, progress.totals
         size = plan.layout.block_size
         if self.options.is_watched:
-            work = self.method.moves_a_second * (1 if self.options.on_cpu else 64)
+            work = self.method.moves_a_second * self.options.speedup
             affordable = int(work * done / (totals.moves + done)) if totals else 0
             size = min(max(affordable, _FEWEST_TURNS * plan.slots), size)
         count = min(size * plan.layout.n_shards, self.options.n_walkers - done)
@@ -98,9 +98,9 @@ class PassageJob(Job[PassageTotals]):
     def _run_queues(self, first: int, count: int) -> Outcome:
         """Share these walkers evenly among the devices."""
         plan, starts = self.plan, self.walk.x0
-        layout, share = plan.layout, -(-count // plan.layout.n_shards)
-        firsts = first + share * np.arange(layout.n_shards)
-        counts = np.clip(first + count - firsts, 0, share)
+        layout, per_device = plan.layout, -(-count // plan.layout.n_shards)
+        firsts = first + per_device * np.arange(layout.n_shards)
+        counts = np.clip(first + count - firsts, 0, per_device)
         shards = np.stack([firsts % 2**32, firsts // 2**32, counts], 1).astype(np.uint32)
         if starts.ndim == 2:
             rows = np.minimum(firsts[:, None] + np.arange(layout.block_size), first + count - 1)
@@ -110,9 +110,9 @@ class PassageJob(Job[PassageTotals]):
 
     def _rows(self, queues: Tree, count: int) -> Tree:
         """Join the devices' queues into one row for each walker, without the padding."""
-        share = -(-count // self.plan.layout.n_shards)
+        per_device = -(-count // self.plan.layout.n_shards)
         return jax.tree.map(
-            lambda a: a[:, :share].reshape(-1, *a.shape[2:])[:count], _on_host(queues)
+            lambda a: a[:, :per_device].reshape(-1, *a.shape[2:])[:count], _on_host(queues)
         )
 
 

@@ -175,6 +175,7 @@ def _of_wall(mean: WallMeasures[float], name: str) -> list[Error]:
 
 
 def _peak(mean: Peaked[float]) -> float:
+    """⟨s⁴⟩/⟨s²⟩, which is the square of the measure where that is largest."""
     return mean.fourth / (mean.square + 1e-12)
 
 

@@ -38,7 +38,7 @@ def with_longest_steps(job: PassageJob, stepper: AdaptiveSteps, tolerance: float
         until_then = walk._replace(tau=np.asarray(horizon, walk.dtype))
         taus = (horizon / search.enough_steps(until_then, tolerance, zone) for zone in zones)
         longest, at_walls = (jax.device_put(walk.dtype.type(min(tau, ceiling))) for tau in taus)
-        job = replace(job, stepper=stepper._replace(longest=longest, longest_at_walls=at_walls))
+        job = replace(job, stepper=stepper._replace(max_tau=longest, max_tau_at_walls=at_walls))
         if all(search.is_exact(walk, zone) for zone in zones):
             break
         effort = _pilot_run(job, _FAIR_BUDGET if timed else _FIRST_BUDGET)

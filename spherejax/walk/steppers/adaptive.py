@@ -38,7 +38,7 @@ class AdaptiveState(NamedTuple):
     moves: Array
     normal: Components  # of the nearest target
     tau: Array  # the duration of the next step, or of the one that arrived
-    shortest: Array  # the length of a step beside the boundary
+    min_length: Array  # the length of a step beside the boundary
     furthest: Array  # the largest `bound` so far
     misprediction: Array  # the error in the predicted distance after the last step, in steps
 
@@ -55,14 +55,14 @@ class AdaptiveSteps(NamedTuple):
     scheme: Splitting
     edge: Region | None  # the open edges of a mesh, where they reflect
     tolerance: Array
-    longest: Array  # the largest τ that the forces and the surface allow
-    longest_at_walls: Array
+    max_tau: Array  # the largest τ that the forces and the surface allow
+    max_tau_at_walls: Array
     unit: Array  # a length that is typical of the space
     thickness: Array  # a lower bound on that of the thinnest target
 
     @property
     def geometry(self) -> Geometry:
-        return self.scheme.geometry_for(self.longest)
+        return self.scheme.geometry_for(self.max_tau)
 
     @property
     def trap(self) -> Trap:
@@ -72,10 +72,10 @@ class AdaptiveSteps(NamedTuple):
     def init(self, x0: Array, noise: Noise) -> AdaptiveState:
         motion = self.scheme.init(x0, noise)
         bound, normal = self._bound_and_normal(motion.position)
-        zero, clear = jnp.zeros_like(bound), jnp.maximum(bound, 0)
+        zero, distance = jnp.zeros_like(bound), jnp.maximum(bound, 0)
         moves = zero.astype(jnp.uint32)
-        state = AdaptiveState(motion, bound, zero, moves, normal, zero, clear, clear, zero)
-        return self._with_next_step(state, clear)
+        state = AdaptiveState(motion, bound, zero, moves, normal, zero, distance, distance, zero)
+        return self._with_next_step(state, distance)
 
     def step_size(self, state: AdaptiveState) -> Array:
         return state.tau
@@ -90,8 +90,8 @@ class AdaptiveSteps(NamedTuple):
         length = self._typical_length(state.position, tau)
         turn, misprediction = self._departure_from_flat(state, motion, normal, length)
         # At a reactive wall, a misprediction is itself the relative error of the rate.
-        weight = self._fineness / (3 * self.tolerance) if self.trap.reflects else 3
-        shortest = self._fineness * length / (turn + weight * misprediction)
+        weight = self._resolution / (3 * self.tolerance) if self.trap.reflects else 3
+        min_length = self._resolution * length / (turn + weight * misprediction)
         after = state._replace(
             motion=motion._replace(time=time),
             bound=bound,
@@ -101,7 +101,7 @@ class AdaptiveSteps(NamedTuple):
             furthest=jnp.maximum(state.furthest, bound),
             misprediction=misprediction,
         )
-        after = self._with_next_step(after, jnp.fmin(shortest, _GROWTH * state.shortest))
+        after = self._with_next_step(after, jnp.fmin(min_length, _GROWTH * state.min_length))
         after = after._replace(tau=jnp.where(motion.alive, after.tau, tau))
         return components.select(active, after, state)
 
@@ -114,7 +114,7 @@ class AdaptiveSteps(NamedTuple):
         position, delay = self.scheme.landing(motion, noise, tau)
         # A rare long step can reach a target whose distance was judged correctly.
         _, length = geometry.polar(motion.position, geometry.log(motion.position, motion.previous))
-        is_rare = length > 0.75 * self._margin * self._typical_length(motion.previous, tau)
+        is_rare = length > 0.75 * self._safety_factor * self._typical_length(motion.previous, tau)
         misjudged = (state.misprediction > 1) & ~is_rare & bool(self._targets._find(LevelSet))
         return Arrival(position, state.time + delay, misjudged)
 
@@ -128,12 +128,12 @@ class AdaptiveSteps(NamedTuple):
         return (1e-7 * self.unit) ** 2
 
     @property
-    def _fineness(self) -> Array:
+    def _resolution(self) -> Array:
         """The length of the shortest step, over the size of the feature that it has to resolve."""
         return 3 * jnp.sqrt(self.tolerance)
 
     @property
-    def _margin(self) -> Array:
+    def _safety_factor(self) -> Array:
         """A step reaches a plane this many typical lengths away with the chance `tolerance`."""
         return jnp.sqrt(-2 * jnp.log(self.tolerance)) - 0.5
 
@@ -159,7 +159,7 @@ class AdaptiveSteps(NamedTuple):
         rounding = SHORTEST_STEP / 2 * float_spacing(geometry, position, self.unit)
         return geometry.polar(position, change)[1], jnp.clip((error - rounding) / length, 0, 2)
 
-    def _longest_beside_target(self, state: AdaptiveState) -> Array:
+    def _max_length_beside_target(self, state: AdaptiveState) -> Array:
         """A limit on a step's length for what the nearest boundary does not show.
 
         That is a corner, a thin target, or another target behind the nearest.
@@ -170,51 +170,51 @@ class AdaptiveSteps(NamedTuple):
         several = sum(cap._count for cap in caps) + len(level_sets) + len(edges) > 1
         # In a corner a path meets a reactive wall twice in one step, and only one is counted.
         cornered = self.trap.reflects and (several or edges)
-        longest = (12 * self.tolerance if cornered else self._fineness) * state.furthest
+        longest = (12 * self.tolerance if cornered else self._resolution) * state.furthest
         longest = jnp.minimum(longest, self.thickness / 4)
         if not several:
             return longest
         for cap in caps:
             to_core = abs(distance_bound(Cap(cap.center, cap.angle * (2 / 3)), geometry, position))
             size = jnp.maximum(to_core, cap.angle.min() / 3)
-            longest = jnp.minimum(longest, 3 * self._fineness * size)
+            longest = jnp.minimum(longest, 3 * self._resolution * size)
         for level_set in level_sets:
             bound = abs(distance_bound(level_set, geometry, position))
             behind = bound > 1.01 * abs(state.bound)
-            longest = jnp.minimum(longest, jnp.where(behind, 6 * self._fineness * bound, jnp.inf))
+            longest = jnp.minimum(longest, jnp.where(behind, 6 * self._resolution * bound, jnp.inf))
         return longest
 
-    def _with_next_step(self, state: AdaptiveState, shortest: Array) -> AdaptiveState:
-        """Choose the next τ. `shortest` is the length of step at which the target looks flat."""
+    def _with_next_step(self, state: AdaptiveState, min_length: Array) -> AdaptiveState:
+        """Choose the next τ. `min_length` is the length of step at which the target looks flat."""
         geometry, position, problem = self.geometry, state.position, self.scheme.problem
-        spread = self._margin * self._typical_length(position, 1.0)
+        spread = self._safety_factor * self._typical_length(position, 1.0)
         speed: Array | float = 0.0
         if problem.forces.given:
             velocity = problem.forces.velocity(geometry, position, state.time)
             _, speed = geometry.polar(position, velocity)
 
-        def time_within(distance: Array) -> Array:
-            """The τ at which spread·√τ + speed·τ reaches the distance."""
-            return (2 * distance / (spread + jnp.sqrt(spread**2 + 4 * speed * distance))) ** 2
+        def time_within(length: Array) -> Array:
+            """The τ at which spread·√τ + speed·τ reaches the length."""
+            return (2 * length / (spread + jnp.sqrt(spread**2 + 4 * speed * length))) ** 2
 
-        clear, tau = jnp.maximum(state.bound, 0), self.longest
+        distance, tau = jnp.maximum(state.bound, 0), self.max_tau
         # A function with little slope along the space may still fall as the space curves.
         if level_sets := self._targets._find(SafeguardedLevelSet):
             ambient = jnp.stack([s.ambient_distance(geometry, position) for s in level_sets]).min(0)
-            clear = jnp.fmin(
-                clear, 2 / (1 / clear + jnp.sqrt(clear**-2 + 2 / (self.unit * ambient)))
+            distance = jnp.fmin(
+                distance, 2 / (1 / distance + jnp.sqrt(distance**-2 + 2 / (self.unit * ambient)))
             )
         # A step right across a thin target goes unseen, so it must be rarer than one into a thick.
-        clear = jnp.where(clear > self.thickness, 0.75 * clear, clear)
-        shortest = jnp.minimum(shortest, self._longest_beside_target(state))
+        distance = jnp.where(distance > self.thickness, 0.75 * distance, distance)
+        min_length = jnp.minimum(min_length, self._max_length_beside_target(state))
         for wall in filter(None, (problem.reflect, self.edge)):
             to_wall = jnp.maximum(
                 distance_bound(wall, geometry, geometry.forget_contact(position)), 0
             )
-            shortest = jnp.minimum(shortest, 3 * self._fineness * (clear + to_wall))
-            tau = jnp.minimum(tau, jnp.maximum(time_within(to_wall), self.longest_at_walls))
-        shortest = jnp.maximum(
-            shortest, SHORTEST_STEP * float_spacing(geometry, position, self.unit)
+            min_length = jnp.minimum(min_length, 3 * self._resolution * (distance + to_wall))
+            tau = jnp.minimum(tau, jnp.maximum(time_within(to_wall), self.max_tau_at_walls))
+        min_length = jnp.maximum(
+            min_length, SHORTEST_STEP * float_spacing(geometry, position, self.unit)
         )
-        tau = jnp.minimum(tau, time_within(jnp.maximum(clear, self._margin * shortest)))
-        return state._replace(tau=tau, shortest=shortest)
+        tau = jnp.minimum(tau, time_within(jnp.maximum(distance, self._safety_factor * min_length)))
+        return state._replace(tau=tau, min_length=min_length)

@@ -126,13 +126,18 @@ class TimeStepper(ABC):
         return new if self.problem.absorb is None else components.select(state.alive, new, old)
 
     def landing(self, state: State, noise: Noise, tau: Array) -> tuple[Position, Array]:
-        """Where absorbed walkers touched the trap, and how far into their last step, of `tau`."""
-        assert self.trap is not None
+        """Where each walker rests, and the time from `state.time` to its absorption, or 0.
+
+        An absorbed walker rests where its last step, of duration `tau`, touched the trap.
+        """
+        if self.trap is None:
+            return state.position, jnp.zeros_like(state.time)
         segment = Segment(state.previous, state.position, state.distance, tau)
         position, share = self.trap.landing(
             self.geometry_for(tau), segment, noise._replace(step=state.hit_step)
         )
-        return position, share * tau
+        position = components.select(state.alive, state.position, position)
+        return position, jnp.where(state.alive, 0, share * tau)
 
     def follow(
         self, geometry: Geometry, position: Position, direction: Components, length: Array

@@ -70,7 +70,7 @@ class FixedSteps(NamedTuple):
     def apply(self, function: Callable[[Walker], Any], walkers: Walkers, noise: Noise) -> Any:
         """Apply a user's function of one `Walker` to the batch, after `noise.step` steps."""
         geometry, motion = self.scheme.geometry, walkers.motion
-        x = geometry.points(self._seen_at(motion, noise)[0])
+        x = geometry.points(self._landing(motion, noise)[0])
         just_moved = motion.alive | (motion.hit_step + 1 == noise.step)
         previous = jnp.where(just_moved, geometry.points(motion.previous), x)
         time = jnp.broadcast_to(self.clock.time(noise.step), motion.alive.shape)
@@ -80,19 +80,15 @@ class FixedSteps(NamedTuple):
     def results(self, walkers: Walkers, noise: Noise) -> dict[str, Array]:
         """The fields of a `Run` that say where each walker is, and what absorbed it when."""
         geometry, trap, motion = self.scheme.geometry, self.scheme.trap, walkers.motion
-        position, times = self._seen_at(motion, noise)
-        regions = jnp.full(times.shape, -1, jnp.int32)
+        position, delay = self._landing(motion, noise)
+        times, regions = jnp.full_like(delay, jnp.inf), jnp.full(delay.shape, -1, jnp.int32)
         if trap is not None:
+            times = jnp.where(motion.alive, times, self.clock.time(motion.hit_step) + delay)
             regions = jnp.where(
                 motion.alive, regions, trap.index_hit(geometry, motion.position, position)
             )
         times = jnp.where(jnp.isnan(geometry.points(motion.position)[0]), jnp.nan, times)
         return geometry.results(position) | {"hit_times": times, "hit_region": regions}
 
-    def _seen_at(self, motion: State, noise: Noise) -> tuple[Position, Array]:
-        """Where each walker is, or touched the trap, and the time of that touch or inf."""
-        if self.scheme.trap is None:
-            return motion.position, jnp.full_like(motion.distance, jnp.inf)
-        landed, delay = self.scheme.landing(motion, noise, self.clock.tau(motion.hit_step))
-        times = jnp.where(motion.alive, jnp.inf, self.clock.time(motion.hit_step) + delay)
-        return components.select(motion.alive, motion.position, landed), times
+    def _landing(self, motion: State, noise: Noise) -> tuple[Position, Array]:
+        return self.scheme.landing(motion, noise, self.clock.tau(motion.hit_step))

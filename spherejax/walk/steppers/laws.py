@@ -177,7 +177,7 @@ def step_law(space: Space, propagator: Propagator | None, dtype: DTypeLike) -> S
     if isinstance(space, ConstantCurvature):
         return ConstantCurvatureLaw(as_propagator(propagator, space, dtype), space)
     model = LocalModel(like(dtype))
-    if isinstance(space, Geodesic):  # a product of circles
+    if isinstance(space, Geodesic) and space.curvature == 0:
         if propagator not in (None, exact, gaussian):
             raise ValueError(f"Gaussian steps are exact on {space}: leave the propagator out")
         return FlatLaw(as_propagator(gaussian, model, dtype), space.dim)

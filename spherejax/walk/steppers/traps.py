@@ -14,7 +14,7 @@ from spherejax._core import components
 from spherejax._core.checks import nan_unless
 from spherejax.problem.forces import Forces
 from spherejax.problem.problem import Problem
-from spherejax.spaces.boundaries import is_inside, project_to_boundary
+from spherejax.spaces.boundaries import is_inside, is_inside_reactive_wall, project_to_boundary
 from spherejax.spaces.geometry import Geometry, Position
 from spherejax.spaces.regions import Reactive, Region, nearest, signed_distance
 from spherejax.walk.steppers.bridge import Bridge, Segment, point_of_touch
@@ -47,8 +47,13 @@ class Trap:
         """The signed distance of a living walker."""
         return signed_distance(self.region, geometry, position)[0]
 
-    def distance_at_start(self, geometry: Geometry, position: Position) -> Array:
-        """It is 0 or less for a walker that is absorbed at once, and NaN for an invalid start."""
+    def distance_at_start(
+        self, geometry: Geometry, position: Position, depth: Array | float = 0
+    ) -> Array:
+        """It is 0 or less for a walker that is absorbed at once, and NaN for an invalid start.
+
+        A start is invalid if it is deeper than `depth` in a region that is also a wall.
+        """
         return self.distance(geometry, position)
 
     def meet(self, geometry: Geometry, segment: Segment, noise: Noise) -> Contact:
@@ -105,11 +110,13 @@ class ReactiveTrap(Trap):
     def distance(self, geometry: Geometry, position: Position) -> Array:
         return jnp.maximum(super().distance(geometry, position), _ON_BOUNDARY * geometry.scale)
 
-    def distance_at_start(self, geometry: Geometry, position: Position) -> Array:
-        outside = ~is_inside(self.region, geometry, position)
-        at_wall = nan_unless(outside, self.distance(geometry, position))
+    def distance_at_start(
+        self, geometry: Geometry, position: Position, depth: Array | float = 0
+    ) -> Array:
         is_perfect = self.region._rate_at(geometry, position) == jnp.inf
-        return jnp.where(is_perfect, super().distance(geometry, position), at_wall)
+        signed, living = super().distance(geometry, position), self.distance(geometry, position)
+        is_valid = ~is_inside_reactive_wall(self.region, geometry, position, depth)
+        return nan_unless(is_valid, jnp.where(is_perfect, signed, living))
 
     def meet(self, geometry: Geometry, segment: Segment, noise: Noise) -> Contact:
         bridge, chance = self._bridge_and_chance(geometry, segment)

@@ -1,0 +1,163 @@
+"""The state of `sj.Stepper`, and its compiled `init` and `step`.
+
+Users have the walkers on any leading axes. The batch steppers want them on one last axis.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spherejax._core.components import Tree
+from spherejax._core.masks import Entries, masked
+from spherejax._core.random_words import cipher_key
+from spherejax._core.sums import compensated_add
+from spherejax._xla.barriers import fusion_barrier
+from spherejax._xla.scalarise import scalarised
+from spherejax.problem.problem import Problem
+from spherejax.spaces.boundaries import is_inside
+from spherejax.spaces.geometry import Geometry, Position
+from spherejax.walk.steppers.base import NEVER, State, TimeStepper, refusing_gradients
+from spherejax.walk.steppers.euler import Euler
+from spherejax.walk.steppers.laws import StepLaw
+from spherejax.walk.steppers.moves import RandomMove
+from spherejax.walk.steppers.noise import Noise
+from spherejax.walk.steppers.splitting import Splitting
+
+_ON_WALL = 1e-3  # of a point's size: how far inside a wall it may lie and still count as on it
+
+
+class StepperState(NamedTuple):
+    """Walkers between two steps. Every array has their leading axes."""
+
+    x: Array
+    time: Array
+    alive: Array
+    residue: Array  # what rounding has dropped from the time, which the next step adds back
+    faces: Array | None = None
+    barycentric: Array | None = None
+
+    def where(self) -> dict[str, Array]:
+        """The positions as a batch, for `Geometry.from_results`."""
+        shape = self.x.shape[:-1]
+        where = {"positions": _in_batch(self.x, shape, self.x.shape[-1])}
+        if self.faces is not None and self.barycentric is not None:
+            where["faces"] = _in_batch(self.faces, shape)
+            where["barycentric"] = _in_batch(self.barycentric, shape, 3)
+        return where
+
+
+@jax.jit
+def compiled_init(problem: Problem, x0: Array) -> StepperState:
+    # Every scheme starts alike, and this one needs no table.
+    scheme, zero = Euler(problem, jnp.ones((), x0.dtype)), jnp.zeros((), jnp.uint32)
+    shape, starts = x0.shape[:-1], _points(scheme, x0)
+    points = _in_batch(starts.safe, shape, x0.shape[-1])
+    state = scheme.init(points, Noise.of(zero, points.shape[1], zero, x0.dtype))
+    public = _as_public(scheme.geometry, state.position, state.time, state.alive, shape)
+    return public._replace(x=masked(starts.valid[..., None], public.x))
+
+
+@jax.jit
+def compiled_step(
+    problem: Problem,
+    law: StepLaw,
+    move: RandomMove,
+    key: Array,
+    state: StepperState,
+    tau: Array,
+    velocity: Array | None,
+) -> StepperState:
+    shape, dtype = state.x.shape[:-1], state.x.dtype
+    scheme = Splitting(problem, jnp.ones((), dtype), move)
+    # A bad value is replaced during the step, so that its NaN stays out of the others' gradients.
+    points, times = _points(scheme, state.x), Entries(state.time, jnp.isfinite(state.time), 0)
+    taus = Entries(tau, law.is_valid(tau), 1e-6)
+    valid = points.valid & times.valid & (taus.valid | (tau == 0))
+    if velocity is not None:
+        vectors = Entries.of_vectors(velocity)
+        extra, valid = _in_batch(vectors.safe, shape, velocity.shape[-1]), valid & vectors.valid
+        scheme = replace(scheme, extra_velocity=extra)
+    x = points.safe
+    if not scheme.is_differentiable:
+        x = refusing_gradients(x, (scheme, tau, state.time))
+    words, count = cipher_key(key), math.prod(shape)
+    # The index of a step also drives the dither, so it must differ between keys.
+    noise = Noise.of(words, count, (words[0] >> 1) | 1, dtype)
+    duration = _in_batch(taus.safe, shape) if tau.ndim else taus.safe
+    position, delay, alive = _advance(
+        scheme, noise, state._replace(x=x).where(), _in_batch(times.safe, shape), duration
+    )
+    moved = _as_public(scheme.geometry, position, delay, alive, shape)
+
+    stays = ~state.alive | (tau == 0)
+    elapsed = jnp.where(moved.alive | stays, tau, moved.time)
+    time, residue = compensated_add(state.time, elapsed + state.residue)
+    is_bad = state.alive & ~(valid & (stays | jnp.isfinite(moved.x).all(-1)))
+
+    def outcome(new: Array, old: Array, keeps_old: Array = stays) -> Array:
+        pad = (..., *[None] * (new.ndim - len(shape)))
+        kept = jnp.where(keeps_old[pad], old, new)
+        return masked(~is_bad[pad], kept) if new.dtype == dtype else kept
+
+    return jax.tree.map(outcome, moved, state)._replace(
+        time=outcome(time, state.time, ~state.alive),
+        residue=jnp.where(state.alive & ~is_bad, jax.lax.stop_gradient(residue), 0),
+    )
+
+
+def _advance(
+    scheme: Splitting, noise: Noise, where: dict[str, Array], time: Array, tau: Array
+) -> tuple[Position, Array, Array]:
+    """Where each walker rests after a step, how far into it any was absorbed, and who is alive."""
+
+    def stage(compute: Callable[[], Tree]) -> Tree:
+        """Without a loop's carry between the stages, XLA would repeat each within the next."""
+        return fusion_barrier(scalarised(compute, len(time), scheme.is_differentiable))
+
+    before = stage(lambda: _resumed(scheme, where, time, tau))
+    after = stage(lambda: scheme.step(before, noise, tau))
+    if scheme.trap is None:
+        return after.position, jnp.zeros_like(time), after.alive
+    return *stage(lambda: scheme.landing(after, noise, tau)), after.alive
+
+
+def _resumed(scheme: Splitting, where: dict[str, Array], time: Array, tau: Array) -> State:
+    """The user may have moved a walker. In a trap it is absorbed, and in a wall it becomes NaN."""
+    geometry, trap, wall = scheme.geometry_for(tau), scheme.trap, scheme.problem.reflect
+    position, depth = geometry.from_results(where), _ON_WALL * abs(where["positions"]).max(0)
+    if wall is not None:
+        position = geometry.mask(position, is_inside(wall, geometry, position, depth))
+    distance = jnp.ones_like(time)
+    if trap is not None:
+        # The last step may have left it a little inside a curved reactive wall.
+        distance = trap.distance_at_start(geometry, position, depth + 3 * geometry.scale)
+        position = geometry.mask(position, jnp.isnan(distance))
+    return State(position, position, time, jnp.where(distance <= 0, np.uint32(0), NEVER), distance)
+
+
+def _points(scheme: TimeStepper, x: Array) -> Entries:
+    """The points, and which need a placeholder. Without a gradient to protect, none does."""
+    if scheme.is_differentiable:
+        return scheme.problem.space._entries(x)
+    return Entries(x, jnp.ones(x.shape[:-1], bool))
+
+
+def _in_batch(array: Array, shape: tuple[int, ...], *trailing: int) -> Array:
+    """Put walkers with these leading axes on one last axis."""
+    rows = jnp.broadcast_to(array, (*shape, *trailing)).reshape(math.prod(shape), *trailing)
+    return jnp.moveaxis(rows, 0, -1)
+
+
+def _as_public(
+    geometry: Geometry, position: Position, time: Array, alive: Array, shape: tuple[int, ...]
+) -> StepperState:
+    where = geometry.results(position)
+    on_mesh = where.get("faces"), where.get("barycentric")
+    state = StepperState(where["positions"], time, alive, jnp.zeros_like(time), *on_mesh)
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0).reshape((*shape, *a.shape[:-1])), state)
