@@ -11,6 +11,7 @@ import pytest
 from jax import lax
 
 from spherejax._xla.numpy_backend import in_numpy
+from spherejax._xla.platforms import is_known_option
 from spherejax._xla.scalarise import scalarised
 
 BATCH, LENGTH = 32, 12
@@ -121,7 +122,9 @@ def assert_same(found, expected):
 
 def compiled(function):
     """XLA's own simplifier turns `mask * nan` into 0, but only where it can see the mask."""
-    return jax.jit(function, compiler_options={"xla_disable_hlo_passes": "algsimp"})
+    # Only the new code generator can do without that pass, and `unoptimised` would choose the old.
+    new_emitters = filter(is_known_option, [("xla_cpu_use_fusion_emitters", True)])
+    return jax.jit(function, compiler_options=dict(new_emitters, xla_disable_hlo_passes="algsimp"))
 
 
 SEEDS = [seed if seed < 3 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(24)]
