@@ -66,6 +66,7 @@ def test_pickled_spaces_regions_and_propagators_work():
     assert sj.applications.tracks.read in stored("functions")
 
 
+@pytest.mark.slow
 def test_pickled_regions_and_observers_of_the_second_release_work():
     x0 = np.float32([[0, 0, 1], [0, 0, -1], [0, 0.96, 0.28]])
     options = {"absorb": stored("regions", PICKLES_2), "observe": stored("legendre", PICKLES_2)}

@@ -17,6 +17,8 @@ from spherejax._core.functions import like, traced
 
 from support import UNCHECKED, compilations
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+
 KEY, NORTH, X = jax.random.key(0), [0, 0, 1], np.float32([0.3, -0.4, 0.5])
 STRENGTH = 0.0
 

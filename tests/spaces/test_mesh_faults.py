@@ -11,6 +11,8 @@ import spherejax as sj
 from mesh_samples import BALL, book
 from support import UNCHECKED, standard_errors
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+
 PYRAMID = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0.5, 0.5, 1]]
 PYRAMID_FACES = [[0, 1, 4], [3, 2, 1, 0], [1, 2, 4], [2, 3, 4], [3, 0, 4]]
 

@@ -33,6 +33,7 @@ def spread_evenly(count):
 
 
 @pytest.mark.parametrize("angle", [1, 0.01, 1e-4])
+@pytest.mark.optimised
 def test_the_whole_law_of_the_times(angle):
     hits = search(angle)
     assert errors_from(hits, -4 * np.log(np.sin(angle / 2))) < 3.5 and hits.times.dtype == "f4"
@@ -49,6 +50,7 @@ def test_the_whole_law_of_the_times(angle):
     assert largest_gap(0.5) < 1.8 < largest_gap(0.51)
 
 
+@pytest.mark.optimised
 def test_the_places_follow_the_harmonic_measure():
     angle, start = 0.3, 0.8
     hits = search(angle, [np.sin(start), 0, -np.cos(start)])
@@ -73,6 +75,7 @@ def test_the_time_to_leave_a_ball(space, x64):
     assert times.mean() == pytest.approx(exact, rel=2e-4)
 
 
+@pytest.mark.optimised
 def test_the_share_of_each_pole_is_linear_in_log_tan():
     poles, angles = [NORTH, SOUTH], np.array([0.02, 0.5])
     hits = sj.first_passage(KEY, [1, 0, 0], [*map(sj.Cap, poles, angles)], n_walkers=MANY)

@@ -60,6 +60,7 @@ def ring(walker):
     return jnp.hypot(walker.x[0], walker.x[1]) - 2
 
 
+@pytest.mark.optimised
 def test_eight_steps_on_the_torus_and_the_uniform_law():
     torus = sj.surfaces.torus(2, 1)
     run = sj.simulate(

@@ -9,6 +9,8 @@ from spherejax._xla.platforms import PRETEND_ACCELERATOR
 
 from support import OCTAHEDRON, UNCHECKED
 
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+
 KEY, NORTH, CAP = jax.random.key(0), [0, 0, 1], sj.Cap([0, 0, -1], 1.0)
 POINTS = np.random.default_rng(0).normal(size=(1000, 3))
 POINTS /= np.linalg.norm(POINTS, axis=1, keepdims=True)

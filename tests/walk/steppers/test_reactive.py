@@ -23,6 +23,7 @@ def walk(angle, rate, tau, n_steps, **options):
 
 
 @pytest.mark.parametrize("n_steps", [1000, 4000])
+@pytest.mark.optimised
 def test_the_rate_does_not_depend_on_the_step(n_steps):
     times = walk(np.pi / 2, 1.0, 60, n_steps, **UNCHECKED).hit_times
     assert standard_errors(times, mean_time(np.pi / 2, 1)) < 3.5
