@@ -50,9 +50,9 @@ def scores():
     return partial(sj.score, y, x, jnp.geomspace(1e-3, 3, POINTS))
 
 
-def checked_walk():
-    options = {"potential": lambda x: -3 * x[2], "reflect": lambda x: x[2] + 0.3, "n_walkers": 100}
-    return lambda: sj.simulate(jax.random.key(0), NORTH, 0.1, **options).positions
+def pilot_run():
+    options = {"potential": lambda x: -3 * x[2], "reflect": lambda x: x[2] + 0.3}
+    return partial(sj.choose_steps, NORTH, 0.1, **options)
 
 
 # Each makes the call to time. Of those named "first ...", only the first call is timed.
@@ -67,13 +67,13 @@ WORKLOADS = {
     "scores": scores,
     "radial CDF": lambda: partial(sj.radial_cdf, jnp.linspace(0, 3, POINTS), 0.3),
     "first free walk": partial(walk, 10),
-    "first checked walk": checked_walk,
+    "first pilot run": pilot_run,
 }
 TRICKS = {
     "scalarise": ["walk on a torus"],
     "structural_zeros": ["walk in a field"],
     "barriers": ["free walk"],
-    "materialise": ["walk on a torus"],
+    "materialise": ["scores"],
     "pairs": ["free walk"],
     "elementary": ["free walk", "walk on a gyroid"],
     "threefry": ["free walk"],
@@ -84,7 +84,7 @@ TRICKS = {
     "compaction": ["walk with a wall", "walk on a mesh"],
     "batches": ["scores"],
     "numpy": ["first free walk"],
-    "quick_compile": ["first checked walk"],
+    "quick_compile": ["first pilot run"],
     "accelerator": ["free walk"],  # on a CPU this changes no compiled code, so it shows the noise
 }
 
