@@ -12,7 +12,7 @@ from spherejax._core.user_warnings import warn
 from spherejax.io.tables.delimited import read_table
 from spherejax.io.tables.headings import name_and_unit, unit_in_cell
 from spherejax.io.tables.layout import HeaderMatch
-from spherejax.io.tables.numbers import is_missing
+from spherejax.io.tables.numbers import is_missing, looks_numeric
 from spherejax.io.tables.table import Row, Selection
 from spherejax.spaces.base import Space
 from spherejax.spaces.isotropic import ConstantCurvature
@@ -128,7 +128,10 @@ def _select(header: Row, _: list[Row]) -> Selection:
     if twice := [header[columns[0]] for columns in found.values() if len(columns) > 1]:
         raise ValueError(f"two columns are named {name_and_unit(twice[0])[0]}: keep one")
     measured = [role for role in found if role not in ("name", "rate", "reactivity")]
-    return Selection({role: columns[0] for role, columns in found.items()}, measured)
+    positions = {role: columns[0] for role, columns in found.items()}
+    return Selection(
+        positions, measured, is_named_row=lambda row, _: any(map(looks_numeric, row[1:]))
+    )
 
 
 def _centers(table: _Targets, space: Space) -> np.ndarray:

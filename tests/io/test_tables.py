@@ -38,8 +38,12 @@ LAYOUTS = {
     "R row names": [HEADER, *([str(n), *row] for n, row in enumerate(BODY, 1))],
     "units": [HEADER, ["(s)", "(deg)", "(deg)", "(rad)"], *BODY],
     "bars": as_text(ROWS, "|"),
-    "comments": [*ROWS[:3], ["# see figure 2", " 3", " 4", " 5"], *ROWS[3:], ["#END"]],
-    "a row commented out": [*ROWS[:3], ["#25", "1.5", "2.5", "0.5"], *ROWS[3:]],
+    "comments": [
+        *ROWS[:3],
+        ["# see figure 2", " table 3", " page 4", " line 5"],
+        *ROWS[3:],
+        ["#END"],
+    ],
     "repeated header": [*ROWS[:3], HEADER, *ROWS[3:]],
     "blank lines": TEXT.replace("\n", "\n\n"),
 }
@@ -81,9 +85,35 @@ def test_every_reader_names_the_fault(write, reader, content, words):
         LATITUDES[reader](write(content))
 
 
+@pytest.mark.parametrize("reader", LATITUDES)
+def test_a_number_that_is_commented_out_takes_its_row_with_it(reader, write):
+    rows = [row[::-1] for row in ROWS] if reader == "targets" else ROWS  # a measured column first
+    found = LATITUDES[reader](write([*rows[:3], ["#0.25", "1.5", "2.5", "0.5"], *rows[3:]]))
+    np.testing.assert_allclose(found, [float(row[2]) for row in BODY], atol=1e-4)
+
+
 def test_a_name_may_start_with_a_hash(write):
-    path = write("name,lon,lat,angle\n#1,0,0,0.1\n# old,5,5,0.1\n#2,9,9,0.1\n")
-    assert sj.applications.read_targets(path)[1] == ["#1", "#2"]
+    path = write("name,lon,lat,angle\n#1,0,0,0.1\n# B,5,5,0.1\n# 2 sites, day 3\n3,9,9,0.1\n")
+    assert sj.applications.read_targets(path)[1] == ["#1", "# B", "3"]
+    rows = [f"{name},{time},10.{time},50" for name in ("1", "#2") for time in range(3)]
+    assert len(sj.tracks.read(write("\n".join(["id,time_s,lon,lat", *rows]))).points) == 6
+
+
+def test_a_comment_is_no_vertex_even_beside_labels(write):
+    values = sj.fields.VertexValues.load(write("label,v\nlh,1.5\n#lh,9.5\nrh,2.5\n"))
+    assert values.values.ravel().tolist() == [1.5, 2.5]
+
+
+def test_units_in_a_comment_apply_and_a_narrow_cell_is_no_comment(write):
+    text = "# id,time,lon,lat\n# -,h,rad,rad\na,0,0.10,0.50\na,1,0.11,0.51\n"
+    np.testing.assert_allclose(sj.tracks.read(write(text)).points[:, 2], np.sin([0.5, 0.51]))
+    with pytest.raises(ValueError, match="line 3"):
+        sj.tracks.read(write("time_s,lon,lat\n0,10,50\n########,10.1,50\n2,10.2,50\n"))
+
+
+def test_row_names_from_r_beside_whole_numbers(write):
+    text = '"id","time_s","lon","lat"\n"1","a",0,10,50\n"2","a",1,11,51\n'
+    np.testing.assert_allclose(LATITUDES["tracks"](write(text)), [50, 51])
 
 
 def test_a_row_of_units_applies_to_its_columns(write):

@@ -16,7 +16,7 @@ from pathlib import Path
 from spherejax.io.formats import open_decompressed, unsupported_format
 from spherejax.io.tables.headings import name_and_unit, unit_in_cell
 from spherejax.io.tables.layout import SAMPLE, Layout, Recognise, find_layout, is_comment
-from spherejax.io.tables.numbers import is_missing, looks_numeric, mostly_numbers
+from spherejax.io.tables.numbers import is_missing, looks_numeric
 from spherejax.io.tables.table import Row, Select, Table
 from spherejax.io.text import ENCODING_SAMPLE, FALLBACK, detect_encoding, strip_byte_order_mark
 
@@ -76,10 +76,9 @@ def _collect(layout: Layout, select: Select) -> Table:
     delimiter, header, preamble, rows, data_line = layout
     first = list(islice(rows, SAMPLE))
     sample = [row for line, row in first if any(row) and line >= data_line]
-    positions, measured_keys, keep_empty_rows = select(header, sample)
+    positions, measured_keys, keep_empty_rows, is_named_row = select(header, sample)
     width, measured = len(header), [positions[key] for key in measured_keys]
     needed = max(measured, default=width - 1) + 1
-    numbers_first = width == 1 or mostly_numbers([row[0] for row in sample if row[0][:1] != "#"])
     table = Table(
         cells={},
         headings={
@@ -98,6 +97,17 @@ def _collect(layout: Layout, select: Select) -> Table:
     headers = {tuple(pick(header))} if any(header) else set()
     flat: list[str] = []
     lines = table.lines
+
+    def is_skipped(row: Row) -> bool:
+        """Whether a row that starts with # is a comment."""
+        if is_named_row is None:
+            return is_comment(row, width)
+        if not is_named_row(row, width):
+            return True
+        # A measured column holds no names. It may hold a unit, or Excel's ### for a narrow cell.
+        is_units = not lines and any(map(unit_in_cell, row))
+        return 0 in measured and is_comment(row, width) and not (is_units or "###" in row[0])
+
     for line, row in chain(first, rows):
         if line < data_line:
             preamble.append(row)
@@ -109,7 +119,7 @@ def _collect(layout: Layout, select: Select) -> Table:
             if not (keep_empty_rows and (row or width == 1)):
                 continue
             row = row or [""]
-        elif row[0][:1] == "#" and is_comment(row, width, needed, numbers_first):
+        elif row[0][:1] == "#" and is_skipped(row):
             continue
         if len(row) != width:
             _check_fields(line, row, width, delimiter, in_data=bool(lines))

@@ -58,7 +58,9 @@ def find_layout(lines: Iterator[str], recognise: Recognise) -> Layout:
     if delimiter == " " and best.has_timestamps:
         rows = ((line, _join_date_and_time(row)) for line, row in rows)
     first = list(islice(rows, SAMPLE))
-    if _has_row_names([row for _, row in first if any(row)][:50], len(header), delimiter):
+    # A decimal comma in a comma-separated row also makes one field too many. R quotes its header.
+    may_be_split = delimiter == "," and not top[number - 1].startswith('"')
+    if _has_row_names([row for _, row in first if any(row)][:50], len(header), may_be_split):
         header = ["", *header]
     width = max(i for i, heading in enumerate(header) if heading.strip()) + 1
     above = [_split(line, delimiter) for line in top[:number]]
@@ -107,12 +109,11 @@ def _possible_headers(lines: list[str], delimiter: str) -> list[Row]:
     return [[f"{group} {low}".strip() if low.strip() else up for up, group, low in columns], lower]
 
 
-def _has_row_names(rows: list[Row], width: int, delimiter: str) -> bool:
+def _has_row_names(rows: list[Row], width: int, may_be_split: bool) -> bool:
     """Whether each row starts with a number of its own, in a column that has no heading."""
     if not all(len(row) == width + 1 and row[0].isdecimal() for row in rows):
         return False
-    # A decimal comma in a comma-separated row also makes one field too many.
-    if delimiter == "," and all(row[-1].isdecimal() and "." not in "".join(row) for row in rows):
+    if may_be_split and all(row[-1].isdecimal() and "." not in "".join(row) for row in rows):
         return False
     return any(row[-1] for row in rows) and len({row[0] for row in rows}) == len(rows)
 
@@ -179,7 +180,7 @@ def _infer_delimiter(lines: list[str]) -> str:
 
 def _find_data(rows: list[Row]) -> tuple[int, int]:
     """The number of columns, and the index of the first row of data."""
-    filled = [row for row in rows if row and not is_comment(row, 0, 0, False)]
+    filled = [row for row in rows if row and not is_comment(row, 0)]
     sample = [row for row in filled if not all(map(is_missing, row))][-SAMPLE:] or [[""]]
     width = Counter(map(len, sample[::-1])).most_common(1)[0][0]
     columns = zip(*(row for row in sample if len(row) == width), strict=True)
@@ -199,7 +200,7 @@ def _find_data(rows: list[Row]) -> tuple[int, int]:
 
     def has_a_typo(row: Row) -> bool:
         starts_as_number = any(re.match(r"\s*[+-]?\d+[.,]\d", cell) for cell in row)
-        return len(row) == width and starts_as_number and not is_comment(row, width, width, True)
+        return len(row) == width and starts_as_number and not is_comment(row, width)
 
     first = next((n for n, row in enumerate(rows) if has_numbers(row)), None)
     if first is None or not numeric:  # only text, so the first full row is taken as the header
@@ -214,17 +215,10 @@ def _find_data(rows: list[Row]) -> tuple[int, int]:
     return width, start
 
 
-def is_comment(row: Row, width: int, needed: int, numbers_first: bool) -> bool:
-    """Whether a row is a comment, given that a name or a spreadsheet's error may start with # too.
-
-    A row of data has `width` fields, or at least `needed`. `numbers_first` says that the first
-    column holds numbers.
-    """
-    if not (row and row[0].startswith("#")):
+def is_comment(row: Row, width: int) -> bool:
+    """Whether a row starts with #, and is not data that starts with a spreadsheet's error."""
+    if not (row and row[0].startswith("#")) or is_missing(row[0]):
         return False
     # Errors are translated, as in #NV and #¡VALOR!.
     is_error = row[0].isupper() and re.fullmatch(r"#[¡¿]?[^\W\d_]([^\W\d_]|[/.0])*[!?]?", row[0])
-    if len(row) == width and (is_missing(row[0]) or (is_error and numbers_first)):
-        return False
-    is_name = not numbers_first and re.match(r"#(\S| \d)", row[0])
-    return not (is_name and len(row) >= needed and re.search(r"\d", "".join(row[1:])))
+    return not (is_error and len(row) == width)

@@ -22,6 +22,8 @@ class Selection(NamedTuple):
     positions: dict[str, int]  # in the header, by key
     measured: Sequence[str] = ()  # keys of the columns that have digits in every row of data
     keep_empty_rows: bool = False
+    # Where a name may start with #: whether such a row, in a table of this width, is data.
+    is_named_row: Callable[[Row, int], bool] | None = None
 
 
 Select = Callable[[Row, list[Row]], Selection]  # takes the header and the first rows

@@ -56,7 +56,8 @@ class TrackFile:
         self.id_candidates = _id_candidates(header, sample[:_SAMPLE], positions)
         measured = [role for role in positions if role in (*ROLES[1:], "date")]
         self._needed = max(positions[role] for role in measured) + 1
-        return Selection(positions | (self.id_candidates if with_id_candidates else {}), measured)
+        wanted = positions | (self.id_candidates if with_id_candidates else {})
+        return Selection(wanted, measured, is_named_row=lambda row, width: len(row) == width)
 
 
 def _positions(header: Row, chosen: Mapping[str, str]) -> dict[str, int]:
