@@ -126,7 +126,7 @@ def _values(
     points: Array,
 ) -> dict[str, Any]:
     """The values of the user's functions at the points, by the name of the argument."""
-    space, count, tau = problem.space, len(points), clock.taus.max()
+    space, count, tau = problem.space, len(points), clock.longest
     geometry, shuffled = space._geometry(jnp.sqrt(tau)), np.random.default_rng(1).permutation(count)
     times = clock.starts[-1] * (shuffled / (count - 1)).astype(tau.dtype)
     alive = jnp.asarray(shuffled % 4 > 0)

@@ -64,7 +64,7 @@ def _survey_block(
     problem: Problem, edge: Region | None, tau: Array, n_steps: Array, starts: Array, block: Array
 ) -> tuple[Measures[Array], Array]:
     clock = Clock.of(tau, n_steps)
-    stepper = Euler(problem, clock.taus.max())
+    stepper = Euler(problem, clock.longest)
     noise = Noise.of(jnp.asarray(_KEY), WALKERS, block, tau.dtype, block)
     home = stepper.init(starts.T, noise)
 
@@ -87,7 +87,7 @@ def _survey_block(
 
     def add_step(index: Array, totals: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         state, phase, found = once(index, *totals[:2])
-        weights = ((clock.tau(index) / clock.taus.max()) ** powers)[:, None, None]
+        weights = ((clock.tau(index) / clock.longest) ** powers)[:, None, None]
         return state, phase, totals[2] + weights * jnp.stack(jax.tree.leaves(found))
 
     start = home, zeros, jnp.zeros((len(powers), len(leaves), WALKERS), tau.dtype)
