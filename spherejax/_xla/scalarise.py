@@ -127,9 +127,11 @@ class _Rewriter:
         wanted = [v.aval for v in eqn.outvars]
         is_marker = name == "jit" and eqn.params.get("name") == "with_structural_zeros"
         if is_marker and not eqn.params["jaxpr"].jaxpr.eqns:
-            (x,) = inputs
-            is_marked = is_on(Trick.STRUCTURAL_ZEROS) and not isinstance(x, Node)
-            return [_mapped(as_structural, x) if is_marked else x]
+            marks = is_on(Trick.STRUCTURAL_ZEROS)  # under `jvp`, the inputs include a tangent
+            return [
+                _mapped(as_structural, x) if marks and not isinstance(x, Node) else x
+                for x in inputs
+            ]
         is_inlined = name == "jit" or (name == "custom_jvp_call" and not self.differentiable)
         if is_inlined and (params := parameters(eqn, BODIES[name])):
             return self.evaluated(params[BODIES[name]], inputs)

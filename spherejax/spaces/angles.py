@@ -114,6 +114,7 @@ def wrapped(angles: Array) -> Array:
 @dataclass(frozen=True)
 class AnglesGeometry(Geometry):
     space: Angles
+    has_seams: ClassVar[bool] = True
 
     def position_of(self, points: Array) -> Components:
         return self.split(self.space._accept(points.T).T)

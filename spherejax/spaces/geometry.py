@@ -27,6 +27,7 @@ class Geometry(ABC):
     scale: Array  # the length of a typical move, in the float type of the points
 
     differentiable: ClassVar[bool] = True
+    has_seams: ClassVar[bool] = False  # whether coordinates jump somewhere along a path
     can_reflect_in_ball: ClassVar[bool] = False  # whether it implements `reflect_in_ball`
     has_exact_balls: ClassVar[bool] = False  # whether one step along the normal reaches a ball
     # Where the work of a move grows with its length: how many times `scale` is still affordable.
@@ -123,6 +124,10 @@ class Geometry(ABC):
     def retract(self, position: Position, vector: Components) -> Position:
         """Move by a short vector that was tangent nearby. It is right to second order."""
         return self.advance(position, *self.polar(position, self.to_tangent(position, vector)))[0]
+
+    def nudged(self, position: Position, vector: Components) -> Position:
+        """Move by a tangent vector that is 0, so that the position gains only its derivatives."""
+        return components.combined(1, position, 1, vector)
 
     def log(self, position: Position, other: Position) -> Components:
         """The tangent vector that leads to a position nearby. It is right to second order."""

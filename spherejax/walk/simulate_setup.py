@@ -11,6 +11,7 @@ from spherejax.walk.execution.checkpoint import steps_saved
 from spherejax.walk.execution.fixed_job import FixedJob
 from spherejax.walk.execution.layout import gathered
 from spherejax.walk.execution.options import Keep, Options
+from spherejax.walk.gradients.rule import run_differentiably
 from spherejax.walk.step_size import search
 from spherejax.walk.steppers.fixed import FixedSteps
 from spherejax.walk.steppers.splitting import Splitting
@@ -50,7 +51,16 @@ def fixed_job(
                 with_checked_starts(walk), tolerance, n_steps, 1 if tau.ndim else every
             )
     stepper = FixedSteps(Splitting(walk.problem, clock.longest, move), clock, carry)
-    return FixedJob(walk, options, stepper, observe, total, every, None if given else tolerance)
+    return FixedJob(
+        walk,
+        options,
+        stepper,
+        observe,
+        total,
+        every,
+        None if given else tolerance,
+        run_differentiably,
+    )
 
 
 def steps_for(walk: Walk, tolerance: float, follows_paths: bool = False) -> int:

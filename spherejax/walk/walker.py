@@ -65,6 +65,16 @@ class OneHot:
     __rmul__ = __mul__
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class WeightedBins:
+    """A sum of `OneHot` terms, each with a weight. The terms lie along the first axis."""
+
+    index: Array
+    weight: Array
+    size: int = field(metadata={"static": True})
+
+
 class Carry(NamedTuple):
     first: Traced
     update: Traced

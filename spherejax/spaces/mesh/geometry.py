@@ -90,6 +90,10 @@ class MeshGeometry(Geometry):
     ) -> OnMesh:
         return self._trace(position, local, length())[0]
 
+    def nudged(self, position: OnMesh, vector: Components) -> OnMesh:
+        rates = self._rates(position, self._components(position, vector))
+        return position._replace(weights=components.combined(1, position.weights, 1, rates))
+
     def _row(self, table: Array, position: OnMesh) -> Components:
         return tuple(take(table, position.face).astype(self.scale.dtype).T)
 
@@ -100,20 +104,19 @@ class MeshGeometry(Geometry):
     def _components(self, position: OnMesh, vector: Components) -> Components:
         return tuple(components.inner(axis, vector) for axis in self._axes(position))
 
+    def _rates(self, position: OnMesh, local: Components) -> Components:
+        """How the weights change along a vector that is given in the face's own axes."""
+        base, apex, height = self._row(self.space._charts.shapes, position)
+        third = local[1] / height
+        second = (local[0] - apex * third) / base
+        return -second - third, second, third
+
     def _trace(
         self, position: OnMesh, local: Components, length: Array
     ) -> tuple[OnMesh, Components]:
         """Follow a direction given in the face's own axes, and return it in the last face's."""
-        base, apex, height = self._row(self.space._charts.shapes, position)
-        third = local[1] / height
-        second = (local[0] - apex * third) / base
-        ray = _Ray(
-            4 * position.face,
-            position.weights,
-            (-second - third, second, third),
-            length,
-            position.touched,
-        )
+        rates = self._rates(position, local)
+        ray = _Ray(4 * position.face, position.weights, rates, length, position.touched)
         ray = until_done(self._cross, lambda ray: ray.left > 0, ray, MOST_CROSSINGS, 8)
         back = (3 - (ray.corner & 3)) % 3
         weights, rates = _rolled(ray.weights, back), _rolled(ray.rates, back)

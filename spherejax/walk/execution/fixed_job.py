@@ -1,5 +1,6 @@
 """The job of `simulate`. A chunk takes a group of walkers through some or all of their steps."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from spherejax._core.functions import Traced
 from spherejax.spaces.base import Floats
 from spherejax.walk.definition import raise_if_lost
 from spherejax.walk.execution.fingerprint import Fingerprint
-from spherejax.walk.execution.fixed_loop import Outcome, Plan, run_loop
+from spherejax.walk.execution.fixed_loop import Outcome, Plan
 from spherejax.walk.execution.job import Job
 from spherejax.walk.execution.layout import Layout, brought_to, default_block_size, gathered
 from spherejax.walk.execution.moments import Moments, over_moments
@@ -34,6 +35,7 @@ class FixedJob(Job[Observed]):
     n_steps: int  # through all the intervals
     every: int
     tolerance: float | None  # None if the user gave the steps
+    loop: Callable[..., Outcome]  # `run_loop`, with a rule for its derivatives
 
     def settings(self) -> dict[str, Any]:
         return self._common_settings(self.walk.tau) | {
@@ -82,7 +84,7 @@ class FixedJob(Job[Observed]):
             start = x0[walkers.start : walkers.stop]
         inputs = brought_to(options.devices, (self.stepper, self.observe, options.key, start))
         counts = np.array([steps.start, every], np.uint32)
-        outcome = run_loop(plan, *inputs, layout.shard_table(walkers.start), counts)
+        outcome = self.loop(plan, *inputs, layout.shard_table(walkers.start), counts)
         raise_if_lost(outcome.lost, self.walk.problem, x0)
         return outcome
 

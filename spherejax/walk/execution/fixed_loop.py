@@ -159,8 +159,7 @@ def _walk_block(
     """`real` marks the `count` walkers of the block that are not padding."""
     stepper, observe, scheme = shared.stepper, shared.observe, shared.stepper.scheme
     every = shared.steps[1] if plan.every is None else plan.every
-    # What a walker carries has a gradient, even where its path has none.
-    differentiable = scheme.is_differentiable or stepper.carry is not None
+    differentiable = stepper.keeps_derivatives
     results = scalarised(lambda state: stepper.results(state, noise), len(real), differentiable)
 
     def one_step(state: Walkers, index: Array) -> Walkers:
@@ -174,7 +173,7 @@ def _walk_block(
         return batch_any(real & loop[0].motion.alive)
 
     def record(state: Walkers, steps: Array) -> tuple[list[Moments] | None, Array | None]:
-        seen = observe and stepper.apply(observe, state, noise._replace(step=steps))
+        seen = stepper.observed(observe, state, noise._replace(step=steps))
         path = results(state)["positions"] if plan.keep is Keep.PATHS else None
         return summarise(seen, real, count), path
 

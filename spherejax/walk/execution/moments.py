@@ -10,7 +10,7 @@ from jax import Array
 from spherejax._core.sums import compensated_add
 from spherejax._core.vectors import safe_sqrt
 from spherejax._xla.reductions import batch_max, batch_sum, bin_counts
-from spherejax.walk.walker import OneHot
+from spherejax.walk.walker import OneHot, WeightedBins
 
 _FEW = 16
 
@@ -73,6 +73,10 @@ def summarise(observed: Any, real: Array, count: Array) -> Any:
             mean = bin_counts(index.astype(jnp.int32), leaf.size).astype(count.dtype) / total
             mean = jnp.where(jnp.isnan(leaf.index).any(), jnp.nan, mean)
             return Moments.of(mean, count * mean * (1 - mean))
+        if isinstance(leaf, WeightedBins):
+            index = jnp.where(real, jnp.minimum(leaf.index, leaf.size), leaf.size).astype(jnp.int32)
+            sums = jnp.zeros(leaf.size, count.dtype).at[index].add(leaf.weight, mode="drop")
+            return Moments.of(sums / total, jnp.zeros_like(sums))
         if jnp.iscomplexobj(leaf):
             raise TypeError("observe must return real numbers: return .real and .imag apart")
         values = leaf.astype(count.dtype)
@@ -85,7 +89,7 @@ def summarise(observed: Any, real: Array, count: Array) -> Any:
         spread = jnp.maximum(second - first**2 / total, 0)
         return Moments.of(centre + first / total * unit, spread, unit)
 
-    return jax.tree.map(moments, observed, is_leaf=lambda leaf: isinstance(leaf, OneHot))
+    return jax.tree.map(moments, observed, is_leaf=lambda x: isinstance(x, OneHot | WeightedBins))
 
 
 def over_moments(function: Any, *trees: Any) -> Any:

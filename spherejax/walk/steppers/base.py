@@ -18,7 +18,7 @@ from spherejax.spaces.regions import signed_distance
 from spherejax.walk.steppers.bridge import Segment
 from spherejax.walk.steppers.noise import Noise
 from spherejax.walk.steppers.traps import Contact, Trap, trap_of
-from spherejax.walk.steppers.walls import follow_reflected
+from spherejax.walk.steppers.walls import follow_reflected, reflected_with_heading
 
 NEVER = ~np.uint32(0)
 AnyState = TypeVar("AnyState")
@@ -52,6 +52,14 @@ class State(NamedTuple):
     @property
     def alive(self) -> Array:
         return self.hit_step == NEVER
+
+    def moved_to(self, end: Position, tau: Array) -> "State":
+        time = jnp.broadcast_to(self.time + tau, self.distance.shape)
+        return self._replace(position=end, previous=self.position, time=time)
+
+    def absorbed_at(self, end: Position, step: Array) -> "State":
+        time, step = (jnp.broadcast_to(a, self.distance.shape) for a in (self.time, step))
+        return State(end, self.position, time, step, self.distance)
 
 
 @dataclass(frozen=True)
@@ -107,16 +115,21 @@ class TimeStepper(ABC):
 
     def transition(self, state: State, noise: Noise, tau: Array) -> tuple[State, Contact | None]:
         """`step` as if all were alive, with what happened at the trap, if there is one."""
-        end = self.move(state.position, noise, state.time, tau)
-        time = jnp.broadcast_to(state.time + tau, state.distance.shape)
+        return self.arrival(state, self.move(state.position, noise, state.time, tau), noise, tau)
+
+    def arrival(
+        self, state: State, end: Position, noise: Noise, tau: Array
+    ) -> tuple[State, Contact | None]:
+        """The `transition` whose move has this end."""
+        moved = state.moved_to(end, tau)
         if (trap := self.trap) is None:
-            return state._replace(position=end, previous=state.position, time=time), None
+            return moved, None
         geometry = self.geometry_for(tau)
         contact = trap.meet(geometry, Segment(state.position, end, state.distance, tau), noise)
         after = State(
             position=geometry.mask(contact.position, jnp.isnan(contact.distance)),
             previous=state.position,
-            time=jnp.where(contact.absorbed, state.time, time),
+            time=jnp.where(contact.absorbed, state.time, moved.time),
             hit_step=jnp.where(contact.absorbed, noise.step, NEVER),
             distance=jnp.where(contact.absorbed, state.distance, contact.distance),
         )
@@ -148,6 +161,15 @@ class TimeStepper(ABC):
             return geometry.advance(position, direction, length)[0]
         return follow_reflected(wall, geometry, position, direction, length, trap)
 
+    def follow_with_heading(
+        self, geometry: Geometry, position: Position, direction: Components, length: Array
+    ) -> tuple[Position, Components]:
+        """`follow`, and also the direction at the end."""
+        wall, trap = self.problem.reflect, self.problem.absorb
+        if wall is None:
+            return geometry.advance(position, direction, length)
+        return reflected_with_heading(wall, geometry, position, direction, length, trap)
+
 
 @jax.custom_jvp
 def refusing_gradients(x: Array, all_else: object) -> Array:
@@ -158,6 +180,8 @@ def refusing_gradients(x: Array, all_else: object) -> Array:
 @refusing_gradients.defjvp
 def _refuse(*_: object) -> tuple[Array, Array]:
     raise TypeError(
-        "a walk with absorb, with reflect or on a mesh cannot be differentiated: its paths jump "
-        "as parameters change, so their gradient is biased. Use finite differences with one key"
+        "a path with absorb, with reflect or on a mesh cannot be differentiated: it jumps as "
+        "parameters change, so its gradient is biased. Differentiate run.mean of sj.simulate, "
+        "which is right: with observe=lambda walker: walker.alive it is the survival, and its "
+        "integral over run.times is the mean time"
     )

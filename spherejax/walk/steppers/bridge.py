@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
@@ -41,10 +42,9 @@ class Bridge(NamedTuple):
         after, normal = signed_distance(region, geometry, end)
         if (function := forces.diffusivity) is None:
             return cls(before, after, tau)
-        log_end, uphill, steepness = geometry.value_and_gradient(
-            lambda x: jnp.log(function(x)), end
-        )
-        log_slope = steepness * geometry.inner(end, uphill, normal)
+        both = jax.value_and_grad(lambda x: jnp.log(function(x)).astype(x.dtype))
+        log_end, partials = components.per_walker(both)(geometry.points(end))
+        log_slope = geometry.inner(end, geometry.gradient(end, partials), normal)
         first, second = (jnp.clip(log_slope * distance, -1, 1) for distance in (before, after))
         at_start = forces.diffusivity_at(geometry, start)
         diffusivity = jnp.sqrt(at_start * jnp.exp(log_end - first - second))
@@ -53,13 +53,23 @@ class Bridge(NamedTuple):
 
     @property
     def chance_of_touching(self) -> Array:
-        exponent = self.before * self.after * (-2 / self.variance)
-        return jnp.where(self.after <= 0, 1, jnp.exp(exponent))
+        return jnp.where(self.after <= 0, 1, jnp.exp(self.log_chance_of_touching))
+
+    @property
+    def log_chance_of_touching(self) -> Array:
+        """If the step ends outside the region."""
+        return self.before * self.after * (-2 / self.variance)
 
     def depth_reached(self, variate: Array) -> Array:
         """How far it went past the boundary, given the uniform variate that decided if it did."""
         span = jnp.sqrt((self.before - self.after) ** 2 - 2 * self.variance * jnp.log(variate))
         return jnp.maximum(span - self.before - self.after, 0) / 2
+
+    def log_density_of_depth(self, depth: Array) -> Array:
+        """The law of `depth_reached`, up to a constant."""
+        deeper = self._replace(before=self.before + depth, after=self.after + depth)
+        span = jnp.maximum(deeper.before + deeper.after, 1e-3 * jnp.sqrt(self.variance))
+        return jnp.log(span / self.variance) + deeper.log_chance_of_touching
 
     def first_touch(self, noise: Noise) -> Array:
         """Draw the share of the step that had passed when it first touched, given that it did.

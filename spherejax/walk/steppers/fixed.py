@@ -1,12 +1,15 @@
 """The stepper of `simulate`: all walkers follow one clock, and each may carry a state."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from spherejax._core import components
+from spherejax._core.functions import Traced
 from spherejax.spaces.geometry import Position
 from spherejax.walk.steppers.base import State
 from spherejax.walk.steppers.clock import Clock
@@ -19,6 +22,7 @@ class Walkers(NamedTuple):
     motion: State
     x0: Array
     carry: list[Array] | None
+    extra: Any = None  # what a subclass of `FixedSteps` adds
 
 
 class Snapshot(NamedTuple):
@@ -32,14 +36,24 @@ class Snapshot(NamedTuple):
     carry: list[Array] | None
 
 
-class FixedSteps(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FixedSteps:
     scheme: Splitting
     clock: Clock
     carry: Carry | None
 
+    @property
+    def keeps_derivatives(self) -> bool:
+        """What a walker carries has a gradient, even where its path has none."""
+        return self.scheme.is_differentiable or self.carry is not None
+
     def init(self, x0: Array, noise: Noise) -> Walkers:
         motion = self.scheme.init(x0, noise)
-        walkers = Walkers(motion, self.scheme.geometry.points(motion.position), None)
+        return self.started(motion, motion.position, noise)
+
+    def started(self, motion: State, x0: Position, noise: Noise) -> Walkers:
+        walkers = Walkers(motion, self.scheme.geometry.points(x0), None)
         if self.carry is None:
             return walkers
         at_start = noise._replace(step=jnp.zeros((), jnp.uint32))
@@ -48,13 +62,19 @@ class FixedSteps(NamedTuple):
         )
 
     def step(self, state: Walkers, noise: Noise, size: Array) -> Walkers:
-        # The clock gives one time for all, and unlike a sum of steps it does not gather rounding.
-        before = state.motion._replace(time=self.clock.time(noise.step))
-        after = state._replace(motion=self.scheme.step(before, noise, size))
+        return self.carried(state, self.scheme.step(self.timed(state, noise), noise, size), noise)
+
+    def timed(self, state: Walkers, noise: Noise) -> State:
+        """The clock gives one time for all, and unlike a sum of steps it gathers no rounding."""
+        return state.motion._replace(time=self.clock.time(noise.step))
+
+    def carried(self, state: Walkers, motion: State, noise: Noise) -> Walkers:
+        """The walkers after the step that led to `motion`, with their carry updated."""
+        after = state._replace(motion=motion)
         if self.carry is None:
             return after
         carry = self.apply(self.carry.update, after, noise._replace(step=noise.step + 1))
-        carry = self.scheme.unless_absorbed(before, self.carry.cast(carry), state.carry)
+        carry = self.scheme.unless_absorbed(state.motion, self.carry.cast(carry), state.carry)
         return after._replace(carry=carry)
 
     def pause(self, walkers: Walkers) -> Snapshot:
@@ -67,15 +87,21 @@ class FixedSteps(NamedTuple):
         # A checkpoint may have widened the types of the carry.
         return Walkers(motion, saved.x0, self.carry and self.carry.cast(saved.carry))
 
+    def observed(self, observe: Traced | None, walkers: Walkers, noise: Noise) -> Any:
+        """The values that a record averages, with the walkers on their last axis."""
+        return observe and self.apply(observe, walkers, noise)
+
     def apply(self, function: Callable[[Walker], Any], walkers: Walkers, noise: Noise) -> Any:
         """Apply a user's function of one `Walker` to the batch, after `noise.step` steps."""
+        return components.per_walker(function)(self.seen_by_user(walkers, noise))
+
+    def seen_by_user(self, walkers: Walkers, noise: Noise) -> Walker:
         geometry, motion = self.scheme.geometry, walkers.motion
         x = geometry.points(self._landing(motion, noise)[0])
         just_moved = motion.alive | (motion.hit_step + 1 == noise.step)
         previous = jnp.where(just_moved, geometry.points(motion.previous), x)
         time = jnp.broadcast_to(self.clock.time(noise.step), motion.alive.shape)
-        batch = Walker(x, walkers.x0, previous, time, motion.alive, walkers.carry)
-        return components.per_walker(function)(batch)
+        return Walker(x, walkers.x0, previous, time, motion.alive, walkers.carry)
 
     def results(self, walkers: Walkers, noise: Noise) -> dict[str, Array]:
         """The fields of a `Run` that say where each walker is, and what absorbed it when."""

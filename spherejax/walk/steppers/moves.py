@@ -25,10 +25,18 @@ class RandomMove(ABC):
     is_light: ClassVar[bool] = False  # whether it is a single look-up and a few products
 
     @abstractmethod
+    def length(
+        self, geometry: Geometry, position: Position, word: Array, step: Array, tau: Array
+    ) -> Array:
+        """The quantile of the length at a random word."""
+
     def draw(
         self, geometry: Geometry, position: Position, noise: Noise, tau: Array
     ) -> tuple[Components, Array]:
         """The unit direction and the length of a move."""
+        word, local = random_direction(noise, geometry.space.dim)
+        length = self.length(geometry, position, word, noise.step, tau)
+        return geometry.from_frame(position, local), length
 
     def take(self, geometry: Geometry, position: Position, noise: Noise, tau: Array) -> Position:
         """Follow the geodesic that `draw` gives."""
@@ -38,19 +46,10 @@ class RandomMove(ABC):
 class HomogeneousMove(RandomMove):
     """A move whose law is the same at every point."""
 
-    @abstractmethod
-    def length(self, geometry: Geometry, word: Array, step: Array, tau: Array) -> Array: ...
-
-    def draw(
-        self, geometry: Geometry, position: Position, noise: Noise, tau: Array
-    ) -> tuple[Components, Array]:
-        word, local = random_direction(noise, geometry.space.dim)
-        return geometry.from_frame(position, local), self.length(geometry, word, noise.step, tau)
-
     def take(self, geometry: Geometry, position: Position, noise: Noise, tau: Array) -> Position:
         word, local = random_direction(noise, geometry.space.dim)
         return geometry.advance_in_frame(
-            position, local, lambda: self.length(geometry, word, noise.step, tau)
+            position, local, lambda: self.length(geometry, position, word, noise.step, tau)
         )
 
 
@@ -63,7 +62,9 @@ class FixedTimeMove(HomogeneousMove):
     clock: Clock
     is_light: ClassVar[bool] = True
 
-    def length(self, geometry: Geometry, word: Array, step: Array, tau: Array) -> Array:
+    def length(
+        self, geometry: Geometry, position: Position, word: Array, step: Array, tau: Array
+    ) -> Array:
         return interpolate(self.table, word, self.clock.interval(step))
 
 
@@ -74,7 +75,9 @@ class VaryingTimeMove(HomogeneousMove):
 
     table: Array
 
-    def length(self, geometry: Geometry, word: Array, step: Array, tau: Array) -> Array:
+    def length(
+        self, geometry: Geometry, position: Position, word: Array, step: Array, tau: Array
+    ) -> Array:
         parameter = tau * (2 / longest_varying(geometry.space)) - 1
         return interpolate_between_rows(self.table, word, parameter) * safe_sqrt(tau)
 
@@ -84,7 +87,9 @@ class VaryingTimeMove(HomogeneousMove):
 class AnyTimeMove(HomogeneousMove):
     """The exact kernel for any positive τ, from the table that `sample` reads. It is slower."""
 
-    def length(self, geometry: Geometry, word: Array, step: Array, tau: Array) -> Array:
+    def length(
+        self, geometry: Geometry, position: Position, word: Array, step: Array, tau: Array
+    ) -> Array:
         normal_score = jnp.sign(word) * ndtri(abs(word) / (2 * WORD))
         return exact_distance(normal_score, tau, geometry.space)
 
@@ -97,7 +102,9 @@ class GaussianMove(HomogeneousMove):
     table: Array
     table_tau: Array | None  # None if the table was made for the τ of the step itself
 
-    def length(self, geometry: Geometry, word: Array, step: Array, tau: Array) -> Array:
+    def length(
+        self, geometry: Geometry, position: Position, word: Array, step: Array, tau: Array
+    ) -> Array:
         return _rescaled(interpolate(self.table, word), tau, self.table_tau)
 
 
@@ -109,15 +116,14 @@ class LocalSphereMove(RandomMove):
     table: Array
     table_tau: Array | None  # None if the table was made for the τ of the step itself
 
-    def draw(
-        self, geometry: Geometry, position: Position, noise: Noise, tau: Array
-    ) -> tuple[Components, Array]:
-        word, local = random_direction(noise, geometry.space.dim)
+    def length(
+        self, geometry: Geometry, position: Position, word: Array, step: Array, tau: Array
+    ) -> Array:
         curvature, _ = geometry.curvature(position)
         # A table that is not rescaled already carries the derivative in τ.
         parameter = curvature * (lax.stop_gradient(tau) if self.table_tau is None else tau)
         length = interpolate_between_rows(self.table, word, parameter)
-        return geometry.from_frame(position, local), _rescaled(length, tau, self.table_tau)
+        return _rescaled(length, tau, self.table_tau)
 
 
 @jax.tree_util.register_dataclass

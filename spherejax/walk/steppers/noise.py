@@ -66,6 +66,10 @@ class Noise(NamedTuple):
         """New numbers in every stream, for a second move within the step."""
         return self._replace(key=self.key + np.array([0, 2**16], np.uint32))
 
+    def for_gradients(self) -> "Noise":
+        """New numbers in every stream, which no walk uses unless it is differentiated."""
+        return self._replace(key=self.key + np.array([0, 2**24], np.uint32))
+
     def turn(self, word: Array) -> Pair:
         """The sine and cosine of a uniform angle."""
         return materialised_pair(lambda: half_turn_sincos(word * (math.pi / WORD)))

@@ -1,6 +1,8 @@
 """Strang splitting: half the drift, a random move, and the other half. It has weak order 2."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,7 @@ from spherejax.walk.steppers.moves import RandomMove
 from spherejax.walk.steppers.noise import Noise
 
 _DITHER = 32  # units in the last place
+Diffusion = Callable[[Geometry, Position, Noise, Array], Position]
 
 
 @jax.tree_util.register_dataclass
@@ -32,33 +35,50 @@ class Splitting(TimeStepper):
         )
         return self.random_move.is_light and not reflects
 
+    @property
+    def random_moves(self) -> int:
+        """How many there are in a step."""
+        return 1 if self.problem.forces.diffusivity is None else 2
+
     def move(self, position: Position, noise: Noise, time: Array, tau: Array) -> Position:
+        diffuse = partial(self.diffuse, self.random_part)
+        return self.between_drifts(diffuse, position, noise, time, tau)
+
+    def between_drifts(
+        self, diffuse: Diffusion, position: Position, noise: Noise, time: Array, tau: Array
+    ) -> Position:
         geometry = self.geometry_for(tau)
         if not self.problem.forces.given and self.extra_velocity is None:
-            return self._diffuse(geometry, position, noise, tau)
+            return diffuse(geometry, position, noise, tau)
         dither = _dither(geometry, position, noise.step)
         position = self._half_drift(position, time, tau, dither)
-        position = self._diffuse(geometry, position, noise, tau)
+        position = diffuse(geometry, position, noise, tau)
         return self._half_drift(position, time + tau / 2, tau, components.scaled(-1, dither))
 
-    def _diffuse(
+    def random_part(
         self, geometry: Geometry, position: Position, noise: Noise, tau: Array
     ) -> Position:
-        def move(position: Position, noise: Noise, tau: Array) -> Position:
-            if self.problem.reflect is None:
-                return self.random_move.take(geometry, position, noise, tau)
-            drawn = self.random_move.draw(geometry, position, noise, tau)
-            return self.follow(geometry, position, *drawn)
+        """One random move among the walls, where the diffusivity is 1."""
+        if self.problem.reflect is None:
+            return self.random_move.take(geometry, position, noise, tau)
+        drawn = self.random_move.draw(geometry, position, noise, tau)
+        return self.follow(geometry, position, *drawn)
 
+    def diffuse(
+        self, move: Diffusion, geometry: Geometry, position: Position, noise: Noise, tau: Array
+    ) -> Position:
+        """Diffuse for τ, by random moves whose durations follow the diffusivity."""
         forces = self.problem.forces
         if forces.diffusivity is None:
-            return move(position, noise, tau)
+            return move(geometry, position, noise, tau)
         # This is the weak trapezoidal rule of Anderson and Mattingly, which is of second order:
         # half a step at the first D, and the rest at the D that this extrapolates to.
         first = forces.diffusivity_at(geometry, position)
-        middle = move(position, noise, tau * first / 2)
+        middle = move(geometry, position, noise, tau * first / 2)
         second = forces.diffusivity_at(geometry, middle)
-        return move(middle, noise.again(), tau * jnp.maximum(second - first / 2, second / 16))
+        return move(
+            geometry, middle, noise.again(), tau * jnp.maximum(second - first / 2, second / 16)
+        )
 
     @jax.jit  # so that both halves share one trace
     def _half_drift(

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from spherejax._core import components
 from spherejax._core.checks import nan_unless
+from spherejax._core.vectors import with_derivatives_of
 from spherejax.problem.forces import Forces
 from spherejax.problem.problem import Problem
 from spherejax.spaces.boundaries import is_inside, is_inside_reactive_wall, project_to_boundary
@@ -31,6 +32,7 @@ class Contact(NamedTuple):
     absorbed: Array
     position: Position
     distance: Array  # from that position to the trap
+    depth: Array  # how far the free path went into a reactive wall, or 0
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,17 @@ class Trap:
     def meet(self, geometry: Geometry, segment: Segment, noise: Noise) -> Contact:
         _, chance = self._bridge_and_chance(geometry, segment)
         touched, end = uniform(noise.pair(Stream.BRIDGE)[0]) <= chance, segment.end
-        return Contact(end, chance, touched, end, self.distance(geometry, end))
+        return Contact(end, chance, touched, end, self.distance(geometry, end), 0 * chance)
+
+    def likelihood(
+        self, geometry: Geometry, segment: Segment, contact: Contact
+    ) -> tuple[Array, Array]:
+        """The log probability of a contact, up to a constant, and the hazard that it survived.
+
+        Both are for their derivatives in τ, the diffusivity, the rate and the starting distance.
+        """
+        bridge = Bridge.of(self.region, self.forces, geometry, segment)
+        return _log_chance(bridge, contact, contact.absorbed), jnp.zeros_like(contact.chance)
 
     def landing(self, geometry: Geometry, segment: Segment, noise: Noise) -> tuple[Position, Array]:
         """For the step in which `meet` absorbed a walker: where, and after what share of it."""
@@ -123,8 +135,7 @@ class ReactiveTrap(Trap):
         variate = uniform(noise.pair(Stream.BRIDGE)[0])
         touched, depth = variate <= chance, bridge.depth_reached(variate)
         absorbed = touched & (depth >= self._binding_depth(geometry, segment.end, bridge, noise))
-        wanted = bridge.after + depth
-        wanted *= jnp.exp(jnp.clip(bridge.log_slope * wanted, -1, 1) / 4)
+        wanted = _unscaled(bridge, bridge.after + depth)
         # A mesh has already mirrored a step that crossed its boundary.
         position = geometry.forget_contact(segment.end)
         distance, normal = signed_distance(self.region, geometry, position)
@@ -138,7 +149,24 @@ class ReactiveTrap(Trap):
             position = components.select(in_wall, segment.start, position)
         distance = self.distance(geometry, position)
         position = components.select(absorbed, segment.end, position)
-        return Contact(segment.end, chance, absorbed, position, distance)
+        depth = jnp.where(touched, depth, 0)
+        return Contact(segment.end, chance, absorbed, position, distance, depth)
+
+    def likelihood(
+        self, geometry: Geometry, segment: Segment, contact: Contact
+    ) -> tuple[Array, Array]:
+        """The probability is that of the push back out. Whether the walker bound is left out."""
+        bridge = Bridge.of(self.region, self.forces, geometry, segment)
+        touched = contact.depth > 0
+        # The point to which the walker is pushed stays, so the rescaled depth changes with D.
+        pushed = lax.stop_gradient(_unscaled(bridge, bridge.after + contact.depth))
+        stretch = jnp.clip(bridge.log_slope * pushed, -1, 1)
+        depth = with_derivatives_of(contact.depth, pushed * jnp.exp(-stretch / 4) - bridge.after)
+        log_density = bridge.log_density_of_depth(depth)
+        missed = _log_chance(bridge, contact, jnp.zeros_like(touched))
+        rate = self.region._rate_at(geometry, segment.end)
+        hazard = jnp.where(touched & ~contact.absorbed, rate, 0) * depth / bridge.diffusivity
+        return jnp.where(touched, log_density - stretch / 2, missed), hazard
 
     def index_hit(self, geometry: Geometry, end: Position, landed: Position) -> Array:
         """It is the region whose rate was used."""
@@ -167,6 +195,18 @@ def trap_of(problem: Problem) -> Trap | None:
     if isinstance(problem.absorb, Reactive):
         return ReactiveTrap(problem.absorb, problem.reflect, problem.forces)
     return None if problem.absorb is None else Trap(problem.absorb, problem.reflect, problem.forces)
+
+
+def _log_chance(bridge: Bridge, contact: Contact, touched: Array) -> Array:
+    """The log of the chance to touch or to miss. It is constant where the outcome was certain."""
+    is_open = (contact.chance > 0) & (contact.chance < 1)
+    exponent = jnp.where(is_open, bridge.log_chance_of_touching, -1)
+    return jnp.where(touched, exponent, jnp.log(-jnp.expm1(jnp.minimum(exponent, -1e-7))))
+
+
+def _unscaled(bridge: Bridge, distance: Array) -> Array:
+    """Undo the bridge's rescaling of a distance from the boundary."""
+    return distance * jnp.exp(jnp.clip(bridge.log_slope * distance, -1, 1) / 4)
 
 
 @jax.jit

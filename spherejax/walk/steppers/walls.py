@@ -5,6 +5,7 @@ region at any step size, whatever the wall's shape.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -51,17 +52,37 @@ def follow_reflected(
 
     One that meets the wall inside the trap goes straight on, since a bounce would hide its depth.
     """
-    rounding = 8 * jnp.finfo(length.dtype).eps * abs(geometry.points(start)).max(0)
-    contact = _CONTACT * length + rounding
-    ball = (~wall)._as_ball(geometry)
+    contact, ball = _contact(geometry, start, length), (~wall)._as_ball(geometry)
     if ball is None or not geometry.can_reflect_in_ball:
-        return _trace(wall, trap, geometry, start, direction, length, contact)
+        return _trace(wall, trap, geometry, start, direction, length, contact)[0]
     end, to_wall = geometry.reflect_in_ball(start, direction, length, *ball)
     if trap is None:
         return end
     straight, touch = (geometry.advance(start, direction, s)[0] for s in (length, to_wall))
     caught = (to_wall < length) & (signed_distance(trap, geometry, touch)[0] <= contact)
     return components.select(caught, straight, end)
+
+
+@jax.jit
+def reflected_with_heading(
+    wall: Region,
+    geometry: Geometry,
+    start: Position,
+    direction: Components,
+    length: Array,
+    trap: Region | None,
+) -> tuple[Position, Components]:
+    """`follow_reflected`, and also the direction at the end."""
+    if (~wall)._as_ball(geometry) is None or not geometry.can_reflect_in_ball:
+        contact = _contact(geometry, start, length)
+        return _trace(wall, trap, geometry, start, direction, length, contact)
+    follow = partial(follow_reflected, wall, geometry, start, direction, trap=trap)
+    return jax.jvp(follow, (length,), (jnp.ones_like(length),))
+
+
+def _contact(geometry: Geometry, start: Position, length: Array) -> Array:
+    rounding = 8 * jnp.finfo(length.dtype).eps * abs(geometry.points(start)).max(0)
+    return _CONTACT * length + rounding
 
 
 def _trace(
@@ -72,7 +93,7 @@ def _trace(
     direction: Components,
     length: Array,
     contact: Array,
-) -> Position:
+) -> tuple[Position, Components]:
     """Find each bounce off a wall of any shape, from parabolas through the distance."""
     # The pilot run compares fixed steps with the wall's thickness. Adaptive steps are long until
     # the wall is near, so each must be searched for a crossing, at up to twice the cost.
@@ -122,12 +143,14 @@ def _trace(
         distance, normal = signed_distance(wall, geometry, straight)
         at_end = distance, geometry.inner(straight, heading, normal)
         clear &= ~_may_dip((ray.distance, ray.slope), at_end, length)
-    ray = components.select(clear, ray._replace(position=straight, left=zero), ray)
+    ray = components.select(
+        clear, ray._replace(position=straight, direction=heading, left=zero), ray
+    )
     ray = until_done(advance, lambda ray: ray.left > 0, ray, _MOST_STRIDES, 4)
     # The rare ray that is stuck in a corner, or ends just inside the wall, stays where it was.
     rejected = (ray.left > 0) | ((ray.distance < 0) & ~ray.caught)
     end = components.select(rejected, start, ray.position)
-    return geometry.mask(end, jnp.isnan(ray.distance + ray.left))
+    return geometry.mask(end, jnp.isnan(ray.distance + ray.left)), ray.direction
 
 
 def _may_dip(start: tuple[Array, Array], end: tuple[Array, Array], length: Array) -> Array:

@@ -1,0 +1,1 @@
+"""The derivatives of `simulate`. Start at `rule.py`."""

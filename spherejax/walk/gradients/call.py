@@ -1,0 +1,129 @@
+"""One differentiated call: which of its inputs vary, and which of its functions jump."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from spherejax._core.dependence import Dependence
+from spherejax.spaces.geodesic import Geodesic
+from spherejax.spaces.regions import Reactive
+from spherejax.walk.execution.fixed_loop import Plan
+from spherejax.walk.gradients.flags import Flag, either
+from spherejax.walk.gradients.jumps import (
+    Bisecting,
+    PerFunction,
+    Varied,
+    dependences,
+    readers_of_carry,
+)
+from spherejax.walk.gradients.passes import SURVEYORS, Inputs, survey
+
+
+class Jumps(NamedTuple):
+    along_paths: PerFunction[Flag]
+    moved: PerFunction[Flag]  # by a number that is differentiated, other than through the path
+
+
+@dataclass(frozen=True)
+class Call:
+    plan: Plan
+    inputs: Inputs
+    tangents: Inputs
+
+    @cached_property
+    def _varied(self) -> Any:
+        """The structure of the inputs, with True for each that is differentiated."""
+        return jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), self.tangents)
+
+    @property
+    def directions(self) -> list[Array]:
+        """The tangents of the inputs that are differentiated."""
+        return [t for t in jax.tree.leaves(self.tangents) if not isinstance(t, SymbolicZero)]
+
+    @property
+    def has_smooth_paths(self) -> bool:
+        return self.inputs.stepper.scheme.is_differentiable
+
+    @property
+    def can_stretch(self) -> bool:
+        """Whether there is a force or a varying curvature, by which nearby paths can part."""
+        problem = self.inputs.stepper.scheme.problem
+        return bool(problem.forces.given) or not isinstance(problem.space, Geodesic)
+
+    @property
+    def varies_paths(self) -> bool:
+        stepper = self._varied.stepper
+        return _any(stepper.scheme, stepper.clock, self._varied.start)
+
+    @property
+    def varies_space(self) -> bool:
+        return _any(self._varied.stepper.scheme.problem.space)
+
+    @property
+    def varies_regions(self) -> bool:
+        _, _, trap, wall = self._varied.stepper.scheme.problem
+        return _any(trap.region if isinstance(trap, Reactive) else trap, wall)
+
+    def change_of(self, function: Callable[[Inputs], Any]) -> Any:
+        """The tangent of a function of the inputs. Those that do not vary cost nothing."""
+        leaves, structure = jax.tree.flatten(self.inputs)
+        places = [i for i, varies in enumerate(jax.tree.leaves(self._varied)) if varies]
+
+        def of_varied(*values: Array) -> Any:
+            given = dict(zip(places, values, strict=True))
+            merged = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
+            return function(jax.tree.unflatten(structure, merged))
+
+        return jax.jvp(of_varied, [leaves[i] for i in places], self.directions)[1]
+
+    @cached_property
+    def jumps(self) -> Jumps:
+        stepper, observe, varied = *self.inputs[:2], self._varied
+        numbers = Varied(
+            x0=varied.start,
+            time=_any(varied.stepper.clock),
+            forces=varied.stepper.scheme.problem.forces,
+            carry=varied.stepper.carry,
+            observe=varied.observe,
+        )
+        along = dependences(stepper, observe, Varied(position=self.has_smooth_paths))
+        moved = dependences(stepper, observe, numbers)
+
+        # A function that changes only by jumps needs no test, but what moves a jump always does.
+        def is_doubtful(along: Dependence, moved: Dependence) -> bool:
+            return along == Dependence.SLOPE | Dependence.JUMP or Dependence.JUMP in moved
+
+        found = doubtful = jax.tree.map(is_doubtful, along, moved)
+        if _any(doubtful):
+            n_walkers = max(self.plan.layout.n_walkers, SURVEYORS)
+            shares = survey(
+                self.plan, self.inputs, partial(Bisecting, doubtful=doubtful), n_walkers
+            )
+            found = jax.tree.map(lambda share: (share > 0).any(0), shares)
+
+        def if_found(kind: Dependence, seen: Flag) -> Flag:
+            return Dependence.JUMP in kind and seen
+
+        def unless_certain(kind: Dependence, seen: Flag) -> Flag:
+            return kind == Dependence.JUMP or if_found(kind, seen)
+
+        return Jumps(
+            jax.tree.map(unless_certain, along, found), jax.tree.map(if_found, moved, found)
+        )
+
+    def for_each_leaf(self, flags: PerFunction[Flag]) -> list[Flag]:
+        """Whether a flagged function has a part in each observed leaf."""
+        readers = readers_of_carry(*self.inputs[:2])
+        return [
+            either(flags.forces, reads and flags.carry, own)
+            for reads, own in zip(readers, flags.observed, strict=True)
+        ]
+
+
+def _any(*trees: Any) -> bool:
+    return any(jax.tree.leaves(trees))

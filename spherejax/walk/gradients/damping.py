@@ -1,0 +1,137 @@
+"""Pathwise derivatives that are kept from growing, for walks whose paths are smooth.
+
+The derivative of a path grows exponentially while the walker lingers on a barrier, so its mean
+rests on paths that no sample holds. Here a walker at nearby parameters is pulled towards the one
+that was drawn, and the likelihood ratio of that pull is its weight. The mean is then the same for
+any pull that depends only on the past. A walker is pulled only once its derivative has grown by
+`_MOST_GROWTH`, so a walk without barriers keeps its pathwise gradient.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spherejax._core import components
+from spherejax._core.components import Components
+from spherejax._core.functions import Traced
+from spherejax.spaces.geometry import Geometry, Position
+from spherejax.walk.gradients.scores import scores
+from spherejax.walk.gradients.weighted import Baseline, Weighted, change_of
+from spherejax.walk.steppers.fixed import FixedSteps, Walkers
+from spherejax.walk.steppers.noise import Noise, random_direction
+from spherejax.walk.steppers.splitting import Splitting
+
+_MOST_GROWTH = 4  # less adds noise to walks without barriers, and more to those with them
+_LARGE_GROWTH = 100
+_LEAST_MIXING = 1e-3  # a step, so that a direction that never grows does not hold the vector
+
+
+class Stretch(NamedTuple):
+    """A tangent vector that moves with each walker, as for a Lyapunov exponent."""
+
+    direction: Components
+    log_growth: Array  # since the time from which it has grown most
+
+    @classmethod
+    def at_start(cls, geometry: Geometry, position: Position, noise: Noise) -> "Stretch":
+        direction = _random_unit(geometry, position, noise.for_gradients())
+        return cls(direction, jnp.zeros(noise.n_walkers, noise.dtype))
+
+    def after_step(
+        self, scheme: Splitting, position: Position, noise: Noise, time: Array, tau: Array
+    ) -> "Stretch":
+        scheme, position, time, tau = lax.stop_gradient((scheme, position, time, tau))
+        geometry = scheme.geometry_for(tau)
+        end, vector = jax.jvp(
+            lambda start: scheme.move(start, noise, time, tau), (position,), (self.direction,)
+        )
+        direction, growth = geometry.polar(end, geometry.to_tangent(end, vector))
+        gain = jnp.log(jnp.clip(growth, 1e-3, 1e3))
+        # Parameters disturb a path anew in each step. So a vector that has not grown is stirred,
+        # or it could miss a barrier that lies across it.
+        stirring = jnp.sqrt(abs(gain) + _LEAST_MIXING) * jnp.exp(-self.log_growth)
+        fresh = _random_unit(geometry, end, noise.for_gradients())
+        direction, _ = geometry.polar(end, components.combined(1, direction, stirring, fresh))
+        return Stretch(direction, jnp.fmax(self.log_growth + gain, 0))
+
+
+class _Extra(NamedTuple):
+    log_weight: Array
+    stretch: Stretch
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Damped(Weighted):
+    @classmethod
+    def of(cls, stepper: FixedSteps, baseline: Baseline) -> "Damped":
+        return cls(stepper.scheme, stepper.clock, stepper.carry, baseline)
+
+    def init(self, x0: Array, noise: Noise) -> Walkers:
+        walkers = super().init(x0, noise)
+        fixed = lax.stop_gradient((self.scheme.geometry, walkers.motion.position))
+        stretch = Stretch.at_start(*fixed, noise)
+        return walkers._replace(extra=_Extra(jnp.zeros_like(stretch.log_growth), stretch))
+
+    def step(self, state: Walkers, noise: Noise, size: Array) -> Walkers:
+        scheme, before, (log_weight, stretch) = self.scheme, self.timed(state, noise), state.extra
+        excess = jnp.where(size > 0, jnp.maximum(stretch.log_growth - math.log(_MOST_GROWTH), 0), 0)
+        pull, terms = -jnp.expm1(-excess / scheme.random_moves), []
+
+        def pulled(geometry: Geometry, position: Position, noise: Noise, tau: Array) -> Position:
+            offset = geometry.to_tangent(position, jax.tree.map(change_of, position))
+            shift = components.scaled(pull, offset)
+            start = geometry.nudged(position, components.scaled(-1, shift))
+            fixed = lax.stop_gradient((scheme.random_move, geometry, start, tau))
+            decay, _ = scores(*fixed[:3], noise, fixed[3])
+            # The move ends at ξ from the pulled start, which is ξ − shift from the true one.
+            direction, length = scheme.random_move.draw(geometry, start, noise, tau)
+            closer = geometry.inner(
+                start, shift, components.combined(length, direction, -0.5, shift)
+            )
+            over_gaussian = jnp.where(decay != 0, decay * tau / length, 0)
+            terms.append(closer * lax.stop_gradient(over_gaussian) / jnp.where(tau > 0, tau, 1))
+            return scheme.random_part(geometry, start, noise, tau)
+
+        diffuse = partial(scheme.diffuse, pulled)
+        end = scheme.between_drifts(diffuse, before.position, noise, before.time, size)
+        stretch = stretch._replace(log_growth=stretch.log_growth - excess)
+        stretch = stretch.after_step(scheme, before.position, noise, before.time, size)
+        after = self.carried(state, before.moved_to(end, size), noise)
+        return after._replace(extra=_Extra(sum(terms, log_weight), stretch))
+
+
+class _Peak(NamedTuple):
+    stretch: Stretch
+    log_growth: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stretching(FixedSteps):
+    """It observes whether the undamped derivative of each path has ever grown very large."""
+
+    def init(self, x0: Array, noise: Noise) -> Walkers:
+        walkers = super().init(x0, noise)
+        stretch = Stretch.at_start(self.scheme.geometry, walkers.motion.position, noise)
+        return walkers._replace(extra=_Peak(stretch, stretch.log_growth))
+
+    def step(self, state: Walkers, noise: Noise, size: Array) -> Walkers:
+        before = self.timed(state, noise)
+        stretch = state.extra.stretch.after_step(
+            self.scheme, before.position, noise, before.time, size
+        )
+        peak = _Peak(stretch, jnp.maximum(state.extra.log_growth, stretch.log_growth))
+        return super().step(state, noise, size)._replace(extra=peak)
+
+    def observed(self, observe: Traced | None, walkers: Walkers, noise: Noise) -> Array:
+        return walkers.extra.log_growth > math.log(_LARGE_GROWTH)
+
+
+def _random_unit(geometry: Geometry, position: Position, noise: Noise) -> Components:
+    return geometry.from_frame(position, random_direction(noise, geometry.space.dim)[1])

@@ -1,0 +1,40 @@
+"""Conditions that stay Python booleans if they can, so that a pass is traced only if it may run."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spherejax._core.components import Tree
+
+Flag = bool | Array
+
+
+def either(*flags: Flag) -> Flag:
+    if any(flag is True for flag in flags):
+        return True
+    traced = [flag for flag in flags if flag is not False]
+    return bool(traced) and jax.tree.reduce(jnp.logical_or, traced)
+
+
+def anywhere(flags: Iterable[Flag]) -> Flag:
+    """Whether any entry of any of them is true."""
+    return either(*(flag if isinstance(flag, bool) else flag.any() for flag in flags))
+
+
+def negated(flag: Flag) -> Flag:
+    return not flag if isinstance(flag, bool) else ~flag
+
+
+def where(flag: Flag, if_true: Tree, if_false: Tree) -> Tree:
+    if isinstance(flag, bool):
+        return if_true if flag else if_false
+    return jax.tree.map(partial(jnp.where, flag), if_true, if_false)
+
+
+def only_if(flag: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    if isinstance(flag, bool):
+        return compute() if flag else otherwise
+    return lax.cond(flag, compute, lambda: otherwise)

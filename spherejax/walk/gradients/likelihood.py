@@ -1,0 +1,191 @@
+"""Gradients by likelihood ratios alone, for walks and observables that jump.
+
+No path depends on the parameters. Each step adds the change in the log of its probability to the
+walker's weight. That serves traps, walls, meshes and indicators alike, with weak order 2 wherever
+the walk has it.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spherejax._core import components
+from spherejax._core.components import Components
+from spherejax.spaces.geometry import Geometry, Position
+from spherejax.spaces.regions import signed_distance
+from spherejax.walk.gradients.scores import scores
+from spherejax.walk.gradients.weighted import Baseline, Weighted, change_of
+from spherejax.walk.steppers.base import State
+from spherejax.walk.steppers.bridge import Segment
+from spherejax.walk.steppers.fixed import FixedSteps, Walkers
+from spherejax.walk.steppers.noise import Noise, random_direction, uniform
+from spherejax.walk.steppers.traps import Contact
+from spherejax.walk.walker import Walker
+
+_PROBE = 0.25  # the length over which a divergence is measured, in units of √τ
+
+
+class _Move(NamedTuple):
+    """One random move. Only `tau` has derivatives."""
+
+    start: Position
+    direction: Components
+    end: Position
+    heading: Components  # the direction at the end
+    decay: Array
+    tau: Array
+
+
+class _Binding(NamedTuple):
+    """A walker as it would be had it bound at one of its touches of a reactive wall.
+
+    A higher rate moves weight from each walker that was turned back to one that bound there. The
+    walkers that did bind cannot stand for those, since at a low rate there are few or none. So one
+    touch is kept, chosen in proportion to its depth, and it stands for all.
+    """
+
+    walkers: Walkers
+    hazard: Array  # of that touch, per unit of depth
+    depth: Array  # of all the touches together
+
+
+class _Extra(NamedTuple):
+    log_weight: Array
+    binding: _Binding | None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LikelihoodRatio(Weighted):
+    """Its own scheme and clock move the walkers, and have no derivatives. Those of `varied` do."""
+
+    varied: FixedSteps
+
+    @classmethod
+    def of(cls, stepper: FixedSteps, baseline: Baseline) -> "LikelihoodRatio":
+        scheme, clock = lax.stop_gradient((stepper.scheme, stepper.clock))
+        return cls(scheme, clock, stepper.carry, baseline, replace(stepper, carry=None))
+
+    def init(self, x0: Array, noise: Noise) -> Walkers:
+        geometry, motion = self.scheme.geometry, self.scheme.init(lax.stop_gradient(x0), noise)
+        offset = components.broadcast(geometry.split(change_of(x0)), noise.n_walkers)
+        offset = geometry.to_tangent(motion.position, offset)
+        walkers = self.started(motion, geometry.nudged(motion.position, offset), noise)
+        zero, trap = jnp.zeros_like(motion.distance), self.scheme.trap
+        binding = _Binding(walkers, zero, zero) if trap is not None and trap.reflects else None
+        return walkers._replace(extra=_Extra(zero, binding))
+
+    def step(self, state: Walkers, noise: Noise, size: Array) -> Walkers:
+        scheme, before, (log_weight, binding) = self.scheme, self.timed(state, noise), state.extra
+        geometry, state = scheme.geometry_for(size), state._replace(extra=None)
+        tau = self.varied.clock.tau(noise.step)
+        offset = jnp.where(noise.step == 0, change_of(state.x0), 0)
+        shift = geometry.to_tangent(before.position, geometry.split(offset))
+
+        end, gain = self._move(geometry, before, noise, tau, shift)
+        after, contact = scheme.arrival(before, end, noise, size)
+        if contact is not None:
+            trap = self.varied.scheme.trap
+            assert trap is not None
+            _, normal = signed_distance(scheme.problem.absorb, geometry, before.position)
+            distance = before.distance + geometry.inner(before.position, shift, normal)
+            segment = Segment(before.position, end, distance, jnp.where(size > 0, tau, 1))
+            log_chance, hazard = trap.likelihood(geometry, segment, contact)
+            gain += jnp.where(size > 0, log_chance, 0)
+            if binding is not None:
+                binding = self._with_touch(binding, state, before, contact, hazard, noise)
+        log_weight += jnp.where(before.alive, change_of(gain), 0)
+        walkers = self.carried(state, scheme.unless_absorbed(before, after, before), noise)
+        return walkers._replace(extra=_Extra(log_weight, binding))
+
+    def alternatives(self, walkers: Walkers) -> tuple[Walkers, Array] | None:
+        if (binding := walkers.extra.binding) is None:
+            return None
+        bound = components.select(binding.depth > 0, binding.walkers, walkers._replace(extra=None))
+        return bound, binding.depth * change_of(binding.hazard)
+
+    def seen_by_user(self, walkers: Walkers, noise: Noise) -> Walker:
+        """The start and the time do vary, and so does a position while it is still the start."""
+        batch, offset = super().seen_by_user(walkers, noise), change_of(walkers.x0)
+        return replace(
+            batch,
+            x=batch.x + jnp.where(noise.step == 0, offset, 0),
+            previous=batch.previous + jnp.where(noise.step <= 1, offset, 0),
+            time=batch.time + change_of(self.varied.clock.time(noise.step)),
+        )
+
+    def _move(
+        self, geometry: Geometry, before: State, noise: Noise, tau: Array, shift: Components
+    ) -> tuple[Position, Array]:
+        """The end of a step, and the change in its log density when its start moves by `shift`."""
+        scheme, varied, moves, terms = self.scheme, self.varied.scheme, [], []
+
+        def recorded(geometry: Geometry, start: Position, noise: Noise, tau: Array) -> Position:
+            direction, length = scheme.random_move.draw(
+                geometry, start, noise, lax.stop_gradient(tau)
+            )
+            end, heading = scheme.follow_with_heading(geometry, start, direction, length)
+            decay, log_density = scores(varied.random_move, geometry, start, noise, tau)
+            moves.append(_Move(start, direction, end, heading, decay, tau))
+            terms.append(log_density)
+            return end
+
+        def diffuse(geometry: Geometry, start: Position, noise: Noise, _: Array) -> Position:
+            return varied.diffuse(recorded, geometry, start, noise, tau)
+
+        end = scheme.between_drifts(
+            diffuse, before.position, noise, before.time, lax.stop_gradient(tau)
+        )
+        first, last = moves[0], moves[-1]
+        shift = geometry.to_tangent(first.start, shift)
+        if varied.problem.forces.given:
+            # A change in the first half of the drift moves the start of the random move. One in
+            # the second half is the same as moving its end, which also compresses the density.
+            time = self.varied.clock.time(noise.step)
+            early = self._push(geometry, geometry.nudged(first.start, shift), time + tau / 4, tau)
+            shift = components.combined(1, shift, 1, early)
+            terms.append(self._moved_end(geometry, last, noise, time + 3 * tau / 4, tau))
+        terms.append(first.decay * geometry.inner(first.start, shift, first.direction))
+        return end, sum(terms[1:], terms[0])
+
+    def _push(self, geometry: Geometry, position: Position, time: Array, tau: Array) -> Components:
+        """The change in how far the drift carries a walker in half a step."""
+        velocity = self.varied.scheme.problem.forces.velocity(geometry, position, time)
+        return jax.tree.map(change_of, components.scaled(tau / 2, velocity))
+
+    def _moved_end(
+        self, geometry: Geometry, move: _Move, noise: Noise, time: Array, tau: Array
+    ) -> Array:
+        """The change in the log density at the end of a random move, when that end is pushed.
+
+        The divergence of the push is a difference along a short geodesic in a random direction.
+        Unlike a derivative, that also counts what piles up at a wall or a mesh's edge.
+        """
+        dim, push = geometry.space.dim, self._push(geometry, move.end, time, tau)
+        direction = geometry.from_frame(move.end, random_direction(noise.for_gradients(), dim)[1])
+        length = jnp.broadcast_to(_PROBE * jnp.sqrt(lax.stop_gradient(move.tau)), move.decay.shape)
+        near, heading = self.scheme.follow_with_heading(geometry, move.end, direction, length)
+        growth = geometry.inner(near, self._push(geometry, near, time, tau), heading)
+        growth -= geometry.inner(move.end, push, direction)
+        divergence = dim * growth / jnp.where(length > 0, length, 1)
+        return move.decay * geometry.inner(move.end, push, move.heading) - divergence
+
+    def _with_touch(
+        self,
+        binding: _Binding,
+        state: Walkers,
+        before: State,
+        contact: Contact,
+        hazard: Array,
+        noise: Noise,
+    ) -> _Binding:
+        depth = jnp.where(before.alive & ~contact.absorbed, contact.depth, 0)
+        total = binding.depth + depth
+        variate = uniform(random_direction(noise.for_gradients(), 1)[0])
+        is_kept = (depth > 0) & (variate * total <= depth)
+        bound = self.carried(state, before.absorbed_at(contact.proposal, noise.step), noise)
+        touch = _Binding(bound, hazard / jnp.where(is_kept, depth, 1), total)
+        return components.select(is_kept, touch, binding._replace(depth=total))

@@ -1,0 +1,208 @@
+"""Gradients of `simulate`. experiments/studies/gradients.py holds them to many more problems."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+import spherejax as sj
+
+from support import OCTAHEDRON, ROOT, UNCHECKED, finished, python, standard_errors
+
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+KEY, NORTH = jax.random.key(0), [0, 0, 1]
+SOUTH = sj.Cap([0, 0, -1], np.pi / 2)
+
+
+def walk(key, tau, n_steps, n_walkers=4096, x0=NORTH, **options):
+    return sj.simulate(key, x0, tau, n_steps, n_walkers=n_walkers, **UNCHECKED | options)
+
+
+def field(strength):
+    return lambda x: -strength * x[2]
+
+
+def height(walker):
+    return walker.x[2]
+
+
+def over_keys(function, *arguments, count=16):
+    compiled = jax.jit(function)
+    results = [compiled(*arguments, key) for key in jax.random.split(KEY, count)]
+    return jax.tree.map(lambda *each: np.array(each), *results)
+
+
+def assert_unbiased(slopes, expected, precision):
+    """Within four standard errors, which must be below this share of the value."""
+    assert (standard_errors(slopes, expected) < 4).all(), slopes.mean(0)
+    assert (4 * slopes.std(0) / np.sqrt(len(slopes)) < precision * np.abs(expected)).all()
+
+
+def test_the_survival_beside_a_trap():
+    """The slope is from finite volumes. The value is that of a walk that is not differentiated."""
+
+    def survival(strength, key):
+        return walk(key, 2, 40, potential=field(strength), absorb=SOUTH, observe=lambda w: w.alive)
+
+    last = jax.value_and_grad(lambda strength, key: survival(strength, key).mean[-1])
+    values, slopes = over_keys(last, 2.0)
+    assert_unbiased(slopes, 0.16248, 0.02)
+    assert values[0] == pytest.approx(
+        survival(2.0, jax.random.split(KEY, 16)[0]).mean[-1], abs=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        lambda p: {"absorb": sj.Cap([0, 0, -1], p)},
+        lambda p: {"absorb": sj.Reactive(lambda x: x[2] + p, p)},
+        lambda p: {"reflect": [SOUTH, lambda x: x[0] + p]},
+    ],
+)
+def test_the_size_of_a_region_is_refused(options):
+    with pytest.raises(TypeError, match=r"place or size.*stop_gradient.*diff_step"):
+        jax.grad(lambda p: walk(KEY, 1, 4, observe=height, **options(p)).mean[-1])(0.5)
+
+
+@pytest.mark.slow
+def test_the_advice_for_the_size_of_a_trap_works():
+    def survival(radius):
+        trap = sj.Cap([0, 0, -1], radius[0])
+        return np.float64(walk(KEY, 2, 40, 20_000, absorb=trap, observe=lambda w: w.alive).mean)
+
+    data = survival([1.2])
+    fit = optimize.least_squares(lambda p: survival(p) - data, [0.8], diff_step=0.1)
+    assert fit.x[0] == pytest.approx(1.2, abs=0.01)
+
+
+@pytest.mark.slow
+def test_over_a_barrier_the_mean_is_right_and_single_walkers_warn():
+    """The slope is from finite volumes. The plain pathwise one is about 0.1."""
+
+    def run(tilt, key):
+        options = {"potential": lambda x: -5 * x[2] ** 2 - tilt * x[2], "observe": height}
+        return walk(key, 40, 640, 2048, every=640, **options)
+
+    assert_unbiased(over_keys(jax.grad(lambda *a: run(*a).mean[-1]), 0.0, count=8), 0.713, 0.08)
+    with pytest.warns(UserWarning, match="barrier.*differentiate run.mean") as caught:
+        jax.jit(jax.grad(lambda tilt: run(tilt, KEY).positions[:, 2].mean()))(
+            0.0
+        ).block_until_ready()
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.slow
+def test_each_entry_gets_the_estimator_that_suits_it(dtype):
+    """In equilibrium, the slope of ⟨f⟩ in the field is the covariance of f and z."""
+
+    def entries(z):
+        return jnp.stack([z, jnp.where(z > 0.5, z - 0.5, 0), jnp.where(z > 0.5, z, 0)])
+
+    def results(strength, key):
+        run = walk(
+            key, 6, 96, every=96, potential=field(strength), observe=lambda w: entries(w.x[2])
+        )
+        return run.mean[-1], run.stderr[-1], jax.vmap(entries)(run.positions[:, 2]).mean(0)
+
+    means, stderrs, pathwise = over_keys(jax.jacfwd(results), dtype(3), count=24)
+    z = np.linspace(-1, 1, 8001)[1::2]
+    f, weights = np.float64(entries(z)), np.exp(3 * z) / np.exp(3 * z).sum()
+    f, z = f - (f @ weights)[:, None], z - z @ weights
+    assert_unbiased(means, f * z @ weights, 0.1)
+    assert_unbiased(stderrs, (f**2 * z @ weights) / (2 * np.sqrt(4096 * f**2 @ weights)), 0.3)
+    assert (means.std(0)[:2] < 1.2 * pathwise.std(0)[:2]).all()
+    assert standard_errors(pathwise, f * z @ weights)[2] > 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_walkers", [1, 2])
+def test_a_histogram_of_very_few_walkers_is_unbiased(n_walkers):
+    def north(tau, key):
+        return walk(key, tau, 1, n_walkers, observe=sj.observers.histogram(2)).mean[-1, 0]
+
+    slopes = jax.jit(jax.vmap(jax.grad(north), (None, 0)))(1.0, jax.random.split(KEY, 40_000))
+    # The share is 1/2 + (3/4)·exp(−τ) − (7/16)·exp(−6τ) + …
+    assert_unbiased(np.asarray(slopes), -0.75 * np.exp(-1) + 2.625 * np.exp(-6), 0.06)
+
+
+@pytest.mark.slow
+def test_reactive_rates_at_0_and_beside_a_perfect_trap():
+    """With f = ⟨1 − alive⟩, the slope at a rate of 0 is half the time integral of the density on
+    the rim. From the equilibrium between two caps that is τ/2 times the rim over the area."""
+    caps = sj.Cap([[0, 0, 1], [0, 0, -1]], [0.5, 1.0])
+
+    def bound(rates, key, block_size=None):
+        starts = sj.sample_uniform(key, 4096, outside=caps)
+        options = {"absorb": sj.Reactive(caps, rates), "observe": lambda w: ~w.alive}
+        return walk(key, 0.5, 100, None, starts, block_size=block_size, **options).mean[-1]
+
+    slope = jax.jit(jax.grad(bound), static_argnums=2)
+    slopes = np.array([slope(jnp.zeros(2), key, None) for key in jax.random.split(KEY, 16)])
+    assert_unbiased(slopes, 0.25 * np.sin([0.5, 1]) / np.cos([0.5, 1]).sum(), 0.05)
+    mixed = slope(jnp.array([1, np.inf]), KEY, None)
+    assert mixed[0] > 0.03 and mixed[1] == 0
+    np.testing.assert_allclose(slope(jnp.array([1, np.inf]), KEY, 1024), mixed, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_second_derivatives_are_right_across_a_barrier():
+    """In equilibrium on the circle, those of ⟨cos x⟩ in the tilt are the cumulants of cos x."""
+
+    def mean(tilt, key):
+        options = {"potential": lambda x: -3 * x[0] ** 2 - tilt * x[0], "observe": lambda w: w.x[0]}
+        return walk(key, 25, 400, 8192, [1, 0], space=sj.Sphere(1), every=400, **options).mean[-1]
+
+    z = np.cos(np.linspace(0, 2 * np.pi, 1000, endpoint=False))
+    weights = np.exp(3 * z**2 + z) / np.exp(3 * z**2 + z).sum()
+    curvatures = over_keys(jax.jacfwd(jax.jacfwd(mean)), 1.0, count=12)
+    assert_unbiased(curvatures, (z - z @ weights) ** 3 @ weights, 0.2)
+
+
+@pytest.mark.slow
+def test_what_cannot_be_right_says_so():
+    def on_mesh(tau):
+        return walk(KEY, tau, 2, 16, space=sj.Mesh(*OCTAHEDRON), observe=height)
+
+    with pytest.raises(TypeError, match=r"single walkers.*differentiate run\.mean"):
+        jax.jit(jax.grad(lambda tau: on_mesh(tau).positions.sum()))(0.1)
+    with pytest.raises(TypeError, match="only first derivatives"):
+        jax.jit(jax.hessian(lambda tau: on_mesh(tau).mean[-1]))(0.1)
+
+    def warnings_of(function):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            jax.jit(jax.grad(function))(0.5).block_until_ready()
+        return " ".join(str(warning.message) for warning in caught)
+
+    def mean(observe, **options):
+        return walk(KEY, 1, 4, observe=observe, **options).mean[-1]
+
+    def time_above(tau):
+        return walk(KEY, tau, 4, carry=(0.0, lambda w: w.carry + (w.x[2] > 0))).carry.mean()
+
+    assert "threshold" in warnings_of(lambda level: mean(lambda w: w.x[2] > level))
+    assert not warnings_of(
+        lambda level: mean(lambda w: jnp.where(w.x[2] > level, w.x[2] - level, 0))
+    )
+    assert "pulse" in warnings_of(
+        lambda end: mean(height, drift=lambda x, t: (t < end) * jnp.ones(3))
+    )
+    assert "run.carry is biased" in warnings_of(time_above)
+
+
+@pytest.mark.slow
+def test_known_gradients(tmp_path):
+    names = [
+        "wall as a function, time",
+        "mesh, reflecting edge",
+        "reactive, raft",
+        "trap, start",
+        "the seam",
+    ]
+    flags = "--only", "|".join(names), "--keys", 16, "--out", tmp_path
+    output = finished(python(ROOT / "experiments/studies/gradients.py", *flags, devices=1))
+    assert all(name in output for name in names)
