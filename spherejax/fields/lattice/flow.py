@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from spherejax._core.callbacks import call_on_host
 from spherejax._core.checks import on_host
 from spherejax._xla.settings import with_own_settings
 from spherejax.fields.lattice.implicit import ImplicitSolver
@@ -44,9 +45,7 @@ def _is_long(stiffness: Array | float, operator: Operator) -> Array | np.bool_:
 def _solve(method: Method, order: int, operator: Operator, values: Array, tau: Array) -> Array:
     def implicit(tau: Array) -> Array:
         assert method.solver
-        like = jax.ShapeDtypeStruct(values.shape, values.dtype)
-        solve = partial(method.solver, order)
-        return jax.pure_callback(solve, like, values, tau, vmap_method="sequential")
+        return call_on_host(partial(method.solver, order), values, values, tau)
 
     waves = partial(wave_sum, order, operator, values)
     if not (method.waves and method.solver):

@@ -13,8 +13,6 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
-from spherejax._core.checks import Numbers
-
 _TERMS = {4: 22, 8: 40}  # by the bytes of a float; each term cuts the error by about 2.4
 _STIFFEST = 1e14  # the largest τλ: beyond it, the areas are lost to rounding in the matrix
 
@@ -26,21 +24,20 @@ class ImplicitSolver:
         self._weights, self._areas, self._bound = weights, areas, bound
         self._last: tuple[float, SuperLU | None] = math.nan, None
 
-    def __call__(self, order: int, values: Numbers, tau: Numbers) -> np.ndarray:
+    def __call__(self, order: int, values: np.ndarray, tau: np.ndarray) -> np.ndarray:
         """The derivative of this order in τ of exp(τΔ/2)·values.
 
         τ = 0 returns zeros at once. Callers pass it when they will not use the result.
         """
-        values = np.asarray(values)
         if not tau > 0:
             return np.zeros_like(values)
-        tau, terms = min(float(tau), _STIFFEST / self._bound), _TERMS[values.itemsize]
-        step = tau * math.sqrt(2) / terms
+        time, terms = min(float(tau), _STIFFEST / self._bound), _TERMS[values.itemsize]
+        step = time * math.sqrt(2) / terms
         factors = self._factors(step)
 
         def spectral(x: Any) -> Any:
             rate = (2 / (x + 1) - 1) / step
-            return (-rate) ** order * np.exp(-tau * rate)
+            return (-rate) ** order * np.exp(-time * rate)
 
         # The mean over each connected component is conserved. The solve is least accurate for that
         # mode, so it is projected out and added back at the end.
@@ -59,7 +56,7 @@ class ImplicitSolver:
         for coefficient in rest:
             before, now = now, 2 * shifted(now) - before
             total += coefficient * now
-        return (total + (order == 0) * means).astype(values.dtype)
+        return total + (order == 0) * means
 
     def _factors(self, step: float) -> SuperLU:
         """LU factors for one backward Euler step. The latest are cached: a gradient reuses them."""
