@@ -8,8 +8,8 @@ from jax import Array
 from jax.scipy.stats import norm as normal
 
 from spherejax._core.checks import Numbers, as_floats, import_extra
+from spherejax._core.public_api import public_host
 from spherejax._core.vectors import dot, norm, unit
-from spherejax._xla.settings import with_own_settings
 from spherejax.distribution import points
 from spherejax.propagators.choice import storable
 from spherejax.propagators.domain import Propagator
@@ -59,6 +59,7 @@ class HeatKernel(Distribution):
     pytree_data_fields = ("loc", "tau", "propagator")
     pytree_aux_fields = ("space",)
 
+    @public_host
     def __init__(
         self,
         loc: Numbers,
@@ -90,12 +91,13 @@ class HeatKernel(Distribution):
         """The Fréchet mean, which is `loc`, as for NumPyro's von Mises distribution."""
         return self.mode
 
+    @public_host
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = jnp.broadcast_shapes(self.shape(sample_shape), self.loc.shape)
         starts = jnp.broadcast_to(self.loc, shape)
         return points.sample(key, starts, self.tau, space=self.space, propagator=self.propagator)
 
-    @with_own_settings
+    @public_host
     @validate_sample
     def log_prob(self, value: Numbers) -> Array:
         value, loc, tau = as_floats(value=self.space._widened(value), loc=self.loc, tau=self.tau)

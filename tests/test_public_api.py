@@ -205,6 +205,13 @@ def test_strict_settings_change_nothing(name):
     assert np.isfinite(found).all()
 
 
+@pytest.mark.parametrize("name", cases(EVERY))
+def test_a_masked_array_with_nothing_masked_is_a_plain_one(name):
+    function, batch = EVERY[name]
+    found = function(SHARED, np.ma.array(batch, mask=False))
+    np.testing.assert_array_equal(found, function(SHARED, batch))
+
+
 @pytest.mark.parametrize("name", cases(ENTRYWISE))
 def test_a_padded_row_that_is_masked_out_leaves_no_trace(name):
     function, batch = ENTRYWISE[name]

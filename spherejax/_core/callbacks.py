@@ -4,13 +4,16 @@
 JAX narrows the callback's 64-bit arguments and results to 32 bits. So they cross as 32-bit words.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from spherejax._core.functions import traced_array
 
 
 def call_on_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
@@ -36,6 +39,25 @@ def call_on_host(function: Callable[..., Any], like: Any, *arguments: Any) -> An
     packed = jax.tree.map(_packed_like, like), jax.tree.map(_pack, arguments)
     words = jax.pure_callback(on_words, *packed, vmap_method="sequential")  # noqa: TID251
     return jax.tree.map(_unpack, words, like)
+
+
+@contextmanager
+def x64_for(name: str, function: Any, *examples: Any) -> Iterator[None]:
+    """`jax.enable_x64`, for code that runs a user's function and has its results before it ends.
+
+    A callback in that function does not go through `call_on_host`. If there is one, x64 is turned
+    on for every thread.
+    """
+    with jax.enable_x64(True):
+        was_on = jax.enable_x64.get_global()
+        if was_on or not traced_array(name, function, *examples).program.calls_host:
+            yield
+            return
+        jax.config.update("jax_enable_x64", True)
+        try:
+            yield
+        finally:
+            jax.config.update("jax_enable_x64", False)
 
 
 def _canonical(like: Any) -> jax.ShapeDtypeStruct:

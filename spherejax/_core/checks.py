@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spherejax._core.masked_arrays import unmasked
+
 # What users may pass for an array: JAX or NumPy arrays, numbers, nested lists.
 Numbers = Any
 
@@ -61,6 +63,7 @@ def _convert(array: Array | np.ndarray, dtype: np.dtype) -> Array | np.ndarray:
 def _real_array(name: str, value: Numbers) -> Array | np.ndarray:
     if value is None:
         raise TypeError(f"{name} must hold real numbers, got None")
+    value = unmasked(name, value)
     try:
         if not isinstance(value, jax.Array):
             value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
@@ -75,6 +78,7 @@ def as_count(name: str, value: Numbers, low: int = 1, high: float = math.inf) ->
     """A static whole number in [low, high]. Floats such as 1e6 are accepted."""
     if is_traced(value):
         raise TypeError(f"{name} sets a shape, so it cannot be traced: make it static in your jit")
+    value = unmasked(name, value)
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not hasattr(value, "__index__"):
@@ -87,10 +91,16 @@ def as_count(name: str, value: Numbers, low: int = 1, high: float = math.inf) ->
 
 
 def as_key(key: Any) -> Array:
-    """One typed JAX key, from a typed or a legacy one."""
+    """One typed JAX key, from a typed one of any generator or a raw one of the default."""
     dtype = getattr(key, "dtype", None)
     if dtype == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
+        try:
+            return jax.random.wrap_key_data(key)
+        except TypeError:
+            raise TypeError(
+                f"key has {len(key)} words, so it is no raw key of JAX's default generator, "
+                f"{jax.config.jax_default_prng_impl}: pass jax.random.wrap_key_data(key, impl=...)"
+            ) from None
     if dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
         got = type(key).__name__ + (f" of shape {key.shape}" if dtype is not None else "")
         raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), got {got}")

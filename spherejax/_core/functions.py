@@ -9,6 +9,7 @@ becomes a leaf.
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import jax
@@ -17,14 +18,22 @@ import numpy as np
 from jax.tree_util import Partial
 
 from spherejax._core.checks import is_traced
+from spherejax._core.closures import refuse_hidden_values
+from spherejax._core.masked_arrays import unmasked
 from spherejax._core.programs import Program, contents, is_stepwise
+from spherejax._core.reverse_mode import in_any_mode
+from spherejax._xla.settings import with_own_settings
 
 
 def as_function(name: str, function: Any) -> Callable[..., Any]:
     """Check that the argument is callable, and make it a pytree that can be `traced` later."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {function!r}")
-    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
+    leaves, structure = jax.tree.flatten(function)
+    if any(isinstance(leaf, np.ma.MaskedArray) for leaf in leaves):
+        leaves = [unmasked(f"an array of {name}", leaf) for leaf in leaves]
+        function = jax.tree.unflatten(structure, leaves)
+    is_leaf = jax.tree_util.treedef_is_leaf(structure)
     return Partial(function) if is_leaf and not isinstance(function, Partial) else function
 
 
@@ -50,16 +59,39 @@ class Traced:
         return self.program(self.numbers, *arguments)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class _WithCustomVjp(Traced):
+    """A function to one number, to which `in_any_mode` gives derivatives in forward mode too."""
+
+    name: str = field(metadata={"static": True})
+
+    def __call__(self, *arguments: Any) -> Any:
+        program, (leaves, structure) = self.program, jax.tree.flatten((self.numbers, arguments))
+
+        def flat(*arrays: Any) -> list[Any]:
+            numbers, arguments = jax.tree.unflatten(structure, arrays)
+            return [program(numbers, *arguments)]
+
+        return in_any_mode(self.name, flat)(*map(jnp.asarray, leaves))[0]
+
+
+@with_own_settings
 def traced(name: str, function: Any, *examples: Any) -> Traced:
     """The function as it is now, for arguments shaped like these."""
     program, numbers = Program.trace(as_function(name, function), examples)
+    refuse_hidden_values(name, function, chain(numbers, program.nested_constants()))
     return Traced(numbers, program)
 
 
 def traced_array(name: str, function: Any, *examples: Any) -> Traced:
     """`traced`, for a function that returns one array, or a list or a number instead."""
     function = as_function(name, function)
-    return traced(name, lambda *arguments: jnp.asarray(function(*arguments)), *examples)
+    now = traced(name, lambda *arguments: jnp.asarray(function(*arguments)), *examples)
+    is_number = now.result.size == 1 and jnp.issubdtype(now.result.dtype, jnp.floating)
+    if is_number and now.program.has_custom_vjp:
+        return _WithCustomVjp(now.numbers, now.program, name)
+    return now
 
 
 def stamped(name: str, function: Any, *examples: Any) -> Callable[..., Any]:
@@ -92,6 +124,7 @@ class _Stamp:
     key: Any
     numbers: Any = field(default=None, compare=False)  # kept alive, as the key may hold their ids
 
+    @with_own_settings
     def __call__(self, function: Any, *arguments: Any) -> Any:
         def is_frozen(node: Any) -> bool:
             return isinstance(node, _Frozen)

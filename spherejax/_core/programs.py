@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property, lru_cache, partial
+from itertools import chain
 from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple
@@ -130,27 +131,55 @@ class Program:
 
         Checkpoints store these, so that another process can compare them with its own.
         """
-        nested = list(_nested_equations(self._jaxpr))
-        names = [eqn.primitive.name for eqn in (*self._jaxpr.eqns, *nested)]
-        atoms = (atom for eqn in nested for atom in eqn.invars)
-        return names, [_value_of(atom) for atom in atoms if is_literal(atom)]
+        atoms = (atom for eqn in _nested_equations(self._jaxpr) for atom in eqn.invars)
+        return self._names(), [_value_of(atom) for atom in atoms if is_literal(atom)]
+
+    def _equations(self) -> Iterator[Any]:
+        return chain(self._jaxpr.eqns, _nested_equations(self._jaxpr))
+
+    def _names(self) -> list[str]:
+        return [eqn.primitive.name for eqn in self._equations()]
+
+    def nested_constants(self) -> Iterator[Any]:
+        """The arrays that its jitted functions and loops hold themselves."""
+        for eqn in self._equations():
+            for value in filter(is_jaxpr, eqn.params.values()):
+                yield from getattr(value, "consts", ())
+
+    @property
+    def has_custom_vjp(self) -> bool:
+        return "custom_vjp_call" in self._names()
+
+    @property
+    def calls_host(self) -> bool:
+        return any("callback" in name for name in self._names())
 
     @property
     def takes_whole_arrays(self) -> bool:
         """Whether it calls the host, or reduces over an axis of length 1, as `theta.max()` does."""
-        for eqn in (*self._jaxpr.eqns, *_nested_equations(self._jaxpr)):
+        for eqn in self._equations():
             name = eqn.primitive.name
             axes = eqn.params.get("axes", ()) if name.startswith(("reduce_", "arg")) else ()
-            if "callback" in name or any(eqn.invars[0].aval.shape[axis] == 1 for axis in axes):
+            if any(eqn.invars[0].aval.shape[axis] == 1 for axis in axes):
                 return True
-        return False
+        return self.calls_host
 
     def _derivatives(self, numbers: list[Any], examples: Any) -> list[Hashable]:
         """A custom derivative rule is code that the function never runs, so trace that too.
 
         A rule may call a function that has another, so go on until no new one turns up.
         """
-        function: Callable[..., Any] = self
+        try:
+            return self._rules_of(self, numbers, examples)
+        except Exception as error:
+            if type(error).__name__ != "CustomVJPException":  # JAX does not export the class
+                raise
+        # A `custom_vjp` has no derivative in the arrays that it closes over, so hold those fixed.
+        return self._rules_of(lambda n, *a: self(jax.lax.stop_gradient(n), *a), numbers, examples)
+
+    def _rules_of(
+        self, function: Callable[..., Any], numbers: list[Any], examples: Any
+    ) -> list[Hashable]:
         rules, found = self._description.rules, []
         # If this fails, the caller's own derivative fails too, and JAX then reports why.
         with suppress(TypeError, ValueError, NotImplementedError):

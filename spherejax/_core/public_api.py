@@ -1,4 +1,7 @@
-"""Wrappers that let public functions run under any JAX settings and shardings of the caller."""
+"""Wrappers that let public functions run under any JAX settings and shardings of the caller.
+
+Each also screens its arguments for masked arrays, and shows warnings at the user's line.
+"""
 
 from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
@@ -8,6 +11,8 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from spherejax._core.masked_arrays import screened
+from spherejax._core.user_warnings import warnings_at_users_line
 from spherejax._xla.settings import Function, with_own_settings
 
 # One entry of a PartitionSpec: the mesh axes over which an array's axis is split.
@@ -30,6 +35,11 @@ def public_walk(function: Function) -> Function:
     stay explicit there, because the user's functions may close over arrays that are sharded on it.
     """
     return _with_resharding(function, gathers=True)
+
+
+def public_host(function: Function) -> Function:
+    """`public_api` without the sharding, for a function that takes no batch of JAX arrays."""
+    return warnings_at_users_line()(with_own_settings(screened(function)))
 
 
 def has_context_mesh() -> bool:
@@ -89,7 +99,7 @@ def _with_resharding(function: Function, gathers: bool) -> Function:
             result = function(*arguments, **keywords)
         return jax.tree.map(reshard_result, result)
 
-    return with_own_settings(cast(Function, call))
+    return public_host(cast(Function, call))
 
 
 def _set_mesh(mesh: Mesh) -> AbstractContextManager[object]:

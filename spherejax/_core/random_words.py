@@ -25,8 +25,13 @@ def cipher_key(key: Array) -> Any:
     data: Any = jax.random.key_data(key)
     is_concrete = not is_traced(data)
     data = np.asarray(data)[:, None] if is_concrete else data[:, None]
-    counter = data[1] ^ np.uint32(0x9E3779B9), ~data[-2]
-    return (np if is_concrete else jnp).concatenate(threefry_rounds((data[0], data[-1]), counter))
+    words = [*data] * (2 if len(data) == 1 else 1)
+    while True:  # the hash takes up to four words at a time
+        block, rest = words[:4], words[4:]
+        counter = block[1] ^ np.uint32(0x9E3779B9), ~block[-2]
+        words = [*threefry_rounds((block[0], block[-1]), counter), *rest]
+        if not rest:
+            return (np if is_concrete else jnp).concatenate(words)
 
 
 def random_words(key: Array, shape: tuple[int, ...], streams: int, dtype: np.dtype) -> Array:

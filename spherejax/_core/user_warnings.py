@@ -2,16 +2,78 @@
 
 import sys
 import warnings
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from types import FrameType
+from typing import Any
 
-_PACKAGE = Path(__file__).parents[1]
+# What we call, and what can stand between the user's line and ours, as `jax.jit` does.
+_LIBRARIES = frozenset(
+    {"spherejax", "jax", "jaxlib", "numpy", "scipy", "optax", "numpyro", "equinox", "flax"}
+    | {"matplotlib", "mpl_toolkits", "pandas", "nibabel", "PIL", "tifffile", "imagecodecs"}
+    | sys.stdlib_module_names
+)
 
 
-def warn(message: str) -> None:
-    """Attribute a UserWarning to the nearest caller outside this package."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+def package_of(namespace: dict[str, Any]) -> str:
+    """The top-level package of the code that has these globals."""
+    return str(namespace.get("__name__")).partition(".")[0]
+
+
+def is_library(namespace: dict[str, Any]) -> bool:
+    """Whether the code that has these globals is ours or a dependency's, and not the user's."""
+    return package_of(namespace) in _LIBRARIES
+
+
+def _frames_to_user() -> list[FrameType]:
+    """The stack from the caller outwards, ending at the first frame that is the user's."""
+    frames = [sys._getframe(1)]
+    while is_library(frames[-1].f_globals) and frames[-1].f_back is not None:
+        frames.append(frames[-1].f_back)
+    return frames
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Attribute a warning to the nearest line of the user's."""
+    warnings.warn(message, category, stacklevel=len(_frames_to_user()))  # noqa: TID251
+
+
+@contextmanager
+def warnings_at_users_line() -> Iterator[None]:
+    """Show at the user's line what NumPy, SciPy and other libraries warn of while we call them.
+
+    `warnings.catch_warnings` could do that too, but it makes Python forget what it has shown.
+    """
+    show = warnings.showwarning
+    if isinstance(show, _Relocating):
+        yield
+        return
+    warnings.showwarning = relocating = _Relocating(show)
+    try:
+        yield
+    finally:
+        if warnings.showwarning is relocating:
+            warnings.showwarning = show
+
+
+@dataclass(frozen=True)
+class _Relocating:
+    """A `showwarning`. All threads share it, so it changes only what arises within our calls."""
+
+    show: Callable[..., None]
+
+    def __call__(
+        self,
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: Any = None,
+        line: str | None = None,
+    ) -> None:
+        _, *inner, user = _frames_to_user()
+        is_ours = any(package_of(frame.f_globals) == "spherejax" for frame in inner)
+        if is_ours and any(frame.f_code.co_filename == filename for frame in inner):
+            filename, lineno, line = user.f_code.co_filename, user.f_lineno, None
+        self.show(message, category, filename, lineno, file, line)

@@ -12,6 +12,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def with_own_settings(function: Function) -> Function:
     """Our code broadcasts, mixes counts with floats, and holds infinities and NaN on purpose.
 
+    Matrix products in users' functions get full precision, unless the function names another. A
+    GPU would round their operands to TF32, whose 3 digits cannot hold a point on a surface.
+
     A derivative rule needs this too, since it may be traced after its function has returned.
     """
 
@@ -20,6 +23,7 @@ def with_own_settings(function: Function) -> Function:
         with (
             jax.numpy_rank_promotion("allow"),
             jax.numpy_dtype_promotion("standard"),
+            jax.default_matmul_precision("highest"),
             jax.debug_infs(False),
             jax.debug_nans(False),
         ):

@@ -10,7 +10,6 @@ Results are the same either way, up to rounding.
 """
 
 import os
-import warnings
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 from enum import Enum
@@ -18,6 +17,8 @@ from functools import lru_cache, wraps
 from typing import Any, Generic, TypeVar
 
 import jax
+
+from spherejax._core.user_warnings import warn
 
 Value = TypeVar("Value")
 
@@ -118,10 +119,9 @@ def with_fallback(trick: Trick, fast: Callable[[], Value], plain: Callable[[], V
     except Exception as error:
         reason = f"{type(error).__name__}: {error}"
     result = plain()
-    warnings.warn(
+    warn(
         f"spherejax's optimisation {trick.value!r} failed on JAX {jax.__version__} ({reason}), so "
         f"slower code with the same results runs. SPHEREJAX_TRICKS=off:{trick.value} skips it.",
         TrickFailedWarning,
-        stacklevel=2,
     )
     return result

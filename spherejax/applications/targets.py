@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spherejax._core.checks import require_positive
+from spherejax._core.public_api import public_host
 from spherejax._core.user_warnings import warn
 from spherejax.io.tables.delimited import read_table
 from spherejax.io.tables.headings import name_and_unit, unit_in_cell
@@ -45,6 +46,7 @@ class _Targets(NamedTuple):
             raise ValueError(f"line {self.lines[good.argmin()]}: {message}")
 
 
+@public_host
 def read_targets(
     path: str | os.PathLike[str],
     *,

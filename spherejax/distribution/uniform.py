@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spherejax._core.checks import as_count, as_key, is_traced
-from spherejax._xla.settings import with_own_settings
+from spherejax._core.public_api import public_host
 from spherejax.spaces.base import Space, require_space
 from spherejax.spaces.regions import Region, checked_region, signed_distance
 from spherejax.spaces.sphere import Sphere
@@ -16,7 +16,7 @@ from spherejax.spaces.sphere import Sphere
 _LEAST_SHARE = 1e-5
 
 
-@with_own_settings
+@public_host
 def sample_uniform(
     key: Array, n_points: int, *, space: Space = Sphere(2), outside: Any = None
 ) -> Array:

@@ -21,6 +21,7 @@ from spherejax._core.checks import (
     require,
     require_non_negative,
 )
+from spherejax._core.masked_arrays import masked_rows_left_out
 from spherejax._core.masks import each_entry
 from spherejax._core.public_api import public_api
 from spherejax._core.vectors import norm
@@ -40,6 +41,7 @@ _COORDINATES_AT_ONCE = 2**20, 2**28  # on a CPU and on an accelerator; bounds th
 
 
 @public_api
+@masked_rows_left_out("points", "weights")
 def kernel_density(
     points: Numbers,
     tau: Numbers,
@@ -55,7 +57,7 @@ def kernel_density(
     result has a row for each vertex as you gave them, unless there is an `at`.
 
     Args:
-        points: the data, with one point in each row.
+        points: the data, with one point in each row. A row that is masked is left out.
         tau: one time, the variance of each kernel.
         at: points at which to evaluate it. At constant curvature every kernel is summed exactly.
         shape: instead of `at`, the (rows, columns) of an equirectangular map of the 2-sphere, from
@@ -91,6 +93,7 @@ def kernel_density(
 
 
 @public_api
+@masked_rows_left_out("points", "weights")
 def log_kernel_density(
     points: Numbers,
     tau: Numbers,
@@ -104,7 +107,7 @@ def log_kernel_density(
     Its mean over held-out points is their log likelihood. `sj.fit.bandwidth` finds a good τ.
 
     Args:
-        points: the data, with one point in each row.
+        points: the data, with one point in each row. A row that is masked is left out.
         tau: one time, the variance of each kernel.
         at: points at which to evaluate it.
         weights: one for each point. They need not sum to 1. A row of weight 0 may be padding.

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from spherejax._core.checks import require
+from spherejax._core.public_api import public_host
 from spherejax._core.user_warnings import warn
 from spherejax.fields import smoothing
 from spherejax.fields.grid_layout import guessed_layout
@@ -39,6 +40,7 @@ class Image(Picture):
     source: Path | None = None
 
     @classmethod
+    @public_host
     def load(
         cls,
         path: str | os.PathLike[str],
@@ -84,9 +86,11 @@ class Image(Picture):
         return cls(**vars(picture), source=Path(path).resolve())
 
     @property
+    @public_host
     def n_masked(self) -> int:
         return int(np.isnan(_as_numbers(self)).any(-1).sum())
 
+    @public_host
     def smooth(self, tau: float) -> "Image":
         """`sj.smooth` in float64, with colours weighted by their opacity, rounded as stored.
 
@@ -101,6 +105,7 @@ class Image(Picture):
         with jax.enable_x64(True):
             return replace(self, values=_as_stored(_blur(_as_numbers(self), self, tau), self))
 
+    @public_host
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the image atomically, and never over the file that it came from.
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import Numbers, as_floats, on_host, require
+from spherejax._core.masked_arrays import masked_as_missing
 from spherejax._core.public_api import public_api
 from spherejax._core.user_warnings import warn
 from spherejax.fields.averaging import averaged, check_width
@@ -21,6 +22,7 @@ _UNIFORM = 100.0  # by this τ nothing but the mean is left
 
 
 @public_api
+@masked_as_missing("image")
 def smooth(
     image: Numbers,
     tau: Numbers,
@@ -31,8 +33,8 @@ def smooth(
 ) -> Array:
     """Values after diffusing for the time τ, exp(τΔ/2)·image: a blur of the width √τ.
 
-    Every result is a weighted mean of the values, and τ = 0 returns them. NaN marks a missing
-    value, which stays NaN and is left out of its neighbours' averages.
+    Every result is a weighted mean of the values, and τ = 0 returns them. NaN or a mask marks a
+    missing value, which is NaN in the result and is left out of its neighbours' averages.
 
     On the sphere, each pair of rows is convolved with the exact kernel by an FFT. On a mesh, the
     exponential of the cotangent Laplacian is applied as a Chebyshev series, and boundaries reflect.
@@ -51,8 +53,6 @@ def smooth(
     >>> print(f"{sj.smooth(height, 1.0)[0, 0] / height[0, 0]:.3f}")  # exp(−τ)
     0.368
     """
-    if isinstance(image, np.ma.MaskedArray):
-        image = np.where(np.ma.getmaskarray(image), np.nan, image.data)
     if getattr(image, "dtype", None) == np.bool_:
         image = image.astype(np.uint8)
     image, tau = as_floats(image=image, tau=tau)

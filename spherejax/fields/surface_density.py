@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from spherejax._core.checks import Numbers, as_count, as_floats, require
-from spherejax._xla.settings import with_own_settings
+from spherejax._core.masked_arrays import masked_rows_left_out
+from spherejax._core.public_api import public_host
 from spherejax.io.files import atomic_write
 from spherejax.io.meshes.ply import triangle_ply_bytes
 from spherejax.io.meshes.vtk import vtk_bytes
@@ -43,7 +44,8 @@ class SurfaceDensity(NamedTuple):
     values: np.ndarray
 
     @classmethod
-    @with_own_settings
+    @public_host
+    @masked_rows_left_out("points", "faces", "barycentric")
     def of(
         cls,
         points: Numbers,
@@ -105,6 +107,7 @@ class SurfaceDensity(NamedTuple):
             counts, areas = (spread_over_rings(corners, a, 1) for a in (inside * counts, areas))
         return cls(vertices, corners, share * inside * counts / np.maximum(areas, 1e-300))
 
+    @public_host
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the mesh with a `density` at each vertex, atomically.
 

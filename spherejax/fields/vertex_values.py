@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from spherejax._core.checks import require
+from spherejax._core.public_api import public_host
 from spherejax._core.user_warnings import warn
 from spherejax.fields import smoothing
 from spherejax.fields.vertex_table import TableFile
@@ -64,6 +65,7 @@ class VertexValues:
     _missing: float | None = None
 
     @classmethod
+    @public_host
     def load(
         cls,
         path: str | os.PathLike[str],
@@ -101,6 +103,7 @@ class VertexValues:
         values = np.where(absent, np.nan, file.values)
         return cls(values, tuple(file.names), suffix, source.resolve(), file, missing)
 
+    @public_host
     def smooth(self, tau: float, mesh: Mesh) -> "VertexValues":
         """`sj.smooth` in float64.
 
@@ -122,6 +125,7 @@ class VertexValues:
         with jax.enable_x64(True):
             return replace(self, values=np.asarray(smoothing.smooth(self.values, tau, space=mesh)))
 
+    @public_host
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the file with these values atomically, and never over the one that it came from.
 

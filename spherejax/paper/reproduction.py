@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import as_count, as_key
-from spherejax._xla.settings import with_own_settings
+from spherejax._core.public_api import public_host
 from spherejax.io.files import header, write_json
 from spherejax.paper import analytic, monte_carlo
 from spherejax.paper.samplers import DRAWS, compare
@@ -48,6 +48,7 @@ class Reproduction:
     step_tau: float = analytic.STEP_TAU
     n_draws: int = DRAWS
 
+    @public_host
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the table, the simulations and the samplers atomically, as JSON.
 
@@ -67,7 +68,7 @@ class Reproduction:
         write_json(path, header("reproduce", 1) | document)
 
 
-@with_own_settings
+@public_host
 def reproduce(
     key: Array, *, n_walkers: int = 5_000_000, progress: Callable[[float], None] | None = None
 ) -> Reproduction:
@@ -101,9 +102,10 @@ def reproduce(
         {"tau": tau, **dict(zip(analytic.APPROXIMATIONS, row, strict=True))}
         for tau, row in analytic.PAPER_TABLE.items()
     ]
-    *high, low = jax.random.key_data(key).tolist()
+    words = np.asarray(jax.random.key_data(key))
     device = f"{jax.device_count()} x {jax.devices()[0].device_kind}"
-    seed = None if any(high) else low
+    is_seeded = np.array_equal(words, jax.random.key_data(jax.random.key(words[-1])))
+    seed = int(words[-1]) if is_seeded else None
     return Reproduction(
         kl_table, printed, pdfs, walks, exact_bins, methods, n_walkers, seed, device
     )

@@ -7,7 +7,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from spherejax._xla.settings import with_own_settings
 from spherejax.io.files import atomic_write
 
 # matplotlib is imported only when something is drawn, so its types cannot be named.
@@ -20,7 +19,6 @@ File = str | os.PathLike[str] | None
 _MOST_COLUMNS = 3
 
 
-@with_own_settings
 def render(
     offered: dict[str, Draw],
     ax: Axes,

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from spherejax._core.public_api import public_host
 from spherejax.fit.fitting import Fit
 from spherejax.plot.canvas import (
     Axes,
@@ -19,6 +20,7 @@ _LABELS = {"KL": "KL(exact ‖ propagator) (nats)", "mass error": "|total mass �
 _MOST_BARS = 16
 
 
+@public_host
 def fit(result: Fit, ax: Axes = None, *, panels: Names = None, path: File = None) -> Figure:
     """The panels "parameters", "KL" against τ, and for a fitted N(τ) "mass error".
 

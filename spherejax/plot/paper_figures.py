@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from spherejax._core.public_api import public_host
 from spherejax.paper.reproduction import Reproduction
 from spherejax.plot.canvas import (
     Axes,
@@ -23,6 +24,7 @@ _NAMES = {
 }
 
 
+@public_host
 def paper(
     result: Reproduction,
     ax: Axes = None,

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from spherejax._core.public_api import public_host
 from spherejax.plot.canvas import Axes, Draw, Figure, File, Names, plain_text, render
 from spherejax.plot.surface_figures import draw_globe, draw_points
 from spherejax.walk.hits import Hits
@@ -11,6 +12,7 @@ from spherejax.walk.hits import Hits
 _MOST_LABELS, _BALLS_ACROSS = 20, 24
 
 
+@public_host
 def passage(hits: Hits, ax: Axes = None, *, panels: Names = None, path: File = None) -> Figure:
     """The panels "survival", "places" if points have three coordinates, and "shares".
 

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from spherejax._core.checks import Numbers
+from spherejax._core.masked_arrays import masked_as_missing
+from spherejax._core.public_api import public_host
 from spherejax.fields.smoothing import check_rows
 from spherejax.fields.surface_density import SurfaceDensity
 from spherejax.fields.vertex_values import VertexValues
@@ -24,6 +26,7 @@ from spherejax.spaces.mesh import Mesh
 _MOST_POINTS_DRAWN = 5000
 
 
+@public_host
 def density(result: SurfaceDensity, ax: Axes = None, *, path: File = None) -> Figure:
     """The surface, coloured by its density and seen from the densest side.
 
@@ -41,6 +44,8 @@ def density(result: SurfaceDensity, ax: Axes = None, *, path: File = None) -> Fi
     return render({"density": partial(draw_density, result)}, ax, None, path)
 
 
+@public_host
+@masked_as_missing("before", "after")
 def smoothed(
     before: VertexValues | Numbers,
     after: VertexValues | Numbers,

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from spherejax._core.public_api import public_host
 from spherejax.plot.canvas import (
     Axes,
     Draw,
@@ -21,6 +22,7 @@ from spherejax.tracks import Estimate, Tracks
 _MOST_TRACKS, _MOST_POINTS, _MOST_NAMES, _MOST_MARKS = 50, 20_000, 6, 30
 
 
+@public_host
 def tracks(
     result: Estimate | Tracks, ax: Axes = None, *, panels: Names = None, path: File = None
 ) -> Figure:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from spherejax._core.checks import Numbers
+from spherejax._core.public_api import public_host
 from spherejax.applications.curve import Curve
 from spherejax.distribution.radial import radial_cdf
 from spherejax.fields.surface_density import SurfaceDensity
@@ -35,6 +36,7 @@ _LABELS = {
 _BINS, _MOST_LINES, _MARKERS = 100, 10, 25
 
 
+@public_host
 def walk(
     run: Run,
     ax: Axes = None,
@@ -96,6 +98,7 @@ def walk(
     return render(offered, ax, panels, path, title)
 
 
+@public_host
 def curve(
     result: Curve, ax: Axes = None, *, exact: Numbers = None, label: str = "walk", path: File = None
 ) -> Figure:

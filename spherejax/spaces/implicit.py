@@ -15,7 +15,7 @@ from spherejax._core.checks import Numbers, as_floats, common_shape, nan_unless
 from spherejax._core.components import Components, per_walker
 from spherejax._core.functions import Traced, like, stamped, traced_array
 from spherejax._core.masks import Entries, each_entry
-from spherejax._core.public_api import public_api
+from spherejax._core.public_api import public_api, public_host
 from spherejax._core.vectors import dot, norm, safe_sqrt, unit, with_derivatives_of
 from spherejax.spaces.base import TOLERANCE, Space
 from spherejax.spaces.geometry import Geometry
@@ -40,6 +40,7 @@ class ImplicitSurface(Space):
 
     dim = 2
 
+    @public_host
     def __init__(self, f: Callable[[Array], Array], origin: Numbers = None) -> None:
         point = like(jnp.result_type(float), 3)
         self.f = stamped("f", f, point)

@@ -13,7 +13,7 @@ from jax import Array
 from spherejax._core.checks import Numbers, as_floats, require
 from spherejax._core.components import Components
 from spherejax._core.masks import Entries, each_entry
-from spherejax._core.public_api import public_api
+from spherejax._core.public_api import public_api, public_host
 from spherejax._core.series import cos_and_sinc
 from spherejax._core.vectors import dot, unit
 from spherejax._xla.elementary import arctan2
@@ -44,6 +44,7 @@ class Rotations(UnitVectors):
     def _tangent_width(self) -> int:
         return 3
 
+    @public_host
     def from_rotation_vector(self, v: Numbers) -> Array:
         """The rotation by the angle |v| about the axis `v`.
 
@@ -58,6 +59,7 @@ class Rotations(UnitVectors):
         """
         return self.exp([0, 0, 0, 1], v)
 
+    @public_host
     def to_rotation_vector(self, x: Numbers) -> Array:
         """The axis of `x` times its angle, which is in [0, π].
 

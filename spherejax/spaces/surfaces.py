@@ -7,11 +7,13 @@ from jax import Array
 from jax.tree_util import Partial
 
 from spherejax._core.checks import Numbers, as_floats, require, require_positive, require_scalar
+from spherejax._core.public_api import public_host
 from spherejax.spaces.implicit import ImplicitSurface
 
 __all__ = ["catenoid", "ellipsoid", "gyroid", "red_blood_cell", "torus"]
 
 
+@public_host
 def torus(major: Numbers, minor: Numbers) -> ImplicitSurface:
     """A tube of radius `minor` round a circle of radius `major` about the z axis.
 
@@ -29,6 +31,7 @@ def torus(major: Numbers, minor: Numbers) -> ImplicitSurface:
     return _surface(_torus, (major, minor), [major + minor, 0, 0])
 
 
+@public_host
 def ellipsoid(a: Numbers, b: Numbers, c: Numbers) -> ImplicitSurface:
     """The ellipsoid with these semi-axes along x, y and z. Its origin is (0, 0, c).
 
@@ -43,6 +46,7 @@ def ellipsoid(a: Numbers, b: Numbers, c: Numbers) -> ImplicitSurface:
     return _surface(_ellipsoid, (a, b, c), [0, 0, c])
 
 
+@public_host
 def red_blood_cell(radius: Numbers = 3.91) -> ImplicitSurface:
     """Evans and Fung's biconcave disc about the z axis, by default in µm.
 
@@ -62,6 +66,7 @@ def red_blood_cell(radius: Numbers = 3.91) -> ImplicitSurface:
     return _surface(_red_blood_cell, (radius,), [radius, 0, 0])
 
 
+@public_host
 def catenoid(waist: Numbers = 1.0) -> ImplicitSurface:
     """The minimal surface of revolution about the z axis. Its origin is on the waist.
 
@@ -76,6 +81,7 @@ def catenoid(waist: Numbers = 1.0) -> ImplicitSurface:
     return _surface(_catenoid, (waist,), [waist, 0, 0])
 
 
+@public_host
 def gyroid(period: Numbers = 1.0) -> ImplicitSurface:
     """The trigonometric approximation of the triply periodic gyroid. Its origin is (0, 0, 0).
 

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from spherejax._core.public_api import public_host
+
 _METRES = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "m": 1.0, "km": 1e3}
 _MAX_LISTED = 8
 
@@ -43,6 +45,7 @@ class Tracks:
         """The unit of a diffusion constant."""
         return f"{self.length_unit}²/{self.time_unit}"
 
+    @public_host
     def natural_unit(self, length: float) -> tuple[float, str]:
         """The unit in which a length reads best, and the factor that converts to it.
 

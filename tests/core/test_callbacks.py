@@ -1,5 +1,8 @@
 """A callback keeps its types, though XLA may run it on a thread where x64 is off."""
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,3 +66,22 @@ def test_the_host_computes_in_float64_with_x64_off():
     found = jax.vmap(lambda x: call_on_host(small_change, like(np.float64), x))(small)
     assert found.dtype == np.float32
     np.testing.assert_allclose(found, small, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_callback_in_a_fitted_formula_has_x64_on_every_thread():
+    seen = set()
+
+    def on_host(function, x):
+        def noted(x):
+            with ThreadPoolExecutor(1) as other_thread:
+                seen.add(other_thread.submit(lambda: jax.config.jax_enable_x64).result())
+            return function(np.asarray(x))
+
+        return jax.pure_callback(noted, x, x, vmap_method="expand_dims")
+
+    cos = jax.custom_jvp(partial(on_host, np.cos))
+    cos.defjvps(lambda dx, _, x: -on_host(np.sin, x) * dx)
+    fit = sj.fit.propagator(lambda kappa, theta, tau, _: kappa * cos(theta) / tau, 0.5, 0.01)
+    assert fit.params == pytest.approx(1, abs=0.01)
+    assert seen == {True} and not jax.config.jax_enable_x64

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import Numbers, is_traced, nan_unless
+from spherejax._core.public_api import public_host
 from spherejax.spaces.base import TOLERANCE, FaceCentres, Floats, Space
 from spherejax.spaces.geometry import Geometry
 from spherejax.spaces.mesh.boundary import Boundary, build_boundary
@@ -45,6 +46,7 @@ class Mesh(Space):
     dim = 2
     _has_smooth_curvature = False
 
+    @public_host
     def __init__(self, vertices: Numbers, faces: Numbers) -> None:
         if is_traced(vertices, faces):
             raise TypeError("a Mesh is built on the host: build it outside jit, and pass it in")
@@ -64,6 +66,7 @@ class Mesh(Space):
         vars(self).update({"_given": given} | state)
 
     @classmethod
+    @public_host
     def load(cls, path: str | os.PathLike[str]) -> "Mesh":
         """Read an OBJ, PLY, STL or OFF file, or with the `mesh` extra a GIFTI or FreeSurfer one.
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spherejax._xla.settings import with_own_settings
+from spherejax._core.public_api import public_host
 from spherejax.tracks.data import Tracks
 from spherejax.tracks.estimating import storage
 from spherejax.tracks.estimating.diagnostics import ByLag, Quantiles, diagnose
@@ -60,6 +60,7 @@ class Estimate:
     tracks: Tracks | None = field(default=None, repr=False)
     long_steps: np.ndarray | None = field(default=None, repr=False)
 
+    @public_host
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the estimate atomically, as `spherejax tracks` does.
 
@@ -73,7 +74,7 @@ class Estimate:
         storage.save(path, self)
 
 
-@with_own_settings
+@public_host
 def estimate(tracks: Tracks) -> Estimate:
     """Fit D and the position error by maximum likelihood with the exact kernel.
 

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 
 from spherejax._core.checks import Numbers, as_floats, is_traced, require, require_positive
+from spherejax._core.masked_arrays import masked_as_missing
+from spherejax._core.public_api import public_host
 from spherejax.io.tables.dates import seconds_from_text
 from spherejax.tracks.data import Tracks
 from spherejax.tracks.reading.cleaning import Cleaner
@@ -16,13 +18,15 @@ from spherejax.tracks.reading.sphere_fit import fit_sphere
 EARTH_RADIUS = 6371.0088  # the mean radius in km
 
 
+@public_host
+@masked_as_missing("lon", "lat", "time", "track")
 def from_lonlat(
     lon: Numbers, lat: Numbers, time: Any, track: Any = None, *, radius: float | None = None
 ) -> Tracks:
     """Tracks from degrees east and north.
 
     Args:
-        lon, lat: one entry for each fix. Fixes with NaN are dropped and counted.
+        lon, lat: one entry for each fix. Fixes with NaN or a mask are dropped and counted.
         time: dates, durations or numbers of hours.
         track: a label for each fix; by default all are one track.
         radius: in km; by default the Earth's.
@@ -72,6 +76,8 @@ def unit_vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
         return np.stack([ring * np.cos(east), ring * np.sin(east), np.sin(north)], 1)
 
 
+@public_host
+@masked_as_missing("points", "time", "track")
 def from_xyz(
     points: Numbers,
     time: Any,
@@ -83,7 +89,7 @@ def from_xyz(
     """Tracks from rows of x, y, z near a sphere, onto which they are projected.
 
     Args:
-        points: one row for each fix.
+        points: one row for each fix. Fixes with NaN or a mask are dropped and counted.
         time: numbers in any unit, or dates or durations, which count in seconds.
         track: a label for each fix; by default all are one track.
         radius, center: of the sphere. What is not given is fitted to the points.
@@ -132,7 +138,7 @@ def _as_float64(name: str, value: Numbers) -> np.ndarray:
         raise TypeError(f"{name} is traced, but tracks are fitted on the host: call outside jit")
     with jax.enable_x64(True):
         (array,) = as_floats(**{name: value})
-    return np.where(np.ma.getmask(value), np.nan, np.asarray(array, np.float64))
+    return np.array(array, np.float64)
 
 
 def as_radius(radius: float | None) -> float | None:

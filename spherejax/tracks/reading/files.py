@@ -13,6 +13,7 @@ import numpy as np
 
 from spherejax._core.checks import Numbers, require_positive, require_scalar
 from spherejax._core.groups import group_numbers
+from spherejax._core.public_api import public_host
 from spherejax.io.tables.dates import DATE_ORDERS, seconds_from_text
 from spherejax.io.tables.headings import normalise, unit_named
 from spherejax.io.tables.numbers import is_missing
@@ -34,6 +35,7 @@ _TRUE = {"true", "t", "yes", "y", "1", "10", "", "na", "wahr", "vrai", "verdader
 _FALSE = {"false", "f", "no", "n", "0", "00", "falsch", "faux", "falso", "onwaar"}
 
 
+@public_host
 def read(
     path: str | os.PathLike[str],
     *,
