@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import Numbers, is_traced
+from spherejax._core.masked_arrays import masked_rows_left_out
+from spherejax._core.public_api import public_host
 from spherejax._xla.platforms import in_batches
-from spherejax._xla.settings import with_own_settings
 from spherejax.distribution.points import checked_points, log_prob
 from spherejax.propagators.domain import tau_limits
 from spherejax.spaces.angles import Angles
@@ -21,7 +22,8 @@ _COORDINATES_AT_ONCE = 2**20, 2**28  # on a CPU and elsewhere
 _UNIFORM = 50.0  # by this τ the kernel of a closed space is uniform
 
 
-@with_own_settings
+@public_host
+@masked_rows_left_out("points")
 def bandwidth(points: Numbers, *, space: ConstantCurvature | Angles = Sphere(2)) -> float:
     """The τ with which `kernel_density` best predicts each point from all the others.
 

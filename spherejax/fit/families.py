@@ -8,7 +8,7 @@ from numpy.polynomial.chebyshev import chebpts2
 
 from spherejax import propagators
 from spherejax._core.checks import Numbers
-from spherejax._xla.settings import with_own_settings
+from spherejax._core.public_api import public_host
 from spherejax.fit.fitting import Fit, as_taus, propagator
 from spherejax.fit.formulas import FAMILIES
 from spherejax.fit.losses import kl, mass_error, measured
@@ -23,7 +23,7 @@ _NODES = 16
 _LEAST_KL = 1e-16  # a floor, so that rounding error in KL cannot inflate the weight 1/KL
 
 
-@with_own_settings
+@public_host
 def exponent(tau: Numbers, *, space: ConstantCurvature = Sphere(2)) -> Fit:
     """The power of θ/sin θ that minimises KL, in `params["exponent"]`.
 
@@ -42,7 +42,7 @@ def exponent(tau: Numbers, *, space: ConstantCurvature = Sphere(2)) -> Fit:
     return propagator(FAMILIES["exponent"][0], {"exponent": (space.dim - 1) / 2}, taus, space=space)
 
 
-@with_own_settings
+@public_host
 def normalization(taus: Numbers, *, space: ConstantCurvature = Sphere(2)) -> Fit:
     """The paper's formula with a closed form for N(τ), from 0 to the largest of `taus`.
 
@@ -93,7 +93,7 @@ def normalization(taus: Numbers, *, space: ConstantCurvature = Sphere(2)) -> Fit
     )
 
 
-@with_own_settings
+@public_host
 def bessel(taus: Numbers) -> Fit:
     """`propagators.bessel` times exp(Σ c[j−1, k−1]·τ^j·(θ/π)^2k), on the 2-sphere.
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from spherejax._core.callbacks import x64_for
 from spherejax._core.checks import Numbers, as_count, require_non_negative, require_positive
-from spherejax._core.functions import as_function
+from spherejax._core.functions import as_function, like
+from spherejax._core.public_api import public_host
 from spherejax._core.user_warnings import warn
-from spherejax._xla.settings import with_own_settings
 from spherejax.fit.formulas import FAMILIES
 from spherejax.fit.losses import LOSSES, Loss, at_each_tau, kl, measured, score, unnormalized_kl
 from spherejax.fit.minimize import loss_resolution, minimize
@@ -98,7 +98,7 @@ class Fit:
         return errors
 
 
-@with_own_settings
+@public_host
 def propagator(
     f: Family,
     params: Params,
@@ -155,7 +155,7 @@ def propagator(
     def losses(which: Loss, at: Params, target: Target) -> np.ndarray:
         return np.asarray(measured(which, bind(f, at), target, space))
 
-    with jax.enable_x64(True):
+    with x64_for("f", given, params, like(np.float64, 1), like(np.float64), space):
         f = elementwise("f", given, space, np.float64, params)
         target = target_for(params, "starting")
         kl_before = losses(kl, params, target)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from spherejax._core.public_api import public_host
 from spherejax._core.version import __version__
 from spherejax.fit.fitting import Fit
 from spherejax.fit.formulas import FAMILIES
@@ -22,6 +23,7 @@ _OTHER_ERRORS = "kl_paper", "mass_error_before", "mass_error"
 _SPACES = {"Sphere": Sphere, "Hyperbolic": Hyperbolic, "Rotations": lambda dim: Rotations()}
 
 
+@public_host
 def save(path: str | os.PathLike[str], fit: Fit) -> None:
     """Write a fit as JSON, with every digit of its parameters.
 
@@ -39,6 +41,7 @@ def save(path: str | os.PathLike[str], fit: Fit) -> None:
     write_json(path, _to_document(fit))
 
 
+@public_host
 def load(path: str | os.PathLike[str], f: Family | None = None, params: Any = None) -> Fit:
     """Read a saved fit. One of your own also needs `f`, and `params` of the right shapes.
 

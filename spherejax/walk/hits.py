@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
+from spherejax._core.public_api import public_host
 from spherejax.walk.execution import storage
 from spherejax.walk.execution.pytrees import with_metadata
 
@@ -45,6 +46,7 @@ class Hits:
     settings: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
     extras: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
+    @public_host
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result atomically, in the format of the command's passage.npz.
 
@@ -59,6 +61,7 @@ class Hits:
         storage.save(path, "passage", self)
 
     @classmethod
+    @public_host
     def load(cls, path: str | os.PathLike[str]) -> "Hits":
         """Read a result that `save` or `spherejax passage` wrote, as NumPy arrays.
 

@@ -13,6 +13,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from spherejax._core.checks import as_count, require_positive
+from spherejax._core.public_api import public_host
 from spherejax.propagators.domain import check_space
 from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.sphere import Sphere
@@ -21,6 +22,7 @@ from spherejax.walk.walker import OneHot, Walker
 __all__ = ["histogram", "legendre"]
 
 
+@public_host
 def legendre(
     degrees: int | Sequence[int], *, space: ConstantCurvature = Sphere(2)
 ) -> Callable[[Walker], Array]:
@@ -43,6 +45,7 @@ def legendre(
     return Partial(_Legendre(listed, np.shape(degrees)), space)
 
 
+@public_host
 def histogram(
     bins: int, *, space: ConstantCurvature = Sphere(2), max_distance: float | None = None
 ) -> Callable[[Walker], Any]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from jax import Array
 
+from spherejax._core.public_api import public_host
 from spherejax.walk.execution import storage
 from spherejax.walk.execution.pytrees import with_metadata
 
@@ -54,6 +55,7 @@ class Run:
     def n_steps(self) -> int | None:
         return self.settings.get("steps")
 
+    @public_host
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run atomically, in the format of the command's walk.npz.
 
@@ -69,6 +71,7 @@ class Run:
         storage.save(path, "walk", self)
 
     @classmethod
+    @public_host
     def load(cls, path: str | os.PathLike[str]) -> "Run":
         """Read a run that `save` or `spherejax simulate` wrote, as NumPy arrays.
 
