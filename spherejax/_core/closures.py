@@ -22,13 +22,13 @@ _MOST_ITEMS, _MOST_OBJECTS = 64, 2048  # bound the search, within one container 
 
 def refuse_hidden_values(name: str, function: Any, constants: Iterable[Any]) -> None:
     """Raise if the constants of the traced function come from under a mask that it ignores."""
-    arrays, names = _surroundings(function)
+    constants = [c for c in constants if c.size > 1 and not isinstance(c, jax.core.Tracer)]
+    arrays, names = _surroundings(function) if constants else ([], set())
     if not arrays or names & _USES_THE_MASK:
         return
     for constant in constants:
-        if isinstance(constant, jax.core.Tracer) or not isinstance(constant.dtype, np.dtype):
-            continue
-        if constant.size > 1 and any(_shows(array, np.asarray(constant)) for array in arrays):
+        is_plain = isinstance(constant.dtype, np.dtype)  # and no random key
+        if is_plain and any(_shows(array, np.asarray(constant)) for array in arrays):
             raise ValueError(
                 f"{name} reads the values under the mask of a masked array, since converting it "
                 "to a JAX array drops the mask: give them values with .filled()"
@@ -79,6 +79,8 @@ def _parts(item: Any, names: set[str]) -> Iterator[Any]:
     elif isinstance(item, ModuleType):
         if not is_library(vars(item)):
             yield from (vars(item)[name] for name in names if name in vars(item))
+    elif type(item).__module__.startswith("spherejax."):
+        yield getattr(item, "leaf", None)  # our objects hold a user's only as a frozen leaf
     elif not isinstance(item, np.ndarray | np.generic | jax.Array | int | float | str):
         # This covers a jitted function too, whose attributes hold the function that it wraps.
         attributes = dict(islice(getattr(item, "__dict__", {}).items(), _MOST_ITEMS))

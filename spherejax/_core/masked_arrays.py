@@ -11,6 +11,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import is_dataclass
 from functools import partial, wraps
+from itertools import chain
 from typing import Any, cast
 
 import jax
@@ -162,7 +163,10 @@ def _replaced(convert: _Convert, name: str, value: Any) -> Any:
         new = _replaced(convert, name, items)
         return value if new is items else new
     if isinstance(value, list | tuple | deque):
-        if _SCALARS.issuperset(map(type, value)):
+        kinds = set(map(type, value))
+        if kinds <= {list, tuple}:  # rows of plain numbers are passed over at C's speed
+            kinds = set(map(type, chain.from_iterable(value)))
+        if kinds <= _SCALARS:
             return value
         changes = _changes(convert, name, "{}[{}]", enumerate(value))
         if not changes:

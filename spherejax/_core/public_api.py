@@ -12,7 +12,8 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from spherejax._core.masked_arrays import screened
-from spherejax._core.user_warnings import warnings_at_users_line
+from spherejax._core.reverse_mode import explaining_forward_mode
+from spherejax._core.user_warnings import warning_at_users_line
 from spherejax._xla.settings import Function, with_own_settings
 
 # One entry of a PartitionSpec: the mesh axes over which an array's axis is split.
@@ -39,7 +40,7 @@ def public_walk(function: Function) -> Function:
 
 def public_host(function: Function) -> Function:
     """`public_api` without the sharding, for a function that takes no batch of JAX arrays."""
-    return warnings_at_users_line()(with_own_settings(screened(function)))
+    return warning_at_users_line(with_own_settings(explaining_forward_mode(screened(function))))
 
 
 def has_context_mesh() -> bool:

@@ -5,15 +5,15 @@ point is small, so reverse mode can supply all of it, and likewise each higher d
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from functools import partial, wraps
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from spherejax._xla.settings import with_own_settings
+from spherejax._xla.settings import Function, with_own_settings
 
 _Flat = Callable[..., list[Array]]  # from arrays to arrays
 _MOST_ENTRIES = 64  # of the arguments whose whole Jacobian is formed
@@ -72,3 +72,21 @@ def _by_jax(
             f"this needs derivatives of order {order} of {name}, but JAX cannot differentiate the "
             "rule of its custom_vjp: write the rule with JAX operations, and not with a callback"
         ) from error
+
+
+def explaining_forward_mode(function: Function) -> Function:
+    """Where `in_any_mode` does not reach, add the cure to JAX's refusal."""
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            return function(*arguments, **keywords)
+        except TypeError as error:
+            if "(jvp) to a custom_vjp" not in str(error):
+                raise
+            raise RuleError(
+                "this needs a forward-mode derivative of a function that holds a custom_vjp: "
+                "write that rule as a jax.custom_jvp"
+            ) from error
+
+    return cast(Function, call)

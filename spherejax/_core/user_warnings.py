@@ -2,11 +2,13 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import wraps
 from types import FrameType
-from typing import Any
+from typing import Any, TypeVar, cast
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 # What we call, and what can stand between the user's line and ours, as `jax.jit` does.
 _LIBRARIES = frozenset(
@@ -39,22 +41,25 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=len(_frames_to_user()))  # noqa: TID251
 
 
-@contextmanager
-def warnings_at_users_line() -> Iterator[None]:
-    """Show at the user's line what NumPy, SciPy and other libraries warn of while we call them.
+def warning_at_users_line(function: Function) -> Function:
+    """Show at the user's line what NumPy, SciPy and other libraries warn of within the function.
 
     `warnings.catch_warnings` could do that too, but it makes Python forget what it has shown.
     """
-    show = warnings.showwarning
-    if isinstance(show, _Relocating):
-        yield
-        return
-    warnings.showwarning = relocating = _Relocating(show)
-    try:
-        yield
-    finally:
-        if warnings.showwarning is relocating:
-            warnings.showwarning = show
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        show = warnings.showwarning
+        if isinstance(show, _Relocating):
+            return function(*arguments, **keywords)
+        warnings.showwarning = relocating = _Relocating(show)
+        try:
+            return function(*arguments, **keywords)
+        finally:
+            if warnings.showwarning is relocating:
+                warnings.showwarning = show
+
+    return cast(Function, call)
 
 
 @dataclass(frozen=True)

@@ -105,3 +105,13 @@ def test_a_rule_that_cannot_be_differentiated_is_explained():
     opaque = exp_with(lambda y: jax.pure_callback(np.copy, y, y, vmap_method="sequential"))
     with pytest.raises(TypeError, match="derivatives of order 2 of f, but JAX cannot"):
         ball(opaque).gaussian_curvature(NORTH)
+
+
+@pytest.mark.slow
+def test_a_formula_of_whole_arrays_is_told_to_use_a_custom_jvp():
+    def shifted(k, theta, tau, space):
+        values = formula(EXP, k)(theta, tau, space)
+        return values - values.max()
+
+    with pytest.raises(TypeError, match=r"write that rule as a jax\.custom_jvp"):
+        sj.fit.propagator(shifted, 0.5, 0.1, loss="score")
