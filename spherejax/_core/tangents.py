@@ -14,13 +14,15 @@ import numpy as np
 from jax import Array, lax
 from jax.interpreters import ad, batching, mlir
 
+from spherejax._core.callbacks import call_on_host
 from spherejax._core.checks import is_traced
 from spherejax._core.components import Tree
-from spherejax._core.user_warnings import warn
+from spherejax._core.user_warnings import warner_for_later
 from spherejax._xla.settings import with_own_settings
 
-# It raises an error, or returns a scalar factor for the tangents: 1, or NaN.
+# It raises an error, or returns 1. The tangents are multiplied by that, so it cannot be dropped.
 Check = Callable[..., Array]
+_SAMPLE = 16  # the most members of a batch that are checked
 
 
 def checked_when_used(tangents: Tree, check: Check, *operands: Any) -> Tree:
@@ -73,17 +75,16 @@ def warned_when_used(tangents: Tree, flag: bool | Array, message: str) -> Tree:
 
 def warn_if(flag: Array, message: str) -> Array:
     """A `Check` that warns. Compiled code calls the host only if the flag is true."""
+    one, warn = np.ones((), np.float32), warner_for_later(message)
 
-    def on_host(flag: Any) -> np.ndarray:
-        if np.any(flag):
-            warn(message)
-        return np.ones(np.shape(flag), np.float32)
+    def on_host(flag: Array) -> np.ndarray:
+        if flag:
+            warn()
+        return one
 
     if not is_traced(flag):
         return jnp.asarray(on_host(flag))
-    one = np.ones((), np.float32)
-    call = partial(jax.pure_callback, on_host, one, flag, vmap_method="broadcast_all")
-    return lax.cond(flag, call, lambda: one)
+    return lax.cond(flag, lambda: call_on_host(on_host, one, flag), lambda: one)
 
 
 def _scaled(tangent: Array, *operands: Array, check: Check) -> Array:
@@ -97,13 +98,21 @@ def _transposed(cotangent: Any, _: Any, *operands: Array, check: Check) -> list[
 
 
 def _batched(arguments: Any, axes: Any, *, check: Check) -> tuple[Array, int | None]:
-    """Under `vmap`, each entry is checked, and one that fails gives NaN for all."""
+    """Under `vmap`, a flag counts if it is true anywhere, and other operands are sampled."""
+    operands, mapped = [], []
+    for operand, axis in zip(arguments[1:], axes[1:], strict=True):
+        if axis is not None and operand.dtype == bool:
+            operand, axis = operand.any(axis), None
+        elif axis is not None:
+            operand = lax.slice_in_dim(operand, 0, None, -(-operand.shape[axis] // _SAMPLE), axis)
+        operands.append(operand)
+        mapped.append(axis)
 
     def check_each(*operands: Array) -> Array:
-        return jax.vmap(check, tuple(axes[1:]))(*operands).prod()
+        return jax.vmap(check, tuple(mapped))(*operands).prod()
 
-    is_mapped = any(axis is not None for axis in axes[1:])
-    return _checked.bind(*arguments, check=check_each if is_mapped else check), axes[0]
+    chosen = check if set(mapped) <= {None} else check_each
+    return _checked.bind(arguments[0], *operands, check=chosen), axes[0]
 
 
 def _jvp(primals: Any, tangents: Any, *, check: Check) -> tuple[Array, Array]:

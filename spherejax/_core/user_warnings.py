@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import wraps
+from functools import partial, wraps
 from types import FrameType
 from typing import Any, TypeVar, cast
 
@@ -39,6 +39,13 @@ def _frames_to_user() -> list[FrameType]:
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Attribute a warning to the nearest line of the user's."""
     warnings.warn(message, category, stacklevel=len(_frames_to_user()))  # noqa: TID251
+
+
+def warner_for_later(message: str) -> Callable[[], None]:
+    """A function that warns at the line that the user is at now, for compiled code to call."""
+    frame = _frames_to_user()[-1]
+    place = frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__")
+    return partial(warnings.warn_explicit, message, UserWarning, *place, registry={})  # noqa: TID251
 
 
 def warning_at_users_line(function: Function) -> Function:

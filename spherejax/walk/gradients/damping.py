@@ -8,13 +8,14 @@ any pull that depends only on the past. A walker is pulled only once its derivat
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from spherejax._core import components
 from spherejax._core.components import Components
@@ -46,7 +47,7 @@ class Stretch(NamedTuple):
         self, scheme: Splitting, position: Position, noise: Noise, time: Array, tau: Array
     ) -> "Stretch":
         scheme, position, time, tau = lax.stop_gradient((scheme, position, time, tau))
-        geometry = scheme.geometry_for(tau)
+        geometry, scheme = scheme.geometry_for(tau), _with_forward_mode(scheme)
         end, vector = jax.jvp(
             lambda start: scheme.move(start, noise, time, tau), (position,), (self.direction,)
         )
@@ -131,6 +132,27 @@ class Stretching(FixedSteps):
 
     def observed(self, observe: Traced | None, walkers: Walkers, noise: Noise) -> Array:
         return walkers.extra.log_growth > math.log(_LARGE_GROWTH)
+
+
+def _with_forward_mode(scheme: Splitting) -> Splitting:
+    """A drift that holds a `custom_vjp` has no `jvp`, but a difference will do for its stretch."""
+    problem, drift = scheme.problem, scheme.problem.forces.drift
+    if drift is None or not drift.program.has_custom_vjp:
+        return scheme
+    forces = problem.forces._replace(drift=cast(Traced, Partial(_differenced, drift)))
+    return replace(scheme, problem=problem._replace(forces=forces))
+
+
+@jax.custom_jvp
+def _differenced(drift: Traced, x: Array, time: Array) -> Array:
+    return drift(x, time)
+
+
+@_differenced.defjvp
+def _difference(primals: tuple[Traced, Array, Array], tangents: Any) -> tuple[Array, Array]:
+    drift, x, time = primals
+    value, width = drift(x, time), 1e-4 * jnp.where(x.any(), abs(x).max(), 1)
+    return value, ((drift(x + width * tangents[1], time) - value) / width).astype(value.dtype)
 
 
 def _random_unit(geometry: Geometry, position: Position, noise: Noise) -> Components:

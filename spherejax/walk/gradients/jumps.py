@@ -174,10 +174,14 @@ def _felt(forces: Forces, x: Array, time: Array) -> list[Array]:
 
 
 def _along_step(geometry: Geometry, motion: State, share: Array) -> Array:
-    """The points at this share of each walker's last step."""
+    """The points along each walker's last step and a little beyond, as `share` goes to 1.
+
+    A nearby walker may go further. And a long step is known only by its shortest geodesic, which
+    would never cross a seam opposite its start.
+    """
     start = motion.previous
     direction, length = geometry.polar(start, geometry.log(start, motion.position))
-    return geometry.points(geometry.advance(start, direction, share * length)[0])
+    return geometry.points(geometry.advance(start, direction, 1.25 * share * length)[0])
 
 
 def _jumps(function: Callable[[Array], list[Array]], noise: Noise) -> list[Array]:

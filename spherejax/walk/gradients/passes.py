@@ -65,6 +65,8 @@ def survey(plan: Plan, inputs: Inputs, kind: Callable[..., FixedSteps], n_walker
     """The means of what `kind` observes, over so many walkers. They have no derivatives."""
     stepper, observe, key, start, _, steps = lax.stop_gradient(inputs)
     layout = Layout.of(n_walkers, (), max(plan.layout.block_size, SURVEYORS))
+    if n_walkers != plan.layout.n_walkers:  # one survey then serves a whole `vmap` over keys
+        key = jnp.zeros_like(key)
     if start.ndim > 1 and len(start) != n_walkers:
         start = start[np.linspace(0, len(start), n_walkers, endpoint=False).astype(int)]
     plan = replace(plan, layout=layout, keep=Keep.NONE)
