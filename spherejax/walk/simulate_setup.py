@@ -1,11 +1,13 @@
 """From the checked arguments of `simulate` to a job: the number of steps, and their tables."""
 
 import math
+from functools import partial
 
 import jax
 
 from spherejax._core.checks import as_count, is_traced
 from spherejax._core.functions import Traced
+from spherejax.propagators.choice import name_of
 from spherejax.walk.definition import Walk
 from spherejax.walk.execution.checkpoint import steps_saved
 from spherejax.walk.execution.fixed_job import FixedJob
@@ -51,6 +53,7 @@ def fixed_job(
                 with_checked_starts(walk), tolerance, n_steps, 1 if tau.ndim else every
             )
     stepper = FixedSteps(Splitting(walk.problem, clock.longest, move), clock, carry)
+    loop = partial(run_differentiably, name_of(walk.law.propagator) is not None)
     return FixedJob(
         walk,
         options,
@@ -59,7 +62,7 @@ def fixed_job(
         total,
         every,
         None if given else tolerance,
-        run_differentiably,
+        loop,
     )
 
 

@@ -6,7 +6,8 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from spherejax._core.dependence import Dependence
@@ -22,6 +23,7 @@ from spherejax.walk.gradients.jumps import (
     readers_of_carry,
 )
 from spherejax.walk.gradients.passes import SURVEYORS, Inputs, survey
+from spherejax.walk.gradients.scores import has_sharp_edge
 
 
 class Jumps(NamedTuple):
@@ -34,6 +36,7 @@ class Call:
     plan: Plan
     inputs: Inputs
     tangents: Inputs
+    has_built_in_propagator: bool
 
     @cached_property
     def _varied(self) -> Any:
@@ -68,6 +71,14 @@ class Call:
     def varies_regions(self) -> bool:
         _, _, trap, wall = self._varied.stepper.scheme.problem
         return _any(trap.region if isinstance(trap, Reactive) else trap, wall)
+
+    @cached_property
+    def has_sharp_steps(self) -> Flag:
+        if self.has_built_in_propagator:
+            return False
+        stepper, start = lax.stop_gradient((self.inputs.stepper, self.inputs.start))
+        scheme, x0 = stepper.scheme, jnp.atleast_2d(start)[0]
+        return has_sharp_edge(scheme.random_move, scheme.geometry, x0, stepper.clock.longest)
 
     def change_of(self, function: Callable[[Inputs], Any]) -> Any:
         """The tangent of a function of the inputs. Those that do not vary cost nothing."""

@@ -19,6 +19,10 @@ def either(*flags: Flag) -> Flag:
     return bool(traced) and jax.tree.reduce(jnp.logical_or, traced)
 
 
+def both(first: Flag, second: Flag) -> Flag:
+    return negated(either(negated(first), negated(second)))
+
+
 def anywhere(flags: Iterable[Flag]) -> Flag:
     """Whether any entry of any of them is true."""
     return either(*(flag if isinstance(flag, bool) else flag.any() for flag in flags))

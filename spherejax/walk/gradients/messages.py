@@ -28,6 +28,10 @@ MOVED_JUMP = (
     "this gradient is wrong in a number that moves a jump of observe, carry or a force, such as a "
     "threshold or the end of a pulse: give the jump a width, as in tanh((x[2] - level) / 0.05)"
 )
+EDGE = (
+    "this propagator drops to 0 at a sharp edge, so gradients of means that jump or that cross "
+    "barriers are biased: let it fall to 0 smoothly"
+)
 FORCE_JUMPS = f"a force jumps, so an average of single walkers' gradients is biased: {_BY_MEANS}"
 CARRY_JUMPS = f"carry's update jumps, so the gradient of run.carry is biased: {_BY_MEANS}"
 BARRIER = (

@@ -38,26 +38,28 @@ from spherejax.walk.gradients.passes import SURVEYORS, Inputs, survey, weighted_
 _MISLEADING = 0.002  # the share of paths whose derivative may grow very large without a warning
 
 
-def run_differentiably(plan: Plan, *arguments: Any) -> Outcome:
-    """`run_loop`, with derivatives that are right."""
+def run_differentiably(is_built_in: bool, plan: Plan, *arguments: Any) -> Outcome:
+    """`run_loop`, with derivatives that are right. A built-in propagator is known to be smooth."""
     inputs = Inputs(*arguments)
     if is_traced(inputs.stepper, inputs.observe, inputs.start):
-        return _run(plan, inputs)
+        return _run(is_built_in, plan, inputs)
     return run_loop(plan, *inputs)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _run(plan: Plan, inputs: Inputs) -> Outcome:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _run(is_built_in: bool, plan: Plan, inputs: Inputs) -> Outcome:
     return run_loop(plan, *inputs)
 
 
 @partial(_run.defjvp, symbolic_zeros=True)
 @with_own_settings
-def _run_jvp(plan: Plan, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[Outcome, Any]:
-    call = Call(plan, primals[0], tangents[0])
+def _run_jvp(
+    is_built_in: bool, plan: Plan, primals: tuple[Inputs], tangents: tuple[Inputs]
+) -> tuple[Outcome, Any]:
+    call = Call(plan, primals[0], tangents[0], is_built_in)
     if call.varies_regions or (call.varies_space and not call.has_smooth_paths):
         raise TypeError(messages.BOUNDARY)
-    outcome = _run(plan, call.inputs)
+    outcome = _run(is_built_in, plan, call.inputs)
     changes = jax.tree.map(zero_from_primal, outcome)
     if plan.keep is not Keep.NONE:
         changes = changes._replace(walkers=_of_walkers(call, outcome.walkers))
@@ -110,6 +112,10 @@ def _of_moments(call: Call, values: list[Moments], lost: Array) -> list[Moments]
     for i, flag in enumerate(is_rough):
         change = _scaled(flags.where(flag, rough[i], smooth[i]), nan_unless(~lost, jnp.ones(())))
         change = warned_when_used(change, call.varies_space and flag, messages.SURFACE)
+        has_weights = flags.either(flag, call.can_stretch)
+        change = warned_when_used(
+            change, flags.both(has_weights, call.has_sharp_steps), messages.EDGE
+        )
         changes.append(warned_when_used(change, moved[i], messages.MOVED_JUMP))
     return changes
 

@@ -8,8 +8,10 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from spherejax._core import components
 from spherejax._core.random_words import WORD
 from spherejax.spaces.geodesic import Geodesic
 from spherejax.spaces.geometry import Geometry, Position
@@ -51,6 +53,17 @@ def scores(
     decay = jnp.where(is_resolved, (logs[0] - logs[1]) / (middles[1] - middles[0]), 0)
     decay = lax.stop_gradient(decay)
     return Scores(decay, (logs[0] + logs[1] + decay * (middles[0] + middles[1])) / 2)
+
+
+def has_sharp_edge(move: RandomMove, geometry: Geometry, x0: Array, tau: Array) -> Array:
+    """Whether the density of a move from this point drops to 0 at once, which no score shows."""
+    tails = np.array([[1e-5, 2e-5], [-1e-5, -2e-5]], x0.dtype)
+    position = components.broadcast(geometry.position_of(x0[:, None]), tails.size)
+    words = jnp.asarray(tails.ravel() * (2 * WORD))
+    lengths = move.length(geometry, position, words, jnp.zeros((), jnp.uint32), tau)
+    outer, inner = lengths.reshape(tails.shape).T
+    is_dense = 1e-5 * outer > 0.02 * abs(outer - inner)
+    return (is_dense & (outer < 0.99 * geometry.space.max_distance)).any()
 
 
 def _log_shell_area(geometry: Geometry, position: Position, theta: Array, tau: Array) -> Array:

@@ -1,6 +1,7 @@
 """Gradients of `simulate`. experiments/studies/gradients.py holds them to many more problems."""
 
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -163,6 +164,19 @@ def test_second_derivatives_are_right_across_a_barrier():
 
 
 @pytest.mark.slow
+def test_a_drift_with_a_custom_vjp_keeps_its_gradient():
+    """It turns the sphere about y, so ⟨x⟩ is exp(−τ)·sin(speed·τ)."""
+    same = jax.custom_vjp(lambda v: v)
+    same.defvjp(lambda v: (v, None), lambda _, cotangent: (cotangent,))
+
+    def mean(speed, key):
+        turning = {"drift": lambda x, t: same(speed * jnp.array([x[2], 0, -x[0]]))}
+        return walk(key, 0.5, 8, observe=lambda w: w.x[0], **turning).mean[-1]
+
+    assert_unbiased(over_keys(jax.grad(mean), 1.0, count=8), np.exp(-0.5) * np.cos(0.5) / 2, 0.02)
+
+
+@pytest.mark.slow
 def test_what_cannot_be_right_says_so():
     def on_mesh(tau):
         return walk(KEY, tau, 2, 16, space=sj.Mesh(*OCTAHEDRON), observe=height)
@@ -184,6 +198,12 @@ def test_what_cannot_be_right_says_so():
     def time_above(tau):
         return walk(KEY, tau, 4, carry=(0.0, lambda w: w.carry + (w.x[2] > 0))).carry.mean()
 
+    def share_in_north(tail, tau):
+        def flat_top(theta, tau, space):
+            return jnp.where(theta**2 < 4 * tau, 0, tail(theta**2 / tau))
+
+        return walk(KEY, tau, 4, propagator=flat_top, observe=lambda w: w.x[2] > 0).mean[-1]
+
     assert "threshold" in warnings_of(lambda level: mean(lambda w: w.x[2] > level))
     assert not warnings_of(
         lambda level: mean(lambda w: jnp.where(w.x[2] > level, w.x[2] - level, 0))
@@ -191,6 +211,8 @@ def test_what_cannot_be_right_says_so():
     assert "pulse" in warnings_of(
         lambda end: mean(height, drift=lambda x, t: (t < end) * jnp.ones(3))
     )
+    assert "sharp edge" in warnings_of(partial(share_in_north, lambda s: -jnp.inf))
+    assert not warnings_of(partial(share_in_north, lambda s: (4 - s) / 2))
     assert "run.carry is biased" in warnings_of(time_above)
 
 
