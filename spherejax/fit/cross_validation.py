@@ -2,24 +2,22 @@
 
 import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from spherejax._core.checks import Numbers, is_traced
 from spherejax._core.masked_arrays import masked_rows_left_out
 from spherejax._core.public_api import public_host
-from spherejax._xla.platforms import in_batches
-from spherejax.distribution.points import checked_points, log_prob
+from spherejax._core.user_warnings import warn
+from spherejax.distribution.points import checked_points
 from spherejax.propagators.domain import tau_limits
 from spherejax.spaces.angles import Angles
 from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.sphere import Sphere
 
-_MOST_PAIRS, _FEWEST_HELD_OUT = 2**23, 256
-_COORDINATES_AT_ONCE = 2**20, 2**28  # on a CPU and elsewhere
 _UNIFORM = 50.0  # by this τ the kernel of a closed space is uniform
+_PER_E_FOLD = 8  # points of the grid of τ
+_ROUNDING = 1e-10  # of a log likelihood
+_ACCURACY = 0.02
 
 
 @public_host
@@ -27,9 +25,9 @@ _UNIFORM = 50.0  # by this τ the kernel of a closed space is uniform
 def bandwidth(points: Numbers, *, space: ConstantCurvature | Angles = Sphere(2)) -> float:
     """The τ with which `kernel_density` best predicts each point from all the others.
 
-    It maximises the leave-one-out likelihood, on a grid of log τ and then by Brent's method. With
-    more than 2,896 points, only a fixed random sample of them is predicted: as many as make 2²³
-    pairs, and at least 256.
+    It is the global maximum of the leave-one-out likelihood, to 2%, whatever the order of the rows.
+    Points that the uniform law predicts best get τ = 50. Past about 46,000 points, or fewer with
+    many coordinates, only a sample is predicted, and a warning says if that may cost more than 2%.
 
     Args:
         points: the data, with one point in each row. They cannot be traced.
@@ -40,55 +38,45 @@ def bandwidth(points: Numbers, *, space: ConstantCurvature | Angles = Sphere(2))
     >>> 0.005 < sj.fit.bandwidth(points) < 0.04  # about 0.1·300^(−1/3)
     True
     """
-    from scipy.optimize import minimize_scalar
+    from spherejax.fit.leave_one_out.likelihood import Likelihood  # SciPy is slow to import
 
     if is_traced(points):
         raise TypeError("points is traced, but a bandwidth is found on the host: call outside jit")
     points, one = checked_points(space, points=points, tau=1.0)
     if points.ndim != 2 or len(points) < 2:
         raise ValueError(f"points must have two or more rows, but its shape is {points.shape}")
-    points, count = np.asarray(points), max(_MOST_PAIRS // len(points), _FEWEST_HELD_OUT)
-    held_out = np.random.default_rng(0).permutation(len(points))[:count].astype(np.int32)
     shortest, longest = tau_limits(one, space)
-    # In flat space the likelihood only falls as τ drops below the mean square distance to the
-    # nearest neighbour (per dimension), so the grid starts a little below that.
-    low = float(_leave_one_out(points, held_out, None, space)) / space.dim / 4
-    if low < shortest:
+    longest = longest if space.curvature < 0 else _UNIFORM
+    taus = np.geomspace(shortest, longest, math.ceil(_PER_E_FOLD * math.log(longest / shortest)))
+    likelihood = Likelihood.of(np.asarray(points, float), taus, space)
+    if likelihood.mean_square_nearest / space.dim / 4 < shortest:
         raise ValueError(
             "every point has a twin, so the narrowest kernel predicts best: drop repeated points"
+            + ", or use float64 if they are merely close" * (one.dtype == np.float32)
         )
-
-    def loss(log_tau: float) -> float:
-        return -float(_leave_one_out(points, held_out, one * math.exp(log_tau), space))
-
-    high = min(longest, _UNIFORM)
-    low = min(low, high / 4)
-    grid = np.linspace(math.log(low), math.log(high), math.ceil(math.log(high / low)) + 1)
-    losses = [loss(log_tau) for log_tau in grid]
-    # In hyperbolic space the optimum can lie below the grid, which is then extended.
-    while np.argmin(losses) == 0 and grid[0] - 1 > math.log(shortest):
-        grid, losses = np.r_[grid[0] - 1, grid], [loss(grid[0] - 1), *losses]
-    best = int(np.argmin(losses))
-    bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-    return math.exp(minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-3}).x)
+    best = _peak(taus, likelihood.values)
+    others = np.log([_peak(taus, values) / best for values in likelihood.replicates])
+    if others.size and (error := 2 * np.sqrt(np.mean(others**2))) > _ACCURACY:
+        warn(
+            f"only {likelihood.n_predicted:,} of the {len(points):,} points were predicted, to "
+            f"bound the time, so the bandwidth {best:.3g} may be off the optimum by about "
+            f"{math.expm1(error):.0%}: to judge it, compare log_kernel_density on held-out points"
+        )
+    return best
 
 
-@jax.jit
-def _leave_one_out(
-    points: Array, held_out: Array, tau: Array | None, space: ConstantCurvature | Angles
-) -> Array:
-    """The mean log density of each held-out point under the kernels of all the other points.
-
-    With `tau` None, it returns their mean square distance to the nearest other point instead.
-    """
-
-    def of_batch(rows: Array) -> Array:
-        others = rows[:, None] != jnp.arange(len(points))
-        if tau is None:
-            distances = space.distance(points[rows, None], points)
-            return jnp.min(distances, 1, where=others, initial=jnp.inf) ** 2
-        log_kernels = log_prob(points[rows, None], points, tau, space=space)
-        return jax.nn.logsumexp(log_kernels, 1, where=others) - math.log(len(points) - 1)
-
-    sizes = (limit // points.size for limit in _COORDINATES_AT_ONCE)
-    return in_batches(of_batch, held_out, *sizes).mean()
+def _peak(taus: np.ndarray, values: np.ndarray) -> float:
+    """The τ of the largest value, with each local maximum refined between the grid's points."""
+    known = np.flatnonzero(np.isfinite(values))
+    if known[-1] > len(taus) - 8 and values.max() - values[known[-1]] < _ROUNDING:
+        return float(taus[-1])
+    padded, peaks = np.pad(values, 2, constant_values=-np.inf), []
+    for i in known[(values >= np.maximum(padded[1:-3], padded[3:-1]))[known]]:
+        near = padded[i : i + 5] - values[i]
+        if np.isfinite(near).all():
+            between = np.linspace(-1, 1, 1001)
+            curve = np.polyval(np.polyfit(np.arange(-2, 3), near, 4), between)
+            peaks.append((values[i] + curve.max(), i + between[curve.argmax()]))
+        else:
+            peaks.append((values[i], i))
+    return float(taus[0] * (taus[1] / taus[0]) ** max(peaks)[1])
