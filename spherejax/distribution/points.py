@@ -19,8 +19,9 @@ from spherejax._xla.barriers import fusion_barrier
 from spherejax._xla.platforms import in_batches
 from spherejax._xla.scalarise import scalarised
 from spherejax.distribution.exact_table import exact_distance
+from spherejax.distribution.faults import require_normalisable
 from spherejax.distribution.quadrature import evaluate
-from spherejax.distribution.radial import log_normalizer, require_normalisable, tail_quantile
+from spherejax.distribution.radial import log_normalizer, tail_quantile
 from spherejax.propagators import exact
 from spherejax.propagators.choice import as_propagator
 from spherejax.propagators.domain import (
@@ -125,28 +126,30 @@ def sample(
     """
     key = as_key(key)
     x, tau = checked_points(space, zero=True, x=x, tau=tau)
-    formula = _choose(propagator, space, tau.dtype)
+    formula = _choose(propagator, space, tau)
     y = _sample(key, x, tau, space, formula)
     may_fail = space.curvature < 0 or not is_built_in(formula, exact)
     if may_fail and (host := on_host(y)) is not None and np.isnan(host).any():
-        require_normalisable(log_normalizer(tau + (tau == 0), space, formula), formula, x, tau)
+        require_normalisable(
+            log_normalizer(tau + (tau == 0), space, formula), formula, space, tau, x
+        )
         raise ValueError(f"tau is too large: a draw lies {past_limit(y)}")
     return y
 
 
 def _of_points(function: Any, y: Any, x: Any, tau: Any, space: Any, propagator: Any) -> Array:
-    arrays = checked_points(space, y=y, x=x, tau=tau)
-    formula = _choose(propagator, space, arrays[-1].dtype)
-    return require_normalisable(function(*arrays, space, formula), formula, *arrays)
+    y, x, tau = checked_points(space, y=y, x=x, tau=tau)
+    formula = _choose(propagator, space, tau)
+    return require_normalisable(function(y, x, tau, space, formula), formula, space, tau, y, x)
 
 
-def _choose(propagator: Propagator | None, space: Any, dtype: Any) -> Propagator:
+def _choose(propagator: Propagator | None, space: Any, tau: Array) -> Propagator:
     is_exact = getattr(propagator, "func", propagator) in (None, exact)
     if not (is_exact or isinstance(space, ConstantCurvature)):
         raise TypeError(
             f"a propagator is a function of the distance alone, which does not apply on {space}"
         )
-    return as_propagator(propagator, space, dtype)
+    return as_propagator(propagator, space, tau.dtype, tau)
 
 
 def _each(function: Any, space: Any, y: Array, x: Array, tau: Array) -> Array:

@@ -16,11 +16,13 @@ from jax import Array, lax
 
 from spherejax._xla.elementary import horner
 from spherejax.propagators import exact, semiclassical
+from spherejax.propagators.choice import name_of
 from spherejax.propagators.domain import FURTHEST, Propagator, is_built_in
 from spherejax.spaces.radial import Isotropic, LocalModel, log_shell_area
 
 PANELS = 64
 POINTS, WEIGHTS = np.polynomial.legendre.leggauss(12)
+NOISE = 5.0  # a log density that jitters by this much next to θ = 0 is rounding error
 _REFINEMENTS = 5
 _DEPTH = 45.0  # a density below exp(−45) of its peak is left out
 _TAUS_AT_ONCE = 512  # bounds the memory of one quadrature for each of many τ
@@ -118,7 +120,21 @@ class Rule(NamedTuple):
     def log_masses(self, propagator: Propagator, tau: Array, space: Isotropic) -> Array:
         """log of the unnormalised mass at each node; NaN if it cannot be normalised."""
         log_masses = evaluate(propagator, self.nodes, tau, space) + self.log_volumes(space)
-        return log_masses + jnp.where(self.resolved, 0, jnp.nan).astype(tau.dtype)
+        resolved = self.resolved
+        if name_of(propagator) is None:
+            resolved &= ~self._peaks_in_noise(log_masses, propagator, tau, space)
+        return log_masses + jnp.where(resolved, 0, jnp.nan).astype(tau.dtype)
+
+    def _peaks_in_noise(
+        self, log_masses: Array, propagator: Propagator, tau: Array, space: Isotropic
+    ) -> Array:
+        """Whether the mass lies in rounding error, such as 1/θ² − cot θ/θ has next to θ = 0."""
+        peak = self.nodes.ravel()[log_masses.argmax()]
+        around = peak * np.linspace(0.99, 1.01, 16, dtype=tau.dtype)
+        propagator, *arguments = jax.tree.map(_stop_gradient, (propagator, around, tau, space))
+        values = evaluate(propagator, *arguments) + space.dim * jnp.log(around)
+        is_tiny = peak < np.finfo(tau.dtype).eps ** 0.5 * self.stretch.scale
+        return is_tiny & ~(values.max() - values.min() < NOISE)
 
 
 def evaluate(propagator: Propagator, theta: Array, tau: Array, space: Isotropic) -> Array:

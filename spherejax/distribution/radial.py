@@ -13,13 +13,13 @@ from spherejax._core.checks import (
     as_floats,
     common_shape,
     nan_unless,
-    on_host,
     require,
     require_non_negative,
     require_positive,
 )
 from spherejax._core.masks import Entries, each_entry
 from spherejax._core.public_api import public_api
+from spherejax.distribution.faults import require_normalisable
 from spherejax.distribution.law import RadialLaw
 from spherejax.distribution.quadrature import Rule, divergence, evaluate, for_each_tau
 from spherejax.propagators import exact
@@ -164,8 +164,8 @@ def radial_quantile(
     common_shape(u=u.shape, tau=tau.shape)
     require("u", u, lambda p: (p >= 0) & (p <= 1), "a probability from 0 to 1")
     check_tau(tau, space)
-    wrapped = as_propagator(propagator, space, tau.dtype)
-    return require_normalisable(_radial_quantile(u, tau, space, wrapped), wrapped, u, tau)
+    wrapped = as_propagator(propagator, space, tau.dtype, tau)
+    return require_normalisable(_radial_quantile(u, tau, space, wrapped), wrapped, space, tau, u)
 
 
 @public_api
@@ -208,19 +208,6 @@ def kl_divergence(
     return _of_time(_kl_divergence, tau, space, propagator)
 
 
-def require_normalisable(result: Array, propagator: Propagator, *inputs: Numbers) -> Array:
-    """Return `result`, or raise if its NaNs show that the propagator cannot be normalised."""
-    if is_built_in(propagator, exact):
-        return result
-    host = on_host(result)
-    if host is not None and np.isnan(host).any() and all(on_host(v) is not None for v in inputs):
-        raise ValueError(
-            "propagator cannot be normalised: it is NaN or +inf at some distance, zero at all, "
-            "or has no finite integral. It must return a log density per unit volume"
-        )
-    return result
-
-
 def _of_distance(
     function: Callable[..., Array],
     theta: Numbers,
@@ -230,9 +217,9 @@ def _of_distance(
 ) -> Array:
     """Check the arguments of a public function of θ and τ, and evaluate it."""
     theta, tau = kernel_arguments(theta, tau, space)
-    wrapped = as_propagator(propagator, space, tau.dtype)
+    wrapped = as_propagator(propagator, space, tau.dtype, tau)
     return require_normalisable(
-        _on_valid_entries(function, theta, tau, space, wrapped), wrapped, theta, tau
+        _on_valid_entries(function, theta, tau, space, wrapped), wrapped, space, tau, theta
     )
 
 
@@ -244,9 +231,9 @@ def _of_time(
 ) -> Array:
     """Check the arguments of a public function of τ alone, and evaluate it."""
     _, tau = kernel_arguments(0, tau, space)
-    wrapped = as_propagator(propagator, space, tau.dtype)
+    wrapped = as_propagator(propagator, space, tau.dtype, tau)
     return require_normalisable(
-        _on_valid_entries(function, None, tau, space, wrapped), wrapped, tau
+        _on_valid_entries(function, None, tau, space, wrapped), wrapped, space, tau
     )
 
 

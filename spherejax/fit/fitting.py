@@ -1,7 +1,7 @@
 """Fitting any family of propagators, and the record of a fit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from spherejax._core.checks import Numbers, as_count, require_non_negative, requ
 from spherejax._core.functions import as_function, like
 from spherejax._core.public_api import public_host
 from spherejax._core.user_warnings import warn
+from spherejax.distribution.faults import refuse_zero_over_zero
 from spherejax.fit.formulas import FAMILIES
 from spherejax.fit.losses import LOSSES, Loss, at_each_tau, kl, measured, score, unnormalized_kl
 from spherejax.fit.minimize import loss_resolution, minimize
@@ -29,6 +30,7 @@ from spherejax.fit.parameters import (
 from spherejax.fit.target import Target
 from spherejax.propagators.choice import elementwise
 from spherejax.propagators.domain import FURTHEST, Propagator, check_space, check_tau
+from spherejax.propagators.fitted import FitRange, Fitted
 from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.sphere import Sphere
 
@@ -46,7 +48,8 @@ class Fit:
 
     Attributes:
         params: the fitted pytree. `named_params` has its numbers one by one.
-        propagator: for `log_kernel`, `sample` and `simulate`.
+        propagator: for `log_kernel`, `sample` and `simulate`. It warns if it is used on another
+            space than `space`, or outside the range of `taus`.
         kl, kl_before: KL(exact ‖ propagator) at each of `taus`, after and before the fit,
             whichever loss was minimised. `errors` has these, and any others of its `family`.
         history: the loss at the start and after each step.
@@ -69,10 +72,28 @@ class Fit:
     mass_error_before: np.ndarray | None = field(default=None, repr=False)
     mass_error: np.ndarray | None = field(default=None, repr=False)
 
+    def __post_init__(self) -> None:
+        """Tell the propagator its space, and its times unless it knows them."""
+        fitted = self.propagator
+        if isinstance(fitted, Fitted):
+            fitted = replace(fitted, range=replace(fitted.range, space=self.space))
+        else:
+            times = float(np.min(self.taus)), float(np.max(self.taus))
+            fitted = Fitted(fitted, FitRange(self.space, *times))
+        object.__setattr__(self, "propagator", fitted)
+        if self.family == "normalization":  # it is fitted from 0, and only reported at `taus`
+            whole = FitRange(self.space, 0.0, fitted.range.longest)
+            object.__setattr__(self, "propagator", Fitted(fitted.formula, whole, True))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()  # earlier releases pickled the bare formula
+
     @property
     def family(self) -> str | None:
         """The name of a built-in family, or None for a function of your own."""
-        formula = getattr(self.propagator.args[0], "func", None)  # type: ignore[attr-defined]
+        bound = self.propagator.formula  # type: ignore[attr-defined]
+        formula = getattr(bound.args[0], "func", None) if isinstance(bound, Partial) else None
         return next((name for name, (f, _) in FAMILIES.items() if f is formula), None)
 
     @property
@@ -142,15 +163,7 @@ def propagator(
     _check_optimizer(optimizer)
 
     def target_for(at: Params, which: str) -> Target:
-        target = Target.of(bind(f, at), taus.ravel(), space, slopes=loss_function is score)
-        if not target.resolved.all():
-            raise ValueError(
-                f"f cannot be normalised with the {which} params at tau = "
-                f"{target.tau[~target.resolved][0]:g}: it is NaN or +inf at some distance, zero "
-                "at all, or has no finite integral. It must return a log density per unit volume"
-                + (f" up to theta = {FURTHEST:g}: mind overflow" if space.curvature < 0 else "")
-            )
-        return target
+        return checked_target(bind(f, at), taus, space, which, loss_function is score)
 
     def losses(which: Loss, at: Params, target: Target) -> np.ndarray:
         return np.asarray(measured(which, bind(f, at), target, space))
@@ -193,9 +206,27 @@ def propagator(
     if not converged:
         warn(_why_not_converged(history, max_steps))
     kl_after, kl_before = (values.reshape(taus.shape)[()] for values in (kl_after, kl_before))
-    return Fit(
-        params, bind(given, params), kl_after, converged, kl_before, np.array(history), taus, space
-    )
+    counted = taus.ravel()[weights > 0]
+    within = FitRange(space, float(counted.min()), float(counted.max()))
+    fitted = Fitted(bind(given, params), within, loss_function is unnormalized_kl)
+    return Fit(params, fitted, kl_after, converged, kl_before, np.array(history), taus, space)
+
+
+def checked_target(
+    q: Propagator, taus: np.ndarray, space: ConstantCurvature, which: str, slopes: bool = False
+) -> Target:
+    """The nodes for a formula with its `which` parameters bound, if it can be normalised."""
+    target = Target.of(q, taus.ravel(), space, slopes)
+    if not target.resolved.all():
+        failed = target.tau[~target.resolved]
+        refuse_zero_over_zero("f", q, space, failed)
+        raise ValueError(
+            f"f cannot be normalised with the {which} params at tau = {failed[0]:g}: it is NaN or "
+            "+inf at some distance, zero at all, or has no finite integral. It must return a log "
+            "density per unit volume"
+            + (f" up to theta = {FURTHEST:g}: mind overflow" if space.curvature < 0 else "")
+        )
+    return target
 
 
 def as_taus(name: str, taus: Numbers, space: ConstantCurvature, reserved: int = 0) -> Any:

@@ -10,15 +10,17 @@ import numpy as np
 
 from spherejax._core.public_api import public_host
 from spherejax._core.version import __version__
+from spherejax.fit.edits import as_it_is_now, values_of
 from spherejax.fit.fitting import Fit
 from spherejax.fit.formulas import FAMILIES
 from spherejax.fit.parameters import Family, as_doubles, as_params, bind, by_name
 from spherejax.io.files import write_json
+from spherejax.propagators.fitted import FitRange, Fitted
 from spherejax.spaces.hyperbolic import Hyperbolic
 from spherejax.spaces.rotations import Rotations
 from spherejax.spaces.sphere import Sphere
 
-_FORMAT, _VERSION = "spherejax.fit", 1
+_FORMAT, _VERSIONS = "spherejax.fit", (1, 2)
 _OTHER_ERRORS = "kl_paper", "mass_error_before", "mass_error"
 _SPACES = {"Sphere": Sphere, "Hyperbolic": Hyperbolic, "Rotations": lambda dim: Rotations()}
 
@@ -45,6 +47,9 @@ def save(path: str | os.PathLike[str], fit: Fit) -> None:
 def load(path: str | os.PathLike[str], f: Family | None = None, params: Any = None) -> Fit:
     """Read a saved fit. One of your own also needs `f`, and `params` of the right shapes.
 
+    If `f` no longer computes what was fitted, there is a warning. The result then has the `kl` of
+    `f` as it is now, and `converged` is false.
+
     Args:
         path: a file from `save` or `spherejax fit`.
         f, params: as they were given to `propagator`. Only the shapes of `params` count.
@@ -60,13 +65,16 @@ def load(path: str | os.PathLike[str], f: Family | None = None, params: Any = No
         raise ValueError(f"{path} is not JSON ({error}): give a file that save wrote") from None
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
         raise ValueError(f'{path} is not a saved fit: its "format" is not "{_FORMAT}"')
-    if document.get("version") != _VERSION:
+    if document.get("version") not in _VERSIONS:
         raise ValueError(
             f"{path} has format version {document.get('version')!r}, and this spherejax reads "
-            f"{_VERSION}: upgrade it"
+            f"up to {_VERSIONS[-1]}: upgrade it"
         )
     try:
-        return _from_document(document, f, params)
+        fit = _from_document(document, f, params)
+        if f is None:
+            return fit
+        return as_it_is_now(fit, document["values"] if document["version"] > 1 else None, path)
     except KeyError as error:
         raise ValueError(f"{path} is damaged: {error} is missing or unknown") from None
     except (TypeError, ValueError, AttributeError) as error:
@@ -74,9 +82,9 @@ def load(path: str | os.PathLike[str], f: Family | None = None, params: Any = No
 
 
 def _to_document(fit: Fit) -> dict[str, Any]:
-    return {
+    document = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": 1,
         "spherejax": __version__,
         "family": fit.family,
         "space": {"name": type(fit.space).__name__, "dim": fit.space.dim},
@@ -87,6 +95,16 @@ def _to_document(fit: Fit) -> dict[str, Any]:
         "kl_before": fit.kl_before,
         "history": fit.history.tolist(),
     } | {name: values for name in _OTHER_ERRORS if (values := getattr(fit, name)) is not None}
+    if fit.family is not None:
+        return document  # all that version 2 adds follows from the family
+    fitted = fit.propagator
+    assert isinstance(fitted, Fitted)
+    return document | {
+        "version": 2,
+        "tau_range": [fitted.range.shortest, fitted.range.longest],
+        "has_unit_mass": fitted.has_unit_mass,
+        "values": values_of(fitted),
+    }
 
 
 def _from_document(document: dict[str, Any], f: Family | None, template: Any) -> Fit:
@@ -103,16 +121,21 @@ def _from_document(document: dict[str, Any], f: Family | None, template: Any) ->
     if not isinstance(document["converged"], bool):
         raise ValueError(f"converged must be true or false, got {document['converged']!r}")
     params = as_params(jax.tree.unflatten(jax.tree.structure(template), map(stored.get, wanted)))
+    space, formula = _SPACES[document["space"]["name"]](document["space"]["dim"]), bind(f, params)
+    if document["version"] > 1:
+        shortest, longest = as_doubles("tau_range", document["tau_range"]).tolist()
+        within = FitRange(space, shortest, longest)
+        formula = Fitted(formula, within, bool(document["has_unit_mass"]))
     # JSON has null for infinity, the KL of a propagator that is zero somewhere.
     kl, kl_before = (np.array(document[name], float) for name in ("kl", "kl_before"))
     return Fit(
         params=params,
-        propagator=bind(f, params),
+        propagator=formula,
         kl=np.where(np.isnan(kl), np.inf, kl)[()],
         converged=document["converged"],
         kl_before=np.where(np.isnan(kl_before), np.inf, kl_before)[()],
         history=as_doubles("history", document["history"]),
         taus=as_doubles("taus", document["taus"]),
-        space=_SPACES[document["space"]["name"]](document["space"]["dim"]),
+        space=space,
         **{name: as_doubles(name, document[name]) for name in _OTHER_ERRORS if name in document},
     )

@@ -88,4 +88,5 @@ def _nodes(
     rule = rule.merged(guard).merged(Rule.adapted_to(propagator, tau, space))
     theta = rule.nodes.ravel()
     is_finite = jnp.isfinite(evaluate(propagator, theta, tau, space))
-    return theta, rule.log_volumes(space).ravel(), is_finite, rule.resolved
+    resolved = ~jnp.isnan(rule.log_masses(propagator, tau, space)).all()
+    return theta, rule.log_volumes(space).ravel(), is_finite, resolved

@@ -1,6 +1,7 @@
 """Wraps a propagator, built in or the user's own, as a pytree that jitted code can take."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,9 +10,11 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
+from spherejax._core.checks import Numbers
 from spherejax._core.functions import Traced, as_function, like, stamped, traced_array
 from spherejax.propagators import formulas
 from spherejax.propagators.domain import Propagator, is_built_in
+from spherejax.propagators.fitted import Fitted
 from spherejax.propagators.heat import exact
 from spherejax.propagators.table import DIMENSIONS
 from spherejax.spaces.radial import Isotropic
@@ -28,14 +31,21 @@ _BUILT_IN = (
 )
 
 
-def as_propagator(propagator: Propagator | None, space: Isotropic, dtype: DTypeLike) -> Propagator:
-    """The propagator as a pytree, by default the exact one."""
+def as_propagator(
+    propagator: Propagator | None, space: Isotropic, dtype: DTypeLike, tau: Numbers = ()
+) -> Propagator:
+    """The propagator as a pytree, by default the exact one, for use on `space` at `tau`."""
+    if isinstance(propagator, Fitted):
+        propagator.range.warn_if_elsewhere(space, tau)
+        propagator = propagator.formula
     wrapped = EXACT if propagator is None else as_function("propagator", propagator)
     return wrapped if name_of(wrapped) else elementwise("propagator", wrapped, space, dtype)
 
 
 def storable(propagator: Propagator | None, space: Isotropic, dtype: DTypeLike) -> Propagator:
     """The propagator as a pytree that can be stored, and given to `as_propagator` later."""
+    if isinstance(propagator, Fitted):
+        return replace(propagator, formula=storable(propagator.formula, space, dtype))
     wrapped = EXACT if propagator is None else as_function("propagator", propagator)
     return (
         wrapped

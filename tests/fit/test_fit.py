@@ -95,7 +95,7 @@ def test_the_result_computes_in_the_type_of_its_arguments(dtype):
 
 @pytest.mark.slow
 def test_the_result_draws(dtype):
-    fitted = sj.fit.exponent(2.0).propagator
+    fitted = sj.fit.exponent([0.5, 2.0]).propagator
     x = np.tile(np.array([0, 0, 1], dtype), (40_000, 1))
     y = sj.sample(jax.random.key(0), x, 0.5, propagator=fitted)
     assert y.dtype == dtype

@@ -1,6 +1,8 @@
 import json
 from dataclasses import replace
+from functools import partial
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -39,6 +41,43 @@ def test_a_fit_of_ones_own_keeps_every_digit(tmp_path):
         sj.fit.load(tmp_path / "a.json", f, {"b": 0})
 
 
+def gaussian(width, theta, tau, space, scale=1.0, edit=lambda theta, tau: 0):
+    """With a width of 1, it is the exact kernel of H³."""
+    exact = jnp.log(theta / jnp.sinh(theta)) - tau / 2 - 1.5 * jnp.log(2 * np.pi * tau)
+    return exact - theta**2 / (2 * tau * width * scale) + edit(theta, tau)
+
+
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_changed_formula_is_noticed(version, tmp_path):
+    path = tmp_path / "a.json"
+    sj.fit.save(path, sj.fit.propagator(gaussian, 2.0, 0.01, space=sj.Hyperbolic(3)))
+    document = json.loads(path.read_text())
+    if version == 1:
+        path.write_text(
+            json.dumps({k: document[k] for k in json.loads(FIXTURE.read_text())} | {"version": 1})
+        )
+    assert sj.fit.load(path, partial(gaussian, edit=lambda theta, tau: tau), 0).converged
+    with pytest.warns(UserWarning, match="formula f has changed.*at tau = 0.01 its KL was"):
+        changed = sj.fit.load(path, partial(gaussian, scale=1.02), 0)
+    # At so short a time, that is the KL between two Gaussians in three dimensions.
+    assert changed.kl == pytest.approx(1.5 * (np.log(1.02) + 1 / 1.02 - 1), rel=0.02)
+    assert not changed.converged
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
+def test_a_change_that_leaves_the_kl_alone_is_noticed(tmp_path):
+    path = tmp_path / "a.json"
+    sj.fit.save(
+        path, sj.fit.propagator(gaussian, 2.0, 0.01, space=sj.Hyperbolic(3), loss="unnormalized_kl")
+    )
+    assert sj.fit.load(path, gaussian, 0).converged
+    for edit in (lambda theta, tau: tau), (lambda theta, tau: -jnp.maximum(theta, 2) + 2):
+        with pytest.warns(UserWarning, match="formula f has changed.*values differ"):
+            sj.fit.load(path, partial(gaussian, edit=edit), 0)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_saved_again_by_an_editor_opens(encoding, tmp_path):
     (tmp_path / "a.json").write_text(FIXTURE.read_text(), encoding, newline="\r\n")
@@ -49,7 +88,7 @@ def test_a_file_saved_again_by_an_editor_opens(encoding, tmp_path):
     ("change", "words"),
     [
         ({"format": "other"}, "not a saved fit"),
-        ({"version": 2}, "version 2.*upgrade"),
+        ({"version": 3}, "version 3.*upgrade"),
         ({"family": "new"}, "'new' is missing or unknown"),
         ({"params": {"exponent": [1, 2]}}, "but the file has"),
         ({"params": {"exponent": float("nan")}}, "exponent must be finite"),
