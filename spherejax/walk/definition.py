@@ -8,6 +8,7 @@ from spherejax._core.checks import Numbers, as_floats, is_traced, require_non_ne
 from spherejax.problem.forces import Drift, ScalarField
 from spherejax.problem.problem import Problem
 from spherejax.propagators.domain import Propagator
+from spherejax.propagators.fitted import FitRange, Fitted
 from spherejax.spaces.base import Floats, Space, require_space
 from spherejax.walk.steppers.laws import StepLaw, step_law
 
@@ -19,6 +20,7 @@ class Walk(NamedTuple):
     law: StepLaw
     x0: Floats  # one point, or a row for each walker
     tau: Floats  # the total time, or the ends of the intervals
+    fit: FitRange | None = None  # if the propagator was fitted on this space
 
     @classmethod
     def of(
@@ -43,7 +45,9 @@ class Walk(NamedTuple):
         _check_times(tau)
         problem = Problem.of(space, tau.dtype, potential, drift, diffusivity, absorb, reflect)
         rows = x0.reshape(-1, space._width) if x0.ndim > 2 else x0
-        return cls(problem, step_law(space, propagator, tau.dtype), rows, tau)
+        fit = propagator.range if isinstance(propagator, Fitted) else None
+        fit = fit if fit and fit.space == space else None
+        return cls(problem, step_law(space, propagator, tau.dtype), rows, tau, fit)
 
     @property
     def space(self) -> Space:

@@ -14,7 +14,7 @@ from spherejax.walk.execution.fixed_job import FixedJob
 from spherejax.walk.execution.layout import gathered
 from spherejax.walk.execution.options import Keep, Options
 from spherejax.walk.gradients.rule import run_differentiably
-from spherejax.walk.step_size import search
+from spherejax.walk.step_size import propagator, search
 from spherejax.walk.steppers.fixed import FixedSteps
 from spherejax.walk.steppers.splitting import Splitting
 from spherejax.walk.walker import Carry
@@ -36,7 +36,7 @@ def fixed_job(
     resumed = None if given else steps_saved(options.checkpoint)
     if not (given or resumed):
         follows_paths = carry is not None or (options.keep is Keep.PATHS and not tau.ndim)
-        n_steps = -(-steps_for(walk, tolerance, follows_paths) // every) * every
+        n_steps = steps_for(walk, tolerance, follows_paths, every)
     n_steps = as_count("n_steps", resumed or n_steps, 1, search.MOST_STEPS // tau.size)
     if n_steps % every and not resumed:
         raise ValueError(f"every must divide n_steps = {n_steps}, got {every}")
@@ -47,6 +47,8 @@ def fixed_job(
     options.check_memory(rows, walk.x0)
 
     clock, move = walk.law.tabulate(tau, n_steps, walk.problem.forces.diffusivity is not None)
+    if given or resumed:
+        propagator.warn_if_unsuitable(walk, n_steps, tolerance, 1 if tau.ndim else every)
     if given and not is_traced(walk):
         with jax.core.eval_context():  # under the user's jit, what is not traced is still checked
             search.warn_if_too_few(
@@ -66,18 +68,19 @@ def fixed_job(
     )
 
 
-def steps_for(walk: Walk, tolerance: float, follows_paths: bool = False) -> int:
+def steps_for(walk: Walk, tolerance: float, follows_paths: bool = False, every: int = 1) -> int:
     """Enough steps in each interval. A sum along a path is of first order, whatever the walk's."""
     fewest = max(math.ceil(1 / (tolerance * walk.tau.size)), 1) if follows_paths else 1
     if is_traced(walk):
         if walk.is_exact:
-            return fewest
+            return -(-fewest // every) * every
         raise TypeError(
             "n_steps cannot be chosen from traced values, under jit, vmap or grad: find it "
             "outside with sj.choose_steps, and pass it in"
         )
     with jax.core.eval_context():
-        return max(fewest, search.enough_steps(with_checked_starts(walk), tolerance))
+        fewest = max(fewest, search.enough_steps(with_checked_starts(walk), tolerance))
+        return propagator.suitable_steps(walk, fewest, tolerance, every)
 
 
 def with_checked_starts(walk: Walk) -> Walk:

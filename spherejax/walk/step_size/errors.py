@@ -9,11 +9,8 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 import jax
-import numpy as np
 
-from spherejax._core.random_words import WORD
-from spherejax._xla.tail_tables import interpolate
-from spherejax.propagators import corrected, hke, projected, semiclassical
+from spherejax.propagators import corrected, projected
 from spherejax.propagators.domain import is_built_in
 from spherejax.walk.definition import Walk
 from spherejax.walk.step_size.measures import (
@@ -27,7 +24,6 @@ from spherejax.walk.step_size.measures import (
 from spherejax.walk.step_size.pilot import Survey
 from spherejax.walk.steppers.laws import ConstantCurvatureLaw
 from spherejax.walk.steppers.lengths import longest_varying
-from spherejax.walk.steppers.moves import FixedTimeMove
 
 
 class Zone(Enum):
@@ -85,28 +81,6 @@ def from_survey(walk: Walk, survey: Survey, n_steps: int) -> list[Error]:
     for name, wall in walls.items():
         errors += [error._replace(zone=Zone.WALLS) for error in _of_wall(wall, name)]
     return errors
-
-
-def of_propagator(walk: Walk, n_steps: int) -> list[Error]:
-    """At constant curvature: the error in how fast ⟨cos θ⟩ decays, from the table of one step."""
-    law = walk.law
-    if law.is_exact or not isinstance(law, ConstantCurvatureLaw):
-        return []
-    space, tau = law.space, np.asarray(walk.spans.max() / n_steps, walk.dtype)
-    _, move = law.tabulate(tau, 1)
-    assert isinstance(move, FixedTimeMove)
-    edges = np.geomspace(1, WORD, 2001)
-    words = np.sqrt(edges[1:] * edges[:-1]).astype(tau.dtype) * np.array([[1], [-1]], tau.dtype)
-    half = np.asarray(_lengths(move.table, words), float) / 2
-    loss = 2 * (np.sin(half) ** 2 if space.curvature > 0 else -(np.sinh(half) ** 2))
-    found = (loss * np.diff(edges)).sum() / (2 * WORD)
-    amplitude, rate = 1 - space._uniform_cosine, np.sign(space.curvature) * space.dim / 2
-    exact = -amplitude * np.expm1(-rate * float(tau) / amplitude)
-    second_order = any(is_built_in(law.propagator, f) for f in (semiclassical, corrected, hke))
-    return [Error(Cause.PROPAGATOR, 1.3 * abs(found / exact - 1), 1 + second_order)]
-
-
-_lengths = jax.jit(interpolate)
 
 
 def _of_space(walk: Walk, mean: SpaceMeasures[float]) -> list[Error]:

@@ -15,7 +15,7 @@ from spherejax.spaces.regions import LevelSet, Region, distance_bound
 from spherejax.walk.definition import Walk
 from spherejax.walk.execution.passage_job import FEWEST_SLOTS, PassageJob
 from spherejax.walk.execution.passage_loop import Effort, Fate
-from spherejax.walk.step_size import pilot, probes, search
+from spherejax.walk.step_size import pilot, probes, propagator, search
 from spherejax.walk.step_size.errors import Zone
 from spherejax.walk.steppers.adaptive import AdaptiveSteps
 
@@ -32,6 +32,7 @@ def with_longest_steps(job: PassageJob, stepper: AdaptiveSteps, tolerance: float
     """
     walk, deadline = job.walk, float(job.limits.time)
     horizon, ceiling = float(walk.tau), walk.space._longest_step() / _PER_CROSSING
+    ceiling = propagator.longest_adaptive_step(walk, ceiling, tolerance)
     zones, timed = (Zone.INTERIOR, Zone.WALLS), walk.problem.forces.depend_on_time
     for _ in range(4):
         horizon = min(horizon, deadline) or horizon

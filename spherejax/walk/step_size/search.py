@@ -15,7 +15,7 @@ from spherejax.problem.problem import Problem
 from spherejax.spaces.base import Floats
 from spherejax.spaces.regions import Region
 from spherejax.walk.definition import Walk
-from spherejax.walk.step_size import errors, pilot, probes
+from spherejax.walk.step_size import errors, pilot, probes, propagator
 from spherejax.walk.step_size.errors import Cause, Error, Zone
 from spherejax.walk.step_size.pilot import Survey
 
@@ -47,9 +47,6 @@ def enough_steps(walk: Walk, tolerance: float, zone: Zone | None = None) -> int:
 def warn_if_too_few(walk: Walk, tolerance: float, n_steps: int, every: int) -> None:
     enough, worst = _verdict(walk, tolerance, None)
     if enough is None:
-        # A step of the user's own need not tend to Brownian motion.
-        if worst is not None and worst.cause is Cause.PROPAGATOR:
-            return
         cure = "no number of steps was found to be enough, so make it smoother"
     elif n_steps < _LENIENCE * enough:
         cure = f"use n_steps of at least {-(-enough // every) * every}"
@@ -141,7 +138,7 @@ def _search(walk: Walk, tolerance: float, zone: Zone | None) -> Verdict:
 
 
 def _errors_at(walk: Walk, n_steps: int, zone: Zone | None) -> list[Error]:
-    found = errors.of_propagator(walk, n_steps)
+    found = propagator.of_built_in(walk, n_steps)
     if not _needs_pilot(walk):
         return found
     problem, edge = jax.device_put((walk.problem, walk.problem.edge))

@@ -15,14 +15,14 @@ from spherejax._core.checks import is_traced, require_non_negative
 from spherejax._core.functions import like
 from spherejax._xla.numpy_backend import in_numpy
 from spherejax._xla.switch import cache_by_tricks
-from spherejax.distribution.radial import require_normalisable
+from spherejax.distribution.faults import require_normalisable
 from spherejax.propagators import corrected, exact, gaussian
 from spherejax.propagators.choice import as_propagator, is_cheap_in_numpy
 from spherejax.propagators.domain import Propagator, check_tau, is_built_in, valid_tau
 from spherejax.spaces.base import Floats, Space
 from spherejax.spaces.geodesic import Geodesic
 from spherejax.spaces.isotropic import ConstantCurvature
-from spherejax.spaces.radial import LocalModel
+from spherejax.spaces.radial import Isotropic, LocalModel
 from spherejax.walk.steppers import lengths, moves
 from spherejax.walk.steppers.clock import Clock
 from spherejax.walk.steppers.moves import RandomMove
@@ -65,12 +65,16 @@ class StepLaw(ABC):
         else:
             times = tuple(np.ravel(tau).tolist())
             clock, move, probe = _in_numpy(jax.tree.structure(self), times, tau.dtype, steps, False)
-        require_normalisable(probe, self.propagator, tau)
+        require_normalisable(probe, self.propagator, self._model(tau.dtype), clock.taus)
         return clock, move
 
     def for_any_tau(self, dtype: DTypeLike) -> RandomMove:
         """A move for steps whose τ is not known in advance. The propagator must be the default."""
         return self.tabulate(np.ones((), dtype), 1, varying=True)[1]
+
+    def _model(self, dtype: DTypeLike) -> Isotropic:
+        """A space on which the propagator can be evaluated."""
+        return LocalModel(np.zeros((), dtype))  # type: ignore[arg-type]
 
     @property
     @abstractmethod
@@ -108,6 +112,9 @@ class ConstantCurvatureLaw(StepLaw):
 
     def for_any_tau(self, dtype: DTypeLike) -> RandomMove:
         return moves.AnyTimeMove()
+
+    def _model(self, dtype: DTypeLike) -> Isotropic:
+        return self.space
 
     @property
     def _is_cheap_in_numpy(self) -> bool:
