@@ -128,6 +128,8 @@ def test_a_formula_with_no_range_is_judged_at_its_step_too():
     assert 30 < steps(8.0, propagator=bare, tolerance=1e-3) < 35  # where the error changes sign
     with pytest.warns(UserWarning, match="use n_steps = 2$"):
         steps(0.5, 1000, propagator=bare)
+    with pytest.warns(UserWarning, match="correct it at short times"):
+        steps(0.01, 4, propagator=bare)
     steps(0.5, 4, propagator=Partial(widened, {"width": np.float64(3)}))  # not meant as diffusion
 
 

@@ -30,6 +30,7 @@ from spherejax.walk.steppers.moves import FixedTimeMove, VaryingTimeMove
 
 _MARGIN = 1.3
 _LENIENCE = 0.7  # an estimate has a margin, and a warning needs none
+_DELIBERATE = 0.3  # a formula so far off, and right at no step, is not meant as Brownian motion
 _MOST_STEPS = 2**30
 _GROWTH = 1.2  # from one count that is tried to the next
 _MOST_SPANS = 8  # of a list of times, that are judged
@@ -80,13 +81,16 @@ def warn_if_unsuitable(walk: Walk, n_steps: int, tolerance: float, every: int = 
         return
     steps = _Steps(walk)
     judged = tolerance < math.inf and not is_traced(walk)
-    if not judged or _LENIENCE * abs(steps.error(n_steps)) <= tolerance:
+    error = abs(steps.error(n_steps)) if judged else 0.0
+    if _LENIENCE * error <= tolerance:
         steps.warn_if_outside(n_steps)
         return
-    better = steps.search(1 if walk.fit else n_steps, tolerance, every)
-    better = better or steps.search(1, tolerance, every)
-    if better is None and walk.fit is None:
-        return  # a step of the user's own need not be meant as Brownian motion
+    # Fewer steps may suit the propagator, but not a force or a boundary.
+    fewest = 1 if walk.problem.is_free else n_steps
+    better = steps.search(fewest if walk.fit else n_steps, tolerance, every)
+    better = better or steps.search(fewest, tolerance, every)
+    if better is None and walk.fit is None and not error < _DELIBERATE:
+        return
     warn(
         f"steps of tau = {walk.spans.max() / n_steps:.3g} do not suit {Cause.PROPAGATOR.value}"
         f"{_of_fit(walk)}, so results will be biased by more than tolerance = {tolerance:g}: "
