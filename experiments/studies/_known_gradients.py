@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +38,7 @@ class Problem:
     exact: Callable
     steps: int | None = None  # by default, those that the library chooses
 
-    @property
+    @cached_property
     def slope(self):
         return (self.exact(self.at + 0.003) - self.exact(self.at - 0.003)) / 0.006
 

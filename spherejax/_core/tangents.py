@@ -37,7 +37,7 @@ def checked_when_used(tangents: Tree, check: Check, *operands: Any) -> Tree:
         return check(*jax.tree.unflatten(structure, leaves))
 
     def checked(tangent: Array) -> Array:
-        if not jnp.issubdtype(tangent.dtype, jnp.floating):
+        if not _is_float(tangent):
             return tangent
         return _checked.bind(tangent, *lax.stop_gradient(leaves), check=flat_check)
 
@@ -54,7 +54,7 @@ def refused_when_used(like: Tree, causes: list[Array], message: str) -> Tree:
         raise TypeError(message)
 
     def undefined(leaf: Array) -> Array:
-        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+        if not _is_float(leaf):
             return jax.custom_derivatives.zero_from_primal(leaf)
         return jnp.broadcast_to(nan_along(causes), leaf.shape).astype(leaf.dtype)
 
@@ -63,13 +63,16 @@ def refused_when_used(like: Tree, causes: list[Array], message: str) -> Tree:
 
 def nan_along(tangents: list[Array]) -> Array:
     """A scalar tangent whose slope in each of these is NaN, in reverse mode too."""
-    return jnp.nan * jax.tree.reduce(jnp.add, [tangent.sum() for tangent in tangents])
+    return jnp.nan * _total(tangents)
 
 
-def warned_when_used(tangents: Tree, flag: bool | Array, message: str) -> Tree:
+def warned_when_used(tangents: Tree, causes: list[Array], flag: bool | Array, message: str) -> Tree:
     """The same tangents, which warn if they are used while any of `flag` is true."""
     if flag is False:
         return tangents
+    # A tangent that is wrongly 0 must still depend on its causes, or JAX would never transpose it.
+    zero = 0 * _total(causes)
+    tangents = jax.tree.map(lambda t: t + zero.astype(t.dtype) if _is_float(t) else t, tangents)
     return checked_when_used(tangents, partial(warn_if, message=message), jnp.any(flag))
 
 
@@ -85,6 +88,14 @@ def warn_if(flag: Array, message: str) -> Array:
     if not is_traced(flag):
         return jnp.asarray(on_host(flag))
     return lax.cond(flag, lambda: call_on_host(on_host, one, flag), lambda: one)
+
+
+def _total(tangents: list[Array]) -> Array:
+    return jax.tree.reduce(jnp.add, [tangent.sum() for tangent in tangents])
+
+
+def _is_float(array: Array) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating)
 
 
 def _scaled(tangent: Array, *operands: Array, check: Check) -> Array:

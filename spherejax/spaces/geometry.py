@@ -156,6 +156,14 @@ class Geometry(ABC):
         value, normal, steepness = self.value_and_gradient(function, position, *more)
         return value / jnp.where(steepness > 0, steepness, 1), normal
 
+    def distances_to_edges(self, reach: Array) -> Array | None:
+        """If the space may have open edges, a table for `distance_to_edge` out to this reach."""
+        return None
+
+    def distance_to_edge(self, position: Position, table: Array) -> Array:
+        """Roughly how far the nearest open edge is. Unlike `mesh.boundary`, it can be traced."""
+        raise NotImplementedError
+
     def as_center(self, points: Array) -> Array:
         """The centres of balls, from rows of coordinates."""
         return points
@@ -202,6 +210,14 @@ class ConstantCurvatureGeometry(Geometry):
 
     def ricci_size(self, position: Position) -> float:
         return abs(self.space.curvature) * (self.space.dim - 1)
+
+    def distances_to_edges(self, reach: Array) -> Array | None:
+        """If the space may have open edges, a table for `distance_to_edge` out to this reach."""
+        return None
+
+    def distance_to_edge(self, position: Position, table: Array) -> Array:
+        """Roughly how far the nearest open edge is. Unlike `mesh.boundary`, it can be traced."""
+        raise NotImplementedError
 
     def as_center(self, points: Array) -> Array:
         return self.space._accept(points)

@@ -43,7 +43,7 @@ def three_results(x):
 @three_results.defjvp
 def _rule(primals, tangents):
     (x,), (t,) = primals, tangents
-    warned = warned_when_used(3 * t, x > 0, "doubtful")
+    warned = warned_when_used(3 * t, [t], x > 0, "doubtful")
     return three_results(x), (2 * t, warned, refused_when_used(t, [t], "impossible"))
 
 

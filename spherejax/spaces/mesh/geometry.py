@@ -6,11 +6,12 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from spherejax._core import components
 from spherejax._core.checks import nan_unless
 from spherejax._core.components import Components
+from spherejax._core.vectors import norm
 from spherejax._xla.barriers import fusion_barrier
 from spherejax._xla.compaction import until_done
 from spherejax._xla.indexing import take
@@ -93,6 +94,23 @@ class MeshGeometry(Geometry):
     def nudged(self, position: OnMesh, vector: Components) -> OnMesh:
         rates = self._rates(position, self._components(position, vector))
         return position._replace(weights=components.combined(1, position.weights, 1, rates))
+
+    def distances_to_edges(self, reach: Array) -> Array:
+        """For each face, along the centres of the faces between, or infinity beyond the reach."""
+        links = jnp.asarray(self.space._charts.links).reshape(-1, 3)
+        centres = jnp.asarray(self.space.vertices, reach.dtype)[self.space.faces].mean(1)
+        gaps = norm(centres[links >> 4] - centres[:, None])
+
+        def spread(tables: tuple[Array, Array]) -> tuple[Array, Array]:
+            through = (tables[0][links >> 4] + gaps).min(1)
+            return jnp.minimum(tables[0], jnp.where(through < reach, through, jnp.inf)), tables[0]
+
+        first = jnp.where((links & MIRRORED).any(1), jnp.zeros_like(reach), jnp.inf)
+        start = first, jnp.full_like(first, jnp.inf)
+        return lax.while_loop(lambda tables: (tables[0] < tables[1]).any(), spread, start)[0]
+
+    def distance_to_edge(self, position: OnMesh, table: Array) -> Array:
+        return take(table, position.face)
 
     def _row(self, table: Array, position: OnMesh) -> Components:
         return tuple(take(table, position.face).astype(self.scale.dtype).T)

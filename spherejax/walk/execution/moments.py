@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.sums import compensated_add
-from spherejax._core.vectors import safe_sqrt
+from spherejax._core.vectors import safe_sqrt, with_derivatives_of
 from spherejax._xla.reductions import batch_max, batch_sum, bin_counts
 from spherejax.walk.walker import OneHot, WeightedBins
 
@@ -87,7 +87,9 @@ def summarise(observed: Any, real: Array, count: Array) -> Any:
         deviation *= 1 / unit[..., None]
         first, second = batch_sum(deviation), batch_sum(deviation**2)
         spread = jnp.maximum(second - first**2 / total, 0)
-        return Moments.of(centre + first / total * unit, spread, unit)
+        # If the values are all equal, their unit is so small that a derivative would underflow.
+        plain = jnp.where(real, values, 0).sum(-1) / total
+        return Moments.of(with_derivatives_of(centre + first / total * unit, plain), spread, unit)
 
     return jax.tree.map(moments, observed, is_leaf=lambda x: isinstance(x, OneHot | WeightedBins))
 

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from spherejax._core.components import Tree
 from spherejax._core.dependence import Dependence
+from spherejax._core.tangents import warned_when_used
 from spherejax.spaces.geodesic import Geodesic
 from spherejax.spaces.regions import Reactive
 from spherejax.walk.execution.fixed_loop import Plan
@@ -126,6 +128,9 @@ class Call:
         return Jumps(
             jax.tree.map(unless_certain, along, found), jax.tree.map(if_found, moved, found)
         )
+
+    def warned(self, tangents: Tree, flag: Flag, message: str) -> Tree:
+        return warned_when_used(tangents, self.directions, flag, message)
 
     def for_each_leaf(self, flags: PerFunction[Flag]) -> list[Flag]:
         """Whether a flagged function has a part in each observed leaf."""

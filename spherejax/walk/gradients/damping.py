@@ -90,13 +90,15 @@ class Damped(Weighted):
             start = geometry.nudged(position, components.scaled(-1, shift))
             fixed = lax.stop_gradient((scheme.random_move, geometry, start, tau))
             decay, _ = scores(*fixed[:3], noise, fixed[3])
-            # The move ends at ξ from the pulled start, which is ξ − shift from the true one.
+            # The move ends at ξ from the pulled start, which is ξ − shift from the true one. For
+            # second derivatives, its density is taken to be Gaussian.
             direction, length = scheme.random_move.draw(geometry, start, noise, tau)
-            closer = geometry.inner(
-                start, shift, components.combined(length, direction, -0.5, shift)
+            inverse = 1 / jnp.where(tau > 0, tau, 1)
+            gaussian = jax.tree.map(change_of, components.scaled(length * inverse, direction))
+            score = components.combined(decay, lax.stop_gradient(direction), 1, gaussian)
+            terms.append(
+                geometry.inner(start, shift, components.combined(1, score, -inverse / 2, shift))
             )
-            over_gaussian = jnp.where(decay != 0, decay * tau / length, 0)
-            terms.append(closer * lax.stop_gradient(over_gaussian) / jnp.where(tau > 0, tau, 1))
             return scheme.random_part(geometry, start, noise, tau)
 
         diffuse = partial(scheme.diffuse, pulled)

@@ -25,6 +25,7 @@ from spherejax.walk.steppers.noise import Noise, random_direction, uniform
 from spherejax.walk.steppers.traps import Contact
 from spherejax.walk.walker import Walker
 
+_NEAR = 3  # in units of √τ, the distance within which a move may meet a wall
 _PROBE = 0.25  # the length over which a divergence is measured, in units of √τ
 
 
@@ -52,9 +53,25 @@ class _Binding(NamedTuple):
     depth: Array  # of all the touches together
 
 
+class _Deferred(NamedTuple):
+    """Near a wall, the push of a step's second half is charged to the start of the next step.
+
+    A bounce off a curved wall focuses paths, which the scores leave out. That matters at the end
+    of a move, where the density has a slope at the wall, and not at its start.
+    """
+
+    push: Components
+    log_weight: Array  # what a record uses in its place, since it comes before the next step
+
+
 class _Extra(NamedTuple):
-    log_weight: Array
+    settled: Array  # the part of the log weight that stays
+    deferred: _Deferred | None
     binding: _Binding | None
+
+    @property
+    def log_weight(self) -> Array:
+        return self.settled if self.deferred is None else self.settled + self.deferred.log_weight
 
 
 @jax.tree_util.register_dataclass
@@ -63,11 +80,13 @@ class LikelihoodRatio(Weighted):
     """Its own scheme and clock move the walkers, and have no derivatives. Those of `varied` do."""
 
     varied: FixedSteps
+    to_edges: Array | None  # from `Geometry.distances_to_edges`
 
     @classmethod
     def of(cls, stepper: FixedSteps, baseline: Baseline) -> "LikelihoodRatio":
         scheme, clock = lax.stop_gradient((stepper.scheme, stepper.clock))
-        return cls(scheme, clock, stepper.carry, baseline, replace(stepper, carry=None))
+        to_edges = scheme.geometry.distances_to_edges(2 * _NEAR * scheme.geometry.scale)
+        return cls(scheme, clock, stepper.carry, baseline, replace(stepper, carry=None), to_edges)
 
     def init(self, x0: Array, noise: Noise) -> Walkers:
         geometry, motion = self.scheme.geometry, self.scheme.init(lax.stop_gradient(x0), noise)
@@ -76,16 +95,24 @@ class LikelihoodRatio(Weighted):
         walkers = self.started(motion, geometry.nudged(motion.position, offset), noise)
         zero, trap = jnp.zeros_like(motion.distance), self.scheme.trap
         binding = _Binding(walkers, zero, zero) if trap is not None and trap.reflects else None
-        return walkers._replace(extra=_Extra(zero, binding))
+        problem = self.scheme.problem
+        has_walls = problem.reflect is not None or self.to_edges is not None
+        deferred = _Deferred(jax.tree.map(jnp.zeros_like, offset), zero)
+        deferred_if_needed = deferred if has_walls and problem.forces.given else None
+        return walkers._replace(extra=_Extra(zero, deferred_if_needed, binding))
 
     def step(self, state: Walkers, noise: Noise, size: Array) -> Walkers:
-        scheme, before, (log_weight, binding) = self.scheme, self.timed(state, noise), state.extra
+        scheme, before, (settled, deferred, binding) = (
+            self.scheme,
+            self.timed(state, noise),
+            state.extra,
+        )
         geometry, state = scheme.geometry_for(size), state._replace(extra=None)
         tau = self.varied.clock.tau(noise.step)
         offset = jnp.where(noise.step == 0, change_of(state.x0), 0)
         shift = geometry.to_tangent(before.position, geometry.split(offset))
 
-        end, gain = self._move(geometry, before, noise, tau, shift)
+        end, gain, deferred = self._move(geometry, before, noise, tau, shift, deferred)
         after, contact = scheme.arrival(before, end, noise, size)
         if contact is not None:
             trap = self.varied.scheme.trap
@@ -97,9 +124,9 @@ class LikelihoodRatio(Weighted):
             gain += jnp.where(size > 0, log_chance, 0)
             if binding is not None:
                 binding = self._with_touch(binding, state, before, contact, hazard, noise)
-        log_weight += jnp.where(before.alive, change_of(gain), 0)
+        settled += jnp.where(before.alive, change_of(gain), 0)
         walkers = self.carried(state, scheme.unless_absorbed(before, after, before), noise)
-        return walkers._replace(extra=_Extra(log_weight, binding))
+        return walkers._replace(extra=_Extra(settled, deferred, binding))
 
     def alternatives(self, walkers: Walkers) -> tuple[Walkers, Array] | None:
         if (binding := walkers.extra.binding) is None:
@@ -118,8 +145,14 @@ class LikelihoodRatio(Weighted):
         )
 
     def _move(
-        self, geometry: Geometry, before: State, noise: Noise, tau: Array, shift: Components
-    ) -> tuple[Position, Array]:
+        self,
+        geometry: Geometry,
+        before: State,
+        noise: Noise,
+        tau: Array,
+        shift: Components,
+        deferred: _Deferred | None,
+    ) -> tuple[Position, Array, _Deferred | None]:
         """The end of a step, and the change in its log density when its start moves by `shift`."""
         scheme, varied, moves, terms = self.scheme, self.varied.scheme, [], []
 
@@ -140,16 +173,34 @@ class LikelihoodRatio(Weighted):
             diffuse, before.position, noise, before.time, lax.stop_gradient(tau)
         )
         first, last = moves[0], moves[-1]
-        shift = geometry.to_tangent(first.start, shift)
         if varied.problem.forces.given:
             # A change in the first half of the drift moves the start of the random move. One in
             # the second half is the same as moving its end, which also compresses the density.
-            time = self.varied.clock.time(noise.step)
-            early = self._push(geometry, geometry.nudged(first.start, shift), time + tau / 4, tau)
+            time, carried = self.varied.clock.time(noise.step), shift
+            if deferred is not None:  # it is carried by two halves of the drift
+                shift, carried = (components.combined(1, shift, n, deferred.push) for n in (1, 2))
+            early = self._push(geometry, geometry.nudged(first.start, carried), time + tau / 4, tau)
             shift = components.combined(1, shift, 1, early)
-            terms.append(self._moved_end(geometry, last, noise, time + 3 * tau / 4, tau))
+            late, moved = self._moved_end(geometry, last, noise, time + 3 * tau / 4, tau)
+            if deferred is not None:
+                waits = self._is_near_wall_alone(geometry, before, last)
+                deferred = jax.tree.map(lambda a: jnp.where(waits, a, 0), _Deferred(late, moved))
+                moved -= deferred.log_weight
+            terms.append(moved)
         terms.append(first.decay * geometry.inner(first.start, shift, first.direction))
-        return end, sum(terms[1:], terms[0])
+        return end, sum(terms[1:], terms[0]), deferred
+
+    def _is_near_wall_alone(self, geometry: Geometry, before: State, move: _Move) -> Array:
+        """Near a trap a push cannot be deferred, since it also decides who is absorbed."""
+        problem, reach = self.scheme.problem, _NEAR * jnp.sqrt(lax.stop_gradient(move.tau))
+        is_near = jnp.zeros_like(before.alive)
+        if problem.reflect is not None:
+            is_near |= signed_distance(problem.reflect, geometry, move.start)[0] < reach
+        if self.to_edges is not None:
+            is_near |= geometry.distance_to_edge(move.start, self.to_edges) < reach
+        if problem.absorb is not None:
+            is_near &= before.distance > reach * self.scheme.random_moves
+        return is_near & before.alive
 
     def _push(self, geometry: Geometry, position: Position, time: Array, tau: Array) -> Components:
         """The change in how far the drift carries a walker in half a step."""
@@ -158,8 +209,8 @@ class LikelihoodRatio(Weighted):
 
     def _moved_end(
         self, geometry: Geometry, move: _Move, noise: Noise, time: Array, tau: Array
-    ) -> Array:
-        """The change in the log density at the end of a random move, when that end is pushed.
+    ) -> tuple[Components, Array]:
+        """The push at the end of a random move, and the change that it makes in the log density.
 
         The divergence of the push is a difference along a short geodesic in a random direction.
         Unlike a derivative, that also counts what piles up at a wall or a mesh's edge.
@@ -171,7 +222,7 @@ class LikelihoodRatio(Weighted):
         growth = geometry.inner(near, self._push(geometry, near, time, tau), heading)
         growth -= geometry.inner(move.end, push, direction)
         divergence = dim * growth / jnp.where(length > 0, length, 1)
-        return move.decay * geometry.inner(move.end, push, move.heading) - divergence
+        return push, move.decay * geometry.inner(move.end, push, move.heading) - divergence
 
     def _with_touch(
         self,

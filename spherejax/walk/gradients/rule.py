@@ -77,9 +77,9 @@ def _of_walkers(call: Call, values: Results) -> Results:
     changes = call.change_of(lambda inputs: run_loop(call.plan, *inputs).walkers)
     along, moved = call.jumps
     carry_jumps = flags.either(moves and along.carry, moved.carry)
-    changes["carry"] = warned_when_used(changes["carry"], carry_jumps, messages.CARRY_JUMPS)
+    changes["carry"] = call.warned(changes["carry"], carry_jumps, messages.CARRY_JUMPS)
     force_jumps = flags.either(moves and along.forces, moved.forces)
-    changes = warned_when_used(changes, force_jumps, messages.FORCE_JUMPS)
+    changes = call.warned(changes, force_jumps, messages.FORCE_JUMPS)
     if not (moves and call.can_stretch):
         return changes
     return checked_when_used(changes, partial(_warn_of_barriers, call.plan), call.inputs)
@@ -111,12 +111,10 @@ def _of_moments(call: Call, values: list[Moments], lost: Array) -> list[Moments]
     changes = []
     for i, flag in enumerate(is_rough):
         change = _scaled(flags.where(flag, rough[i], smooth[i]), nan_unless(~lost, jnp.ones(())))
-        change = warned_when_used(change, call.varies_space and flag, messages.SURFACE)
+        change = call.warned(change, call.varies_space and flag, messages.SURFACE)
         has_weights = flags.either(flag, call.can_stretch)
-        change = warned_when_used(
-            change, flags.both(has_weights, call.has_sharp_steps), messages.EDGE
-        )
-        changes.append(warned_when_used(change, moved[i], messages.MOVED_JUMP))
+        change = call.warned(change, flags.both(has_weights, call.has_sharp_steps), messages.EDGE)
+        changes.append(call.warned(change, moved[i], messages.MOVED_JUMP))
     return changes
 
 
@@ -135,7 +133,7 @@ def _second_order(
     # Other leaves may have second derivatives, and this one may never be used.
     one = _first_order_only(has_smooth_paths, *primals)
     floats = [tangent for tangent in jax.tree.leaves(tangents) if tangent.dtype == one.dtype]
-    return one, warned_when_used(nan_along(floats), True, messages.SECOND)
+    return one, warned_when_used(nan_along(floats), floats, True, messages.SECOND)
 
 
 def _scaled(tangents: Any, factor: Array) -> Any:

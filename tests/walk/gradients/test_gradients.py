@@ -51,9 +51,7 @@ def test_the_survival_beside_a_trap():
     last = jax.value_and_grad(lambda strength, key: survival(strength, key).mean[-1])
     values, slopes = over_keys(last, 2.0)
     assert_unbiased(slopes, 0.16248, 0.02)
-    assert values[0] == pytest.approx(
-        survival(2.0, jax.random.split(KEY, 16)[0]).mean[-1], abs=1e-3
-    )
+    assert abs(values[0] - survival(2.0, jax.random.split(KEY, 16)[0]).mean[-1]) < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -86,9 +84,9 @@ def test_over_a_barrier_the_mean_is_right_and_single_walkers_warn():
 
     def run(tilt, key):
         options = {"potential": lambda x: -5 * x[2] ** 2 - tilt * x[2], "observe": height}
-        return walk(key, 40, 640, 2048, every=640, **options)
+        return walk(key, 40, 1280, 1024, every=1280, **options)
 
-    assert_unbiased(over_keys(jax.grad(lambda *a: run(*a).mean[-1]), 0.0, count=8), 0.713, 0.08)
+    assert_unbiased(over_keys(jax.grad(lambda *a: run(*a).mean[-1]), 0.0, count=24), 0.713, 0.08)
     with pytest.warns(UserWarning, match="barrier.*differentiate run.mean") as caught:
         jax.jit(jax.grad(lambda tilt: run(tilt, KEY).positions[:, 2].mean()))(
             0.0
@@ -125,7 +123,7 @@ def test_a_histogram_of_very_few_walkers_is_unbiased(n_walkers):
     def north(tau, key):
         return walk(key, tau, 1, n_walkers, observe=sj.observers.histogram(2)).mean[-1, 0]
 
-    slopes = jax.jit(jax.vmap(jax.grad(north), (None, 0)))(1.0, jax.random.split(KEY, 40_000))
+    slopes = jax.jit(jax.vmap(jax.jacfwd(north), (None, 0)))(1.0, jax.random.split(KEY, 40_000))
     # The share is 1/2 + (3/4)·exp(−τ) − (7/16)·exp(−6τ) + …
     assert_unbiased(np.asarray(slopes), -0.75 * np.exp(-1) + 2.625 * np.exp(-6), 0.06)
 
