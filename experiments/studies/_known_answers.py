@@ -70,6 +70,25 @@ def kicked(width, tau):
     return case
 
 
+def jolted(width):
+    """Moved by one radian on the circle, in a square pulse."""
+    options = {
+        "space": sj.Angles(1),
+        "drift": lambda x, t: jnp.where(abs(t - 0.004) < width / 2, 1 / width, 0 * x),
+    }
+    return Case([0.0], 0.01, options, lambda run: [np.asarray(run.positions, float)], [1])
+
+
+def bridged(left):
+    """From the equator to the pole in τ = 1, seen when little time is left."""
+    options = {"drift": lambda x, t: sj.score(x, jnp.array([0, 0, 1.0]), 1 - t)}
+
+    def measure(run):
+        return [(np.asarray(run.positions, float)[:, :2] ** 2).sum(1)]
+
+    return Case([1, 0, 0], 1 - left, options, measure, [2 * left], 0.5)
+
+
 def swept_through(thickness):
     """All are taken by a slab across the flow, at 0.5/speed on average."""
     options = {
@@ -153,6 +172,8 @@ CASES = {
     "rigid rotation": lambda: rotation(50, 0.3),
     "shaken": lambda: shaken(30, 100, 0.22),
     "kicked": lambda: kicked(0.004, 0.5),
+    "jolted": lambda: jolted(2e-4),
+    "a bridge": lambda: bridged(1e-3),
     "over a barrier": lambda: solved(
         S2, 0, 10, lambda s: s > PI / 2, potential=lambda x: -7 * x[2] ** 2, walkers=4
     ),
@@ -160,6 +181,16 @@ CASES = {
     "trap of 0.3": lambda: solved(S2, PI, 20, absorb=cap(0.3), within=(0.3, PI), traps=[0]),
     "trap of 0.03": lambda: solved(
         S2, 0.06, 0.05, np.ones_like, absorb=cap(0.03), within=(0.03, 1.5), traps=[0]
+    ),
+    "beside a trap on S9": lambda: solved(
+        sphere(9),
+        0.025,
+        0.004,
+        np.ones_like,
+        absorb=sj.Cap(np.eye(10)[9], 0.02),
+        within=(0.02, 0.5),
+        traps=[0],
+        walkers=0.5,
     ),
     "leaving a cap": lambda: solved(S2, 0, 0.3, absorb=~cap(0.3), within=(0, 0.3), traps=[1]),
     "leaving a band": lambda: solved(

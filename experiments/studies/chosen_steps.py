@@ -1,7 +1,8 @@
 """Are the steps that `simulate` chooses enough, and not many more, and do too few get a warning?
 
-For each problem it walks with the chosen steps, and then with fewer and fewer, until the error is
-three tolerances. An error counts only as far as it exceeds two standard errors.
+For each problem it walks with the chosen steps, which may be uneven, and then with fewer and fewer
+equal ones, until the error is three tolerances. An error counts only as far as it exceeds two
+standard errors.
 """
 
 import sys
@@ -30,12 +31,19 @@ def walk(case, n_steps):
         try:
             run = sj.simulate(jax.random.key(args.seed), case.x0, case.tau, n_steps, **options)
         except ValueError:  # steps so large that walkers are lost
-            return {"steps": n_steps, "error": 1.0, "noise": 0.0, "warned": True}
+            return {"steps": n_steps, "equal": n_steps, "error": 1.0, "noise": 0.0, "warned": True}
     error, noise = max(
         (abs(values.mean() / exact - 1), values.std() / abs(exact) / np.sqrt(values.size))
         for values, exact in zip(case.measure(run), case.exact, strict=True)
     )
-    return {"steps": run.n_steps, "error": error, "noise": noise, "warned": bool(caught)}
+    found = {"error": error, "noise": noise, "warned": bool(caught)}
+    return found | {"steps": steps_taken(run), "equal": run.n_steps * run.settings.get("parts", 1)}
+
+
+def steps_taken(run):
+    """In each interval of tau, on average, with every part of a split step counted."""
+    extra = sum(parts - (stop - start) for start, stop, parts in run.settings.get("splits", []))
+    return run.n_steps + round(extra / np.size(run.settings["tau"]))
 
 
 def exceeds(row, tolerances):
@@ -47,12 +55,12 @@ print(f"{'problem':26}chosen  error (%)     fewest  ratio")
 for name in (name for name in CASES if args.only in name):
     case = CASES[name]()
     rows = [walk(case, None)]
-    while rows[-1]["steps"] > 1 and not exceeds(rows[-1], 3):
-        rows.append(walk(case, int(rows[-1]["steps"] / 1.3)))
+    while rows[-1]["equal"] > 1 and not exceeds(rows[-1], 3):
+        rows.append(walk(case, int(rows[-1]["equal"] / 1.3)))
     chosen = rows[0]
     # Noise can only lower the fewest steps that suffice, so the ratio errs on the high side.
     enough = next((i for i, row in enumerate(rows) if exceeds(row, 1)), len(rows))
-    fewest = rows[max(enough - 1, 0)]["steps"]
+    fewest = rows[max(enough - 1, 0)]["equal"]
     verdicts = {
         "beyond its tolerance": exceeds(chosen, 1),
         "warned at the chosen steps": chosen["warned"],
@@ -73,7 +81,7 @@ figure, (errors, ratios) = panels(2)
 figure.set_size_inches(11, 2 + 0.16 * len(results))
 for warned, style, label in (False, "C0o", "silent"), (True, "C3x", "warned"):
     points = [
-        (row["steps"] / result["walks"][0]["steps"], row["error"] / args.tolerance)
+        (row["equal"] / result["walks"][0]["equal"], row["error"] / args.tolerance)
         for result in results.values()
         for row in result["walks"]
         if row["warned"] == warned
@@ -81,7 +89,7 @@ for warned, style, label in (False, "C0o", "silent"), (True, "C3x", "warned"):
     errors.loglog(*zip(*points, strict=True), style, ms=4, label=label)
 for height in 1, 3:
     errors.axhline(height, color="grey", ls=":")
-errors.set(xlabel="steps given / steps chosen", ylabel="error / tolerance", ylim=(0.03, 30))
+errors.set(xlabel="steps given / equal steps chosen", ylabel="error / tolerance", ylim=(0.03, 30))
 errors.legend()
 ratios.barh(list(results), [r["walks"][0]["steps"] / r["fewest"] for r in results.values()])
 ratios.axvline(4, color="grey", ls=":")

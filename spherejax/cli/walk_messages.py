@@ -1,12 +1,17 @@
 """Rewrites the library's errors and warnings to name the command's flags, not Python arguments."""
 
+import logging
 import re
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 _WORDS = {
     r"use n_steps of at least (\d+)": r"use --steps \1 or more",
+    r"leave n_steps out so that steps can be uneven, ": "",  # the command's steps are always equal
+    r"n_steps = (\d+) would": r"--steps \1 would",
+    r"use fewer walkers(?=, (?:or )?(?:raise|lower|stop)|$)": "use fewer --walkers",
     r'keep="(\w+)"( with observe)?': r"--keep \1",
     r"\bn_steps\b": "--steps",
     r"\bn_walkers\b": "--walkers",
@@ -33,9 +38,20 @@ def in_flags(message: object) -> str:
     return text
 
 
+class _Notes(logging.Handler):
+    """Prints what the library logs, which is that a walk will be long, and why."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"spherejax: note: {in_flags(record.getMessage())}", file=sys.stderr)
+
+
 @contextmanager
 def messages_with_flags() -> Iterator[None]:
-    """Apply `in_flags` to the warnings, ValueErrors and TypeErrors raised in this context."""
+    """Apply `in_flags` to the notes, warnings, ValueErrors and TypeErrors of this context."""
+    logger, notes = logging.getLogger("spherejax"), _Notes()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(notes)
     with warnings.catch_warnings():
         show = warnings.showwarning
         warnings.showwarning = lambda message, *where, **more: show(
@@ -45,3 +61,6 @@ def messages_with_flags() -> Iterator[None]:
             yield
         except (ValueError, TypeError) as error:
             raise ValueError(in_flags(error)) from error
+        finally:
+            logger.removeHandler(notes)
+            logger.setLevel(level)

@@ -18,6 +18,7 @@ from spherejax.walk.execution.passage_job import FEWEST_SLOTS, JUMPS, STEPS, Pas
 from spherejax.walk.execution.passage_loop import Limits
 from spherejax.walk.simulate_setup import with_checked_starts
 from spherejax.walk.step_size import passage as pilot
+from spherejax.walk.step_size.notice import PassageNotice
 from spherejax.walk.steppers.adaptive import AdaptiveSteps
 from spherejax.walk.steppers.exit_times import exit_table
 from spherejax.walk.steppers.laws import ConstantCurvatureLaw
@@ -49,12 +50,16 @@ def passage_job(walk: Walk, options: Options, deadline: Floats, tolerance: float
         _check_reach(walk, targets, tolerance)
         limits = limits._replace(cut_off=pilot.faces_cut_off(walk, targets))
         if (jumps := _walk_on_spheres(walk, tolerance)) is not None:
-            job = PassageJob(walk, options, jumps, JUMPS, limits, tolerance)
+            job, cause = PassageJob(walk, options, jumps, JUMPS, limits, tolerance), None
         else:
             steps = _adaptive_steps(walk, targets, tolerance)
             job = PassageJob(walk, options, steps, STEPS, limits, tolerance)
-            job = pilot.with_longest_steps(job, steps, tolerance)
-        budget = _UNLIMITED if np.isfinite(deadline) else np.uint32(pilot.step_budget(job))
+            job, cause = pilot.with_longest_steps(job, steps, tolerance)
+        notice, budget = PassageNotice(job, cause), _UNLIMITED
+        if not np.isfinite(deadline):
+            budget = np.uint32(pilot.step_budget(job, notice))
+        elif notice.may_be_long:
+            notice(pilot.moves_by_deadline(job))
     return replace(job, limits=limits._replace(moves=budget))
 
 

@@ -9,6 +9,7 @@ from jax import Array
 from spherejax._core.public_api import public_host
 from spherejax.walk.execution import storage
 from spherejax.walk.execution.pytrees import with_metadata
+from spherejax.walk.steppers.schedule import reported_steps
 
 
 @with_metadata
@@ -24,7 +25,7 @@ class Run:
         carry: each walker's own state at the end.
         hit_times: when each walker was absorbed, or inf.
         hit_region: which region absorbed it, counted in the order given, or -1.
-        n_steps: as given, or as chosen.
+        n_steps: the equal steps, as given or as chosen. Chosen ones may have been split.
         faces, barycentric: on a mesh, where each walker ended.
         settings: what was asked for, as JSON. Entries that you add are saved too.
         extras: arrays of your own, by name, to save with it.
@@ -53,7 +54,7 @@ class Run:
 
     @property
     def n_steps(self) -> int | None:
-        return self.settings.get("steps")
+        return reported_steps(self.settings)
 
     @public_host
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -61,7 +61,8 @@ def simulate(
         tau: the total time, 2·D·t/R², or an increasing list of times. The records are then at 0
             and at those times.
         n_steps: the number of equal steps, or with a list of times, of those between two of
-            them. None chooses enough for `tolerance`. Too few get a warning.
+            them. None chooses enough for `tolerance`, and splits those that fall in a hard part of
+            the walk, such as a pulse. Too few get a warning.
         space: where the walk is.
         n_walkers: how many start from the one point `x0`.
         propagator: the law of a step; by default the most accurate that the space has.
@@ -129,7 +130,7 @@ def choose_steps(
     reflect: Any = None,
     tolerance: float = 1e-2,
 ) -> int:
-    """The `n_steps` that `simulate` would choose, for a walk under `jit`, `vmap` or `grad`.
+    """The number of equal steps that are enough, for a walk under `jit`, `vmap` or `grad`.
 
     A few hundred pilot walkers measure how much the force, the boundaries and the surface change
     within one step, wherever they go. Each gives an estimate of the error.

@@ -1,12 +1,14 @@
 """From the checked arguments of `simulate` to a job: the number of steps, and their tables."""
 
 import math
+from dataclasses import fields
 from functools import partial
 
 import jax
 
 from spherejax._core.checks import as_count, is_traced
 from spherejax._core.functions import Traced
+from spherejax._core.user_warnings import warn
 from spherejax.propagators.choice import name_of
 from spherejax.walk.definition import Walk
 from spherejax.walk.execution.checkpoint import steps_saved
@@ -14,10 +16,13 @@ from spherejax.walk.execution.fixed_job import FixedJob
 from spherejax.walk.execution.layout import gathered
 from spherejax.walk.execution.options import Keep, Options
 from spherejax.walk.gradients.rule import run_differentiably
-from spherejax.walk.step_size import propagator, search
+from spherejax.walk.step_size import notice, propagator, search, uneven
 from spherejax.walk.steppers.fixed import FixedSteps
+from spherejax.walk.steppers.schedule import Schedule, SplitSteps
 from spherejax.walk.steppers.splitting import Splitting
-from spherejax.walk.walker import Carry
+from spherejax.walk.walker import Carry, Walker
+
+_PREVIOUS = [field.name for field in fields(Walker)].index("previous")  # among a walker's leaves
 
 
 def fixed_job(
@@ -32,45 +37,124 @@ def fixed_job(
     tau, every, given = walk.tau, as_count("every", every), n_steps is not None
     if tau.ndim and every != 1:
         raise ValueError("every has no meaning when tau lists the times of the records")
+    was_split = isinstance(n_steps, SplitSteps)
     # A checkpoint keeps the steps that were chosen for it, even if the choice would now differ.
-    resumed = None if given else steps_saved(options.checkpoint)
-    if not (given or resumed):
+    resumed = steps_saved(options.checkpoint)
+    obstacle = _needs_equal_steps(walk, carry, observe)
+    # A traced value may move the hard part of a walk, and a gradient needs a loop of known length.
+    is_concrete = not is_traced(walk, observe)
+    if n_steps is not None:
+        schedule = Schedule(as_count("n_steps", n_steps, 1, search.MOST_STEPS // tau.size))
+        if schedule.n_steps % every:
+            raise ValueError(f"every must divide n_steps = {schedule.n_steps}, got {every}")
+        if isinstance(n_steps, SplitSteps):
+            same = resumed is not None and resumed.n_steps == n_steps
+            schedule = (
+                resumed
+                if resumed and same
+                else _split_again(walk, n_steps, tolerance, obstacle, is_concrete)
+            )
+    else:
         follows_paths = carry is not None or (options.keep is Keep.PATHS and not tau.ndim)
-        n_steps = steps_for(walk, tolerance, follows_paths, every)
-    n_steps = as_count("n_steps", resumed or n_steps, 1, search.MOST_STEPS // tau.size)
-    if n_steps % every and not resumed:
-        raise ValueError(f"every must divide n_steps = {n_steps}, got {every}")
+        schedule = resumed or _chosen(
+            walk, tolerance, follows_paths, every, is_concrete and obstacle is None
+        )
+    n_steps = as_count("n_steps", schedule.n_steps, 1, search.MOST_STEPS // tau.size)
     if not is_traced(tau):
         walk.law.check_step(walk.spans / n_steps, "tau / n_steps")
     total, every = n_steps * tau.size, n_steps if tau.ndim else every
+    as_count("n_steps", int(schedule.taken(total)), 1, search.MOST_STEPS)
     rows = {Keep.NONE: 0, Keep.FINAL: 1, Keep.PATHS: total // every + 2}[options.keep]
     options.check_memory(rows, walk.x0)
 
-    clock, move = walk.law.tabulate(tau, n_steps, walk.problem.forces.diffusivity is not None)
+    clock, move = walk.law.for_schedule(tau, schedule, walk.problem.forces.diffusivity is not None)
     if given or resumed:
         propagator.warn_if_unsuitable(walk, n_steps, tolerance, 1 if tau.ndim else every)
-    if given and not is_traced(walk):
+    if given and not was_split and not is_traced(walk):
         with jax.core.eval_context():  # under the user's jit, what is not traced is still checked
             search.warn_if_too_few(
                 with_checked_starts(walk), tolerance, n_steps, 1 if tau.ndim else every
             )
     stepper = FixedSteps(Splitting(walk.problem, clock.longest, move), clock, carry)
     loop = partial(run_differentiably, name_of(walk.law.propagator) is not None)
-    return FixedJob(
-        walk,
-        options,
-        stepper,
-        observe,
-        total,
-        every,
-        None if given else tolerance,
-        loop,
+    job = FixedJob(
+        walk, options, stepper, observe, schedule, every, None if given else tolerance, loop
     )
+    if not resumed and notice.may_be_long(job):
+        _announce(job, tolerance, obstacle)
+    return job
+
+
+def _announce(job: FixedJob, tolerance: float, obstacle: str | None) -> None:
+    found = search.Verdict(None, None)
+    if not is_traced(job.walk):
+        with jax.core.eval_context():
+            found = search.verdict(with_checked_starts(job.walk), tolerance)
+    is_uneven = found.profile is not None and search.is_worth_splitting(
+        job.walk, found.n_steps or math.inf, found.profile.n_steps
+    )
+    needed = found.n_steps if tolerance < math.inf else None
+    notice.of_walk(job, notice.Need(needed, found.worst, found.lifetime, is_uneven, obstacle))
+
+
+def _needs_equal_steps(walk: Walk, carry: Carry | None, observe: Traced | None) -> str | None:
+    """What would go wrong with uneven steps, if anything.
+
+    A user's function may count steps, or divide by their duration. A user's propagator may be
+    right at one τ alone.
+    """
+    if carry is not None:
+        return "carry"
+    if observe is not None and observe.program.reads(_PREVIOUS):
+        return "walker.previous"
+    return None if name_of(walk.law.propagator) else "a propagator of your own"
+
+
+def _chosen(
+    walk: Walk, tolerance: float, follows_paths: bool, every: int, may_split: bool
+) -> Schedule:
+    if may_split:
+        with jax.core.eval_context():
+            found = search.verdict(with_checked_starts(walk), tolerance, uneven=True)
+        equal, profile = found.n_steps or math.inf, found.profile
+        if profile is not None and search.is_worth_splitting(walk, equal, profile.n_steps):
+            fewest = _fewest(walk, tolerance, follows_paths)
+            schedule = uneven.schedule_for(walk, profile, fewest, every)
+            taken = int(schedule.taken(schedule.n_steps * walk.tau.size))
+            if search.is_worth_splitting(walk, equal, taken):
+                return schedule
+    return Schedule(steps_for(walk, tolerance, follows_paths, every))
+
+
+def _split_again(
+    walk: Walk, n_steps: SplitSteps, tolerance: float, obstacle: str | None, is_concrete: bool
+) -> Schedule:
+    """The schedule for the `n_steps` of an earlier run that split its steps."""
+    count, parts = int(n_steps), n_steps.parts
+    if obstacle is not None:
+        warn(
+            f"n_steps = {count} is from a run that split some of its steps, but {obstacle} needs "
+            f"equal ones, so results will be biased: use n_steps of at least {count * parts}"
+        )
+        return Schedule(count)
+    if is_concrete and tolerance < math.inf:
+        with jax.core.eval_context():
+            walk = with_checked_starts(walk)
+            profile = search.verdict(walk, tolerance, uneven=True).profile
+            if profile is not None and profile.longest is not None:
+                return uneven.split_steps(walk, profile, count)
+            parts = -(-search.enough_steps(walk, tolerance) // count)
+    return Schedule(count, (), parts)  # every step is split alike
+
+
+def _fewest(walk: Walk, tolerance: float, follows_paths: bool) -> int:
+    """A sum along a path is of first order, whatever the walk's."""
+    return max(math.ceil(1 / (tolerance * walk.tau.size)), 1) if follows_paths else 1
 
 
 def steps_for(walk: Walk, tolerance: float, follows_paths: bool = False, every: int = 1) -> int:
-    """Enough steps in each interval. A sum along a path is of first order, whatever the walk's."""
-    fewest = max(math.ceil(1 / (tolerance * walk.tau.size)), 1) if follows_paths else 1
+    """Enough equal steps in each interval."""
+    fewest = _fewest(walk, tolerance, follows_paths)
     if is_traced(walk):
         if walk.is_exact:
             return -(-fewest // every) * every

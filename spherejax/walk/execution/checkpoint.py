@@ -19,6 +19,7 @@ from spherejax.walk.execution import schema
 from spherejax.walk.execution.fingerprint import Fingerprint, first_difference, same_setting
 from spherejax.walk.execution.progress import Progress
 from spherejax.walk.execution.schema import VERSION
+from spherejax.walk.steppers.schedule import Schedule
 
 _WALKING_PER_SAVING = 20
 
@@ -54,13 +55,12 @@ class Checkpoint:
             raise TypeError(f"settings must be a dict, got {self.settings!r}")
 
 
-def steps_saved(checkpoint: Checkpoint | None) -> int | None:
-    """The `n_steps` of the walk in this file. A bad file is left to `Checkpointer` to explain."""
+def steps_saved(checkpoint: Checkpoint | None) -> Schedule | None:
+    """The steps of the walk in this file. A bad file is left to `Checkpointer` to explain."""
     if checkpoint is not None:
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            return read_archive(checkpoint.path, "checkpoint", VERSION, arrays=False)[0]["walk"][
-                "steps"
-            ]
+        with suppress(OSError, ValueError, AttributeError, KeyError, TypeError):
+            facts, _ = read_archive(checkpoint.path, "checkpoint", VERSION, arrays=False)
+            return Schedule.from_settings(facts["walk"])
     return None
 
 

@@ -49,8 +49,8 @@ class Fingerprint(NamedTuple):
         space, random = self.walk.space, np.random.default_rng(0)
         starts = np.atleast_2d(gathered(self.walk.x0))
         count = min(_PROBES, _MOST_COORDINATES // starts.shape[1])
-        total, n_steps = float(np.max(self.walk.tau) or 1), int(self.clock.n_steps)
-        near, far = (total / (n_steps * self.walk.tau.size)) ** 0.5, 10 * total**0.5
+        total, n_steps = float(np.max(self.walk.tau) or 1), int(self.clock.total_steps)
+        near, far = (total / n_steps) ** 0.5, 10 * total**0.5
         scales = np.r_[np.geomspace(near / 10, far, count // 2), np.full(count // 2, far / 5)]
         if np.isfinite(space.max_distance):
             scales[-count // 4 :] = 10 * space.max_distance
@@ -151,7 +151,7 @@ def _values(
         cast = carry.cast(jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), first))
         cast = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), cast)
         second = jax.vmap(carry.update)(replace(walker, carry=cast))
-        steps = jnp.round((clock.n_steps * len(clock.taus) + 1.0) ** (shuffled / count))
+        steps = jnp.round((clock.total_steps + 1.0) ** (shuffled / count))
         walker = replace(walker, carry=jax.tree.map(partial(_extrapolated, steps), cast, second))
         values["carry"] = first, second, jax.vmap(carry.update)(walker)
     values["observe"] = observe and jax.vmap(observe)(walker)

@@ -1,5 +1,6 @@
 """The job of `simulate`. A chunk takes a group of walkers through some or all of their steps."""
 
+from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from spherejax._core.checks import is_traced
 from spherejax._core.functions import Traced
 from spherejax.spaces.base import Floats
 from spherejax.walk.definition import raise_if_lost
+from spherejax.walk.execution.cost import IDLE_BELOW
 from spherejax.walk.execution.fingerprint import Fingerprint
 from spherejax.walk.execution.fixed_loop import Outcome, Plan
 from spherejax.walk.execution.job import Job
@@ -20,27 +22,34 @@ from spherejax.walk.execution.options import Keep
 from spherejax.walk.execution.progress import Group, Progress
 from spherejax.walk.steppers.fixed import FixedSteps, Snapshot
 from spherejax.walk.steppers.laws import ConstantCurvatureLaw
+from spherejax.walk.steppers.schedule import Schedule
 
 _WORK = 2**28  # the coordinate updates in a chunk on CPU, which take about a second
 _FEWEST_WALKERS = 2**13
-_IDLE_BELOW = 2**17  # on an accelerator, a step of fewer walkers takes no less time
 
 Observed = list[Moments] | None  # one for each leaf that `observe` returns
 
 
 @dataclass(frozen=True)
 class FixedJob(Job[Observed]):
+    """It counts in the equal steps of the schedule. Only the compiled loop sees their parts."""
+
     stepper: FixedSteps
     observe: Traced | None
-    n_steps: int  # through all the intervals
+    schedule: Schedule
     every: int
     tolerance: float | None  # None if the user gave the steps
     loop: Callable[..., Outcome]  # `run_loop`, with a rule for its derivatives
 
+    @property
+    def n_steps(self) -> int:
+        """Through all the intervals."""
+        return self.schedule.n_steps * self.walk.tau.size
+
     def settings(self) -> dict[str, Any]:
         return self._common_settings(self.walk.tau) | {
             "tolerance": self.tolerance,
-            "steps": self.n_steps // self.walk.tau.size,
+            **self.schedule.settings(),
             "every": self.every,
             "observe": self.observe is not None,
             "carry": self.stepper.carry is not None,
@@ -64,7 +73,8 @@ class FixedJob(Job[Observed]):
         outcome = gathered(self.run_steps(walkers, steps, every, group and group.state))
         size = walkers.stop - walkers.start
         self._add(progress, size, steps, outcome)
-        return (walkers.start + size * steps.stop / self.n_steps) / n_walkers
+        taken, total = self.schedule.taken(np.array([steps.stop, self.n_steps])).tolist()
+        return (walkers.start + size * taken / total) / n_walkers
 
     def run_steps(
         self, walkers: range, steps: range, every: int, state: Snapshot | None = None
@@ -74,17 +84,23 @@ class FixedJob(Job[Observed]):
         block_size = options.block_size or default_block_size(options.on_cpu, x0.shape[-1])
         layout = Layout.of(walkers.stop - walkers.start, options.devices, block_size)
         every = every if self.observe is not None or options.keep is Keep.PATHS else len(steps)
+        first, gap = self.schedule.taken(np.array([steps.start, every])).tolist()
         # Only a loop of known length can be differentiated.
-        each_step = every == 1 and len(steps) > 1 and self.walk.problem.absorb is None
-        static_every = every if is_traced(self.stepper, x0, self.observe) or each_step else None
+        each_step = gap == 1 and len(steps) > 1 and self.walk.problem.absorb is None
+        static_every = gap if is_traced(self.stepper, x0, self.observe) or each_step else None
+        counts = np.array([first, gap])
+        if self.schedule.splits:
+            at_records = self.schedule.taken(np.arange(steps.start, steps.stop + 1, every))
+            counts, static_every = np.diff(at_records, prepend=0), None
         pauses = len(steps) < self.n_steps
         plan = Plan(layout, len(steps) // every, static_every, options.keep, pauses)
         start: Floats | Snapshot = x0 if state is None else state
         if state is None and x0.ndim == 2 and layout.n_walkers < options.n_walkers:
             start = x0[walkers.start : walkers.stop]
         inputs = brought_to(options.devices, (self.stepper, self.observe, options.key, start))
-        counts = np.array([steps.start, every], np.uint32)
-        outcome = self.loop(plan, *inputs, layout.shard_table(walkers.start), counts)
+        outcome = self.loop(
+            plan, *inputs, layout.shard_table(walkers.start), counts.astype(np.uint32)
+        )
         raise_if_lost(outcome.lost, self.walk.problem, x0)
         return outcome
 
@@ -98,7 +114,9 @@ class FixedJob(Job[Observed]):
             first, size = 0, min(self._group_size(work), left)
         else:
             first, size = group.steps_done, group.size
-        span = max(work // max(size, 1 if on_cpu else _IDLE_BELOW), 1)
+        span = max(work // max(size, 1 if on_cpu else IDLE_BELOW), 1)
+        taken, later = self.schedule.taken, range(first + 1, self.n_steps + 1)
+        span = max(bisect_right(later, taken(first) + span, key=taken), 1)
         if span < self.every or first % self.every:
             span = min(span, self.every - first % self.every)
         else:
@@ -109,8 +127,8 @@ class FixedJob(Job[Observed]):
 
     def _group_size(self, work: int) -> int:
         n_walkers = self.options.n_walkers
-        fewest = _FEWEST_WALKERS if self.options.on_cpu else 8 * _IDLE_BELOW
-        groups = -(-n_walkers // max(work // self.n_steps, fewest))
+        fewest = _FEWEST_WALKERS if self.options.on_cpu else 8 * IDLE_BELOW
+        groups = -(-n_walkers // max(work // int(self.schedule.taken(self.n_steps)), fewest))
         # Groups of equal size share one compiled program.
         tried = range(groups, min(2 * groups, groups + 1000))
         return -(-n_walkers // next((count for count in tried if n_walkers % count == 0), groups))

@@ -47,7 +47,7 @@ class _Shared(NamedTuple):
     stepper: FixedSteps
     observe: Traced | None
     key: Array
-    steps: Array  # the index of the first step, and the steps between records
+    steps: Array  # the index of the first step, and the steps between all records, or before each
     x0: Array | None  # if all walkers start from one point
 
 
@@ -158,7 +158,7 @@ def _walk_block(
 ) -> Outcome:
     """`real` marks the `count` walkers of the block that are not padding."""
     stepper, observe, scheme = shared.stepper, shared.observe, shared.stepper.scheme
-    every = shared.steps[1] if plan.every is None else plan.every
+    gaps = shared.steps[1:] if len(shared.steps) > 2 else None
     differentiable = stepper.keeps_derivatives
     results = scalarised(lambda state: stepper.results(state, noise), len(real), differentiable)
 
@@ -177,7 +177,8 @@ def _walk_block(
         path = results(state)["positions"] if plan.keep is Keep.PATHS else None
         return summarise(seen, real, count), path
 
-    def to_next_record(loop: _Loop, _: None) -> tuple[_Loop, object]:
+    def to_next_record(loop: _Loop, gap: Array | None) -> tuple[_Loop, object]:
+        every = plan.every or (shared.steps[1] if gap is None else gap)
         once, goes_on = step, None if scheme.trap is None else any_alive
         if goes_on and differentiable and plan.every is not None:  # `grad` needs a fixed length
             once, goes_on = lambda now: lax.cond(any_alive(now), step, lambda same: same, now), None
@@ -189,7 +190,7 @@ def _walk_block(
         return loop, record(*loop)
 
     first = record(start, noise.step)
-    (state, _), later = lax.scan(to_next_record, (start, noise.step), None, plan.n_records)
+    (state, _), later = lax.scan(to_next_record, (start, noise.step), gaps, plan.n_records)
     moments, paths = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
 
     walkers = {} if plan.keep is Keep.NONE else {"carry": state.carry, **results(state)}

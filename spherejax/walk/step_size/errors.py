@@ -68,15 +68,16 @@ class Error(NamedTuple):
         return self.cause.value.format(self.subject)
 
 
-def from_survey(walk: Walk, survey: Survey, n_steps: int) -> list[Error]:
+def from_survey(walk: Walk, survey: Survey, n_steps: float) -> list[Error]:
     mean = jax.tree.map(lambda total: total / max(survey.sums.steps, 1), survey.sums)
     named = {"reflect": mean.wall, "the boundary of the mesh": mean.edge}
     walls = {name: wall for name, wall in named.items() if wall is not None}
     errors = _of_space(walk, mean.space)
     if mean.forces is not None:
         acting = list(walk.problem.forces.given)
-        errors += _of_forces(mean.forces, acting, survey.barrier, n_steps * walk.tau.size)
+        errors += _of_forces(mean.forces, acting, survey, n_steps * walk.tau.size)
     if mean.trap is not None:
+        errors += _of_trap_in_many_dimensions(mean.trap, walk.space.dim)
         errors += [error._replace(zone=Zone.TRAPS) for error in _of_trap(mean.trap, walls)]
     for name, wall in walls.items():
         errors += [error._replace(zone=Zone.WALLS) for error in _of_wall(wall, name)]
@@ -98,7 +99,7 @@ def _of_space(walk: Walk, mean: SpaceMeasures[float]) -> list[Error]:
 
 
 def _of_forces(
-    mean: ForceMeasures[float], acting: list[str], barrier: float, n_steps: int
+    mean: ForceMeasures[float], acting: list[str], survey: Survey, n_steps: float
 ) -> list[Error]:
     names = " and ".join(acting)
     # A weak force has a small effect, which the steps blur if the force varies within one.
@@ -106,8 +107,8 @@ def _of_forces(
     effect = math.sqrt(mean.strength * min(n_steps, 1 / (variation + 1e-30)))
     blur = (0.008 if acting == ["diffusivity"] else 0.045) * min(effect / 0.1, 1)
     # The rate of crossing a barrier has the error of the barrier's height, in kT.
-    height = min(max(0.9 * barrier, 1), 10)
-    in_time = mean.time_curvature / math.sqrt(mean.strength + 0.01 / n_steps)
+    height = min(max(0.9 * survey.barrier, 1), 10)
+    in_time = mean.time_curvature / (survey.travel or math.sqrt(mean.strength + 0.01 / n_steps))
     return [
         Error(Cause.STIFFNESS, 0.12 * _peak(mean.stiffness) * height, 2, names),
         Error(Cause.VARIATION, blur * _unsaturated(variation, 2) ** 2, 2, names),
@@ -124,9 +125,10 @@ def _of_trap(mean: TrapMeasures[float], walls: dict[str, WallMeasures[float]]) -
     swept = [Error(Cause.FLOW_PAST_TRAP, 0.3 * sweep / (touch + sweep), 1.5)] if sweep else []
     if not touch:
         return swept
+    absorbing = mean.misprediction - mean.rebound_misprediction  # the rest has its own term below
     return [
         *swept,
-        Error(Cause.TRAP_FUNCTION, 3.4 * mean.misprediction / math.sqrt(touch), 1),
+        Error(Cause.TRAP_FUNCTION, 3.4 * absorbing / math.sqrt(touch), 1),
         Error(Cause.CHANGE_AT_TRAP, 0.1 * mean.contrast / touch, 1, "diffusivity"),
         Error(Cause.TRAP_SIZE, 0.009 * _unsaturated(mean.turn_fourth / touch, 4.0), 2),
         Error(Cause.TRAP_SIZE, 0.04 * _thinness(mean.thickness), 2),
@@ -140,12 +142,31 @@ def _of_trap(mean: TrapMeasures[float], walls: dict[str, WallMeasures[float]]) -
     ]
 
 
+def _of_trap_in_many_dimensions(mean: TrapMeasures[float], dim: int) -> list[Error]:
+    """The distance to a curved trap has a drift, which varies by (d − 1)(d − 3)/r² along a step."""
+    if dim <= 3 or not mean.touch:
+        return []
+    turn_cubed = _unsaturated(mean.turn_fourth / mean.touch, 4.0) ** 0.75
+    size = 0.1 * (dim - 3) / math.sqrt(dim - 1) * turn_cubed
+    return [Error(Cause.TRAP_SIZE, size, 1.5, zone=Zone.TRAPS)]
+
+
 def _of_wall(mean: WallMeasures[float], name: str) -> list[Error]:
     return [
         Error(Cause.WALL_SIZE, 0.08 * _unsaturated(mean.turn, 1.2), 1, name),
         Error(Cause.WALL_THICKNESS, 0.02 * _thinness(mean.thickness), 2, name),
         Error(Cause.WALL_PRESSURE, 0.32 * mean.pressure, 1.5, name),
     ]
+
+
+def of_trap_size(walk: Walk, surveys: list[Survey]) -> list[Error]:
+    """The errors from the size of a trap, in the survey of four steps where they are largest."""
+    found = (from_survey(walk, survey, 4) for survey in surveys)
+    return max(([e for e in each if e.cause is Cause.TRAP_SIZE] for each in found), key=total)
+
+
+def total(found: list[Error]) -> float:
+    return sum(error.size**2 for error in found)
 
 
 def _peak(mean: Peaked[float]) -> float:

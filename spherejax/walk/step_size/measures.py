@@ -9,6 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from spherejax._core import components
@@ -170,8 +171,10 @@ def of_forces(forces: Forces, step: Step, noise: Noise, phase: Array) -> ForceMe
     if (diffusivity := forces.diffusivity) is not None:
         diffusivity_jump = _jump(lambda x: jnp.log(diffusivity(x)), *ends)
     if forces.drift is not None:
-        # The middle moment is random, so that no pulse or period can hide between the samples.
+        # Each walker takes a random moment in its own part of the step, so that no pulse or period
+        # can hide between the samples.
         share = uniform(noise.pair(Stream.HIT_TIME)[0])
+        share = (np.arange(len(share), dtype=share.dtype) + share) / len(share)
         middle = forces.velocity(geometry, after.position, time + share * tau)
         line = components.combined(1 - share, early, share, after.velocity)
         time_curvature = jnp.sqrt(tau * square(components.combined(1, middle, -1, line)))

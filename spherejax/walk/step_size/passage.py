@@ -4,6 +4,7 @@ Their noise is fixed, so neither choice depends on the key, the blocks or the de
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -16,7 +17,7 @@ from spherejax.walk.definition import Walk
 from spherejax.walk.execution.passage_job import FEWEST_SLOTS, PassageJob
 from spherejax.walk.execution.passage_loop import Effort, Fate
 from spherejax.walk.step_size import pilot, probes, propagator, search
-from spherejax.walk.step_size.errors import Zone
+from spherejax.walk.step_size.errors import Error, Zone
 from spherejax.walk.steppers.adaptive import AdaptiveSteps
 
 _KEY = np.array([0x13198A2E, 0x03707344], np.uint32)
@@ -25,10 +26,12 @@ _CORNERS = 16  # the probes of a boundary that may lie at a tip, where any targe
 _PER_CROSSING = 8  # the fewest steps in the time that it takes to cross the space
 
 
-def with_longest_steps(job: PassageJob, stepper: AdaptiveSteps, tolerance: float) -> PassageJob:
+def with_longest_steps(
+    job: PassageJob, stepper: AdaptiveSteps, tolerance: float
+) -> tuple[PassageJob, Error | None]:
     """Limit the steps to those that `simulate` would choose for as long as the walkers stay out.
 
-    That time depends on the steps, so it is found by iteration.
+    That time depends on the steps, so it is found by iteration. Also return what limits them.
     """
     walk, deadline = job.walk, float(job.limits.time)
     horizon, ceiling = float(walk.tau), walk.space._longest_step() / _PER_CROSSING
@@ -50,7 +53,8 @@ def with_longest_steps(job: PassageJob, stepper: AdaptiveSteps, tolerance: float
         if stay <= (1 if timed else 2) * horizon:
             break
         horizon = 2 ** math.ceil(math.log2(stay))
-    return job
+    limits = (search.verdict(until_then, tolerance, zone) for zone in zones)
+    return job, max(limits, key=lambda verdict: verdict.n_steps or 0).worst
 
 
 def thinnest_target(walk: Walk, targets: Region) -> np.ndarray:
@@ -64,23 +68,38 @@ def thinnest_target(walk: Walk, targets: Region) -> np.ndarray:
     return np.asarray(min(found, default=np.inf), unit.dtype)
 
 
-def step_budget(job: PassageJob) -> int:
+def step_budget(job: PassageJob, foresee: Callable[[float], None]) -> int:
     """The number of moves after which a walker is taken never to arrive.
 
     Each pilot run has four times the budget of the last. If walkers are only slow, a growing share
     of those left ends in each. Behind a wall, or on an unbounded surface, that share falls.
+    `foresee` is told the mean moves of a walker, as soon as they can be estimated.
     """
     budget, left, last_share = _FIRST_BUDGET, FEWEST_SLOTS, 0.0
     while True:
         effort = _pilot_run(job, budget)
         ended = np.asarray(effort.fate) != Fate.GAVE_UP
         longest = int(effort.moves[ended].max(initial=0))
+        moves = np.asarray(effort.moves, float)
         if ended.all():
+            foresee(moves.mean())
             return max(32 * longest, 2 * _FAIR_BUDGET)
         share = 1 - (~ended).sum() / left
         if (budget >= _FAIR_BUDGET and share <= min(last_share, 0.5)) or budget == _LAST_BUDGET:
+            foresee(moves.clip(0, 3 * longest + 128).mean())
             return min(3 * longest + 128, budget)
+        if budget >= _FAIR_BUDGET:
+            foresee(moves.sum() / ended.sum())
         budget, left, last_share = 4 * budget, (~ended).sum(), share
+
+
+def moves_by_deadline(job: PassageJob) -> float:
+    """Roughly the mean moves of a walker, if it arrives at a steady rate or else times out."""
+    effort = _pilot_run(job, _FIRST_BUDGET)
+    moves, ended = np.asarray(effort.moves, float), np.asarray(effort.fate) != Fate.GAVE_UP
+    elapsed = np.nan_to_num(np.asarray(effort.elapsed, float)).clip(1e-30)
+    at_most = np.where(ended, moves, moves * float(job.limits.time) / elapsed).mean()
+    return min(at_most, moves.sum() / max(ended.sum(), 1))
 
 
 def faces_cut_off(walk: Walk, targets: Region) -> Array | None:

@@ -4,7 +4,8 @@ It goes where the real walkers will, so it finds the narrow well and the tight c
 formula for the whole space would. Its noise is fixed, so the result does not depend on the key.
 """
 
-from typing import NamedTuple
+import math
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,39 +19,108 @@ from spherejax.problem.problem import Problem
 from spherejax.spaces.base import Floats
 from spherejax.spaces.geometry import Geometry, Position
 from spherejax.spaces.regions import Region
-from spherejax.walk.step_size import measures
-from spherejax.walk.step_size.measures import Approach, Measures, Sample, Step
+from spherejax.walk.step_size import measures, probes
+from spherejax.walk.step_size.measures import Approach, Measures, Sample, Step, T
 from spherejax.walk.steppers.base import State
 from spherejax.walk.steppers.clock import Clock
 from spherejax.walk.steppers.euler import Euler
 from spherejax.walk.steppers.noise import Noise
 
-WALKERS = 256  # in a block
+WALKERS, MOST_BLOCKS = 256, 16  # in a block, and in a run
+SAMPLES = 2**17  # the fewest steps of single walkers in a run
+LONGEST_TRIAL = 2**18  # steps
+FEW_TOUCHES, _MOST_TRAPS = 40, 8
 _KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 
 
 class Survey(NamedTuple):
     sums: Measures[float]  # over all walkers and steps
     barrier: float  # the highest ridge of the potential that a walker crossed, in kT
+    # For one stretch of a walk: the distance against which to judge what its steps miss of a drift.
+    travel: float | None = None
+
+
+class Stretches(NamedTuple):
+    """The steps of a pilot run: `counts[i]` equal ones from `edges[i]` to `edges[i + 1]`."""
+
+    edges: np.ndarray
+    counts: np.ndarray
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.edges)
+
+    @property
+    def taus(self) -> np.ndarray:
+        return self.lengths / self.counts
+
+
+class Tallies(NamedTuple, Generic[T]):
+    """What a step adds to the record of its stretch, besides its measures."""
+
+    absorbed: T
+    speed: T  # √τ·|v|
+    time_curvature_square: T
+    phase_growth: T  # the part of `phase` that arose in the step
+
+
+class Surveys(NamedTuple):
+    """What a pilot run measured. Each array has an entry for each stretch."""
+
+    sums: Measures[np.ndarray]  # over the walkers and the steps
+    tallies: Tallies[np.ndarray]
+    stiff_share: np.ndarray  # the share of the walkers that account for the peak of the stiffness
+    barrier: float
+    n_walkers: int
+
+    def pooled(self, weights: np.ndarray) -> Survey:
+        return Survey(jax.tree.map(lambda sums: float(sums @ weights), self.sums), self.barrier)
+
+    def lifetime(self, stretches: Stretches) -> float:
+        """The time walked for each absorption, late in the run."""
+        if self.sums.trap is None:
+            return math.inf
+        # Walkers start again when they are absorbed, so those that never are come to dominate.
+        late = stretches.edges[1:] > stretches.edges[-1] / 2
+        absorbed = self.tallies.absorbed[late].sum()
+        return (self.sums.steps * stretches.taus)[late].sum() / absorbed if absorbed else math.inf
 
 
 def survey(
-    problem: Problem, edge: Region | None, tau: Floats, n_steps: int, starts: np.ndarray
-) -> list[Survey]:
-    """Walk from these starts, which have the shape (blocks, WALKERS, coordinates).
-
-    Many short intervals would dilute a few long ones. So with several intervals there is a second
-    survey, which weighs each step by its τ².
-    """
+    problem: Problem, edge: Region | None, stretches: Stretches, starts: np.ndarray
+) -> Surveys:
+    """Walk from these starts, which have the shape (blocks, WALKERS, coordinates)."""
+    clock, count = Clock.uneven(*stretches, starts.dtype), len(stretches.counts)
     blocks = [
-        _survey_block(problem, edge, tau, np.uint32(n_steps), rows, np.uint32(i))
-        for i, rows in enumerate(starts)
+        _survey_block(problem, edge, clock, rows, np.uint32(i)) for i, rows in enumerate(starts)
     ]
-    sums, barriers = jax.tree.map(lambda *each: np.array(each, float), *jax.device_get(blocks))
-    return [
-        Survey(jax.tree.map(lambda a, i=i: float(a[:, i].sum()), sums), float(barriers.max()))
-        for i in range(min(tau.size, 2))
-    ]
+    found, barriers = jax.tree.map(lambda *each: np.array(each, float), *jax.device_get(blocks))
+    (sums, tallies), squares = jax.tree.map(lambda a: a[:, :count].sum(0), found)
+    n_walkers = len(starts) * WALKERS
+    peaks = 0 * squares if sums.forces is None else sums.forces.stiffness.fourth
+    share = (peaks**2 + 1e-30) / (n_walkers * squares + 1e-30)
+    return Surveys(sums, tallies, share, float(barriers.max()), n_walkers)
+
+
+def starts_for(x0: Floats, n_steps: int) -> np.ndarray:
+    """Enough blocks of walkers that a run of this many steps has its samples."""
+    blocks = np.clip(SAMPLES // (WALKERS * n_steps), 1, MOST_BLOCKS)
+    return np.resize(x0, (blocks, WALKERS, x0.shape[1]))
+
+
+def beside_traps(
+    problem: Problem, edge: Region | None, tau: float, starts: np.ndarray
+) -> list[Survey]:
+    """For each of the smallest traps, four steps of one block of walkers that start beside it."""
+    assert problem.absorb is not None
+    length, steps = np.sqrt(tau).astype(starts.dtype), Stretches(np.r_[0, 4 * tau], np.array([4]))
+    traps = problem.absorb._smallest_members()[:_MOST_TRAPS]
+    places = (np.asarray(probes.beside(trap, problem.space, starts, length)) for trap in traps)
+    return [survey(problem, edge, steps, place[None]).pooled(np.ones(1)) for place in places]
+
+
+def has_several_traps(absorb: Region) -> bool:
+    return len(absorb._smallest_members()) > 1 or absorb._count > 1
 
 
 def some_starts(x0: Floats, count: int) -> Floats:
@@ -59,42 +129,58 @@ def some_starts(x0: Floats, count: int) -> Floats:
     return starts[np.random.default_rng(0).integers(len(starts), size=count)]
 
 
+_Sums = tuple[Measures[Array], Tallies[Array]]
+
+
 @quickly_compiled
 def _survey_block(
-    problem: Problem, edge: Region | None, tau: Array, n_steps: Array, starts: Array, block: Array
-) -> tuple[Measures[Array], Array]:
-    clock = Clock.of(tau, n_steps)
-    stepper = Euler(problem, clock.longest)
-    noise = Noise.of(jnp.asarray(_KEY), WALKERS, block, tau.dtype, block)
-    home = stepper.init(starts.T, noise)
+    problem: Problem, edge: Region | None, clock: Clock, starts: Array, block: Array
+) -> tuple[tuple[_Sums, Array], Array]:
+    stepper, dtype = Euler(problem, clock.longest), starts.dtype
+    noise = Noise.of(jnp.asarray(_KEY), WALKERS, block, dtype, block)
+    home, zeros = stepper.init(starts.T, noise), jnp.zeros(WALKERS, dtype)
 
     def measured_step(
-        index: Array, state: State, phase: Array
-    ) -> tuple[State, Array, Measures[Array]]:
-        now, state = noise._replace(step=index), state._replace(time=clock.time(index))
-        after, found, geometry = _measured_step(stepper, edge, state, now, clock.tau(index), phase)
+        index: Array, time: Array, tau: Array, state: State, phase: Array
+    ) -> tuple[State, Array, _Sums]:
+        now, state = noise._replace(step=index), state._replace(time=time)
+        after, found, geometry = _measured_step(stepper, edge, state, now, tau, phase)
         lost = ~jnp.isfinite(geometry.points(after.position).sum(0) + sum(jax.tree.leaves(found)))
-        counted = jax.tree.map(lambda value: jnp.where(state.alive & ~lost, value, 0), found)
+        later, strength, bend = phase, zeros, zeros
+        if (forces := found.forces) is not None:
+            later, strength, bend = forces.phase, forces.strength, forces.time_curvature
+        absorbed, growth = (~after.alive).astype(dtype), jnp.maximum(later - phase, 0)
+        sums = found, Tallies(absorbed, jnp.sqrt(strength), bend**2, growth)
+        counted = jax.tree.map(lambda value: jnp.where(state.alive & ~lost, value, 0), sums)
         # A walker that is absorbed or lost starts again, so that the whole block stays useful.
         ended = lost | ~after.alive | ~state.alive
         after = after._replace(position=geometry.forget_contact(after.position))
-        phase = phase if found.forces is None else jnp.where(ended, 0, found.forces.phase)
-        return components.select(ended, home, after), phase, counted
+        return components.select(ended, home, after), jnp.where(ended, 0, later), counted
 
-    zeros, powers = jnp.zeros(WALKERS, tau.dtype), np.array([0, 2][: len(clock.taus)], tau.dtype)
     once = jax.jit(scalarised(measured_step, WALKERS))
-    leaves, structure = jax.tree.flatten(once.eval_shape(n_steps, home, zeros)[2])
+    like = once.eval_shape(clock.n_steps[0], clock.starts[0], clock.taus[0], home, zeros)
+    leaves, structure = jax.tree.flatten(like[2])
 
-    def add_step(index: Array, totals: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        state, phase, found = once(index, *totals[:2])
-        weights = ((clock.tau(index) / clock.longest) ** powers)[:, None, None]
-        return state, phase, totals[2] + weights * jnp.stack(jax.tree.leaves(found))
+    def walk_stretch(
+        walkers: tuple[State, Array], stretch: tuple[Array, ...]
+    ) -> tuple[tuple[State, Array], tuple[Array, Array]]:
+        first, stop, start, tau = stretch
 
-    start = home, zeros, jnp.zeros((len(powers), len(leaves), WALKERS), tau.dtype)
-    end, _, sums = lax.fori_loop(jnp.uint32(0), n_steps * len(clock.taus), add_step, start)
-    return jax.tree.unflatten(structure, sums.sum(2).T), _barrier(
-        problem, stepper.geometry, end.position
-    )
+        def add_step(index: Array, now: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+            time = start + (index - first).astype(dtype) * tau
+            state, phase, found = once(index, time, tau, *now[:2])
+            return state, phase, now[2] + jnp.stack(jax.tree.leaves(found))
+
+        begin = *walkers, jnp.zeros((len(leaves), WALKERS), dtype)
+        state, phase, sums = lax.fori_loop(first, stop, add_step, begin)
+        forces = jax.tree.unflatten(structure, sums)[0].forces
+        peaks = zeros if forces is None else forces.stiffness.fourth
+        return (state, phase), (sums.sum(1), (peaks**2).sum())
+
+    rows = clock.n_steps[:-1], clock.n_steps[1:], clock.starts[:-1], clock.taus
+    (end, _), (sums, squares) = lax.scan(walk_stretch, (home, zeros), rows)
+    found = jax.tree.unflatten(structure, sums.T), squares
+    return found, _barrier(problem, stepper.geometry, end.position)
 
 
 def _measured_step(

@@ -46,7 +46,7 @@ def is_own(walk: Walk) -> bool:
     return isinstance(walk.law, ConstantCurvatureLaw) and name_of(walk.law.propagator) is None
 
 
-def of_built_in(walk: Walk, n_steps: int) -> list[Error]:
+def of_built_in(walk: Walk, n_steps: float) -> list[Error]:
     law = walk.law
     if law.is_exact or not isinstance(law, ConstantCurvatureLaw) or is_own(walk):
         return []

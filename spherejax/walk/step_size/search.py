@@ -4,8 +4,9 @@ import hashlib
 import math
 import operator
 from collections import OrderedDict
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Hashable, Iterator
+from functools import partial
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -15,29 +16,33 @@ from spherejax.problem.problem import Problem
 from spherejax.spaces.base import Floats
 from spherejax.spaces.regions import Region
 from spherejax.walk.definition import Walk
-from spherejax.walk.step_size import errors, pilot, probes, propagator
+from spherejax.walk.step_size import errors, pilot, propagator
 from spherejax.walk.step_size.errors import Cause, Error, Zone
+from spherejax.walk.step_size.notice import SearchNotice
 from spherejax.walk.step_size.pilot import Survey
+from spherejax.walk.step_size.profile import TRUSTED, Profile, profile_of
 
 MOST_STEPS = 2**31 - 1
-_SAMPLES = 2**17  # the fewest steps of single walkers in a pilot run
-_FIRST_TRIAL, _LONGEST_TRIAL = 8, 2**18  # steps
-_MOST_BLOCKS = 16
-_TRUSTED = 0.3  # an error below this falls as its order says
-_FEW_TOUCHES, _MOST_TRAPS = 40, 8
+_FIRST_TRIAL, _CHEAP_TRIAL = 8, 2**11  # steps
 _LENIENCE = 0.7  # of the steps needed: the estimates have a margin, and a warning needs none
+# Uneven steps cost a little more each, and have a program of their own to compile.
+_LEAST_GAIN, _WORTH_SPLITTING = 2, 128
 
 
 class Verdict(NamedTuple):
-    n_steps: int | None  # in each interval, or None if no number will do
+    n_steps: int | None  # equal ones in each interval, or None if no number will do
     worst: Error | None
+    lifetime: float = math.inf  # the mean time for which a pilot walker escaped the traps
+    profile: Profile | None = None
 
 
 def enough_steps(walk: Walk, tolerance: float, zone: Zone | None = None) -> int:
     """The steps in each interval that bring the errors, or those of one zone, within tolerance."""
-    n_steps, worst = _verdict(walk, tolerance, zone)
+    n_steps, worst, *_ = verdict(walk, tolerance, zone)
     if n_steps is None:
         cure = "or raise tolerance" if zone else "raise tolerance, or give n_steps"
+        if walk.problem.forces.depend_on_time and walk.dtype == np.float32:
+            cure = f"enable float64 for a finer clock, {cure}"
         raise ValueError(
             f"no number of steps was found to be enough for {worst}: make it smoother, {cure}"
         )
@@ -45,7 +50,7 @@ def enough_steps(walk: Walk, tolerance: float, zone: Zone | None = None) -> int:
 
 
 def warn_if_too_few(walk: Walk, tolerance: float, n_steps: int, every: int) -> None:
-    enough, worst = _verdict(walk, tolerance, None)
+    enough, worst, *_ = verdict(walk, tolerance)
     if enough is None:
         cure = "no number of steps was found to be enough, so make it smoother"
     elif n_steps < _LENIENCE * enough:
@@ -73,19 +78,23 @@ def is_exact(walk: Walk, zone: Zone | None = None) -> bool:
 _VERDICTS: OrderedDict[Hashable, Verdict] = OrderedDict()
 
 
-def _verdict(walk: Walk, tolerance: float, zone: Zone | None) -> Verdict:
+def verdict(
+    walk: Walk, tolerance: float, zone: Zone | None = None, uneven: bool = False
+) -> Verdict:
+    """With `uneven`, it has a profile whenever uneven steps could pay."""
     if is_exact(walk, zone) or tolerance == math.inf or not walk.spans.any():
         return Verdict(1, None)
     starts: Floats = np.atleast_2d(walk.x0)
     if len(starts) > 1:
-        starts = pilot.some_starts(starts, _MOST_BLOCKS * pilot.WALKERS)
+        starts = pilot.some_starts(starts, pilot.MOST_BLOCKS * pilot.WALKERS)
     walk = walk._replace(x0=starts)
     key = tolerance, zone, jax.tree.structure(walk), *map(_digest, jax.tree.leaves(walk))
-    if key not in _VERDICTS:
-        _VERDICTS[key] = _search(walk, tolerance, zone)
+    if (key, uneven) not in _VERDICTS:
+        known = _VERDICTS.get((key, not uneven))
+        _VERDICTS[key, uneven] = _search(walk, tolerance, zone, uneven, known)
         if len(_VERDICTS) > 64:
             _VERDICTS.popitem(last=False)
-    return _VERDICTS[key]
+    return _VERDICTS[key, uneven]
 
 
 def _digest(leaf: Floats) -> Hashable:
@@ -99,17 +108,77 @@ def _needs_pilot(walk: Walk) -> bool:
     return not walk.problem.is_free or walk.law.varies_with_position
 
 
-def _search(walk: Walk, tolerance: float, zone: Zone | None) -> Verdict:
-    """Try pilot runs of more and more steps, until the errors are small enough to extrapolate."""
+def _search(
+    walk: Walk, tolerance: float, zone: Zone | None, uneven: bool, known: Verdict | None
+) -> Verdict:
+    """Search among equal steps while that is cheap, and among uneven ones where it could pay."""
+    intervals, notice = walk.tau.size, SearchNotice(walk)
+
+    def of_propagator(tau: float) -> list[Error]:
+        return propagator.of_built_in(walk, walk.spans.max() / tau)
+
+    find = partial(profile_of, walk, tolerance, zone, of_propagator, notice)
+    trials = _equal_trials(walk, tolerance, zone, notice)
+    budget = max(_CHEAP_TRIAL, 16 * intervals)
+    if known is not None:
+        found = known
+    elif walk.problem.forces.depend_on_time:  # only a scan in time is sure to meet a short pulse
+        found = _from_profile(walk, profile := cast(Profile, find()))
+        if found.n_steps is not None and profile.equal_in_time * intervals <= budget:
+            # A profile asks more of equal steps than they need, since it lets no error average out.
+            equal = _outcome(trials, 2 * budget)
+            if equal and equal.n_steps and 1.5 * equal.n_steps >= profile.equal_in_time:
+                return equal._replace(profile=profile)
+    elif (cheap := _outcome(trials, budget)) is not None:
+        found = cheap
+    else:
+        hard_start = find(_CHEAP_TRIAL, 2 * _LEAST_GAIN) if _needs_pilot(walk) else None
+        if hard_start is not None and hard_start.longest is not None:
+            return _from_profile(walk, hard_start)
+        found = cast(Verdict, _outcome(trials, math.inf))
+    total = (found.n_steps or 0) * intervals
+    if uneven and found.profile is None and _needs_pilot(walk) and total >= _WORTH_SPLITTING:
+        return found._replace(profile=find(min(total, _CHEAP_TRIAL), _LEAST_GAIN))
+    return found
+
+
+def is_worth_splitting(walk: Walk, equal_steps: float, uneven_steps: float) -> bool:
+    """`equal_steps` is for each interval, and `uneven_steps` for the whole walk."""
+    total = equal_steps * walk.tau.size
+    return total >= _WORTH_SPLITTING and total > _LEAST_GAIN * uneven_steps
+
+
+def _from_profile(walk: Walk, profile: Profile) -> Verdict:
+    n_steps = None if profile.equal is None else _countable(walk, profile.equal)
+    return Verdict(n_steps, profile.worst, profile.lifetime, profile)
+
+
+def _outcome(trials: Iterator[int | Verdict], longest: float) -> Verdict | None:
+    """Go on with the trials, and pause with None before one of more steps than `longest`."""
+    stop = next(step for step in trials if isinstance(step, Verdict) or step > longest)
+    return stop if isinstance(stop, Verdict) else None
+
+
+def _equal_trials(
+    walk: Walk, tolerance: float, zone: Zone | None, notice: SearchNotice
+) -> Iterator[int | Verdict]:
+    """Try pilot runs of more and more steps, until the errors are small enough to extrapolate.
+
+    It yields the steps of each run before making it, and at last the verdict.
+    """
     intervals = walk.tau.size
-    cheap, last = _SAMPLES // (pilot.WALKERS * intervals), max(_LONGEST_TRIAL // intervals, 64)
+    cheap = pilot.SAMPLES // (pilot.WALKERS * intervals)
+    last = max(pilot.LONGEST_TRIAL // intervals, 64)
     lowest = math.ceil(walk.spans.max() / walk.space._longest_step()) if _needs_pilot(walk) else 1
     lowest = min(max(lowest, 1), last)
     trial, stiffness = max(lowest, _FIRST_TRIAL // intervals), 0.0
     failed, passed = 0, math.inf  # the most steps that failed, and the fewest that passed
     culprit: Error | None = None  # the worst error of the last trial that failed
     while True:
-        found = _errors_at(walk, trial, zone)
+        yield trial * intervals
+        if _needs_pilot(walk):
+            notice(trial * intervals, culprit)
+        found, lifetime = _errors_at(walk, trial, zone)
         # A longer run has fewer walkers, and may miss the narrow well that a shorter one met.
         stiff = [error for error in found if error.cause is Cause.STIFFNESS]
         found += [error._replace(size=max(stiffness / trial**2 - error.size, 0)) for error in stiff]
@@ -119,38 +188,44 @@ def _search(walk: Walk, tolerance: float, zone: Zone | None) -> Verdict:
         if worst is None or enough <= trial:
             passed, lower = trial, max(enough, trial // 4, lowest, failed + 1)
             if 3 * lower > 2 * trial or 3 * failed > trial:
-                return Verdict(_rounded(max(enough, trial // 2, failed + 1)), culprit or worst)
+                enough = _rounded(max(enough, trial // 2, failed + 1))
+                yield Verdict(enough, culprit or worst, lifetime)
+                return
             trial = max(lower, 2 * failed)
             continue
         failed, culprit = trial, worst
-        can_extrapolate = worst.size < max(_TRUSTED, tolerance) and (
+        can_extrapolate = worst.size < max(TRUSTED, tolerance) and (
             (enough <= 3 * trial and trial > cheap) or trial == last
         )
         if passed <= 2 * trial or can_extrapolate:
-            enough = int(min(enough, passed))
-            return Verdict(
-                _rounded(enough) if 2 * enough * intervals <= MOST_STEPS else None, worst
-            )
+            yield Verdict(_countable(walk, int(min(enough, passed))), worst, lifetime)
+            return
         if trial == last:
-            return Verdict(None, worst)
+            yield Verdict(None, worst)
+            return
         aim = enough if enough <= cheap else max(enough // 2, 2 * trial)
         trial = int(min(_rounded(aim), 16 * trial, last, passed - 1))
 
 
-def _errors_at(walk: Walk, n_steps: int, zone: Zone | None) -> list[Error]:
+def _errors_at(walk: Walk, n_steps: int, zone: Zone | None) -> tuple[list[Error], float]:
+    """The errors of equal steps, and the mean time for which a walker escaped the traps."""
     found = propagator.of_built_in(walk, n_steps)
     if not _needs_pilot(walk):
-        return found
+        return found, math.inf
     problem, edge = jax.device_put((walk.problem, walk.problem.edge))
-    blocks = np.clip(_SAMPLES // (pilot.WALKERS * n_steps * walk.tau.size), 1, _MOST_BLOCKS)
-    starts = np.resize(walk.x0, (blocks, pilot.WALKERS, walk.x0.shape[1]))
-    surveys = pilot.survey(problem, edge, walk.tau, n_steps, starts)
-    found += max((errors.from_survey(walk, survey, n_steps) for survey in surveys), key=_total)
+    ends = np.r_[0, np.asarray(walk.tau, float).ravel()]
+    steps = pilot.Stretches(ends, np.full(walk.tau.size, n_steps))
+    starts = pilot.starts_for(walk.x0, n_steps * walk.tau.size)
+    surveys = pilot.survey(problem, edge, steps, starts)
+    # Many short intervals would dilute a few long ones, so the steps are also weighed by their τ².
+    weights = steps.taus / steps.taus.max()
+    pooled = [surveys.pooled(weights**power) for power in (0, 2)[: walk.tau.size]]
+    found += max((errors.from_survey(walk, each, n_steps) for each in pooled), key=errors.total)
     if zone is not None:
-        return [error for error in found if error.zone is zone]
-    if problem.absorb is None:
-        return found
-    return _with_rare_traps(walk, problem, edge, found, surveys[-1], n_steps, starts[0])
+        found = [error for error in found if error.zone is zone]
+    elif problem.absorb is not None:
+        found = _with_rare_traps(walk, problem, edge, found, pooled[-1], n_steps, starts[0])
+    return found, surveys.lifetime(steps)
 
 
 def _with_rare_traps(
@@ -164,27 +239,20 @@ def _with_rare_traps(
 ) -> list[Error]:
     """A trap that few walkers reach may be the point of the walk, so start some beside each."""
     assert problem.absorb is not None and survey.sums.trap is not None
-    traps = problem.absorb._smallest_members()[:_MOST_TRAPS]
-    several = len(traps) > 1 or problem.absorb._count > 1
-    if not several and survey.sums.trap.touch >= _FEW_TOUCHES:
+    several = pilot.has_several_traps(problem.absorb)
+    if not several and survey.sums.trap.touch >= pilot.FEW_TOUCHES:
         return found
-    length = np.sqrt(walk.spans.max() / n_steps).astype(walk.dtype)
-    estimates = [found] if several else []
-    for trap in traps:
-        beside = np.asarray(probes.beside(trap, problem.space, starts, length))
-        more, *_ = pilot.survey(
-            problem, edge, np.full_like(walk.tau, 4 * length**2), 4, beside[None]
-        )
-        if not several:  # once they are pooled with these, the few touches add no noise
-            more = more._replace(sums=jax.tree.map(operator.add, survey.sums, more.sums))
-        estimates.append(errors.from_survey(walk, more, 4))
-    sizes = ([error for error in each if error.cause is Cause.TRAP_SIZE] for each in estimates)
+    beside = pilot.beside_traps(problem, edge, walk.spans.max() / n_steps, starts)
+    if several:
+        beside.append(survey)
+    else:  # once they are pooled with these, the few touches add no noise
+        beside = [b._replace(sums=jax.tree.map(operator.add, survey.sums, b.sums)) for b in beside]
     others = [error for error in found if error.cause is not Cause.TRAP_SIZE]
-    return others + max(sizes, key=_total)
+    return others + errors.of_trap_size(walk, beside)
 
 
-def _total(found: list[Error]) -> float:
-    return sum(error.size**2 for error in found)
+def _countable(walk: Walk, n_steps: int) -> int | None:
+    return _rounded(n_steps) if 2 * n_steps * walk.tau.size <= MOST_STEPS else None
 
 
 def _extrapolated(found: list[Error], n_steps: int, tolerance: float) -> int:

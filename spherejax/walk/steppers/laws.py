@@ -26,6 +26,7 @@ from spherejax.spaces.radial import Isotropic, LocalModel
 from spherejax.walk.steppers import lengths, moves
 from spherejax.walk.steppers.clock import Clock
 from spherejax.walk.steppers.moves import RandomMove
+from spherejax.walk.steppers.schedule import Schedule
 
 _FEW_TIMES = 8  # with more, compiled code makes the tables faster than NumPy does
 
@@ -67,6 +68,15 @@ class StepLaw(ABC):
             clock, move, probe = _in_numpy(jax.tree.structure(self), times, tau.dtype, steps, False)
         require_normalisable(probe, self.propagator, self._model(tau.dtype), clock.taus)
         return clock, move
+
+    def for_schedule(
+        self, tau: Floats, schedule: Schedule, varying: bool
+    ) -> tuple[Clock, RandomMove]:
+        """`tabulate` for a schedule. Uneven steps need a built-in propagator, and share a table."""
+        if not schedule.splits:
+            return self.tabulate(tau, schedule.n_steps * schedule.parts, varying)
+        with jax.core.eval_context():
+            return schedule.clock(tau), self.tabulate(tau, schedule.n_steps, varying=True)[1]
 
     def for_any_tau(self, dtype: DTypeLike) -> RandomMove:
         """A move for steps whose τ is not known in advance. The propagator must be the default."""

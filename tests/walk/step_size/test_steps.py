@@ -62,7 +62,7 @@ def test_a_narrow_well_that_few_walkers_meet_is_found():
 
 
 def test_a_jump_beside_a_smooth_force_has_no_number_of_steps(monkeypatch):
-    monkeypatch.setattr("spherejax.walk.step_size.search._LONGEST_TRIAL", 2**12)
+    monkeypatch.setattr("spherejax.walk.step_size.pilot.LONGEST_TRIAL", 2**12)
 
     def cliff(x):
         return x[0] + 2.0 * (x[2] < 0.9)

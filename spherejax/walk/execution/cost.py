@@ -1,0 +1,68 @@
+"""Roughly how long a walk takes, from the costs that docs/performance.md lists.
+
+Nothing is timed, so the same call gets the same estimate on any machine with the same devices.
+"""
+
+import jax
+import numpy as np
+
+from spherejax._core.functions import Traced, like
+from spherejax.spaces.isotropic import ConstantCurvature
+from spherejax.spaces.regions import LevelSet
+from spherejax.walk.definition import Walk
+from spherejax.walk.execution.options import Options
+from spherejax.walk.steppers.laws import FlatLaw
+
+_COORDINATE = 3e-9  # seconds for each coordinate of a free step in float32, on one core
+_OPERATION = 1e-10  # seconds for an operation in a user's function
+_FEWEST_ON_CPU, IDLE_BELOW = 32, 2**17  # a step of fewer walkers takes no less time
+# Costs in free steps.
+_FORCE, _DIFFUSIVITY, _REGION, _FUNCTION_WALL, _SURFACE = 0.8, 2.0, 1.5, 6.0, 8.0
+
+
+def step_seconds(walk: Walk) -> float:
+    """One step of one walker on one core, without the work within the user's functions."""
+    problem, forces = walk.problem, walk.problem.forces
+    is_simple = isinstance(walk.space, ConstantCurvature) or isinstance(walk.law, FlatLaw)
+    parts = (
+        1 if is_simple else _SURFACE,
+        _FORCE * bool(forces.given),
+        _DIFFUSIVITY * (forces.diffusivity is not None),
+        _REGION * ((problem.absorb is not None) + (problem.reflect is not None)),
+        _FUNCTION_WALL * bool(problem.reflect is not None and problem.reflect._find(LevelSet)),
+    )
+    return _COORDINATE * walk.x0.shape[-1] * walk.dtype.itemsize / 4 * sum(parts)
+
+
+def force_seconds(walk: Walk) -> float:
+    """What the forces' own functions add to that. A step evaluates each four times."""
+    point, time = like(walk.dtype, walk.x0.shape[-1]), like(walk.dtype)
+    operations = (
+        _operations(force, point, time) if name == "drift" else 2 * _operations(force, point)
+        for name, force in walk.problem.forces.given.items()
+    )
+    return 4 * _OPERATION * sum(operations)
+
+
+def most_force_seconds(walk: Walk) -> float:
+    """A generous guess at `force_seconds`, which unlike that takes no time to find."""
+    sizes = (sum(map(np.size, force.numbers)) for force in walk.problem.forces.given.values())
+    return 8 * _OPERATION * sum(2000 + 10 * size for size in sizes)
+
+
+def walkers_in_series(options: Options) -> float:
+    """The number of walkers whose steps on one core take as long as one step of all of them."""
+    each = options.n_walkers / max(len(options.devices), 1)
+    return max(each, _FEWEST_ON_CPU if options.on_cpu else IDLE_BELOW) / options.speedup
+
+
+def _operations(function: Traced, *arguments: jax.ShapeDtypeStruct) -> float:
+    """The arithmetic that one more walker adds, as XLA counts it without compiling."""
+    shapes = jax.tree.map(lambda a: like(a.dtype, *np.shape(a)), function)
+
+    def count(n_walkers: int) -> float:
+        points = like(arguments[0].dtype, n_walkers, *arguments[0].shape)
+        batched = jax.jit(lambda f, x, *time: jax.vmap(lambda point: f(point, *time))(x))
+        return (batched.lower(shapes, points, *arguments[1:]).cost_analysis() or {}).get("flops", 0)
+
+    return max(count(4) - count(2), 0) / 2
