@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from spherejax._xla.indexing import put_last, take_last
@@ -58,6 +59,47 @@ def until_done(
         return repeat(state, 0, several, 0, _BETWEEN_CHECKS)[0]
 
     return by_platform(state, cpu=on_cpu, other=elsewhere)
+
+
+def where_needed(
+    function: Callable[[Any], Array], is_needed: Array, inputs: Any, otherwise: Array
+) -> Array:
+    """`where(is_needed, function(inputs), otherwise)`, for a costly function that few members need.
+
+    On a CPU those are gathered into small batches, as many as it takes. The inputs must be floats
+    of one type. They are gathered as one array, which compiles faster.
+    """
+    size, (leaves, structure) = len(is_needed), jax.tree.flatten(inputs)
+    few = max(size // 32, 32)
+
+    def for_all() -> Array:
+        return lax.cond(
+            is_needed.any(),
+            lambda: jnp.where(is_needed, function(inputs), otherwise),
+            lambda: otherwise,
+        )
+
+    def one_batch(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+        waiting, results = loop
+        is_real, index = lax.top_k(waiting, few)
+        rows = [jnp.atleast_2d(leaf) for leaf in leaves]
+        # Spare slots point past the end. Slicing `index` would turn `top_k` into a full sort.
+        index = jnp.where(is_real > 0, index, size + jnp.arange(few, dtype=index.dtype))
+        gathered = take_last(jnp.minimum(index, size - 1), jnp.concatenate(rows))
+        parts = jnp.split(gathered, np.cumsum([*map(len, rows)])[:-1])
+        taken = (
+            part if leaf.ndim > 1 else part[0] for part, leaf in zip(parts, leaves, strict=True)
+        )
+        found = function(jax.tree.unflatten(structure, taken))
+        return put_last(index, waiting, jnp.zeros_like(is_real)), put_last(index, results, found)
+
+    def for_few() -> Array:
+        start = is_needed.astype(jnp.float32), otherwise
+        return lax.while_loop(lambda loop: loop[0].max() > 0, one_batch, start)[1]
+
+    if size <= few or not is_on(Trick.COMPACTION):
+        return for_all()
+    return by_platform(cpu=for_few, other=for_all)
 
 
 def _first(flags: Array, count: int) -> Array:

@@ -115,6 +115,7 @@ def wrapped(angles: Array) -> Array:
 class AnglesGeometry(Geometry):
     space: Angles
     has_seams: ClassVar[bool] = True
+    has_exact_geodesics: ClassVar[bool] = True
 
     def position_of(self, points: Array) -> Components:
         return self.split(self.space._accept(points.T).T)

@@ -7,7 +7,7 @@ from jax import Array, lax
 from spherejax._core import components
 from spherejax._xla.scalarise import scalarised
 from spherejax.spaces.geometry import Geometry, Position
-from spherejax.spaces.regions import Reactive, Region, signed_distance
+from spherejax.spaces.regions import LevelSet, Reactive, Region, distance_bound, signed_distance
 
 
 def rounding_margin(points: Array) -> Array:
@@ -43,8 +43,11 @@ def project_to_boundary(
 
     def approach(position: Position, limit: Array) -> tuple[Position, None]:
         distance, normal = signed_distance(region, geometry, position)
-        direction = components.scaled(-jnp.sign(distance), normal)
-        return geometry.advance(position, direction, jnp.minimum(abs(distance), limit))[0], None
+        direction, length = components.scaled(-jnp.sign(distance), normal), abs(distance)
+        if region._find(LevelSet):  # beside a corner, the normal may lead past the region
+            bound = abs(distance_bound(region, geometry, position))
+            length = jnp.where(length > 4 * bound, bound, length)
+        return geometry.advance(position, direction, jnp.minimum(length, limit))[0], None
 
     if len(limits) == 1:
         return approach(position, limits[0])[0]

@@ -30,6 +30,7 @@ class Geometry(ABC):
     has_seams: ClassVar[bool] = False  # whether coordinates jump somewhere along a path
     can_reflect_in_ball: ClassVar[bool] = False  # whether it implements `reflect_in_ball`
     has_exact_balls: ClassVar[bool] = False  # whether one step along the normal reaches a ball
+    has_exact_geodesics: ClassVar[bool] = False  # whether `advance` is a formula
     # Where the work of a move grows with its length: how many times `scale` is still affordable.
     affordable_length: ClassVar[float] = math.inf
 
@@ -149,13 +150,6 @@ class Geometry(ABC):
 
     # Distances to regions
 
-    def distance_to_level_set(
-        self, function: Callable[..., Array], position: Position, *more: Array
-    ) -> tuple[Array, Components]:
-        """The signed distance f/|∇f| to the zeros of f, which is right near them, and ∇f/|∇f|."""
-        value, normal, steepness = self.value_and_gradient(function, position, *more)
-        return value / jnp.where(steepness > 0, steepness, 1), normal
-
     def distances_to_edges(self, reach: Array) -> Array | None:
         """If the space may have open edges, a table for `distance_to_edge` out to this reach."""
         return None
@@ -182,8 +176,9 @@ class Geometry(ABC):
     def ball_distance_and_normal(
         self, distance: Callable[..., Array], position: Position, *more: Array
     ) -> tuple[Array, Components]:
-        """`distance_to_level_set`, for a function that calls `distance_to_ball`."""
-        return self.distance_to_level_set(distance, position, *more)
+        """The signed distance along the space and its normal, from `distance_to_ball`."""
+        value, normal, steepness = self.value_and_gradient(distance, position, *more)
+        return value / jnp.where(steepness > 0, steepness, 1), normal
 
     def reflect_in_ball(
         self,
@@ -204,6 +199,7 @@ class Geometry(ABC):
 @dataclass(frozen=True)
 class ConstantCurvatureGeometry(Geometry):
     has_exact_balls: ClassVar[bool] = True
+    has_exact_geodesics: ClassVar[bool] = True
 
     def position_of(self, points: Array) -> Components:
         return self.split(self.space._accept(points.T).T)

@@ -17,11 +17,12 @@ from spherejax._core import components
 from spherejax._core.checks import Numbers, as_floats, common_shape, is_traced, nan_unless, require
 from spherejax._core.components import Components
 from spherejax._core.functions import like, stamped, traced_array
-from spherejax._core.vectors import dot, norm
+from spherejax._core.vectors import dot
 from spherejax._xla.indexing import take
 from spherejax._xla.pairs import index_of_least
 from spherejax.spaces.base import Space
 from spherejax.spaces.geometry import Geometry, Position
+from spherejax.spaces.level_sets import BoundarySurvey, lower_bound, nearest_crossing
 from spherejax.spaces.mesh.boundary import Boundary
 
 Kind = TypeVar("Kind", bound="Region")
@@ -185,6 +186,7 @@ class LevelSet(Region):
     """Where a user's function of one point is negative."""
 
     function: Callable[[Array], Array]
+    survey: BoundarySurvey | None = None
 
     def _checked(self, name: str, space: Space, dtype: DTypeLike) -> "LevelSet":
         function = traced_array(name, self.function, like(dtype, space._width))
@@ -205,23 +207,11 @@ class LevelSet(Region):
         return [self.function(x)]
 
     def _signed_distance(self, geometry: Geometry, position: Position) -> tuple[Array, Components]:
-        return geometry.distance_to_level_set(self.function, position)
+        crossing = nearest_crossing(self.function, geometry, position)
+        return crossing.signed_distance, crossing.normal
 
     def _distance_bound(self, geometry: Geometry, position: Position) -> Array:
-        """Limit f/|∇f| to the length over which ∇f changes, since f may level off as tanh does."""
-
-        def slope_and_reach(x: Array) -> tuple[Array, Array]:
-            slope, hessian = jax.linearize(jax.grad(self._value), x)
-            along = slope / norm(slope)
-            return norm(slope), norm(slope) / abs(dot(along, hessian(along)))
-
-        slope, reach = components.per_walker(slope_and_reach)(geometry.points(position))
-        value, _, steepness = geometry.value_and_gradient(self.function, position)
-        distance = value / jnp.where(steepness > 0, steepness, 1)
-        return jnp.sign(value) * jnp.fmin(abs(distance), reach * (slope / steepness))
-
-    def _value(self, x: Array) -> Array:
-        return self.function(x).astype(x.dtype)
+        return lower_bound(self.function, self.survey, geometry, position)
 
 
 @jax.tree_util.register_dataclass

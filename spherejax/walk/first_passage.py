@@ -136,9 +136,3 @@ def _warn_of_bias(job: PassageJob, totals: PassageTotals) -> None:
             f"{sum(counts.values()):,} of {job.options.n_walkers:,} walkers did not arrive, and "
             f"the mean and the shares leave them out: {listed}"
         )
-    if totals.misjudged > 3 + 5 * job.tolerance * totals.fates[Fate.ARRIVED]:
-        warn(
-            f"the function of absorb overstated the distance for {int(totals.misjudged):,} of the "
-            "walkers that arrived, so the times are biased: return a signed distance, or use "
-            "sj.Cap. If it is one, the target is too thin there for this tolerance or float type"
-        )

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from spherejax.walk.execution.passage_job import FEWEST_SLOTS, JUMPS, STEPS, Pas
 from spherejax.walk.execution.passage_loop import Limits
 from spherejax.walk.simulate_setup import with_checked_starts
 from spherejax.walk.step_size import passage as pilot
+from spherejax.walk.step_size.boundary_survey import surveyed
 from spherejax.walk.step_size.notice import PassageNotice
 from spherejax.walk.steppers.adaptive import AdaptiveSteps
 from spherejax.walk.steppers.exit_times import exit_table
@@ -48,6 +50,8 @@ def passage_job(walk: Walk, options: Options, deadline: Floats, tolerance: float
         walk = with_checked_starts(walk)
         walk = walk._replace(tau=np.asarray(_typical_length(walk, targets) ** 2, walk.dtype))
         _check_reach(walk, targets, tolerance)
+        given, walk = walk, surveyed(walk, is_adaptive=True)
+        targets = cast(Region, walk.problem.absorb)
         limits = limits._replace(cut_off=pilot.faces_cut_off(walk, targets))
         if (jumps := _walk_on_spheres(walk, tolerance)) is not None:
             job, cause = PassageJob(walk, options, jumps, JUMPS, limits, tolerance), None
@@ -60,7 +64,8 @@ def passage_job(walk: Walk, options: Options, deadline: Floats, tolerance: float
             budget = np.uint32(pilot.step_budget(job, notice))
         elif notice.may_be_long:
             notice(pilot.moves_by_deadline(job))
-    return replace(job, limits=limits._replace(moves=budget))
+    # Only the stepper needs the surveys. A checkpoint is compared with the walk as it was given.
+    return replace(job, walk=given, limits=limits._replace(moves=budget))
 
 
 def _walk_on_spheres(walk: Walk, tolerance: float) -> WalkOnSpheres | None:

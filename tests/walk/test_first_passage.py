@@ -282,7 +282,8 @@ def test_a_start_where_the_function_of_the_target_has_no_slope():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "wall", [lambda x: abs(x[2]) - 0.005, ~(sj.Cap(NORTH, 1.565) | sj.Cap(SOUTH, 1.565))]
+    "wall",
+    [lambda x: jnp.tanh(20 * (abs(x[2]) - 0.005)), ~(sj.Cap(NORTH, 1.565) | sj.Cap(SOUTH, 1.565))],
 )
 def test_a_thin_wall_lets_nobody_through(wall):
     with pytest.warns(UserWarning, match="4,000 of 4,000 walkers did not arrive"):

@@ -54,7 +54,6 @@ class PassageTotals(NamedTuple):
     times: Moments  # of those that arrived
     fates: Array  # a count for each way to end, of which the first is arrival
     regions: Array  # the arrivals at each target
-    misjudged: Array  # the arrivals at a target that was nearer than its function had implied
     moves: Array
 
     def merged(self, other: "PassageTotals") -> "PassageTotals":

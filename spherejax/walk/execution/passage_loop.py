@@ -162,7 +162,6 @@ def _outcome(
         times=summarise(jnp.where(arrived, time, 0), arrived, arrived.sum().astype(dtype)),
         fates=jnp.stack([(real & (fate == each.value)).sum(dtype=jnp.int32) for each in Fate]),
         regions=_counts(region, trap.region._count),
-        misjudged=(arrived & arrival.misjudged).sum(dtype=jnp.int32),
         moves=jnp.where(real, queue.moves, 0).sum(dtype=dtype),
     )
     walkers: Results = {}

@@ -50,14 +50,17 @@ _RECORDS = {
     ),
     "on_mesh": _Record(OnMesh, {"face": "face", "weights": "weights", "touched": "touched"}),
 }
-# The totals of a first passage are stored as a tuple, with the attributes in this order.
-_PASSAGE_TOTALS = "times", "fates", "regions", "misjudged", "moves"
+# The totals of a first passage are stored as a tuple, with the attributes in this order. Nothing
+# reads the fourth entry, which is written as 0.
+_PASSAGE_TOTALS = "times", "fates", "regions", None, "moves"
 
 
 def encode_progress(progress: Progress, arrays: Arrays) -> Any:
     totals, group = progress.totals, progress.group
     if isinstance(totals, PassageTotals):
-        totals = tuple(getattr(totals, name) for name in _PASSAGE_TOTALS)
+        totals = tuple(
+            getattr(totals, name) if name else np.zeros((), int) for name in _PASSAGE_TOTALS
+        )
     stored = {
         "walkers_done": progress.walkers_done,
         "results": [*map(_with_paths_transposed, progress.results)],
@@ -74,7 +77,8 @@ def decode_progress(tree: Any, arrays: Arrays) -> Progress:
     stored = decode(tree, arrays)
     totals, group = stored["moments"], None
     if isinstance(totals, tuple):
-        totals = PassageTotals(**dict(zip(_PASSAGE_TOTALS, totals, strict=True)))
+        named = zip(_PASSAGE_TOTALS, totals, strict=True)
+        totals = PassageTotals(**{name: value for name, value in named if name})
     if stored["state"] is not None:
         group = Group(
             stored["group_size"], stored["steps_done"], stored["state"], *stored["records"]

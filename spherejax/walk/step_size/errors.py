@@ -9,9 +9,11 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from spherejax.propagators import corrected, projected
 from spherejax.propagators.domain import is_built_in
+from spherejax.spaces.regions import LevelSet, Region
 from spherejax.walk.definition import Walk
 from spherejax.walk.step_size.measures import (
     ForceMeasures,
@@ -48,12 +50,12 @@ class Cause(Enum):
     TIME_DEPENDENCE = "the change of drift with time"
     FLOW_PAST_TRAP = "the flow past absorb"
     TRAP_SIZE = "the size of absorb"
-    TRAP_FUNCTION = "the function of absorb, which is no distance"
+    FUNCTION = "the function of {}, which is no distance"
     CHANGE_AT_TRAP = "the change of {} at absorb"
     CURVATURE_AT_TRAP = "the curvature of the space at absorb"
     GAP = "the gap between absorb and {}"
     WALL_SIZE = "the size of {}"
-    WALL_THICKNESS = "the thickness of {}"
+    THICKNESS = "the thickness of {}"
     WALL_PRESSURE = "the force against {}"
 
 
@@ -73,14 +75,19 @@ def from_survey(walk: Walk, survey: Survey, n_steps: float) -> list[Error]:
     named = {"reflect": mean.wall, "the boundary of the mesh": mean.edge}
     walls = {name: wall for name, wall in named.items() if wall is not None}
     errors = _of_space(walk, mean.space)
+    length = mean.space.variance.square**0.25
     if mean.forces is not None:
         acting = list(walk.problem.forces.given)
         errors += _of_forces(mean.forces, acting, survey, n_steps * walk.tau.size)
     if mean.trap is not None:
         errors += _of_trap_in_many_dimensions(mean.trap, walk.space.dim)
-        errors += [error._replace(zone=Zone.TRAPS) for error in _of_trap(mean.trap, walls)]
+        found = _of_trap(mean.trap, walls)
+        found += _of_functions(walk.problem.absorb, "absorb", length, math.sqrt(mean.trap.touch))
+        errors += [error._replace(zone=Zone.TRAPS) for error in found]
     for name, wall in walls.items():
         errors += [error._replace(zone=Zone.WALLS) for error in _of_wall(wall, name)]
+    found = _of_functions(walk.problem.reflect, "reflect", length, None)
+    errors += [error._replace(zone=Zone.WALLS) for error in found]
     return errors
 
 
@@ -128,7 +135,7 @@ def _of_trap(mean: TrapMeasures[float], walls: dict[str, WallMeasures[float]]) -
     absorbing = mean.misprediction - mean.rebound_misprediction  # the rest has its own term below
     return [
         *swept,
-        Error(Cause.TRAP_FUNCTION, 3.4 * absorbing / math.sqrt(touch), 1),
+        Error(Cause.FUNCTION, 3.4 * absorbing / math.sqrt(touch), 1, "absorb"),
         Error(Cause.CHANGE_AT_TRAP, 0.1 * mean.contrast / touch, 1, "diffusivity"),
         Error(Cause.TRAP_SIZE, 0.009 * _unsaturated(mean.turn_fourth / touch, 4.0), 2),
         Error(Cause.TRAP_SIZE, 0.04 * _thinness(mean.thickness), 2),
@@ -137,7 +144,7 @@ def _of_trap(mean: TrapMeasures[float], walls: dict[str, WallMeasures[float]]) -
         Error(Cause.TRAP_SIZE, 0.16 * _unsaturated(mean.rebound_curvature / touch, 2.0), 1),
         Error(Cause.CHANGE_AT_TRAP, 0.08 * mean.rebound_stiffness / touch, 1, "the force"),
         Error(Cause.CHANGE_AT_TRAP, 0.2 * mean.rebound_contrast / touch, 1, "diffusivity"),
-        Error(Cause.TRAP_FUNCTION, 0.7 * mean.rebound_misprediction / touch, 0.5),
+        Error(Cause.FUNCTION, 0.7 * mean.rebound_misprediction / touch, 0.5, "absorb"),
         *(Error(Cause.GAP, 0.4 * wall.gap / touch, 2, name) for name, wall in walls.items()),
     ]
 
@@ -154,7 +161,7 @@ def _of_trap_in_many_dimensions(mean: TrapMeasures[float], dim: int) -> list[Err
 def _of_wall(mean: WallMeasures[float], name: str) -> list[Error]:
     return [
         Error(Cause.WALL_SIZE, 0.08 * _unsaturated(mean.turn, 1.2), 1, name),
-        Error(Cause.WALL_THICKNESS, 0.02 * _thinness(mean.thickness), 2, name),
+        Error(Cause.THICKNESS, 0.02 * _thinness(mean.thickness), 2, name),
         Error(Cause.WALL_PRESSURE, 0.32 * mean.pressure, 1.5, name),
     ]
 
@@ -167,6 +174,25 @@ def of_trap_size(walk: Walk, surveys: list[Survey]) -> list[Error]:
 
 def total(found: list[Error]) -> float:
     return sum(error.size**2 for error in found)
+
+
+def _of_functions(
+    region: Region | None, name: str, length: float, weight: float | None
+) -> list[Error]:
+    """What the surveys of a region's functions found, and a pilot walker could step over.
+
+    An unseen boundary acts as if it were moved by half a step. `weight` is the relative effect of
+    a move by one step, which by default is that step over the size of the space.
+    """
+    errors = []
+    for survey in filter(None, (part.survey for part in region._find(LevelSet))) if region else ():
+        radii, unseen = np.asarray(survey.radii, float), np.asarray(survey.unseen, float)
+        share = unseen[radii <= 2 * length].max(initial=unseen[-1])
+        effect = 0.3 * length / radii[0] if weight is None else weight
+        thinness = max(length / float(survey.thickness) - 1, 0) ** 2
+        errors.append(Error(Cause.FUNCTION, 1.7 * share * effect, 1, name))
+        errors.append(Error(Cause.THICKNESS, 0.04 * thinness, 2, name))
+    return errors
 
 
 def _peak(mean: Peaked[float]) -> float:

@@ -16,7 +16,7 @@ from spherejax._core import components
 from spherejax._core.components import Components, per_walker
 from spherejax.problem.forces import Forces
 from spherejax.spaces.geometry import Geometry, Position
-from spherejax.spaces.regions import Region, signed_distance
+from spherejax.spaces.regions import LevelSet, Region, signed_distance
 from spherejax.walk.steppers.bridge import Bridge
 from spherejax.walk.steppers.noise import Noise, Stream, uniform
 
@@ -199,8 +199,11 @@ def of_trap(
     reach = jnp.minimum(abs(trap.after), 3 * length)
     inward = components.scaled(-jnp.sign(trap.after), trap.normal)
     foot, _ = geometry.advance(geometry.forget_contact(end), inward, reach)
-    left = abs(signed_distance(trap.region, geometry, foot)[0])
-    misprediction = touch * jnp.minimum(abs(left - (abs(trap.after) - reach)) / length, 1)
+    left, normal = signed_distance(trap.region, geometry, foot)
+    missed = abs(abs(left) - (abs(trap.after) - reach))
+    if trap.region._find(LevelSet):  # a line that meets the boundary at a slant is too long
+        missed += reach * (1 - jnp.minimum(abs(step.inner(trap.normal, normal)), 1))
+    misprediction = touch * jnp.minimum(missed / length, 1)
     ratio = step.after.diffusivity / step.before.diffusivity
     contrast = touch * jnp.minimum(jnp.log(ratio) ** 2, 1)
     turn_squared, ricci = trap.turn_squared(step), touch * step.variance * geometry.ricci_size(end)

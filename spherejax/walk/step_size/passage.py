@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spherejax.spaces.regions import LevelSet, Region, distance_bound
+from spherejax.spaces.regions import Cap, LevelSet, Region, Union, distance_bound
 from spherejax.walk.definition import Walk
 from spherejax.walk.execution.passage_job import FEWEST_SLOTS, PassageJob
 from spherejax.walk.execution.passage_loop import Effort, Fate
@@ -63,8 +63,10 @@ def thinnest_target(walk: Walk, targets: Region) -> np.ndarray:
     found = [
         np.sort(probes.thickness(target, walk.space, starts, unit))[_CORNERS]
         for target in targets._smallest_members()
-        if target._may_be_thin
+        if target._may_be_thin and any((target._find(Cap), target._find(Union)))
     ]
+    # The probes measure gaps between regions, and its survey has measured each function.
+    found += [part.survey.thickness for part in targets._find(LevelSet) if part.survey]
     return np.asarray(min(found, default=np.inf), unit.dtype)
 
 

@@ -17,6 +17,7 @@ from spherejax.spaces.base import Floats
 from spherejax.spaces.regions import Region
 from spherejax.walk.definition import Walk
 from spherejax.walk.step_size import errors, pilot, propagator
+from spherejax.walk.step_size.boundary_survey import surveyed
 from spherejax.walk.step_size.errors import Cause, Error, Zone
 from spherejax.walk.step_size.notice import SearchNotice
 from spherejax.walk.step_size.pilot import Survey
@@ -91,7 +92,7 @@ def verdict(
     key = tolerance, zone, jax.tree.structure(walk), *map(_digest, jax.tree.leaves(walk))
     if (key, uneven) not in _VERDICTS:
         known = _VERDICTS.get((key, not uneven))
-        _VERDICTS[key, uneven] = _search(walk, tolerance, zone, uneven, known)
+        _VERDICTS[key, uneven] = _search(surveyed(walk), tolerance, zone, uneven, known)
         if len(_VERDICTS) > 64:
             _VERDICTS.popitem(last=False)
     return _VERDICTS[key, uneven]

@@ -13,6 +13,7 @@ from spherejax._core import components
 from spherejax._core.components import Components
 from spherejax._core.sums import compensated_add
 from spherejax.spaces.geometry import Geometry, Position
+from spherejax.spaces.level_sets import REACH
 from spherejax.spaces.regions import (
     Cap,
     LevelSet,
@@ -24,7 +25,6 @@ from spherejax.spaces.regions import (
 from spherejax.walk.steppers.base import State
 from spherejax.walk.steppers.noise import Noise
 from spherejax.walk.steppers.passage import SHORTEST_STEP, Arrival, float_spacing
-from spherejax.walk.steppers.safeguarded import SafeguardedLevelSet, safeguarded
 from spherejax.walk.steppers.splitting import Splitting
 from spherejax.walk.steppers.traps import Trap
 
@@ -40,7 +40,6 @@ class AdaptiveState(NamedTuple):
     tau: Array  # the duration of the next step, or of the one that arrived
     min_length: Array  # the length of a step beside the boundary
     furthest: Array  # the largest `bound` so far
-    misprediction: Array  # the error in the predicted distance after the last step, in steps
 
     @property
     def position(self) -> Position:
@@ -74,7 +73,7 @@ class AdaptiveSteps(NamedTuple):
         bound, normal = self._bound_and_normal(motion.position)
         zero, distance = jnp.zeros_like(bound), jnp.maximum(bound, 0)
         moves = zero.astype(jnp.uint32)
-        state = AdaptiveState(motion, bound, zero, moves, normal, zero, distance, distance, zero)
+        state = AdaptiveState(motion, bound, zero, moves, normal, zero, distance, distance)
         return self._with_next_step(state, distance)
 
     def step_size(self, state: AdaptiveState) -> Array:
@@ -99,7 +98,6 @@ class AdaptiveSteps(NamedTuple):
             moves=state.moves + active,
             normal=normal,
             furthest=jnp.maximum(state.furthest, bound),
-            misprediction=misprediction,
         )
         after = self._with_next_step(after, jnp.fmin(min_length, _GROWTH * state.min_length))
         after = after._replace(tau=jnp.where(motion.alive, after.tau, tau))
@@ -109,18 +107,15 @@ class AdaptiveSteps(NamedTuple):
         return ~state.motion.alive
 
     def arrival(self, state: AdaptiveState, noise: Noise) -> Arrival:
-        geometry, motion = self.geometry, state.motion
+        motion = state.motion
         tau = jnp.where(motion.alive, self._idle_tau, state.tau)
         position, delay = self.scheme.landing(motion, noise, tau)
-        # A rare long step can reach a target whose distance was judged correctly.
-        _, length = geometry.polar(motion.position, geometry.log(motion.position, motion.previous))
-        is_rare = length > 0.75 * self._safety_factor * self._typical_length(motion.previous, tau)
-        misjudged = (state.misprediction > 1) & ~is_rare & bool(self._targets._find(LevelSet))
-        return Arrival(position, state.time + delay, misjudged)
+        return Arrival(position, state.time + delay)
 
     @property
-    def _targets(self) -> Region:
-        return safeguarded(self.trap.region)
+    def _far_sighted(self) -> Geometry:
+        """The geometry in which a function's boundary is sought as far away as its survey did."""
+        return self.scheme.geometry_for((self.unit / REACH) ** 2)
 
     @property
     def _idle_tau(self) -> Array:
@@ -141,9 +136,9 @@ class AdaptiveSteps(NamedTuple):
         return jnp.sqrt(tau * self.scheme.problem.forces.diffusivity_at(self.geometry, position))
 
     def _bound_and_normal(self, position: Position) -> tuple[Array, Components]:
-        bound = distance_bound(self._targets, self.geometry, position)
+        bound = distance_bound(self.trap.region, self._far_sighted, position)
         lost = jnp.isnan(self.geometry.points(position)[0])
-        _, normal = signed_distance(self._targets, self.geometry, position)
+        _, normal = signed_distance(self.trap.region, self._far_sighted, position)
         return jnp.where(lost, jnp.nan, bound), normal
 
     def _departure_from_flat(
@@ -154,8 +149,7 @@ class AdaptiveSteps(NamedTuple):
         earlier, _ = geometry.polar(position, geometry.to_tangent(position, before.normal))
         change, total = (components.combined(1, normal, sign, earlier) for sign in (-1, 1))
         predicted = -geometry.inner(position, total, geometry.log(position, after.previous)) / 2
-        distance, _ = signed_distance(self._targets, geometry, position)
-        error = abs(distance - before.motion.distance - predicted)
+        error = abs(after.distance - before.motion.distance - predicted)
         rounding = SHORTEST_STEP / 2 * float_spacing(geometry, position, self.unit)
         return geometry.polar(position, change)[1], jnp.clip((error - rounding) / length, 0, 2)
 
@@ -164,7 +158,7 @@ class AdaptiveSteps(NamedTuple):
 
         That is a corner, a thin target, or another target behind the nearest.
         """
-        geometry, position, targets = self.geometry, state.position, self._targets
+        geometry, position, targets = self._far_sighted, state.position, self.trap.region
         caps, level_sets = targets._find(Cap), targets._find(LevelSet)
         edges = targets._find(MeshBoundary)
         several = sum(cap._count for cap in caps) + len(level_sets) + len(edges) > 1
@@ -198,18 +192,12 @@ class AdaptiveSteps(NamedTuple):
             return (2 * length / (spread + jnp.sqrt(spread**2 + 4 * speed * length))) ** 2
 
         distance, tau = jnp.maximum(state.bound, 0), self.max_tau
-        # A function with little slope along the space may still fall as the space curves.
-        if level_sets := self._targets._find(SafeguardedLevelSet):
-            ambient = jnp.stack([s.ambient_distance(geometry, position) for s in level_sets]).min(0)
-            distance = jnp.fmin(
-                distance, 2 / (1 / distance + jnp.sqrt(distance**-2 + 2 / (self.unit * ambient)))
-            )
         # A step right across a thin target goes unseen, so it must be rarer than one into a thick.
         distance = jnp.where(distance > self.thickness, 0.75 * distance, distance)
         min_length = jnp.minimum(min_length, self._max_length_beside_target(state))
         for wall in filter(None, (problem.reflect, self.edge)):
             to_wall = jnp.maximum(
-                distance_bound(wall, geometry, geometry.forget_contact(position)), 0
+                distance_bound(wall, self._far_sighted, geometry.forget_contact(position)), 0
             )
             min_length = jnp.minimum(min_length, 3 * self._resolution * (distance + to_wall))
             tau = jnp.minimum(tau, jnp.maximum(time_within(to_wall), self.max_tau_at_walls))

@@ -39,7 +39,6 @@ class PassageState(Protocol):
 class Arrival(NamedTuple):
     position: Position
     time: Array
-    misjudged: Array  # whether the target was nearer than its function had implied
 
 
 Batch = TypeVar("Batch", bound=PassageState)

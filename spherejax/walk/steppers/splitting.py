@@ -12,6 +12,7 @@ from jax import Array, lax
 from spherejax._core import components
 from spherejax._core.components import Components
 from spherejax.spaces.geometry import Geometry, Position
+from spherejax.spaces.regions import LevelSet
 from spherejax.walk.steppers.base import TimeStepper
 from spherejax.walk.steppers.moves import RandomMove
 from spherejax.walk.steppers.noise import Noise
@@ -33,7 +34,8 @@ class Splitting(TimeStepper):
         reflects = self.problem.reflect is not None or (
             self.trap is not None and self.trap.reflects
         )
-        return self.random_move.is_light and not reflects
+        searches = self.trap is not None and self.trap.region._find(LevelSet)
+        return self.random_move.is_light and not (reflects or searches)
 
     @property
     def random_moves(self) -> int:

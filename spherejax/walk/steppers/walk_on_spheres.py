@@ -77,4 +77,4 @@ class WalkOnSpheres(NamedTuple):
         limit = self.smallest_radius[None]
         on_target = project_to_boundary(self.targets, self.geometry, state.position, limit)
         position = components.select(state.moves > 0, on_target, state.position)
-        return Arrival(position, state.time, jnp.zeros(state.time.shape, bool))
+        return Arrival(position, state.time)

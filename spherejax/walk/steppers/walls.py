@@ -17,7 +17,7 @@ from spherejax._core.components import Components
 from spherejax._core.vectors import safe_sqrt
 from spherejax._xla.compaction import until_done
 from spherejax.spaces.geometry import Geometry, Position
-from spherejax.spaces.regions import Region, distance_bound, signed_distance
+from spherejax.spaces.regions import LevelSet, Region, distance_bound, signed_distance
 
 _CONTACT = 1e-3  # a point within this share of the step's length from a wall is on it
 _MOST_STRIDES = 400
@@ -95,9 +95,10 @@ def _trace(
     contact: Array,
 ) -> tuple[Position, Components]:
     """Find each bounce off a wall of any shape, from parabolas through the distance."""
-    # The pilot run compares fixed steps with the wall's thickness. Adaptive steps are long until
-    # the wall is near, so each must be searched for a crossing, at up to twice the cost.
-    may_jump_wall = geometry.scale.ndim > 0 and wall._may_be_thin
+    # A stride can pass through a thin wall. Fixed steps are shorter than a gap between caps is
+    # thin, so they are spared that check.
+    is_function = bool(wall._find(LevelSet))
+    checks_strides = is_function or (geometry.scale.ndim > 0 and wall._may_be_thin)
 
     def reflect(ray: _Ray) -> tuple[_Ray, Array]:
         """Reflect the direction if the ray is on the wall. Also return its slope before that."""
@@ -118,6 +119,8 @@ def _trace(
         ahead, _ = signed_distance(
             wall, local, local.advance(ray.position, ray.direction, stride)[0]
         )
+        if is_function:  # it may be flat inside the wall
+            ahead = jnp.maximum(ahead, -stride - ray.contact)
         run = stride * _first_zero(ray.distance, ray.slope * stride, ahead)
         run = jnp.where(ray.caught, ray.left, run)
         position, direction = local.advance(ray.position, ray.direction, run)
@@ -125,7 +128,7 @@ def _trace(
         moved, slope = reflect(moved._replace(stride=ray.full_stride))
         # If it landed well inside the wall, the parabola was a poor guide, so the stride is halved.
         doubtful = moved.distance < -ray.contact
-        if may_jump_wall:
+        if checks_strides:
             dips = _may_dip((ray.distance, ray.slope), (moved.distance, slope), run)
             # A ray that sets out from a curved wall only seems to have passed through it.
             doubtful |= dips & (slope > 0) & ((ray.slope < 0) | (ray.distance > run))
@@ -139,10 +142,6 @@ def _trace(
     straight, heading = geometry.advance(start, direction, length)
     bounds = [distance_bound(wall, geometry, end) for end in (start, straight)]
     clear = (bounds[0] + bounds[1] > length) & (jnp.minimum(*bounds) > contact)
-    if may_jump_wall:  # a level set overstates the distance where its function levels off
-        distance, normal = signed_distance(wall, geometry, straight)
-        at_end = distance, geometry.inner(straight, heading, normal)
-        clear &= ~_may_dip((ray.distance, ray.slope), at_end, length)
     ray = components.select(
         clear, ray._replace(position=straight, direction=heading, left=zero), ray
     )

@@ -1,0 +1,151 @@
+"""A survey of each region that is given as a function, before any step is chosen.
+
+The line search of `level_sets.py` is local, so it misses a boundary where the function is flat, or
+jumps across its gradient. The survey finds points of the boundary from signs alone, steps back from
+them by known distances, and records where the search overstates those. Its noise is fixed.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import numpy as np
+
+from spherejax._core.user_warnings import warn
+from spherejax.spaces.level_sets import BoundarySurvey, Function
+from spherejax.spaces.regions import Complement, LevelSet, Reactive, Region
+from spherejax.walk.definition import Walk
+from spherejax.walk.step_size import pilot
+from spherejax.walk.step_size.boundary_views import WALKERS, Views, view_boundary
+from spherejax.walk.steppers.passage import SMALLEST_TARGET
+
+_HOPS = 256  # of each walker, and fewer in many dimensions
+_RADII = 20  # that a step's length is checked against
+_TIPS = 0.04  # the share of a boundary that may lie at tips, where any region is thin
+_SHARPEST = 32  # the least size of a part, in units of the blur of its boundary
+_SHORTEST = 1 / 512  # of the size of the space: adaptive steps cannot be this short everywhere
+
+
+def surveyed(walk: Walk, is_adaptive: bool = False) -> Walk:
+    """Add a survey to each function region that has none.
+
+    What rounding or the function hides is refused for adaptive steps, and else gets a warning.
+    """
+    unit = walk.space._typical_length()
+    if is_adaptive or unit == math.inf:
+        unit = math.sqrt(np.max(walk.tau))
+
+    def survey(name: str, region: LevelSet, sign: int) -> LevelSet:
+        if region.survey is not None:
+            return region
+        found, doubt = _survey(walk, region.function, sign, unit, is_adaptive)
+        if doubt and is_adaptive:
+            raise ValueError(f"the function of {name} {doubt}")
+        if doubt:
+            warn(f"results may be wrong, because the function of {name} {doubt}")
+        if name == "absorb" and isinstance(walk.problem.absorb, Reactive):
+            # A walker is pushed back as far as it went in, so the inside needs a slope too.
+            inside, _ = _survey(walk, region.function, -sign, unit, is_adaptive)
+            found = found._replace(thickness=np.minimum(found.thickness, inside.flat))
+        return LevelSet(region.function, found)
+
+    absorb, reflect = (
+        region and _map_level_sets(partial(survey, name), region)
+        for name, region in (("absorb", walk.problem.absorb), ("reflect", walk.problem.reflect))
+    )
+    return walk._replace(problem=walk.problem._replace(absorb=absorb, reflect=reflect))
+
+
+def _map_level_sets(
+    change: Callable[[LevelSet, int], LevelSet], region: Region, sign: int = 1
+) -> Region:
+    """`sign` is that of the function where walkers move."""
+
+    def visit(part: object) -> object:
+        if isinstance(part, Complement):
+            return Complement(_map_level_sets(change, part.region, -sign))
+        return change(part, sign) if isinstance(part, LevelSet) else part
+
+    return jax.tree.map(visit, region, is_leaf=lambda part: isinstance(part, Complement | LevelSet))
+
+
+def _survey(
+    walk: Walk, function: Function, sign: int, unit: float, is_adaptive: bool
+) -> tuple[BoundarySurvey, str | None]:
+    """The survey, and the reason why no step can resolve the region, if there is one."""
+    dtype, starts = walk.dtype, pilot.some_starts(walk.x0, WALKERS)
+    radii = (unit * np.exp2(-np.arange(np.finfo(dtype).nmant))).astype(dtype)
+    hops = np.int32(max(_HOPS * min(8 / starts.shape[1], 1), 16))
+    views: Views[np.ndarray] = jax.device_get(
+        view_boundary(function, dtype.type(sign), walk.space, starts, radii, hops)
+    )
+    # Rounding decides the sign close to the boundary, and may leave the function flat there.
+    nearest = len(radii) - 1 - views.is_flat[::-1].argmin(0)
+    blur = np.take_along_axis(views.blurs, nearest[None], 0)[0]
+    counts = views.is_found & (radii[:, None] > 16 * blur)
+    estimates = np.where(counts, np.nan_to_num(views.estimates), 0)
+    ratios = estimates / radii[:, None]
+    thickness, gap = _widths(views, radii, blur)
+
+    # A rare corner may be ignored, but a small piece of the region can take many walkers.
+    is_small, total = thickness < unit / 16, max(int(views.is_found.sum()), 1)
+    sloped = np.where(views.is_flat, 0, estimates)
+    largest = np.maximum(np.sort(sloped)[:, -1 - total // 100], (sloped * is_small).max(1))
+    overstated = np.where(largest > 1.2 * radii, largest, 0)
+    flat = np.where(views.is_flat & (estimates > 0), radii[:, None] / 2, np.inf).min()
+    # A thin part that is also overlooked from close by is missed altogether, however rare it is.
+    horizon = np.where(ratios > 2, radii[:, None], np.inf).min(0)
+    hidden = np.maximum(thickness, horizon / 2)[thickness < horizon].min(initial=np.inf)
+    thinnest = min(_low(thickness, views.is_found), hidden)
+    unseen = (ratios > 2).sum(1) / total
+    rows = (row[:_RADII] for row in (radii, overstated, unseen))
+    survey = BoundarySurvey(*(np.asarray(a, dtype) for a in (*rows, flat, thinnest)))
+
+    cure = "write it as a signed distance, or use sj.Cap"
+    least = np.maximum(SMALLEST_TARGET * views.spacing, _SHARPEST * blur)
+    if _low(resolved := np.minimum(thickness, gap) / least, views.is_found) < 1:
+        limit = np.median(least[views.is_found & (resolved < 1)])
+        return survey, (
+            f"has a part that is smaller than {limit:.1g}, which is the least that it resolves "
+            f"there in {dtype}: {'enable float64, ' * (dtype == np.float32)}make that part larger, "
+            "or if the function loses digits, as 1 − cos θ does, use sj.Cap"
+        )
+    if views.saw_flat and not views.is_found.any():
+        return survey, f"is flat in places, and no change of its sign was found: {cure}"
+    is_blind = (radii < _SHORTEST * unit) & (overstated > 64 * radii)
+    if is_adaptive and (is_blind.any() or flat < _SHORTEST * unit):
+        return survey, f"jumps or is flat beside its boundary, so steps cannot find that: {cure}"
+    return survey, None
+
+
+def _widths(
+    views: Views[np.ndarray], radii: np.ndarray, blur: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """How far the region reaches along the normal, and how far its outside does, or inf.
+
+    Each is a lower bound, within a factor of two.
+    """
+    is_sharp = radii[:, None] > 4 * blur
+    nearest = np.maximum(is_sharp.sum(0) - 1, 0)
+    begins = np.take_along_axis(views.is_inside, nearest[None, None], 1)
+    ends = np.where(is_sharp & (views.is_inside != begins), radii[:, None] / 2, np.inf).min(1)
+    begins = begins[:, 0]
+    # With one sign on both sides of a zero, the part between them is lost in rounding.
+    is_lost = (begins[0] == begins[1]) & views.is_zero
+    thickness, gap = (
+        np.where(is_lost & ~side[0], blur, np.where(side & ~side[::-1], ends, np.inf).min(0))
+        for side in (begins, ~begins)
+    )
+    return np.where(views.is_found, thickness, np.inf), np.where(views.is_found, gap, np.inf)
+
+
+def _low(values: np.ndarray, is_found: np.ndarray) -> float:
+    """The least value apart from those at tips, by either way of finding the boundary."""
+    halves = (
+        half[found]
+        for half, found in zip(*(np.split(a, 2) for a in (values, is_found)), strict=True)
+    )
+    return min(
+        (np.sort(half)[int(_TIPS * len(half))] for half in halves if len(half)), default=np.inf
+    )

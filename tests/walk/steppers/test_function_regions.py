@@ -1,0 +1,92 @@
+"""Only the sign of a function defines its region. experiments/studies/ has many more cases."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import spherejax as sj
+from spherejax._xla.compaction import where_needed
+from spherejax.spaces.regions import checked_region, signed_distance
+
+from support import standard_errors
+
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+
+KEY, NORTH, SOUTH = jax.random.key(0), [0, 0, 1], [0, 0, -1]
+BESIDE = np.r_[-np.geomspace(1e-3, 0.3, 20), np.geomspace(1e-3, 0.3, 20)]
+
+
+def distances(function, space, points):
+    points = jnp.asarray(points)
+    geometry = space._geometry(jnp.asarray(0.05, points.dtype))
+    region = checked_region("absorb", function, space, points.dtype)
+    distance, normal = signed_distance(region, geometry, geometry.position_of(points.T))
+    return np.asarray(distance), np.asarray(normal)
+
+
+def at_latitudes(function, latitudes):
+    points = np.c_[np.cos(latitudes), 0 * latitudes, np.sin(latitudes)]
+    return distances(lambda x: function(x[2]), sj.Sphere(), points)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda z: jnp.tanh(20 * z),
+        lambda z: 1e-18 * z**3,
+        pytest.param(lambda z: 1 / z, marks=pytest.mark.slow),
+        pytest.param(lambda z: z + jnp.sign(z), marks=pytest.mark.slow),
+    ],
+    ids=["steep", "tiny cubic", "pole", "jump"],
+)
+def test_every_function_with_the_same_sign_gives_the_same_distance(function):
+    distance, normal = at_latitudes(function, BESIDE)
+    np.testing.assert_allclose(distance, BESIDE, rtol=0.02)
+    np.testing.assert_allclose(normal[2], np.cos(BESIDE), rtol=1e-4)
+
+
+def test_a_thin_band_is_found_and_a_near_miss_is_no_boundary():
+    def band(width):
+        return at_latitudes(lambda z: jnp.tanh(20 * (abs(z) - width)), BESIDE)[0]
+
+    np.testing.assert_allclose(band(1e-5), abs(BESIDE) - 1e-5, rtol=0.02)
+    assert band(-1e-4).min() > 0.39
+
+
+def test_the_seam_of_an_angle_is_a_boundary(dtype):
+    x = np.array([[-3.1], [-2.9], [2.9], [3.02], [3.13]], dtype)
+    distance, normal = distances(lambda x: 3 - x[0], sj.Angles(1), x)
+    exact = [np.pi - 3.1, np.pi - 2.9, 0.1, -0.02, 3.13 - np.pi]
+    np.testing.assert_allclose(distance, exact, rtol=0.01)
+    assert normal[0].tolist() == [1, 1, -1, -1, 1]
+
+
+def test_a_costly_function_reaches_every_member_that_needs_it():
+    rng = np.random.default_rng(0)
+    inputs = rng.random(300, "f4"), rng.random((5, 300), "f4")
+    apply = jax.jit(lambda mask: where_needed(lambda a: a[0] * a[1][4], mask, inputs, -inputs[0]))
+    for share in 0, 0.01, 0.5, 1:
+        mask = rng.random(300) < share
+        np.testing.assert_array_equal(apply(mask), inputs[0] * np.where(mask, inputs[1][4], -1))
+
+
+@pytest.mark.slow
+def test_a_stepper_absorbs_at_a_seam():
+    """The other end of the arc is far away, so the reflection principle gives the survival."""
+    stepper = sj.Stepper(sj.Angles(1), absorb=lambda x: 3 - x[0])
+    state, keys = stepper.init(np.full((20_000, 1), -3.0)), jax.random.split(KEY, 10)
+    state, _ = jax.lax.scan(lambda now, key: (stepper.step(key, now, 0.005), None), state, keys)
+    assert standard_errors(state.alive, math.erf((np.pi - 3) / np.sqrt(0.1))) < 3.5
+
+
+@pytest.mark.slow
+def test_a_target_that_is_too_small_for_its_function_is_refused():
+    def search(angle):
+        return sj.first_passage(KEY, NORTH, lambda x: x[2] + np.cos(angle))
+
+    for angle in 1e-3, 4e-4:
+        with pytest.raises(ValueError, match=r"function of absorb.*resolves there in float32"):
+            search(angle)
