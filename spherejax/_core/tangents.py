@@ -91,7 +91,7 @@ def warn_if(flag: Array, message: str) -> Array:
 
 
 def _total(tangents: list[Array]) -> Array:
-    return jax.tree.reduce(jnp.add, [tangent.sum() for tangent in tangents])
+    return jax.tree.reduce(jnp.add, [tangent.real.sum() for tangent in tangents])
 
 
 def _is_float(array: Array) -> bool:

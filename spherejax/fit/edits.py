@@ -3,12 +3,15 @@
 It is judged by values, so a formula that was only renamed or rearranged counts as the same.
 """
 
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import jax
 import numpy as np
 from jax import Array
 
+from spherejax._core.callbacks import x64_for
+from spherejax._core.functions import like
 from spherejax._core.user_warnings import warn
 from spherejax._xla.platforms import jit_unoptimised
 from spherejax.distribution.quadrature import evaluate
@@ -46,7 +49,7 @@ def as_it_is_now(fit: Fit, saved: Values | None, path: object) -> Fit:
     same_values = saved is None or _has_values(fitted, saved)
     if saved is not None and same_values and np.isinf(fit.kl).all():
         return fit
-    with jax.enable_x64(True):
+    with _in_float64(fitted):
         q = elementwise("f", fitted.formula, space, np.float64)
         now = np.array(measured(kl, q, checked_target(q, fit.taus, space, "saved"), space))
     now = now.reshape(np.shape(fit.kl))
@@ -81,9 +84,14 @@ def _has_values(fitted: Fitted, saved: Values) -> bool:
 
 def _log_density(fitted: Fitted, theta: np.ndarray, tau: np.ndarray) -> np.ndarray:
     space = fitted.range.space
-    with jax.enable_x64(True):
+    with _in_float64(fitted):
         formula = elementwise("f", fitted.formula, space, np.float64)
         return np.array(_evaluate(formula, theta, tau, space))
+
+
+def _in_float64(fitted: Fitted) -> AbstractContextManager[None]:
+    examples = like(np.float64, 1), like(np.float64), fitted.range.space
+    return x64_for("f", fitted.formula, *examples)
 
 
 @jit_unoptimised

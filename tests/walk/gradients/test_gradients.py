@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import linalg, optimize
 
 import spherejax as sj
 
@@ -149,16 +149,23 @@ def test_reactive_rates_at_0_and_beside_a_perfect_trap():
 
 @pytest.mark.slow
 def test_second_derivatives_are_right_across_a_barrier():
-    """In equilibrium on the circle, those of ⟨cos x⟩ in the tilt are the cumulants of cos x."""
+    """The answer is from the backward equation on a periodic grid, with Fourier derivatives."""
 
     def mean(tilt, key):
         options = {"potential": lambda x: -3 * x[0] ** 2 - tilt * x[0], "observe": lambda w: w.x[0]}
-        return walk(key, 25, 400, 8192, [1, 0], space=sj.Sphere(1), every=400, **options).mean[-1]
+        return walk(key, 5, 100, 8192, [1, 0], space=sj.Sphere(1), every=100, **options).mean[-1]
 
-    z = np.cos(np.linspace(0, 2 * np.pi, 1000, endpoint=False))
-    weights = np.exp(3 * z**2 + z) / np.exp(3 * z**2 + z).sum()
-    curvatures = over_keys(jax.jacfwd(jax.jacfwd(mean)), 1.0, count=12)
-    assert_unbiased(curvatures, (z - z @ weights) ** 3 @ weights, 0.2)
+    angle = np.linspace(0, 2 * np.pi, 63, endpoint=False)
+    slope = np.fft.ifft(
+        1j * np.fft.fftfreq(63, 1 / 63)[:, None] * np.fft.fft(np.eye(63), axis=0), axis=0
+    ).real
+
+    def exact(tilt):
+        force = -np.sin(angle) * (6 * np.cos(angle) + tilt)
+        return (linalg.expm(5 * (slope @ slope + force[:, None] * slope) / 2) @ np.cos(angle))[0]
+
+    curvatures = over_keys(jax.jacfwd(jax.jacfwd(mean)), 0.0, count=48)
+    assert_unbiased(curvatures, (exact(0.01) - 2 * exact(0) + exact(-0.01)) / 1e-4, 0.15)
 
 
 @pytest.mark.slow
