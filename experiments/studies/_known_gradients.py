@@ -167,7 +167,7 @@ PROBLEMS = {
     "two wells on a torus": along(
         TORUS,
         4.0,
-        lambda b: {"tau": 10.0, "potential": lambda x: b * x[2] ** 2},
+        lambda b: {"tau": 3.0, "potential": lambda x: b * x[2] ** 2},
         radius_squared,
     ),
     "a kink in the potential": along(
