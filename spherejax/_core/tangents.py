@@ -25,10 +25,10 @@ Check = Callable[..., Array]
 _SAMPLE = 16  # the most members of a batch that are checked
 
 
-def checked_when_used(tangents: Tree, check: Check, *operands: Any) -> Tree:
+def checked_when_used(tangents: Tree, check: Check, *operands: Any, eager: bool) -> Tree:
     """The same tangents. `check(*operands)` runs when one of them is transposed or compiled.
 
-    Forward mode outside `jit` computes every tangent, wanted or not, and so does not run it.
+    Forward mode outside `jit` computes every tangent, wanted or not. It runs only if `eager`.
     """
     leaves, structure = jax.tree.flatten(operands)
 
@@ -39,12 +39,12 @@ def checked_when_used(tangents: Tree, check: Check, *operands: Any) -> Tree:
     def checked(tangent: Array) -> Array:
         if not _is_float(tangent):
             return tangent
-        return _checked.bind(tangent, *lax.stop_gradient(leaves), check=flat_check)
+        return _checked.bind(tangent, *lax.stop_gradient(leaves), check=flat_check, eager=eager)
 
     return jax.tree.map(checked, tangents)
 
 
-def refused_when_used(like: Tree, causes: list[Array], message: str) -> Tree:
+def refused_when_used(like: Tree, causes: list[Array], message: str, eager: bool) -> Tree:
     """Tangents shaped `like` these, which raise TypeError if they are used, and otherwise are NaN.
 
     `causes` are the tangents of the inputs that they would depend on.
@@ -58,7 +58,7 @@ def refused_when_used(like: Tree, causes: list[Array], message: str) -> Tree:
             return jax.custom_derivatives.zero_from_primal(leaf)
         return jnp.broadcast_to(nan_along(causes), leaf.shape).astype(leaf.dtype)
 
-    return checked_when_used(jax.tree.map(undefined, like), refuse)
+    return checked_when_used(jax.tree.map(undefined, like), refuse, eager=eager)
 
 
 def nan_along(tangents: list[Array]) -> Array:
@@ -66,14 +66,18 @@ def nan_along(tangents: list[Array]) -> Array:
     return jnp.nan * _total(tangents)
 
 
-def warned_when_used(tangents: Tree, causes: list[Array], flag: bool | Array, message: str) -> Tree:
+def warned_when_used(
+    tangents: Tree, causes: list[Array], flag: bool | Array, message: str, eager: bool
+) -> Tree:
     """The same tangents, which warn if they are used while any of `flag` is true."""
     if flag is False:
         return tangents
     # A tangent that is wrongly 0 must still depend on its causes, or JAX would never transpose it.
     zero = 0 * _total(causes)
     tangents = jax.tree.map(lambda t: t + zero.astype(t.dtype) if _is_float(t) else t, tangents)
-    return checked_when_used(tangents, partial(warn_if, message=message), jnp.any(flag))
+    return checked_when_used(
+        tangents, partial(warn_if, message=message), jnp.any(flag), eager=eager
+    )
 
 
 def warn_if(flag: Array, message: str) -> Array:
@@ -98,17 +102,21 @@ def _is_float(array: Array) -> bool:
     return jnp.issubdtype(array.dtype, jnp.floating)
 
 
-def _scaled(tangent: Array, *operands: Array, check: Check) -> Array:
+def _evaluated(tangent: Array, *operands: Array, check: Check, eager: bool) -> Array:
+    return _scaled(tangent, *operands, check=check) if eager else tangent
+
+
+def _scaled(tangent: Array, *operands: Array, check: Check, eager: bool = False) -> Array:
     return tangent * jnp.asarray(check(*operands), tangent.dtype)
 
 
-def _transposed(cotangent: Any, _: Any, *operands: Array, check: Check) -> list[Any]:
+def _transposed(cotangent: Any, _: Any, *operands: Array, check: Check, eager: bool) -> list[Any]:
     is_used = not isinstance(cotangent, ad.Zero)
     scaled = _scaled(cotangent, *operands, check=check) if is_used else None
     return [scaled, *[None] * len(operands)]
 
 
-def _batched(arguments: Any, axes: Any, *, check: Check) -> tuple[Array, int | None]:
+def _batched(arguments: Any, axes: Any, *, check: Check, eager: bool) -> tuple[Array, int | None]:
     """Under `vmap`, a flag counts if it is true anywhere, and other operands are sampled."""
     operands, mapped = [], []
     for operand, axis in zip(arguments[1:], axes[1:], strict=True):
@@ -123,18 +131,18 @@ def _batched(arguments: Any, axes: Any, *, check: Check) -> tuple[Array, int | N
         return jax.vmap(check, tuple(mapped))(*operands).prod()
 
     chosen = check if set(mapped) <= {None} else check_each
-    return _checked.bind(arguments[0], *operands, check=chosen), axes[0]
+    return _checked.bind(arguments[0], *operands, check=chosen, eager=eager), axes[0]
 
 
-def _jvp(primals: Any, tangents: Any, *, check: Check) -> tuple[Array, Array]:
+def _jvp(primals: Any, tangents: Any, **params: Any) -> tuple[Array, Array]:
     change = ad.instantiate_zeros(tangents[0])
-    return _checked.bind(*primals, check=check), _checked.bind(change, *primals[1:], check=check)
+    return _checked.bind(*primals, **params), _checked.bind(change, *primals[1:], **params)
 
 
 # The class of primitives is exported only by `jax.extend`, which the package must not import.
 _checked = type(lax.add_p)("checked_when_used")
-_checked.def_impl(lambda tangent, *operands, check: tangent)
-_checked.def_abstract_eval(lambda tangent, *operands, check: tangent)
+_checked.def_impl(_evaluated)
+_checked.def_abstract_eval(lambda tangent, *operands, **params: tangent)
 mlir.register_lowering(_checked, mlir.lower_fun(_scaled, multiple_results=False))
 ad.primitive_jvps[_checked] = _jvp
 ad.primitive_transposes[_checked] = _transposed

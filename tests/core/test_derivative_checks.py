@@ -43,8 +43,8 @@ def three_results(x):
 @three_results.defjvp
 def _rule(primals, tangents):
     (x,), (t,) = primals, tangents
-    warned = warned_when_used(3 * t, [t], x > 0, "doubtful")
-    return three_results(x), (2 * t, warned, refused_when_used(t, [t], "impossible"))
+    warned = warned_when_used(3 * t, [t], x > 0, "doubtful", eager=False)
+    return three_results(x), (2 * t, warned, refused_when_used(t, [t], "impossible", eager=False))
 
 
 TRANSFORMS = {

@@ -63,6 +63,7 @@ CHECKED_RECORDS = {
         KEY, NORTH, 1, checkpoint=sj.Checkpoint("walk.npz", np.ma.array(1.0, mask=True))
     ),
 }
+NEEDED = {"sj.fit.Fit": {"taus": [1.0]}}  # what a record reads when it is made
 
 
 @pytest.mark.parametrize("name", PUBLIC)
@@ -80,7 +81,7 @@ def test_every_argument_of_the_interface_refuses_a_masked_entry(name):
         call, _ = partial(item, sj.Stepper()), blank.pop("self")
     for argument in blank.keys() - HONOURED.get(name, set()):
         for value in HIDDEN, np.ma.masked, [[1, 2, 3], HIDDEN], (1, HIDDEN[1]), Variable(HIDDEN):
-            given = blank | {argument: value}
+            given = blank | NEEDED.get(name, {}) | {argument: value}
             if not is_record(item):
                 with pytest.raises(ValueError, match=rf"^{argument}\S* has masked entries"):
                     call(**given)

@@ -32,6 +32,7 @@ class Plan:
     every: int | None  # None if it is traced, so that any number of steps shares the program
     keep: Keep
     pauses: bool  # whether a later call may continue from where this one ends
+    is_differentiated: bool = False  # if so, its loops have fixed lengths and it cannot end early
 
 
 class Outcome(NamedTuple):
@@ -159,7 +160,7 @@ def _walk_block(
     """`real` marks the `count` walkers of the block that are not padding."""
     stepper, observe, scheme = shared.stepper, shared.observe, shared.stepper.scheme
     gaps = shared.steps[1:] if len(shared.steps) > 2 else None
-    differentiable = stepper.keeps_derivatives
+    differentiable = plan.is_differentiated or scheme.is_differentiable
     results = scalarised(lambda state: stepper.results(state, noise), len(real), differentiable)
 
     def one_step(state: Walkers, index: Array) -> Walkers:
@@ -179,13 +180,11 @@ def _walk_block(
 
     def to_next_record(loop: _Loop, gap: Array | None) -> tuple[_Loop, object]:
         every = plan.every or (shared.steps[1] if gap is None else gap)
-        once, goes_on = step, None if scheme.trap is None else any_alive
-        if goes_on and differentiable and plan.every is not None:  # `grad` needs a fixed length
-            once, goes_on = lambda now: lax.cond(any_alive(now), step, lambda same: same, now), None
+        goes_on = None if scheme.trap is None or plan.is_differentiated else any_alive
         if plan.every == 1 and goes_on is None:
-            state, _steps = once(loop)
+            state, _steps = step(loop)
         else:
-            state, _steps = repeated(once, loop, every, goes_on, scheme.is_light)
+            state, _steps = repeated(step, loop, every, goes_on, scheme.is_light)
         loop = state, loop[1] + every  # even if all were absorbed earlier
         return loop, record(*loop)
 

@@ -16,9 +16,9 @@ from spherejax._core.tangents import warned_when_used
 from spherejax.spaces.geodesic import Geodesic
 from spherejax.spaces.regions import Reactive
 from spherejax.walk.execution.fixed_loop import Plan
+from spherejax.walk.gradients.bisection import Bisecting
 from spherejax.walk.gradients.flags import Flag, either
 from spherejax.walk.gradients.jumps import (
-    Bisecting,
     PerFunction,
     Varied,
     dependences,
@@ -111,13 +111,14 @@ class Call:
         def is_doubtful(along: Dependence, moved: Dependence) -> bool:
             return along == Dependence.SLOPE | Dependence.JUMP or Dependence.JUMP in moved
 
-        found = doubtful = jax.tree.map(is_doubtful, along, moved)
+        doubtful = jax.tree.map(is_doubtful, along, moved)
+        found, in_time = doubtful, False
         if _any(doubtful):
             n_walkers = max(self.plan.layout.n_walkers, SURVEYORS)
             shares = survey(
                 self.plan, self.inputs, partial(Bisecting, doubtful=doubtful), n_walkers
             )
-            found = jax.tree.map(lambda share: (share > 0).any(0), shares)
+            found, in_time = jax.tree.map(lambda share: (share > 0).any(0), shares)
 
         def if_found(kind: Dependence, seen: Flag) -> Flag:
             return Dependence.JUMP in kind and seen
@@ -125,20 +126,24 @@ class Call:
         def unless_certain(kind: Dependence, seen: Flag) -> Flag:
             return kind == Dependence.JUMP or if_found(kind, seen)
 
+        anywhere = found._replace(forces=either(found.forces, in_time))
         return Jumps(
-            jax.tree.map(unless_certain, along, found), jax.tree.map(if_found, moved, found)
+            jax.tree.map(unless_certain, along, found), jax.tree.map(if_found, moved, anywhere)
         )
 
-    def warned(self, tangents: Tree, flag: Flag, message: str) -> Tree:
-        return warned_when_used(tangents, self.directions, flag, message)
+    def warned(self, tangents: Tree, flag: Flag, message: str, eager: bool = True) -> Tree:
+        return warned_when_used(tangents, self.directions, flag, message, eager)
 
     def for_each_leaf(self, flags: PerFunction[Flag]) -> list[Flag]:
         """Whether a flagged function has a part in each observed leaf."""
-        readers = readers_of_carry(*self.inputs[:2])
-        return [
-            either(flags.forces, reads and flags.carry, own)
-            for reads, own in zip(readers, flags.observed, strict=True)
-        ]
+        stepper, observe, *_ = self.inputs
+        assert observe is not None
+        found = [either(flags.forces, own) for own in flags.observed]
+        for index, flag in enumerate(flags.carry):
+            if flag is not False:
+                readers = zip(found, readers_of_carry(stepper, observe, index), strict=True)
+                found = [either(known, reads and flag) for known, reads in readers]
+        return found
 
 
 def _any(*trees: Any) -> bool:

@@ -29,7 +29,7 @@ from spherejax.walk.steppers.splitting import Splitting
 
 _MOST_GROWTH = 4  # less adds noise to walks without barriers, and more to those with them
 _LARGE_GROWTH = 100
-_LEAST_MIXING = 1e-3  # a step, so that a direction that never grows does not hold the vector
+_LEAST_MIXING = 1e-3  # per step, so that the vector leaves a direction that never grows
 
 
 class Stretch(NamedTuple):

@@ -39,6 +39,18 @@ def where(flag: Flag, if_true: Tree, if_false: Tree) -> Tree:
 
 
 def only_if(flag: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Under `vmap`, it is computed for all if the flag is true for any."""
     if isinstance(flag, bool):
         return compute() if flag else otherwise
-    return lax.cond(flag, compute, lambda: otherwise)
+    return lax.cond(_for_whole_batch(flag), compute, lambda: otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def _for_whole_batch(flag: Array) -> Array:
+    """JAX cannot transpose a `cond` of tangents whose condition differs within a `vmap`."""
+    return flag
+
+
+@_for_whole_batch.def_vmap
+def _true_anywhere(size: int, is_batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return _for_whole_batch(flag.any()), False

@@ -86,7 +86,10 @@ class LikelihoodRatio(Weighted):
     def of(cls, stepper: FixedSteps, baseline: Baseline) -> "LikelihoodRatio":
         scheme, clock = lax.stop_gradient((stepper.scheme, stepper.clock))
         to_edges = scheme.geometry.distances_to_edges(2 * _NEAR * scheme.geometry.scale)
-        return cls(scheme, clock, stepper.carry, baseline, replace(stepper, carry=None), to_edges)
+        # A density cannot follow a surface that moves. The rule warns if that is asked for.
+        problem = stepper.scheme.problem._replace(space=scheme.problem.space)
+        varied = FixedSteps(replace(stepper.scheme, problem=problem), stepper.clock, None)
+        return cls(scheme, clock, stepper.carry, baseline, varied, to_edges)
 
     def init(self, x0: Array, noise: Noise) -> Walkers:
         geometry, motion = self.scheme.geometry, self.scheme.init(lax.stop_gradient(x0), noise)
@@ -102,14 +105,12 @@ class LikelihoodRatio(Weighted):
         return walkers._replace(extra=_Extra(zero, deferred_if_needed, binding))
 
     def step(self, state: Walkers, noise: Noise, size: Array) -> Walkers:
-        scheme, before, (settled, deferred, binding) = (
-            self.scheme,
-            self.timed(state, noise),
-            state.extra,
-        )
+        scheme, (settled, deferred, binding) = self.scheme, state.extra
+        resting = self.timed(state, noise)
+        before = resting if scheme.trap is None else _out_of_traps(resting)
         geometry, state = scheme.geometry_for(size), state._replace(extra=None)
         tau = self.varied.clock.tau(noise.step)
-        offset = jnp.where(noise.step == 0, change_of(state.x0), 0)
+        offset = jnp.where(before.time == 0, change_of(state.x0), 0)
         shift = geometry.to_tangent(before.position, geometry.split(offset))
 
         end, gain, deferred = self._move(geometry, before, noise, tau, shift, deferred)
@@ -125,7 +126,7 @@ class LikelihoodRatio(Weighted):
             if binding is not None:
                 binding = self._with_touch(binding, state, before, contact, hazard, noise)
         settled += jnp.where(before.alive, change_of(gain), 0)
-        walkers = self.carried(state, scheme.unless_absorbed(before, after, before), noise)
+        walkers = self.carried(state, scheme.unless_absorbed(before, after, resting), noise)
         return walkers._replace(extra=_Extra(settled, deferred, binding))
 
     def alternatives(self, walkers: Walkers) -> tuple[Walkers, Array] | None:
@@ -137,10 +138,11 @@ class LikelihoodRatio(Weighted):
     def seen_by_user(self, walkers: Walkers, noise: Noise) -> Walker:
         """The start and the time do vary, and so does a position while it is still the start."""
         batch, offset = super().seen_by_user(walkers, noise), change_of(walkers.x0)
+        earlier = self.clock.time(jnp.maximum(noise.step, 1) - 1)
         return replace(
             batch,
-            x=batch.x + jnp.where(noise.step == 0, offset, 0),
-            previous=batch.previous + jnp.where(noise.step <= 1, offset, 0),
+            x=batch.x + jnp.where(batch.time == 0, offset, 0),
+            previous=batch.previous + jnp.where(earlier == 0, offset, 0),
             time=batch.time + change_of(self.varied.clock.time(noise.step)),
         )
 
@@ -177,8 +179,10 @@ class LikelihoodRatio(Weighted):
             # A change in the first half of the drift moves the start of the random move. One in
             # the second half is the same as moving its end, which also compresses the density.
             time, carried = self.varied.clock.time(noise.step), shift
-            if deferred is not None:  # it is carried by two halves of the drift
-                shift, carried = (components.combined(1, shift, n, deferred.push) for n in (1, 2))
+            if deferred is not None:
+                # Two halves of the drift deform the deferred push, and only one deforms the start.
+                carried = components.combined(1, shift, 2, deferred.push)
+                shift = components.combined(1, shift, 1, deferred.push)
             early = self._push(geometry, geometry.nudged(first.start, carried), time + tau / 4, tau)
             shift = components.combined(1, shift, 1, early)
             late, moved = self._moved_end(geometry, last, noise, time + 3 * tau / 4, tau)
@@ -240,3 +244,15 @@ class LikelihoodRatio(Weighted):
         bound = self.carried(state, before.absorbed_at(contact.proposal, noise.step), noise)
         touch = _Binding(bound, hazard / jnp.where(is_kept, depth, 1), total)
         return components.select(is_kept, touch, binding._replace(depth=total))
+
+
+def _out_of_traps(state: State) -> State:
+    """Put the absorbed walkers where another once walked, since a force may be NaN inside a trap.
+
+    Their steps are discarded, but a NaN in one would still reach the gradient.
+    """
+    outside = components.select(state.alive, state.position, state.previous)
+    furthest = state.distance.argmax()
+    spare = jax.tree.map(lambda leaf: leaf[..., furthest, None], (outside, state.distance))
+    position, distance = components.select(state.alive, (state.position, state.distance), spare)
+    return state._replace(position=position, distance=distance)

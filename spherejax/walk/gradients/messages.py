@@ -18,7 +18,8 @@ SURFACE = (
 PATHS = (
     "with absorb, with reflect or on a mesh, the results of single walkers cannot be "
     f"differentiated, since paths jump as parameters change: {_BY_MEANS}. With "
-    "observe=lambda walker: walker.alive it is the survival, whose integral is the mean time"
+    "observe=lambda walker: walker.alive it is the survival, whose integral is the mean time. "
+    'If you use only run.mean already, pass keep="none"'
 )
 SECOND = (
     "with absorb, with reflect, on a mesh, or for a function that jumps, run.mean has only first "

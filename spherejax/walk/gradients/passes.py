@@ -69,7 +69,7 @@ def survey(plan: Plan, inputs: Inputs, kind: Callable[..., FixedSteps], n_walker
         key = jnp.zeros_like(key)
     if start.ndim > 1 and len(start) != n_walkers:
         start = start[np.linspace(0, len(start), n_walkers, endpoint=False).astype(int)]
-    plan = replace(plan, layout=layout, keep=Keep.NONE)
+    plan = replace(plan, layout=layout, keep=Keep.NONE, is_differentiated=False)
     stepper = kind(stepper.scheme, stepper.clock, stepper.carry)
     return _means(run_loop(plan, stepper, observe, key, start, layout.shard_table(0), steps))
 

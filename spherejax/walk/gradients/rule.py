@@ -8,6 +8,7 @@ random numbers:
 - the results of single walkers have the plain pathwise derivative, where there is one.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -56,7 +57,7 @@ def _run(is_built_in: bool, plan: Plan, inputs: Inputs) -> Outcome:
 def _run_jvp(
     is_built_in: bool, plan: Plan, primals: tuple[Inputs], tangents: tuple[Inputs]
 ) -> tuple[Outcome, Any]:
-    call = Call(plan, primals[0], tangents[0], is_built_in)
+    call = Call(replace(plan, is_differentiated=True), primals[0], tangents[0], is_built_in)
     if call.varies_regions or (call.varies_space and not call.has_smooth_paths):
         raise TypeError(messages.BOUNDARY)
     outcome = _run(is_built_in, plan, call.inputs)
@@ -71,18 +72,24 @@ def _run_jvp(
 
 def _of_walkers(call: Call, values: Results) -> Results:
     """The tangents of positions, paths, times of absorption and carries."""
-    moves = call.varies_paths
+    # If nothing is observed, these are the results that are wanted, whatever the mode.
+    moves, eager = call.varies_paths, call.inputs.observe is None
     if moves and not call.has_smooth_paths:
-        return refused_when_used(values, call.directions, messages.PATHS)
+        return refused_when_used(values, call.directions, messages.PATHS, eager)
     changes = call.change_of(lambda inputs: run_loop(call.plan, *inputs).walkers)
     along, moved = call.jumps
-    carry_jumps = flags.either(moves and along.carry, moved.carry)
-    changes["carry"] = call.warned(changes["carry"], carry_jumps, messages.CARRY_JUMPS)
+    for index, pair in enumerate(zip(along.carry, moved.carry, strict=True)):
+        jumps = flags.either(moves and pair[0], pair[1])
+        changes["carry"][index] = call.warned(
+            changes["carry"][index], jumps, messages.CARRY_JUMPS, eager
+        )
     force_jumps = flags.either(moves and along.forces, moved.forces)
-    changes = call.warned(changes, force_jumps, messages.FORCE_JUMPS)
+    changes = call.warned(changes, force_jumps, messages.FORCE_JUMPS, eager)
     if not (moves and call.can_stretch):
         return changes
-    return checked_when_used(changes, partial(_warn_of_barriers, call.plan), call.inputs)
+    return checked_when_used(
+        changes, partial(_warn_of_barriers, call.plan), call.inputs, eager=eager
+    )
 
 
 def _warn_of_barriers(plan: Plan, inputs: Inputs) -> Array:
@@ -101,8 +108,6 @@ def _of_moments(call: Call, values: list[Moments], lost: Array) -> list[Moments]
         return call.change_of(lambda inputs: run_loop(call.plan, *inputs).moments)
 
     def by_weights() -> list[Moments]:
-        if call.varies_space:
-            return _scaled(zeros, nan_along(call.directions))
         changes = call.change_of(partial(weighted_moments, call.plan, LikelihoodRatio.of, values))
         return _scaled(changes, _first_order_only(call.has_smooth_paths, call.inputs))
 
@@ -133,7 +138,7 @@ def _second_order(
     # Other leaves may have second derivatives, and this one may never be used.
     one = _first_order_only(has_smooth_paths, *primals)
     floats = [tangent for tangent in jax.tree.leaves(tangents) if tangent.dtype == one.dtype]
-    return one, warned_when_used(nan_along(floats), floats, True, messages.SECOND)
+    return one, warned_when_used(nan_along(floats), floats, True, messages.SECOND, False)
 
 
 def _scaled(tangents: Any, factor: Array) -> Any:

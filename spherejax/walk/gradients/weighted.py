@@ -43,10 +43,6 @@ class Weighted(FixedSteps):
 
     baseline: Baseline
 
-    @property
-    def keeps_derivatives(self) -> bool:
-        return True
-
     def alternatives(self, walkers: Walkers) -> tuple[Walkers, Array] | None:
         """Another outcome for each walker, and the share of its weight that goes there."""
         return None

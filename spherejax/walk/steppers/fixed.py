@@ -43,11 +43,6 @@ class FixedSteps:
     clock: Clock
     carry: Carry | None
 
-    @property
-    def keeps_derivatives(self) -> bool:
-        """What a walker carries has a gradient, even where its path has none."""
-        return self.scheme.is_differentiable or self.carry is not None
-
     def init(self, x0: Array, noise: Noise) -> Walkers:
         motion = self.scheme.init(x0, noise)
         return self.started(motion, motion.position, noise)

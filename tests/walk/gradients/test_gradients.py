@@ -169,6 +169,68 @@ def test_second_derivatives_are_right_across_a_barrier():
 
 
 @pytest.mark.slow
+def test_jumps_that_are_many_and_small_or_long_past_are_found():
+    """The pathwise slopes are 13 times too large, and less than half the right one."""
+    grid = np.linspace(-1, 1, 2001)
+
+    def in_a_table(tilt, key):
+        def potential(x):
+            return jnp.interp(x[2], grid, 5 * grid**2) + 1e-3 * x[0] ** 2 - tilt * x[2]
+
+        return walk(key, 3, 96, every=96, potential=potential, observe=height).mean[-1]
+
+    variance = np.average(grid**2, weights=np.exp(-5 * grid**2))
+    assert_unbiased(over_keys(jax.grad(in_a_table), 0.0), variance, 0.1)
+
+    def remembered(tau, key):
+        carry = 0.0, lambda w: jnp.where(w.previous[2] == 1, w.x[2], w.carry)
+        options = {"carry": carry, "observe": lambda w: (w.carry > 0) * w.carry + (w.carry > 0)}
+        return walk(key, tau, 2, every=2, **options).mean[-1]
+
+    # After the first step t, this is 3/4 + (5/4)·exp(−t) + (5/16)·exp(−3t) − (7/16)·exp(−6t).
+    slope = -1.25 * np.exp(-1) - 15 / 16 * np.exp(-3) + 2.625 * np.exp(-6)
+    assert_unbiased(over_keys(jax.grad(remembered), 2.0), slope / 2, 0.1)
+
+
+@pytest.mark.slow
+def test_a_batch_of_walks_with_a_time_of_0_and_a_force_that_is_nan_in_the_trap():
+    """The survival from the start at the angle θ is a series in the odd Legendre polynomials."""
+
+    def survival(angle, key):
+        x0 = jnp.array([jnp.sin(angle[0]), 0, jnp.cos(angle[0])])
+        x0 = jnp.stack([x0] * 2047 + [jnp.array([0.0, 0, -1])])
+        options = {"potential": lambda x: angle[1] * jnp.sqrt(x[2] + 0.9), "absorb": SOUTH}
+        return walk(key, [0, 1], 16, None, x0, observe=lambda w: w.alive, **options).mean[-1]
+
+    def total(angles):
+        return jax.vmap(survival)(angles, jax.random.split(KEY, 32)).sum()
+
+    slopes = np.asarray(jax.jit(jax.grad(total))(jnp.tile(jnp.array([1.0, 0]), (32, 1))))
+    assert np.isfinite(slopes).all()
+    by_cosine = 1.5 * np.exp(-1) - 7 / 8 * (7.5 * np.cos(1) ** 2 - 1.5) * np.exp(-6)
+    assert_unbiased(slopes[:, 0], -np.sin(1) * by_cosine, 0.1)
+
+
+@pytest.mark.slow
+def test_a_smooth_part_of_a_carry_keeps_its_pathwise_gradient():
+    """Beside it are a flag and a key, and the batch is differentiated from outside."""
+
+    def update(walker):
+        total, flag, key = walker.carry
+        return total + jnp.where(walker.x[2] > -2, walker.x[2], 0), flag | (walker.x[2] < 0), key
+
+    def total(taus):
+        def summed(tau, key):
+            run = walk(key, tau, 8, carry=((0.0, False, KEY), update), observe=lambda w: w.carry[0])
+            return run.mean[-1]
+
+        return jax.vmap(summed)(taus, jax.random.split(KEY, 16)).sum()
+
+    slopes, shares = np.asarray(jax.jit(jax.grad(total))(jnp.ones(16))), np.arange(1, 9) / 8
+    assert_unbiased(slopes, -shares @ np.exp(-shares), 0.02)
+
+
+@pytest.mark.slow
 def test_a_drift_with_a_custom_vjp_keeps_its_gradient():
     """It turns the sphere about y, so ⟨x⟩ is exp(−τ)·sin(speed·τ)."""
     same = jax.custom_vjp(lambda v: v)
@@ -218,6 +280,8 @@ def test_what_cannot_be_right_says_so():
     )
     assert "sharp edge" in warnings_of(partial(share_in_north, lambda s: -jnp.inf))
     assert not warnings_of(partial(share_in_north, lambda s: (4 - s) / 2))
+    with pytest.warns(UserWarning, match="threshold"):
+        jax.jacfwd(lambda level: mean(lambda w: w.x[2] > level))(0.5)
     assert "run.carry is biased" in warnings_of(time_above)
 
 
