@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from spherejax._core.callbacks import x64_for
 from spherejax._core.checks import Numbers, as_count, require_non_negative, require_positive
 from spherejax._core.functions import as_function, like
+from spherejax._core.masked_arrays import unmasked
 from spherejax._core.public_api import public_host
 from spherejax._core.user_warnings import warn
 from spherejax.distribution.faults import refuse_zero_over_zero
@@ -78,8 +79,8 @@ class Fit:
         if isinstance(fitted, Fitted):
             fitted = replace(fitted, range=replace(fitted.range, space=self.space))
         else:
-            times = float(np.min(self.taus)), float(np.max(self.taus))
-            fitted = Fitted(fitted, FitRange(self.space, *times))
+            taus = unmasked("taus", self.taus)
+            fitted = Fitted(fitted, FitRange(self.space, float(np.min(taus)), float(np.max(taus))))
         object.__setattr__(self, "propagator", fitted)
         if self.family == "normalization":  # it is fitted from 0, and only reported at `taus`
             whole = FitRange(self.space, 0.0, fitted.range.longest)

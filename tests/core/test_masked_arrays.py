@@ -58,12 +58,12 @@ CHECKED_RECORDS = {
     "sj.Hyperbolic": lambda a: sj.Hyperbolic(a[1]),
     "sj.Sphere": lambda a: sj.Sphere(np.ma.array(2, mask=True)),
     "sj.Rotations": None,
+    "sj.fit.Fit": lambda a: sj.fit.Fit(*[None] * 6, a, sj.Sphere(2), None),
     "sj.Stepper": lambda a: sj.Stepper(absorb=sj.Cap(a, 1.0)),
     "sj.Checkpoint": lambda a: sj.simulate(
         KEY, NORTH, 1, checkpoint=sj.Checkpoint("walk.npz", np.ma.array(1.0, mask=True))
     ),
 }
-NEEDED = {"sj.fit.Fit": {"taus": [1.0]}}  # what a record reads when it is made
 
 
 @pytest.mark.parametrize("name", PUBLIC)
@@ -81,7 +81,7 @@ def test_every_argument_of_the_interface_refuses_a_masked_entry(name):
         call, _ = partial(item, sj.Stepper()), blank.pop("self")
     for argument in blank.keys() - HONOURED.get(name, set()):
         for value in HIDDEN, np.ma.masked, [[1, 2, 3], HIDDEN], (1, HIDDEN[1]), Variable(HIDDEN):
-            given = blank | NEEDED.get(name, {}) | {argument: value}
+            given = blank | {argument: value}
             if not is_record(item):
                 with pytest.raises(ValueError, match=rf"^{argument}\S* has masked entries"):
                     call(**given)

@@ -73,10 +73,9 @@ def test_fitted_bessel_beats_the_paper_a_hundredfold_at_unseen_times(x64):
     fit = sj.fit.bessel(np.geomspace(0.31, 1.95, 12))
     assert fit.converged and fit.params["coefficients"].size == 8
     unseen = np.linspace(0.3, 2, 35)
-    paper, fitted = (
-        sj.kl_divergence(unseen, propagator=p)
-        for p in (sj.propagators.semiclassical, fit.propagator)
-    )
+    paper = sj.kl_divergence(unseen, propagator=sj.propagators.semiclassical)
+    with pytest.warns(UserWarning, match="outside that range"):
+        fitted = sj.kl_divergence(unseen, propagator=fit.propagator)
     assert (paper / fitted).min() > 100
     assert np.isfinite(fit.propagator(np.pi, 1.0, fit.space))
 
