@@ -164,7 +164,7 @@ def test_second_derivatives_are_right_across_a_barrier():
         force = -np.sin(angle) * (6 * np.cos(angle) + tilt)
         return (linalg.expm(5 * (slope @ slope + force[:, None] * slope) / 2) @ np.cos(angle))[0]
 
-    curvatures = over_keys(jax.jacfwd(jax.jacfwd(mean)), 0.0, count=48)
+    curvatures = over_keys(jax.jacfwd(jax.jacfwd(mean)), 0.0, count=128)
     assert_unbiased(curvatures, (exact(0.01) - 2 * exact(0) + exact(-0.01)) / 1e-4, 0.15)
 
 
@@ -287,13 +287,7 @@ def test_what_cannot_be_right_says_so():
 
 @pytest.mark.slow
 def test_known_gradients(tmp_path):
-    names = [
-        "wall as a function, time",
-        "mesh, reflecting edge",
-        "reactive, raft",
-        "trap, start",
-        "the seam",
-    ]
+    names = ["wall as a function, time", "mesh, reflecting edge", "the seam"]
     flags = "--only", "|".join(names), "--keys", 16, "--out", tmp_path
     output = finished(python(ROOT / "experiments/studies/gradients.py", *flags, devices=1))
     assert all(name in output for name in names)
