@@ -139,9 +139,9 @@ class _Rewriter:
         if is_short and (results := self._entry_by_entry(eqn, inputs)) is not None:
             return [_each(result.__getitem__, result.shape) for result in results]
         node = self.graph.node
-        together = node(
-            "whole", object(), lambda *xs: bind(eqn, xs), *map(self.joined, inputs, given)
-        )
+        # Two calls of a jitted function share their equations, and XLA would run both their loops.
+        key = object() if eqn.effects else id(eqn)
+        together = node("whole", key, lambda *xs: bind(eqn, xs), *map(self.joined, inputs, given))
         if eqn.effects:
             self.graph.effects.append(together)
         kind = "call" if name == "custom_jvp_call" else "given"
