@@ -116,6 +116,12 @@ class Geometry(ABC):
     ) -> tuple[Position, Components]:
         """Follow geodesics, and return where they end and in which direction."""
 
+    def advance_roughly(
+        self, position: Position, direction: Components, length: Array
+    ) -> tuple[Position, Components]:
+        """A cheaper `advance` along the same geodesic, for a length up to 1, to 0.1% of that."""
+        return self.advance(position, direction, length)
+
     def advance_in_frame(
         self, position: Position, local: Components, length: Callable[[], Array]
     ) -> Position:

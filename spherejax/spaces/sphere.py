@@ -163,6 +163,16 @@ class SphereGeometry(ConstantCurvatureGeometry):
         end = _turned(position, direction, cosine, sine / self._angle)
         return end, combined(cosine, direction, -sine * self._angle, position)
 
+    def advance_roughly(
+        self, position: Components, direction: Components, length: Array
+    ) -> tuple[Components, Components]:
+        half = length * (self._angle / 2)
+        tangent = half + half**3 * (1 / 3 + half**2 * (2 / 15))
+        factor = 2 / (1 + tangent**2)
+        sine, cosine = factor * tangent, 1 - factor * tangent**2
+        end = combined(cosine, position, sine / self._angle, direction)
+        return end, combined(cosine, direction, -sine * self._angle, position)
+
     def advance_in_frame(
         self, position: Components, local: Components, length: Callable[[], Array]
     ) -> Components:
