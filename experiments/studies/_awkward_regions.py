@@ -152,7 +152,7 @@ def distorted(value, tanh=0.0, power=1.0, clip=(-np.inf, np.inf), jump=0.0, fact
     """Another value with the same sign, if `factor` is positive. Below `nan` it is NaN."""
     factor = jnp.where(value < nan, jnp.nan, factor)
     value = jnp.clip(jnp.where(tanh > 0, jnp.tanh(tanh * value), value), *clip)
-    return factor * jnp.sign(value) * (abs(value) ** jnp.full(1, power)[0] + jump)
+    return factor * jnp.where(value < 0, -1, 1) * (abs(value) ** jnp.full(1, power)[0] + jump)
 
 
 def small(radius):

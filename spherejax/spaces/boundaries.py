@@ -1,5 +1,7 @@
 """Points on or just beside the boundary of a region."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,11 +17,20 @@ def rounding_margin(points: Array) -> Array:
     return 16 * jnp.finfo(points.dtype).eps * abs(points).max(0)
 
 
+def without_bisection(region: Region) -> Region:
+    """The same region, where a function's distance is cheaper, and only its sign is sure."""
+    return jax.tree.map(
+        lambda part: replace(part, is_thorough=False) if isinstance(part, LevelSet) else part,
+        region,
+        is_leaf=lambda part: isinstance(part, LevelSet),
+    )
+
+
 def is_inside(
     region: Region, geometry: Geometry, position: Position, depth: Array | float = 0
 ) -> Array:
     """Whether each point lies deeper in the region than `depth`, beyond rounding."""
-    distance, _ = signed_distance(region, geometry, position)
+    distance, _ = signed_distance(without_bisection(region), geometry, position)
     return distance < -depth - rounding_margin(geometry.points(position))
 
 

@@ -6,6 +6,7 @@ gradient both ways, and reports a boundary only where the function does reach 0 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from spherejax.spaces.geometry import Geometry, Position
 Function = Callable[[Array], Array]
 
 REACH = 8  # the length of a search, in typical moves
+_FAR = 3  # a distance that few moves cover
 _ACCURACY = 0.01  # relative
 _CAUTION = 0.9  # the factor between an estimate and a bound
 
@@ -44,7 +46,7 @@ class Crossing(NamedTuple):
     """The nearest change of sign on the line of the gradient."""
 
     distance: Array  # inf if there is none within reach
-    normal: Components  # it points from negative to positive values
+    normal: Components  # it points from negative to positive values, or is 0 if that is unknown
     slope: Slope  # at the start of the search
     reach: Array
 
@@ -78,11 +80,8 @@ class BoundarySurvey(NamedTuple):
     thickness: Floats  # a lower bound on the region's, apart from its tips, or inf
 
 
-def lower_bound(
-    function: Function, survey: BoundarySurvey | None, geometry: Geometry, position: Position
-) -> Array:
+def lower_bound(crossing: Crossing, survey: BoundarySurvey | None) -> Array:
     """A signed bound on the distance. Without a survey, it holds only for steps that suffice."""
-    crossing = nearest_crossing(function, geometry, position)
     flat = crossing.reach / REACH if survey is None else survey.flat
     estimate = crossing.estimate
     limit = jnp.where(crossing.is_flat, flat, jnp.inf)
@@ -98,7 +97,7 @@ def slope_at(function: Function, geometry: Geometry, position: Position) -> Slop
     value, partials = _value_and_partials(function, points)
     # Scaled to order 1, the gradient can be squared whatever the function's units.
     largest = abs(partials).max(0)
-    partials /= jnp.where(largest > 0, largest, 1)
+    partials *= 1 / jnp.where(largest > 0, largest, 1)
     # Near a summit, the first projection leaves a rounding error that points off the space.
     gradient = geometry.to_tangent(position, geometry.gradient(position, partials))
     uphill, size = geometry.polar(position, gradient)
@@ -109,11 +108,14 @@ def slope_at(function: Function, geometry: Geometry, position: Position) -> Slop
     return Slope(value, uphill, size * largest, blur)
 
 
-@jax.jit
-def nearest_crossing(function: Function, geometry: Geometry, position: Position) -> Crossing:
+@partial(jax.jit, static_argnames="is_thorough")
+def nearest_crossing(
+    function: Function, geometry: Geometry, position: Position, is_thorough: bool = True
+) -> Crossing:
     """Search downhill for a zero, and uphill for a jump such as the seam of an angle.
 
-    One probe each way settles it where the function is smooth, and bisection does elsewhere.
+    Three probes settle it where the function is smooth, and bisection does elsewhere.
+    A search that is not thorough trusts the value at the probe downhill, and is far cheaper.
     """
     slope = slope_at(function, geometry, position)
     reach = REACH * geometry.scale + jnp.zeros_like(slope.value)
@@ -135,8 +137,11 @@ def nearest_crossing(function: Function, geometry: Geometry, position: Position)
         first=jnp.minimum(slope.newton + 2 * blur, reach),
         end=reach,
     )
-    found = _search(*lax.stop_gradient((function, geometry, line)))
-    normal = components.scaled(jnp.where(found < 0, -1, 1).astype(side.dtype), uphill)
+    found = _search(*lax.stop_gradient((function, geometry, line)), is_thorough)
+    # On the boundary an arbitrary direction would pass for its normal, and mislead a bounce.
+    is_unknown = (slope.steepness == 0) & ((side == 0) | jnp.isinf(slope.value))
+    way = jnp.where(is_unknown, 0, jnp.where(found < 0, -1, 1))
+    normal = components.scaled(way.astype(side.dtype), uphill)
     # The search has no derivative, but that of a distance is known: it is the normal.
     shift = geometry.inner(position, normal, geometry.split(points - lax.stop_gradient(points)))
     return Crossing(abs(found) + side * shift, normal, slope, reach)
@@ -160,17 +165,24 @@ class _Line(NamedTuple):
         return self._replace(heading=heading, rate=-self.rate, first=end, end=end)
 
 
-def _search(function: Function, geometry: Geometry, down: _Line) -> Array:
+def _search(function: Function, geometry: Geometry, down: _Line, is_thorough: bool) -> Array:
     """The length to the nearer change of sign, which is negative if that is backwards, or inf."""
     size, up = abs(down.value), down.backwards
     value, rate = _along(function, geometry, down, down.first)
-    # In units of the first value and the probe's length, fit a parabola and check its last slope.
+    # In units of the first value and the probe's length, fit a parabola. Its last slope checks it.
     last, start, end = (v / size for v in (value, down.rate * down.first, rate * down.first))
     bend = last - 1 - start
+    root = down.first * 2 / (jnp.sqrt(jnp.maximum(start**2 - 4 * bend, 0)) - start)
+    falls_short = (down.first == down.end) & (value > 0)
+    quick = jnp.where(size == 0, 0, jnp.where(falls_short, jnp.inf, jnp.fmin(root, 2 * down.end)))
+    if not is_thorough:
+        return quick
     allowed = _ACCURACY * jnp.minimum(4 + 4 * (down.first / geometry.scale) ** 2, 50)  # few go far
     fits = (abs(start + 2 * bend - end) < allowed * -start) & (end < 0.6 * start) & (last < 0.2)
-    root = down.first * 2 / (jnp.sqrt(jnp.maximum(start**2 - 4 * bend, 0)) - start)
-    is_clear = (down.first == down.end) & ~_is_past(size, down.rate, value, rate)
+    # The function may turn back just short of 0. That matters only if a step can get there.
+    beyond, _ = _along(function, geometry, down, jnp.minimum(1.03 * quick + down.blur, down.end))
+    fits &= (value <= 0) | (beyond <= 0) | (root > _FAR * geometry.scale)
+    is_clear = ~_is_past(size, down.rate, value, rate)
     is_behind = _is_past(size, up.rate, *_along(function, geometry, up, up.end))
 
     def by_bisection(line: _Line) -> Array:
@@ -178,14 +190,13 @@ def _search(function: Function, geometry: Geometry, down: _Line) -> Array:
         ahead, behind = jnp.split(_bisect(function, geometry, both), 2)
         return jnp.where(behind < ahead, -behind, ahead)
 
-    quick = jnp.where(size == 0, 0, jnp.where(fits & ~is_clear, root, jnp.inf))
-    is_open = (~(fits | is_clear) | is_behind) & (size > 0)
+    is_open = (~jnp.where(falls_short, is_clear, fits) | is_behind) & (size > 0)
     return where_needed(by_bisection, is_open, down, quick)
 
 
 def _is_past(value: Array, rate: Array, later_value: Array, later_rate: Array) -> Array:
     """Whether a zero or a minimum lies between two points. A thin region shows as a minimum."""
-    falls, rises = (rate < 0) | (later_value < value), (later_rate > 0) | (later_value > value)
+    falls, rises = (rate <= 0) | (later_value < value), (later_rate > 0) | (later_value > value)
     return ~(later_value > 0) | (falls & rises)
 
 
@@ -229,16 +240,14 @@ def _along(
 ) -> tuple[Array, Array]:
     """The value and rate at this length. Where geodesics are costly, the line is the tangent."""
     if geometry.has_exact_geodesics:
-        end, heading = geometry.advance(line.start, line.heading, length)
-        value, partials = _value_and_partials(function, geometry.points(end))
-        rate = geometry.inner(end, geometry.gradient(end, partials), heading)
+        end, heading = geometry.advance_roughly(line.start, line.heading, length)
+        points, tangent = jax.jvp(geometry.points, (end,), (heading,))
     else:
         tangent = components.join(line.heading)
         points = components.join(line.start) + length * tangent
-        value, partials = _value_and_partials(function, points)
-        rate = (partials * tangent).sum(0)
+    value, partials = _value_and_partials(function, points)
     side = jnp.sign(line.value)
-    return side * value, side * rate
+    return side * value, side * (partials * tangent).sum(0)
 
 
 def _value_and_partials(function: Function, points: Array) -> tuple[Array, Array]:

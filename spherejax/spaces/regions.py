@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, TypeVar
 
@@ -22,7 +22,7 @@ from spherejax._xla.indexing import take
 from spherejax._xla.pairs import index_of_least
 from spherejax.spaces.base import Space
 from spherejax.spaces.geometry import Geometry, Position
-from spherejax.spaces.level_sets import BoundarySurvey, lower_bound, nearest_crossing
+from spherejax.spaces.level_sets import BoundarySurvey, Crossing, lower_bound, nearest_crossing
 from spherejax.spaces.mesh.boundary import Boundary
 
 Kind = TypeVar("Kind", bound="Region")
@@ -187,6 +187,7 @@ class LevelSet(Region):
 
     function: Callable[[Array], Array]
     survey: BoundarySurvey | None = None
+    is_thorough: bool = field(default=True, metadata={"static": True})  # see `nearest_crossing`
 
     def _checked(self, name: str, space: Space, dtype: DTypeLike) -> "LevelSet":
         function = traced_array(name, self.function, like(dtype, space._width))
@@ -207,11 +208,14 @@ class LevelSet(Region):
         return [self.function(x)]
 
     def _signed_distance(self, geometry: Geometry, position: Position) -> tuple[Array, Components]:
-        crossing = nearest_crossing(self.function, geometry, position)
+        crossing = self._crossing(geometry, position)
         return crossing.signed_distance, crossing.normal
 
     def _distance_bound(self, geometry: Geometry, position: Position) -> Array:
-        return lower_bound(self.function, self.survey, geometry, position)
+        return lower_bound(self._crossing(geometry, position), self.survey)
+
+    def _crossing(self, geometry: Geometry, position: Position) -> Crossing:
+        return nearest_crossing(self.function, geometry, position, self.is_thorough)
 
 
 @jax.tree_util.register_dataclass

@@ -8,53 +8,76 @@ them by known distances, and records where the search overstates those. Its nois
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from spherejax._core.user_warnings import warn
+from spherejax.problem.problem import Problem
+from spherejax.spaces.base import Floats, Space
 from spherejax.spaces.level_sets import BoundarySurvey, Function
 from spherejax.spaces.regions import Complement, LevelSet, Reactive, Region
 from spherejax.walk.definition import Walk
 from spherejax.walk.step_size import pilot
 from spherejax.walk.step_size.boundary_views import WALKERS, Views, view_boundary
+from spherejax.walk.step_size.memo import Memo, key_of
 from spherejax.walk.steppers.passage import SMALLEST_TARGET
 
 _HOPS = 256  # of each walker, and fewer in many dimensions
 _RADII = 20  # that a step's length is checked against
 _TIPS = 0.04  # the share of a boundary that may lie at tips, where any region is thin
 _SHARPEST = 32  # the least size of a part, in units of the blur of its boundary
+_NEAR = 1 / 8  # of the size of the space
+_CLOSE = 1.4  # the factor by which an ordinary function's |f|/|∇f| may be off that near
 _SHORTEST = 1 / 512  # of the size of the space: adaptive steps cannot be this short everywhere
+
+
+class _Findings(NamedTuple):
+    survey: BoundarySurvey
+    is_like_a_distance: bool = False  # if so, the line search needs no bisection
+    doubt: str | None = None  # the reason why no step can resolve the region
 
 
 def surveyed(walk: Walk, is_adaptive: bool = False) -> Walk:
     """Add a survey to each function region that has none.
 
-    What rounding or the function hides is refused for adaptive steps, and else gets a warning.
+    What rounding or the function hides is refused for adaptive steps.
     """
-    unit = walk.space._typical_length()
-    if is_adaptive or unit == math.inf:
-        unit = math.sqrt(np.max(walk.tau))
 
     def survey(name: str, region: LevelSet, sign: int) -> LevelSet:
         if region.survey is not None:
             return region
-        found, doubt = _survey(walk, region.function, sign, unit, is_adaptive)
+        found, is_like_a_distance, doubt = _findings(walk, region.function, sign, is_adaptive)
         if doubt and is_adaptive:
             raise ValueError(f"the function of {name} {doubt}")
-        if doubt:
-            warn(f"results may be wrong, because the function of {name} {doubt}")
         if name == "absorb" and isinstance(walk.problem.absorb, Reactive):
             # A walker is pushed back as far as it went in, so the inside needs a slope too.
-            inside, _ = _survey(walk, region.function, -sign, unit, is_adaptive)
+            inside = _findings(walk, region.function, -sign, is_adaptive).survey
             found = found._replace(thickness=np.minimum(found.thickness, inside.flat))
-        return LevelSet(region.function, found)
+        return LevelSet(region.function, found, is_thorough=not is_like_a_distance)
 
+    return walk._replace(problem=_map_problem(survey, walk.problem))
+
+
+def for_fixed_steps(walk: Walk) -> Problem:
+    """Warn of what no step can resolve, and return the problem without needless bisections."""
+
+    def simplified(name: str, region: LevelSet, sign: int) -> LevelSet:
+        _, is_like_a_distance, doubt = _findings(walk, region.function, sign, False)
+        if doubt:
+            warn(f"results may be wrong, because the function of {name} {doubt}")
+        return LevelSet(region.function, is_thorough=not is_like_a_distance)
+
+    return _map_problem(simplified, walk.problem)
+
+
+def _map_problem(change: Callable[[str, LevelSet, int], LevelSet], problem: Problem) -> Problem:
     absorb, reflect = (
-        region and _map_level_sets(partial(survey, name), region)
-        for name, region in (("absorb", walk.problem.absorb), ("reflect", walk.problem.reflect))
+        region and _map_level_sets(partial(change, name), region)
+        for name, region in (("absorb", problem.absorb), ("reflect", problem.reflect))
     )
-    return walk._replace(problem=walk.problem._replace(absorb=absorb, reflect=reflect))
+    return problem._replace(absorb=absorb, reflect=reflect)
 
 
 def _map_level_sets(
@@ -70,21 +93,37 @@ def _map_level_sets(
     return jax.tree.map(visit, region, is_leaf=lambda part: isinstance(part, Complement | LevelSet))
 
 
+_FINDINGS = Memo[_Findings]()
+
+
+def _findings(walk: Walk, function: Function, sign: int, is_adaptive: bool) -> _Findings:
+    unit = walk.space._typical_length()
+    if is_adaptive or unit == math.inf:
+        unit = math.sqrt(np.max(walk.tau))
+    starts = pilot.some_starts(walk.x0, WALKERS).astype(walk.dtype)
+    key = key_of((function, walk.space, starts)), sign, unit, is_adaptive
+    if key not in _FINDINGS:
+        _FINDINGS[key] = _survey(function, sign, walk.space, starts, unit, is_adaptive)
+    return _FINDINGS[key]
+
+
 def _survey(
-    walk: Walk, function: Function, sign: int, unit: float, is_adaptive: bool
-) -> tuple[BoundarySurvey, str | None]:
-    """The survey, and the reason why no step can resolve the region, if there is one."""
-    dtype, starts = walk.dtype, pilot.some_starts(walk.x0, WALKERS)
+    function: Function, sign: int, space: Space, starts: Floats, unit: float, is_adaptive: bool
+) -> _Findings:
+    dtype = starts.dtype
     radii = (unit * np.exp2(-np.arange(np.finfo(dtype).nmant))).astype(dtype)
     hops = np.int32(max(_HOPS * min(8 / starts.shape[1], 1), 16))
     views: Views[np.ndarray] = jax.device_get(
-        view_boundary(function, dtype.type(sign), walk.space, starts, radii, hops)
+        view_boundary(function, dtype.type(sign), space, starts, radii, hops)
     )
     # Rounding decides the sign close to the boundary, and may leave the function flat there.
     nearest = len(radii) - 1 - views.is_flat[::-1].argmin(0)
     blur = np.take_along_axis(views.blurs, nearest[None], 0)[0]
     counts = views.is_found & (radii[:, None] > 16 * blur)
     estimates = np.where(counts, np.nan_to_num(views.estimates), 0)
+    if is_like_a_distance := _is_like_a_distance(views, radii, counts):
+        newtons = np.where(counts & ~views.is_inside[1], np.fmin(views.newtons[1], unit), 0)
+        estimates = np.maximum(estimates, newtons)
     ratios = estimates / radii[:, None]
     thickness, gap = _widths(views, radii, blur)
 
@@ -106,17 +145,29 @@ def _survey(
     least = np.maximum(SMALLEST_TARGET * views.spacing, _SHARPEST * blur)
     if _low(resolved := np.minimum(thickness, gap) / least, views.is_found) < 1:
         limit = np.median(least[views.is_found & (resolved < 1)])
-        return survey, (
+        doubt = (
             f"has a part that is smaller than {limit:.1g}, which is the least that it resolves "
             f"there in {dtype}: {'enable float64, ' * (dtype == np.float32)}make that part larger, "
             "or if the function loses digits, as 1 − cos θ does, use sj.Cap"
         )
+        return _Findings(survey, doubt=doubt)
     if views.saw_flat and not views.is_found.any():
-        return survey, f"is flat in places, and no change of its sign was found: {cure}"
+        doubt = f"is flat in places, and no change of its sign was found: {cure}"
+        return _Findings(survey, doubt=doubt)
     is_blind = (radii < _SHORTEST * unit) & (overstated > 64 * radii)
     if is_adaptive and (is_blind.any() or flat < _SHORTEST * unit):
-        return survey, f"jumps or is flat beside its boundary, so steps cannot find that: {cure}"
-    return survey, None
+        doubt = f"jumps or is flat beside its boundary, so steps cannot find that: {cure}"
+        return _Findings(survey, doubt=doubt)
+    return _Findings(survey, is_like_a_distance)
+
+
+def _is_like_a_distance(views: Views[np.ndarray], radii: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether |f|/|∇f| is near the distance beside all the boundary, and no probe can leap it."""
+    near = counts & (radii[:, None] <= _NEAR * radii[0])
+    ratios = views.newtons / radii[:, None]
+    is_close = ((ratios > 1 / _CLOSE) & (ratios < _CLOSE)).all(0)
+    is_thick = views.is_inside[0, 1:][counts[1:]].all()
+    return bool(near.any() and is_thick and (is_close & ~views.is_inside[1])[near].all())
 
 
 def _widths(

@@ -35,7 +35,9 @@ class Views(NamedTuple, Generic[T]):
     estimates: T  # negative where the point at that distance is in the region
     is_flat: T
     blurs: T
-    is_inside: T  # with a leading axis for the two ways along the normal
+    # These have a leading axis for the two ways along the normal: inwards, and outwards.
+    is_inside: T
+    newtons: T  # |f|/|∇f|
 
 
 @quickly_compiled
@@ -61,17 +63,19 @@ def view_boundary(
     def view(radius: Array) -> tuple[Array, ...]:
         length = jnp.full(size, radius)
         seen = nearest_crossing(outside, geometry, geometry.advance(position, away, length)[0])
-        sides = [
-            _is_inside(outside, geometry, position, components.scaled(way, normal), length)
-            for way in (-1, 1)
-        ]
+        ends = (
+            geometry.advance(position, components.scaled(way, normal), length)[0] for way in (-1, 1)
+        )
+        slopes = [slope_at(outside, geometry, end) for end in ends]
+        sides = jnp.stack([s.value <= 0 for s in slopes]), jnp.stack([s.newton for s in slopes])
         estimate = seen.side * jnp.minimum(seen.estimate, seen.reach)
-        return estimate, seen.is_flat, seen.slope.blur, jnp.stack(sides)
+        return estimate, seen.is_flat, seen.slope.blur, *sides
 
-    *views, sides = lax.map(scalarised(view, size), radii)
+    *views, is_inside, newtons = lax.map(scalarised(view, size), radii)
+    views += [is_inside.swapaxes(0, 1), newtons.swapaxes(0, 1)]
     spacing = jnp.finfo(unit.dtype).eps * abs(geometry.points(position)).max(0)
     is_found, is_zero = is_found & ~jnp.isnan(slope.value), slope.newton <= 8 * slope.blur
-    return Views(is_found, is_zero, spacing, saw_flat, *views, sides.swapaxes(0, 1))  # type: ignore[call-arg]
+    return Views(is_found, is_zero, spacing, saw_flat, *views)
 
 
 class _Hop(NamedTuple):

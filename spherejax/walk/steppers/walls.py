@@ -16,6 +16,7 @@ from spherejax._core import components
 from spherejax._core.components import Components
 from spherejax._core.vectors import safe_sqrt
 from spherejax._xla.compaction import until_done
+from spherejax.spaces.boundaries import without_bisection
 from spherejax.spaces.geometry import Geometry, Position
 from spherejax.spaces.regions import LevelSet, Region, distance_bound, signed_distance
 
@@ -100,9 +101,11 @@ def _trace(
     is_function = bool(wall._find(LevelSet))
     checks_strides = is_function or (geometry.scale.ndim > 0 and wall._may_be_thin)
 
-    def reflect(ray: _Ray) -> tuple[_Ray, Array]:
+    # The distance ahead only proposes where to stop, and the one found there checks that.
+    guide = without_bisection(wall)
+
+    def reflect(ray: _Ray, local: Geometry) -> tuple[_Ray, Array]:
         """Reflect the direction if the ray is on the wall. Also return its slope before that."""
-        local = replace(geometry, scale=ray.scale)
         distance, normal = signed_distance(wall, local, ray.position)
         slope, caught = local.inner(ray.position, ray.direction, normal), ray.caught
         touches = distance <= ray.contact
@@ -117,7 +120,7 @@ def _trace(
         """Go one stride, or to the wall if that is nearer."""
         local, stride = replace(geometry, scale=ray.scale), jnp.minimum(ray.left, ray.stride)
         ahead, _ = signed_distance(
-            wall, local, local.advance(ray.position, ray.direction, stride)[0]
+            guide, local, local.advance(ray.position, ray.direction, stride)[0]
         )
         if is_function:  # it may be flat inside the wall
             ahead = jnp.maximum(ahead, -stride - ray.contact)
@@ -125,19 +128,20 @@ def _trace(
         run = jnp.where(ray.caught, ray.left, run)
         position, direction = local.advance(ray.position, ray.direction, run)
         moved = ray._replace(position=position, direction=direction, left=ray.left - run)
-        moved, slope = reflect(moved._replace(stride=ray.full_stride))
+        moved, slope = reflect(moved._replace(stride=ray.full_stride), local)
         # If it landed well inside the wall, the parabola was a poor guide, so the stride is halved.
         doubtful = moved.distance < -ray.contact
         if checks_strides:
             dips = _may_dip((ray.distance, ray.slope), (moved.distance, slope), run)
             # A ray that sets out from a curved wall only seems to have passed through it.
-            doubtful |= dips & (slope > 0) & ((ray.slope < 0) | (ray.distance > run))
+            doubtful |= dips & (slope > 0) & ((ray.slope <= 0) | (ray.distance > run))
         moved = components.select(doubtful & ~moved.caught, ray._replace(stride=run / 2), moved)
         return components.select(ray.left > 0, moved, ray)
 
     zero, stride = jnp.zeros_like(length), jnp.maximum(length / 3, geometry.scale / 4)
     constants = stride, contact, geometry.scale + zero
-    ray, _ = reflect(_Ray(start, direction, zero, zero, length, stride, zero > 0, *constants))
+    ray = _Ray(start, direction, zero, zero, length, stride, zero > 0, *constants)
+    ray, _ = reflect(ray, geometry)
     # Most steps lie within the empty balls round their two ends, and need no search.
     straight, heading = geometry.advance(start, direction, length)
     bounds = [distance_bound(wall, geometry, end) for end in (start, straight)]

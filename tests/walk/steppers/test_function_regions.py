@@ -10,6 +10,7 @@ import pytest
 import spherejax as sj
 from spherejax._xla.compaction import where_needed
 from spherejax.spaces.regions import checked_region, signed_distance
+from spherejax.walk.steppers.walls import follow_reflected
 
 from support import standard_errors
 
@@ -56,6 +57,19 @@ def test_a_thin_band_is_found_and_a_near_miss_is_no_boundary():
     assert band(-1e-4).min() > 0.39
 
 
+def test_a_thin_band_is_found_from_a_summit():
+    points = np.tile([0.0, 0.0, 1.0], (len(BESIDE), 1))
+    distance, _ = distances(lambda x: abs(x[2] - 0.98) - 0.002, sj.Sphere(), points)
+    np.testing.assert_allclose(distance, np.arccos(0.982), rtol=0.02)
+
+
+def test_a_function_that_curves_up_towards_a_near_miss_has_no_boundary_there():
+    """Newton's probe stops short of the kink, where the function still seems to head for 0."""
+    near = BESIDE[abs(BESIDE) < 0.14]
+    distance, _ = at_latitudes(lambda z: abs(z) + 2 * z**2 + 1e-4, near)
+    assert distance.min() > 0.39
+
+
 def test_the_seam_of_an_angle_is_a_boundary(dtype):
     x = np.array([[-3.1], [-2.9], [2.9], [3.02], [3.13]], dtype)
     distance, normal = distances(lambda x: 3 - x[0], sj.Angles(1), x)
@@ -90,3 +104,22 @@ def test_a_target_that_is_too_small_for_its_function_is_refused():
     for angle in 1e-3, 4e-4:
         with pytest.raises(ValueError, match=r"function of absorb.*resolves there in float32"):
             search(angle)
+
+
+@pytest.mark.slow
+def test_a_ray_from_where_a_thin_wall_has_no_slope_does_not_pass_through():
+    """The gradient of sign(f)·|f| is 0 at its zeros, and a bounce may land right on one."""
+
+    def band(x):
+        depth = abs(x[2] + 1 / 64) - 1 / 64
+        return jnp.sign(depth) * abs(depth)
+
+    space, size = sj.Sphere(), 4096
+    geometry, wall = space._geometry(jnp.float32(0.1)), checked_region("reflect", band, space, "f4")
+    start = geometry.position_of(jnp.tile(jnp.float32([[1], [0], [0]]), size))
+    angle = jnp.linspace(0, 2 * np.pi, size, dtype="f4")
+    heading = geometry.from_frame(start, (jnp.cos(angle), jnp.sin(angle)))
+    end = follow_reflected(wall, geometry, start, heading, jnp.full(size, 0.4, "f4"))
+    height = geometry.points(end)[2]
+    assert height.min() >= -1e-6
+    assert (height > 0).mean() > 0.99  # a ray that is stuck stays at its start
