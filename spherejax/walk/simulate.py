@@ -20,7 +20,7 @@ from spherejax.walk.execution.checkpoint import Checkpoint
 from spherejax.walk.execution.moments import Moments, mean_and_stderr
 from spherejax.walk.execution.options import Options, as_tolerance
 from spherejax.walk.run import Run
-from spherejax.walk.simulate_setup import fixed_job, steps_for
+from spherejax.walk.simulate_setup import checked_problem, fixed_job, steps_for
 from spherejax.walk.walker import Walker, trace_walker_functions
 
 
@@ -147,7 +147,9 @@ def choose_steps(
     True
     """
     walk = Walk.of(x0, tau, space, propagator, potential, drift, diffusivity, absorb, reflect)
-    return steps_for(walk, as_tolerance(tolerance))
+    tolerance = as_tolerance(tolerance)
+    checked_problem(walk, tolerance)  # for its warnings
+    return steps_for(walk, tolerance)
 
 
 def _averages(moments: list[Moments], n_walkers: int, dtype: np.dtype) -> tuple[list[Array], ...]:

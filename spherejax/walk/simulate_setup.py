@@ -9,7 +9,9 @@ import jax
 from spherejax._core.checks import as_count, is_traced
 from spherejax._core.functions import Traced
 from spherejax._core.user_warnings import warn
+from spherejax.problem.problem import Problem
 from spherejax.propagators.choice import name_of
+from spherejax.spaces.regions import LevelSet
 from spherejax.walk.definition import Walk
 from spherejax.walk.execution.checkpoint import steps_saved
 from spherejax.walk.execution.fixed_job import FixedJob
@@ -17,6 +19,7 @@ from spherejax.walk.execution.layout import gathered
 from spherejax.walk.execution.options import Keep, Options
 from spherejax.walk.gradients.rule import run_differentiably
 from spherejax.walk.step_size import notice, propagator, search, uneven
+from spherejax.walk.step_size.boundary_survey import for_fixed_steps
 from spherejax.walk.steppers.fixed import FixedSteps
 from spherejax.walk.steppers.schedule import Schedule, SplitSteps
 from spherejax.walk.steppers.splitting import Splitting
@@ -37,7 +40,7 @@ def fixed_job(
     tau, every, given = walk.tau, as_count("every", every), n_steps is not None
     if tau.ndim and every != 1:
         raise ValueError("every has no meaning when tau lists the times of the records")
-    was_split = isinstance(n_steps, SplitSteps)
+    was_split, problem = isinstance(n_steps, SplitSteps), checked_problem(walk, tolerance)
     # A checkpoint keeps the steps that were chosen for it, even if the choice would now differ.
     resumed = steps_saved(options.checkpoint)
     obstacle = _needs_equal_steps(walk, carry, observe)
@@ -75,7 +78,7 @@ def fixed_job(
             search.warn_if_too_few(
                 with_checked_starts(walk), tolerance, n_steps, 1 if tau.ndim else every
             )
-    stepper = FixedSteps(Splitting(walk.problem, clock.longest, move), clock, carry)
+    stepper = FixedSteps(Splitting(problem, clock.longest, move), clock, carry)
     loop = partial(run_differentiably, name_of(walk.law.propagator) is not None)
     job = FixedJob(
         walk, options, stepper, observe, schedule, every, None if given else tolerance, loop
@@ -83,6 +86,16 @@ def fixed_job(
     if not resumed and notice.may_be_long(job):
         _announce(job, tolerance, obstacle)
     return job
+
+
+def checked_problem(walk: Walk, tolerance: float) -> Problem:
+    """The problem after a survey of its function regions, if the call allows pilot runs."""
+    regions = filter(None, (walk.problem.absorb, walk.problem.reflect))
+    has_function = any(region._find(LevelSet) for region in regions)
+    if not has_function or tolerance == math.inf or is_traced(walk) or not walk.spans.any():
+        return walk.problem
+    with jax.core.eval_context():
+        return for_fixed_steps(with_checked_starts(walk))
 
 
 def _announce(job: FixedJob, tolerance: float, obstacle: str | None) -> None:

@@ -1,10 +1,8 @@
 """How many steps a walk needs, and the warning when it is given too few."""
 
-import hashlib
 import math
 import operator
-from collections import OrderedDict
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -19,6 +17,7 @@ from spherejax.walk.definition import Walk
 from spherejax.walk.step_size import errors, pilot, propagator
 from spherejax.walk.step_size.boundary_survey import surveyed
 from spherejax.walk.step_size.errors import Cause, Error, Zone
+from spherejax.walk.step_size.memo import Memo, key_of
 from spherejax.walk.step_size.notice import SearchNotice
 from spherejax.walk.step_size.pilot import Survey
 from spherejax.walk.step_size.profile import TRUSTED, Profile, profile_of
@@ -75,8 +74,7 @@ def is_exact(walk: Walk, zone: Zone | None = None) -> bool:
     return all(exact.values()) if zone is None else exact[zone]
 
 
-# Verdicts are kept, because a loop over keys asks the same question each time.
-_VERDICTS: OrderedDict[Hashable, Verdict] = OrderedDict()
+_VERDICTS = Memo[Verdict]()
 
 
 def verdict(
@@ -88,21 +86,12 @@ def verdict(
     starts: Floats = np.atleast_2d(walk.x0)
     if len(starts) > 1:
         starts = pilot.some_starts(starts, pilot.MOST_BLOCKS * pilot.WALKERS)
-    walk = walk._replace(x0=starts)
-    key = tolerance, zone, jax.tree.structure(walk), *map(_digest, jax.tree.leaves(walk))
+    walk = surveyed(walk)._replace(x0=starts)
+    key = tolerance, zone, key_of(walk)
     if (key, uneven) not in _VERDICTS:
         known = _VERDICTS.get((key, not uneven))
-        _VERDICTS[key, uneven] = _search(surveyed(walk), tolerance, zone, uneven, known)
-        if len(_VERDICTS) > 64:
-            _VERDICTS.popitem(last=False)
+        _VERDICTS[key, uneven] = _search(walk, tolerance, zone, uneven, known)
     return _VERDICTS[key, uneven]
-
-
-def _digest(leaf: Floats) -> Hashable:
-    if jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
-        leaf = jax.random.key_data(leaf)
-    array = np.ascontiguousarray(leaf)
-    return array.dtype, array.shape, hashlib.sha1(array.view(np.uint8).data).digest()
 
 
 def _needs_pilot(walk: Walk) -> bool:
