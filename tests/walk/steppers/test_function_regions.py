@@ -10,6 +10,8 @@ import pytest
 import spherejax as sj
 from spherejax._xla.compaction import where_needed
 from spherejax.spaces.regions import checked_region, signed_distance
+from spherejax.walk.definition import Walk
+from spherejax.walk.step_size.boundary_survey import surveyed
 from spherejax.walk.steppers.walls import follow_reflected
 
 from support import standard_errors
@@ -123,3 +125,15 @@ def test_a_ray_from_where_a_thin_wall_has_no_slope_does_not_pass_through():
     height = geometry.points(end)[2]
     assert height.min() >= -1e-6
     assert (height > 0).mean() > 0.99  # a ray that is stuck stays at its start
+
+
+@pytest.mark.slow
+def test_the_survey_spares_only_an_ordinary_function_the_bisection():
+    def is_thorough(steepness):
+        def function(x):
+            return jnp.tanh(steepness * (x[2] + 0.3 + 0.2 * x[0] * x[1]))
+
+        return surveyed(Walk.of(NORTH, 1, sj.Sphere(), absorb=function)).problem.absorb.is_thorough
+
+    assert not is_thorough(0.1)
+    assert is_thorough(20.0)
