@@ -81,7 +81,10 @@ class Trap:
         position = point_of_touch(self.region, geometry, segment, share, bridge.variance, noise)
         if self.wall is not None:  # the bridge ignores the wall, so its point may be inside that
             limits = jnp.stack([4 * geometry.scale] * 4)
-            beside = project_to_boundary(self.region, geometry, segment.end, limits)
+            # A step that met the wall inside the trap went straight on, and may end in the wall.
+            ends_in_wall = is_inside(self.wall, geometry, segment.end)
+            outside = components.select(ends_in_wall, segment.start, segment.end)
+            beside = project_to_boundary(self.region, geometry, outside, limits)
             in_wall = is_inside(self.wall, geometry, position, 1e-3 * geometry.scale)
             position = components.select(in_wall, beside, position)
         began_outside = segment.distance > 0
