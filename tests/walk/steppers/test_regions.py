@@ -173,3 +173,12 @@ def test_walkers_rest_where_they_left_and_say_which_region_took_them():
     np.testing.assert_allclose(np.asarray(run.positions)[2:][taken[2:] == 0, 2], 1, atol=1e-6)
     run = sj.simulate(KEY, x0[2], 16, 160, n_walkers=400_000, absorb=regions[1])
     assert standard_errors(run.positions[:, 0], np.tan(0.5)) < 4
+
+
+@pytest.mark.slow
+def test_a_walker_absorbed_at_a_corner_rests_outside_the_wall():
+    wall, start = sj.Cap([[-1, 0, 0], [0, -1, 0]], np.pi / 2), np.ones(3) / np.sqrt(3)
+    options = {"absorb": sj.Cap(SOUTH, np.pi / 2), "reflect": wall, "n_walkers": 8000}
+    run = sj.simulate(KEY, start, 1, 8, **options, **UNCHECKED)
+    assert np.isfinite(run.hit_times).mean() > 0.3
+    assert np.asarray(run.positions)[:, :2].min() > -1e-3
