@@ -251,6 +251,7 @@ def test_a_passage_with_a_known_answer(name, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:this walk will take roughly")
 def test_steps_see_a_small_target_beside_a_large_one_and_a_drift_that_comes_late():
     caps = sj.Cap([SOUTH, [np.sin(1.004), 0, -np.cos(1.004)]], [1, 0.002])
 

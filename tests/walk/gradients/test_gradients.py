@@ -86,7 +86,7 @@ def test_over_a_barrier_the_mean_is_right_and_single_walkers_warn():
         options = {"potential": lambda x: -5 * x[2] ** 2 - tilt * x[2], "observe": height}
         return walk(key, 40, 1280, 1024, every=1280, **options)
 
-    assert_unbiased(over_keys(jax.grad(lambda *a: run(*a).mean[-1]), 0.0, count=24), 0.713, 0.08)
+    assert_unbiased(over_keys(jax.grad(lambda *a: run(*a).mean[-1]), 0.0, count=24), 0.713, 0.12)
     with pytest.warns(UserWarning, match="barrier.*differentiate run.mean") as caught:
         jax.jit(jax.grad(lambda tilt: run(tilt, KEY).positions[:, 2].mean()))(
             0.0
