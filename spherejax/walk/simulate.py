@@ -20,7 +20,12 @@ from spherejax.walk.execution.checkpoint import Checkpoint
 from spherejax.walk.execution.moments import Moments, mean_and_stderr
 from spherejax.walk.execution.options import Options, as_tolerance
 from spherejax.walk.run import Run
-from spherejax.walk.simulate_setup import checked_problem, fixed_job, steps_for
+from spherejax.walk.simulate_setup import (
+    checked_problem,
+    fixed_job,
+    steps_for,
+    with_checked_starts,
+)
 from spherejax.walk.walker import Walker, trace_walker_functions
 
 
@@ -147,7 +152,7 @@ def choose_steps(
     True
     """
     walk = Walk.of(x0, tau, space, propagator, potential, drift, diffusivity, absorb, reflect)
-    tolerance = as_tolerance(tolerance)
+    tolerance, walk = as_tolerance(tolerance), with_checked_starts(walk)
     checked_problem(walk, tolerance)  # for its warnings
     return steps_for(walk, tolerance)
 

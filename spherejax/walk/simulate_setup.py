@@ -3,6 +3,7 @@
 import math
 from dataclasses import fields
 from functools import partial
+from typing import cast
 
 import jax
 
@@ -10,7 +11,6 @@ from spherejax._core.checks import as_count, is_traced
 from spherejax._core.functions import Traced
 from spherejax._core.user_warnings import warn
 from spherejax.problem.problem import Problem
-from spherejax.propagators.choice import name_of
 from spherejax.spaces.regions import LevelSet
 from spherejax.walk.definition import Walk
 from spherejax.walk.execution.checkpoint import steps_saved
@@ -40,51 +40,46 @@ def fixed_job(
     tau, every, given = walk.tau, as_count("every", every), n_steps is not None
     if tau.ndim and every != 1:
         raise ValueError("every has no meaning when tau lists the times of the records")
-    was_split, problem = isinstance(n_steps, SplitSteps), checked_problem(walk, tolerance)
+    most = search.MOST_STEPS // tau.size
+    if given and as_count("n_steps", n_steps, 1, most) % every:
+        raise ValueError(f"every must divide n_steps = {int(cast(int, n_steps))}, got {every}")
+    piloted, obstacle = with_checked_starts(walk), _needs_equal_steps(walk, carry, observe)
+    problem = checked_problem(piloted, tolerance)
     # A checkpoint keeps the steps that were chosen for it, even if the choice would now differ.
     resumed = steps_saved(options.checkpoint)
-    obstacle = _needs_equal_steps(walk, carry, observe)
     # A traced value may move the hard part of a walk, and a gradient needs a loop of known length.
     is_concrete = not is_traced(walk, observe)
-    if n_steps is not None:
-        schedule = Schedule(as_count("n_steps", n_steps, 1, search.MOST_STEPS // tau.size))
-        if schedule.n_steps % every:
-            raise ValueError(f"every must divide n_steps = {schedule.n_steps}, got {every}")
-        if isinstance(n_steps, SplitSteps):
-            same = resumed is not None and resumed.n_steps == n_steps
-            schedule = (
-                resumed
-                if resumed and same
-                else _split_again(walk, n_steps, tolerance, obstacle, is_concrete)
-            )
-    else:
-        follows_paths = carry is not None or (options.keep is Keep.PATHS and not tau.ndim)
-        schedule = resumed or _chosen(
-            walk, tolerance, follows_paths, every, is_concrete and obstacle is None
-        )
-    n_steps = as_count("n_steps", schedule.n_steps, 1, search.MOST_STEPS // tau.size)
+    with jax.core.eval_context():  # under the user's jit, what is not traced is still checked
+        if n_steps is None:
+            follows_paths = carry is not None or (options.keep is Keep.PATHS and not tau.ndim)
+            may_split = is_concrete and obstacle is None
+            schedule = resumed or _chosen(piloted, tolerance, follows_paths, every, may_split)
+        elif not isinstance(n_steps, SplitSteps):
+            schedule = Schedule(as_count("n_steps", n_steps))
+        elif resumed and resumed.n_steps == n_steps:
+            schedule = resumed
+        else:
+            schedule = _split_again(piloted, n_steps, tolerance, obstacle, is_concrete)
+    count = as_count("n_steps", schedule.n_steps, 1, most)
     if not is_traced(tau):
-        walk.law.check_step(walk.spans / n_steps, "tau / n_steps")
-    total, every = n_steps * tau.size, n_steps if tau.ndim else every
+        walk.law.check_step(walk.spans / count, "tau / n_steps")
+    total, between_records = count * tau.size, count if tau.ndim else every
     as_count("n_steps", int(schedule.taken(total)), 1, search.MOST_STEPS)
-    rows = {Keep.NONE: 0, Keep.FINAL: 1, Keep.PATHS: total // every + 2}[options.keep]
+    rows = {Keep.NONE: 0, Keep.FINAL: 1, Keep.PATHS: total // between_records + 2}[options.keep]
     options.check_memory(rows, walk.x0)
 
     clock, move = walk.law.for_schedule(tau, schedule, walk.problem.forces.diffusivity is not None)
     if given or resumed:
-        propagator.warn_if_unsuitable(walk, n_steps, tolerance, 1 if tau.ndim else every)
-    if given and not was_split and not is_traced(walk):
-        with jax.core.eval_context():  # under the user's jit, what is not traced is still checked
-            search.warn_if_too_few(
-                with_checked_starts(walk), tolerance, n_steps, 1 if tau.ndim else every
-            )
+        propagator.warn_if_unsuitable(walk, count, tolerance, every)
+    if given and not isinstance(n_steps, SplitSteps) and not is_traced(walk):
+        with jax.core.eval_context():
+            search.warn_if_too_few(piloted, tolerance, count, every)
     stepper = FixedSteps(Splitting(problem, clock.longest, move), clock, carry)
-    loop = partial(run_differentiably, name_of(walk.law.propagator) is not None)
-    job = FixedJob(
-        walk, options, stepper, observe, schedule, every, None if given else tolerance, loop
-    )
+    loop = partial(run_differentiably, walk.law.is_built_in)
+    aim = None if given else tolerance
+    job = FixedJob(walk, options, stepper, observe, schedule, between_records, aim, loop)
     if not resumed and notice.may_be_long(job):
-        _announce(job, tolerance, obstacle)
+        _announce(job, piloted, tolerance, obstacle)
     return job
 
 
@@ -95,16 +90,16 @@ def checked_problem(walk: Walk, tolerance: float) -> Problem:
     if not has_function or tolerance == math.inf or is_traced(walk) or not walk.spans.any():
         return walk.problem
     with jax.core.eval_context():
-        return for_fixed_steps(with_checked_starts(walk))
+        return for_fixed_steps(walk)
 
 
-def _announce(job: FixedJob, tolerance: float, obstacle: str | None) -> None:
+def _announce(job: FixedJob, walk: Walk, tolerance: float, obstacle: str | None) -> None:
     found = search.Verdict(None, None)
-    if not is_traced(job.walk):
+    if not is_traced(walk):
         with jax.core.eval_context():
-            found = search.verdict(with_checked_starts(job.walk), tolerance)
+            found = search.verdict(walk, tolerance)
     is_uneven = found.profile is not None and search.is_worth_splitting(
-        job.walk, found.n_steps or math.inf, found.profile.n_steps
+        walk, found.n_steps or math.inf, found.profile.n_steps
     )
     needed = found.n_steps if tolerance < math.inf else None
     notice.of_walk(job, notice.Need(needed, found.worst, found.lifetime, is_uneven, obstacle))
@@ -120,15 +115,14 @@ def _needs_equal_steps(walk: Walk, carry: Carry | None, observe: Traced | None) 
         return "carry"
     if observe is not None and observe.program.reads(_PREVIOUS):
         return "walker.previous"
-    return None if name_of(walk.law.propagator) else "a propagator of your own"
+    return None if walk.law.is_built_in else "a propagator of your own"
 
 
 def _chosen(
     walk: Walk, tolerance: float, follows_paths: bool, every: int, may_split: bool
 ) -> Schedule:
     if may_split:
-        with jax.core.eval_context():
-            found = search.verdict(with_checked_starts(walk), tolerance, uneven=True)
+        found = search.verdict(walk, tolerance, uneven=True)
         equal, profile = found.n_steps or math.inf, found.profile
         if profile is not None and search.is_worth_splitting(walk, equal, profile.n_steps):
             fewest = _fewest(walk, tolerance, follows_paths)
@@ -151,12 +145,10 @@ def _split_again(
         )
         return Schedule(count)
     if is_concrete and tolerance < math.inf:
-        with jax.core.eval_context():
-            walk = with_checked_starts(walk)
-            profile = search.verdict(walk, tolerance, uneven=True).profile
-            if profile is not None and profile.longest is not None:
-                return uneven.split_steps(walk, profile, count)
-            parts = -(-search.enough_steps(walk, tolerance) // count)
+        profile = search.verdict(walk, tolerance, uneven=True).profile
+        if profile is not None and profile.longest is not None:
+            return uneven.split_steps(walk, profile, count)
+        parts = -(-search.enough_steps(walk, tolerance) // count)
     return Schedule(count, (), parts)  # every step is split alike
 
 
@@ -176,12 +168,15 @@ def steps_for(walk: Walk, tolerance: float, follows_paths: bool = False, every: 
             "outside with sj.choose_steps, and pass it in"
         )
     with jax.core.eval_context():
-        fewest = max(fewest, search.enough_steps(with_checked_starts(walk), tolerance))
+        fewest = max(fewest, search.enough_steps(walk, tolerance))
         return propagator.suitable_steps(walk, fewest, tolerance, every)
 
 
 def with_checked_starts(walk: Walk) -> Walk:
-    """Bring the starts to the host, where pilot runs need them, and check them."""
-    walk = walk._replace(x0=gathered(walk.x0))
-    walk.check_starts()
+    """Unless the walk is traced, check its starts and bring them to the host for pilot runs."""
+    if is_traced(walk):
+        return walk
+    with jax.core.eval_context():
+        walk = walk._replace(x0=gathered(walk.x0))
+        walk.check_starts()
     return walk

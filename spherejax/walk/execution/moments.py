@@ -101,11 +101,14 @@ def leaves_of_moments(tree: Any) -> list[Moments]:
     return jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Moments))
 
 
+def means(moments: Any) -> Any:
+    return over_moments(lambda m: m.mean + m.mean_residue, moments)
+
+
 def mean_and_stderr(moments: Any, count: int) -> tuple[Any, Any]:
     """With a single walker, the standard error is NaN."""
     pairs = float(count) * (count - 1) or float("nan")
-    mean = over_moments(lambda m: m.mean + m.mean_residue, moments)
-    return mean, over_moments(lambda m: safe_sqrt(m.spread / pairs) * m.unit, moments)
+    return means(moments), over_moments(lambda m: safe_sqrt(m.spread / pairs) * m.unit, moments)
 
 
 def _unit_for(size: Any, xp: Any) -> Any:

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from spherejax._core.functions import Traced
-from spherejax.walk.execution.fixed_loop import Outcome, Plan, run_loop
+from spherejax.walk.execution.fixed_loop import Plan, run_loop
 from spherejax.walk.execution.layout import Layout
-from spherejax.walk.execution.moments import Moments, over_moments
+from spherejax.walk.execution.moments import Moments, means
 from spherejax.walk.execution.options import Keep
 from spherejax.walk.gradients.weighted import Baseline, Sums
 from spherejax.walk.steppers.fixed import FixedSteps
@@ -46,7 +46,7 @@ def weighted_moments(
     units = [jnp.where(moments.spread > 0, moments.unit, 1) for moments in values]
     baseline = Baseline(centres, units, inputs.steps[1], jnp.asarray(own_share, dtype))
     stepper = weighted(inputs.stepper, baseline)
-    sums: Sums = _means(run_loop(replace(plan, keep=Keep.NONE), stepper, *inputs[1:]))
+    sums: Sums = means(run_loop(replace(plan, keep=Keep.NONE), stepper, *inputs[1:]).moments)
 
     results = []
     for i, (moments, leaf) in enumerate(zip(values, inputs.observe.result, strict=True)):
@@ -71,8 +71,4 @@ def survey(plan: Plan, inputs: Inputs, kind: Callable[..., FixedSteps], n_walker
         start = start[np.linspace(0, len(start), n_walkers, endpoint=False).astype(int)]
     plan = replace(plan, layout=layout, keep=Keep.NONE, is_differentiated=False)
     stepper = kind(stepper.scheme, stepper.clock, stepper.carry)
-    return _means(run_loop(plan, stepper, observe, key, start, layout.shard_table(0), steps))
-
-
-def _means(outcome: Outcome) -> Any:
-    return over_moments(lambda moments: moments.mean + moments.mean_residue, outcome.moments)
+    return means(run_loop(plan, stepper, observe, key, start, layout.shard_table(0), steps).moments)

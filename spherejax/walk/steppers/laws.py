@@ -17,7 +17,7 @@ from spherejax._xla.numpy_backend import in_numpy
 from spherejax._xla.switch import cache_by_tricks
 from spherejax.distribution.faults import require_normalisable
 from spherejax.propagators import corrected, exact, gaussian
-from spherejax.propagators.choice import as_propagator, is_cheap_in_numpy
+from spherejax.propagators.choice import as_propagator, is_cheap_in_numpy, name_of
 from spherejax.propagators.domain import Propagator, check_tau, is_built_in, valid_tau
 from spherejax.spaces.base import Floats, Space
 from spherejax.spaces.geodesic import Geodesic
@@ -42,6 +42,11 @@ class StepLaw(ABC):
     @abstractmethod
     def is_exact(self) -> bool:
         """Whether a free step of any size has no error."""
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether the propagator is one of ours, and so is smooth and serves every τ."""
+        return name_of(self.propagator) is not None
 
     def check_step(self, tau: Floats, name: str) -> None:
         """Refuse a concrete τ for which there is no step. A τ of 0 is allowed."""
