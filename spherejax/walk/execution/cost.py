@@ -17,7 +17,8 @@ _COORDINATE = 3e-9  # seconds for each coordinate of a free step in float32, on 
 _OPERATION = 1e-10  # seconds for an operation in a user's function
 _FEWEST_ON_CPU, IDLE_BELOW = 32, 2**17  # a step of fewer walkers takes no less time
 # Costs in free steps.
-_FORCE, _DIFFUSIVITY, _REGION, _FUNCTION_WALL, _SURFACE = 0.8, 2.0, 1.5, 6.0, 8.0
+_FORCE, _DIFFUSIVITY, _REGION, _SURFACE = 0.8, 2.0, 1.5, 8.0
+_FUNCTION_TRAP, _FUNCTION_WALL = 3.0, 25.0  # what the line search adds to a region
 
 
 def step_seconds(walk: Walk) -> float:
@@ -29,6 +30,7 @@ def step_seconds(walk: Walk) -> float:
         _FORCE * bool(forces.given),
         _DIFFUSIVITY * (forces.diffusivity is not None),
         _REGION * ((problem.absorb is not None) + (problem.reflect is not None)),
+        _FUNCTION_TRAP * bool(problem.absorb is not None and problem.absorb._find(LevelSet)),
         _FUNCTION_WALL * bool(problem.reflect is not None and problem.reflect._find(LevelSet)),
     )
     return _COORDINATE * walk.x0.shape[-1] * walk.dtype.itemsize / 4 * sum(parts)

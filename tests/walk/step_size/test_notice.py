@@ -1,6 +1,7 @@
 """A call that will take minutes says so first. Warnings are errors here, so none of them runs."""
 
 import logging
+import re
 
 import jax
 import jax.numpy as jnp
@@ -78,6 +79,16 @@ def test_a_costly_force_counts():
         walk(100, potential=network, **options)
     with pytest.raises(Started):
         walk(100, potential=field(1.0), **options)
+
+
+@pytest.mark.parametrize(("region", "minutes"), [("absorb", 8), ("reflect", 40)])
+def test_the_line_search_of_a_function_region_counts(region, minutes, caplog):
+    """A step takes about 50 ns with such a trap, and 250 ns with such a wall."""
+    options = {region: lambda x: x[2] + 0.3, "tolerance": np.inf, "progress": print}
+    with caplog.at_level(logging.INFO, "spherejax"), pytest.raises(Started):
+        walk(10_000, n_walkers=1e6, **options)
+    said = re.search(rf"{LONG} (\d+) minutes", caplog.text)
+    assert minutes / 1.5 < int(said[1]) < minutes * 1.5
 
 
 @pytest.mark.slow
