@@ -97,9 +97,10 @@ def as_key(key: Any) -> Array:
         try:
             return jax.random.wrap_key_data(key)
         except TypeError:
+            default = jax.config.values["jax_default_prng_impl"]
             raise TypeError(
                 f"key has {len(key)} words, so it is no raw key of JAX's default generator, "
-                f"{jax.config.jax_default_prng_impl}: pass jax.random.wrap_key_data(key, impl=...)"
+                f"{default}: pass jax.random.wrap_key_data(key, impl=...)"
             ) from None
     if dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
         got = type(key).__name__ + (f" of shape {key.shape}" if dtype is not None else "")
