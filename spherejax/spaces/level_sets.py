@@ -74,7 +74,7 @@ class BoundarySurvey(NamedTuple):
     """How a region looks from its boundary. The first three have an entry for each radius."""
 
     radii: Floats  # decreasing
-    overstated: Floats  # the largest `estimate` at this distance if that is too large, and else 0
+    overstated: Floats  # a bound on `estimate` at this distance if that is too large, and else 0
     unseen: Floats  # the share of the boundary for which `estimate` is over twice too large
     flat: Floats  # a lower bound on the distance wherever the function has no slope, or inf
     thickness: Floats  # a lower bound on the region's, apart from its tips, or inf

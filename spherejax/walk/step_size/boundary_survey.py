@@ -132,6 +132,8 @@ def _survey(
     sloped = np.where(views.is_flat, 0, estimates)
     largest = np.maximum(np.sort(sloped)[:, -1 - total // 100], (sloped * is_small).max(1))
     overstated = np.where(largest > 1.2 * radii, largest, 0)
+    is_blind = (radii < _SHORTEST * unit) & (overstated > 64 * radii)
+    overstated *= _margins(sloped, radii)
     flat = np.where(views.is_flat & (estimates > 0), radii[:, None] / 2, np.inf).min()
     # A thin part that is also overlooked from close by is missed altogether, however rare it is.
     horizon = np.where(ratios > 2, radii[:, None], np.inf).min(0)
@@ -154,11 +156,21 @@ def _survey(
     if views.saw_flat and not views.is_found.any():
         doubt = f"is flat in places, and no change of its sign was found: {cure}"
         return _Findings(survey, doubt=doubt)
-    is_blind = (radii < _SHORTEST * unit) & (overstated > 64 * radii)
     if is_adaptive and (is_blind.any() or flat < _SHORTEST * unit):
         doubt = f"jumps or is flat beside its boundary, so steps cannot find that: {cure}"
         return _Findings(survey, doubt=doubt)
     return _Findings(survey, is_like_a_distance)
+
+
+def _margins(estimates: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """The factor by which an estimate between each radius and the next may exceed those seen.
+
+    One that leads to the boundary grows with the radius. One that leads to another part does not,
+    and may be largest just where the nearer part drops out of sight.
+    """
+    ratios, further = estimates / radii[:, None], np.r_[estimates[:1], estimates[:-1]]
+    is_astray = (ratios > 2) | ((ratios > 1.2) & (further > 0) & (further < estimates))
+    return np.where(is_astray.any(1), 2, 1)
 
 
 def _is_like_a_distance(views: Views[np.ndarray], radii: np.ndarray, counts: np.ndarray) -> bool:

@@ -9,7 +9,7 @@ import pytest
 
 import spherejax as sj
 from spherejax._xla.compaction import where_needed
-from spherejax.spaces.regions import checked_region, signed_distance
+from spherejax.spaces.regions import checked_region, distance_bound, signed_distance
 from spherejax.walk.definition import Walk
 from spherejax.walk.step_size.boundary_survey import surveyed
 from spherejax.walk.steppers.walls import follow_reflected
@@ -137,3 +137,19 @@ def test_the_survey_spares_only_an_ordinary_function_the_bisection():
 
     assert not is_thorough(0.1)
     assert is_thorough(20.0)
+
+
+@pytest.mark.slow
+def test_a_hole_that_the_gradient_hides_limits_the_steps_at_every_distance():
+    """Just where the hole drops out of sight, the rim is further off than at any surveyed point."""
+    angles = np.linspace(0.04, 0.99, 4096, dtype="f4")
+    geometry = sj.Sphere()._geometry(jnp.float32(1 / 8))
+    position = geometry.position_of(jnp.stack([np.sin(angles), 0 * angles, np.cos(angles)]))
+    for slope in np.float32([1, 2.5, 5, 12, 40]):
+
+        def function(x, slope=slope):
+            return jnp.minimum(x[2] - np.cos(1), slope * (jnp.hypot(x[0], x[1]) - 0.03))
+
+        walk = Walk.of([np.sin(0.3), 0, np.cos(0.3)], 1, sj.Sphere(), absorb=function)
+        bound = distance_bound(surveyed(walk, is_adaptive=True).problem.absorb, geometry, position)
+        assert (bound / np.minimum(angles - 0.03, 1 - angles)).max() < 1.5
