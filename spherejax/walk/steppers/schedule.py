@@ -3,6 +3,8 @@
 Records and `run.times` follow the equal steps, so they stay evenly spaced however those are split.
 """
 
+import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,19 +60,45 @@ class Schedule(NamedTuple):
         return Clock.uneven(times, counts, tau.dtype)
 
 
+def _on_both_counts(operation: Callable[[Any, Any], Any], is_reflected: bool = False) -> Any:
+    def method(self: "SplitSteps", other: object) -> "SplitSteps":
+        if not isinstance(other, int | np.integer):
+            return NotImplemented
+        pairs = (int(self), int(other)), (self.equal, getattr(other, "equal", int(other)))
+        return SplitSteps(*(operation(*(pair[::-1] if is_reflected else pair)) for pair in pairs))
+
+    return method
+
+
 class SplitSteps(int):
     """The `n_steps` of a run that split some of its steps.
 
     As a plain number it would be too few. So `simulate` recognises it, and splits the steps again.
+    Arithmetic acts on `equal` too, so twice this number stands for twice as many equal steps.
     """
 
-    parts: int
+    equal: int  # the steps that it stands for if all are split alike
+
+    def __new__(cls, count: int, equal: int = 0) -> "SplitSteps":
+        self = super().__new__(cls, count)
+        self.equal = equal
+        return self
+
+    @property
+    def parts(self) -> int:
+        return max(-(-self.equal // int(self)), 1)
+
+    __add__ = __radd__ = _on_both_counts(operator.add)
+    __mul__ = __rmul__ = _on_both_counts(operator.mul)
+    __sub__, __rsub__ = _on_both_counts(operator.sub), _on_both_counts(operator.sub, True)
+    __floordiv__, __lshift__ = _on_both_counts(operator.floordiv), _on_both_counts(operator.lshift)
+
+    def __neg__(self) -> "SplitSteps":  # as in -(-n // every) * every
+        return SplitSteps(-int(self), -self.equal)
 
 
 def reported_steps(settings: dict[str, Any]) -> int | None:
     """`Run.n_steps`."""
     if "splits" not in settings:
         return settings.get("steps")
-    n_steps = SplitSteps(settings["steps"])
-    n_steps.parts = settings["parts"]
-    return n_steps
+    return SplitSteps(settings["steps"], settings["steps"] * settings["parts"])

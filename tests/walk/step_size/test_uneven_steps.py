@@ -100,6 +100,38 @@ def test_the_steps_of_a_run_can_be_passed_back(tmp_path):
         assert taken(jolted(int(run.n_steps))) == run.n_steps
 
 
+def test_arithmetic_on_the_steps_of_a_run_acts_on_the_equal_steps_that_they_stand_for():
+    run = jolted()
+    count, equal = int(run.n_steps), run.n_steps * run.settings["parts"]
+
+    def steps_under_jit(n_steps):
+        return taken(jax.eval_shape(lambda x0: sj.simulate(KEY, x0, TAU, n_steps), jnp.array(EAST)))
+
+    for change in (
+        lambda n: 2 * n,
+        lambda n: n * np.int64(3),
+        lambda n: 1 + n + n,
+        lambda n: n - 1,
+        lambda n: n // 2,
+        lambda n: -(-n // 100) * 100,
+    ):
+        n_steps = pickle.loads(pickle.dumps(change(run.n_steps)))
+        assert n_steps == change(count)
+        assert 0 <= steps_under_jit(n_steps) - change(int(equal)) < n_steps
+    assert 0.5 * run.n_steps == count / 2 and len([0] * run.n_steps) == count
+    assert (jnp.ones(1) * (run.n_steps + 1)).tolist() == [count + 1]
+
+
+@pytest.mark.slow
+def test_twice_the_steps_of_a_run_resolve_a_traced_pulse():
+    n_steps = 2 * jolted(drift=jolt(1e-4)).n_steps
+
+    def shift(height):
+        return jolted(n_steps, lambda x, t: height * jolt(1e-4)(x, t), n_walkers=1000).positions
+
+    assert jax.jit(shift)(1.0).mean() == pytest.approx(1, abs=0.02)
+
+
 @pytest.mark.slow
 def test_the_number_of_equal_steps_is_right_for_a_pulse_at_any_time():
     """The choice cannot see traced values, so it must not rely on when the pulse was."""
