@@ -129,6 +129,7 @@ def _chosen(
             schedule = uneven.schedule_for(walk, profile, fewest, every)
             taken = int(schedule.taken(schedule.n_steps * walk.tau.size))
             if search.is_worth_splitting(walk, equal, taken):
+                search.warn_if_unresolved(walk, tolerance, profile, uneven=True)
                 return schedule
     return Schedule(steps_for(walk, tolerance, follows_paths, every))
 
@@ -147,6 +148,7 @@ def _split_again(
     if is_concrete and tolerance < math.inf:
         profile = search.verdict(walk, tolerance, uneven=True).profile
         if profile is not None and profile.longest is not None:
+            search.warn_if_unresolved(walk, tolerance, profile, uneven=True)
             return uneven.split_steps(walk, profile, count)
         parts = -(-search.enough_steps(walk, tolerance) // count)
     return Schedule(count, (), parts)  # every step is split alike

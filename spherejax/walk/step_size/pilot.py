@@ -29,6 +29,7 @@ from spherejax.walk.steppers.noise import Noise
 WALKERS, MOST_BLOCKS = 256, 16  # in a block, and in a run
 SAMPLES = 2**17  # the fewest steps of single walkers in a run
 LONGEST_TRIAL = 2**18  # steps
+FINEST = 2.0**-40  # the shortest step, as a share of the walk
 FEW_TOUCHES, _MOST_TRAPS = 40, 8
 _KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 
@@ -195,7 +196,9 @@ def _measured_step(
 
     after, contact = stepper.transition(state, noise, tau)
     end = after.position if contact is None else contact.proposal
-    ends = sample(state.position, state.time), sample(end, state.time + tau)
+    # Just before the end: a drift may be infinite there, and a lost step would hide that.
+    late = (state.time + tau) * (1 - max(3 * float(jnp.finfo(tau.dtype).eps), FINEST / 2))
+    ends = sample(state.position, state.time), sample(end, late)
     step = Step(geometry, *ends, state.time, tau)
     of_forces = measures.of_forces(forces, step, noise, phase) if forces.given else None
     of_trap = near_trap = None

@@ -26,6 +26,8 @@ _FEW_WALKERS = 1 / 16
 _MARGIN = 0.85  # on a step's τ, since uneven steps come close to the tolerance at every time
 _AT_THE_END = 1024  # of the shortest steps
 _SINGULAR_STEPS = 2**20  # the most equal steps for a drift that is singular at the end
+_LAST_STEPS = 4  # the steps before a singular end that do not resolve it
+_BRIDGE = 4  # a bridge's drift moves walkers about twice as far as they diffuse in the time left
 # A drift can make these errors at one time only. Any other could have been met earlier too.
 _OF_DRIFT = {
     Cause.STIFFNESS,
@@ -45,6 +47,9 @@ class Profile(NamedTuple):
     worst: Error | None  # in the stretch with the shortest steps
     equal_in_time: int = 0  # `equal` for the change of the drift with time alone
     lifetime: float = math.inf  # the mean time for which a pilot walker escaped the traps
+    # The relative error that a drift which is singular at the end may leave, by the kind of steps.
+    unresolved: float = 0
+    unresolved_if_equal: float = 0
 
     @property
     def n_steps(self) -> float:
@@ -116,7 +121,12 @@ def profile_of(
             in_time = _equal_steps(walk, stretches.edges, taus * needs.in_time, singular.any())
             longest = np.maximum(_MARGIN * longest, np.minimum(longest, shortest))
             lifetime = surveys.lifetime(stretches)
-            return Profile(stretches.edges, longest, equal, culprit, in_time, lifetime)
+            # Even if its measured errors pass, no sample shows what the very last step hides.
+            singular[-1] |= longest[-1] < _LAST_STEPS * shortest[-1]
+            last = duration - stretches.edges[:-1][singular].min(initial=duration)
+            last_equal = max(last, _LAST_STEPS * walk.spans.max() / equal) if last else 0
+            left = (_unresolved(walk, stretches, surveys, time) for time in (last, last_equal))
+            return Profile(stretches.edges, longest, equal, culprit, in_time, lifetime, *left)
 
         # A run with half the steps that are needed is close enough to extrapolate from.
         finer = np.clip(2 * allowed, taus / 16, taus / 2)
@@ -124,6 +134,9 @@ def profile_of(
         finer = np.where(
             had_failed & (stretches.counts < _LARGE), np.minimum(finer, taus / 8), finer
         )
+        # At a singular end, a cut in eight then leaves the last stretch no more steps than it had.
+        if walk.problem.forces.depend_on_time:
+            finer[-1] = max(finer[-1], taus[-1] / 8)
         aims = np.maximum(np.where(settled, np.clip(allowed, taus, 4 * taus), finer), shortest)
         stretches, parents = _recut(stretches, aims)
         had_failed = ~settled[parents]
@@ -148,7 +161,7 @@ def _first_stretches(walk: Walk, guess: int | None) -> Stretches:
 
 def _shortest_steps(walk: Walk, times: np.ndarray) -> np.ndarray:
     """A step needs a few values of the clock within it, and must move a point by many roundings."""
-    floor = max(2.0**-40 * float(walk.tau.max()), 1e4 * float(np.finfo(walk.dtype).eps) ** 2)
+    floor = max(pilot.FINEST * float(walk.tau.max()), 1e4 * float(np.finfo(walk.dtype).eps) ** 2)
     return np.maximum(8 * np.spacing((0.999 * times).astype(walk.dtype)).astype(float), floor)
 
 
@@ -169,6 +182,27 @@ def _equal_steps(walk: Walk, edges: np.ndarray, needed: np.ndarray, is_singular:
     overlaps = (edges[:-1] < ends[1:, None]) & (edges[1:] > ends[:-1, None])
     count = math.ceil(np.where(overlaps, np.diff(ends)[:, None] / needed, 0).max())
     return min(max(count, 1), _SINGULAR_STEPS if is_singular else 2**62)
+
+
+def _unresolved(walk: Walk, stretches: Stretches, surveys: Surveys, last: float) -> float:
+    """How far walkers are driven in this last time, relative to their whole motion.
+
+    What a bridge would do is left out, since that only undoes the noise of the same time.
+    """
+    edges, variance = stretches.edges, surveys.sums.space.variance.square
+    variance = walk.space.dim * stretches.counts * np.sqrt(variance / surveys.sums.steps.clip(1))
+    (driven, all_driven), (spread, all_spread) = (
+        np.interp([last, edges[-1]], edges[-1] - edges[::-1], np.r_[0, np.cumsum(each[::-1])])
+        for each in (_driven(stretches, surveys), variance)
+    )
+    motion = min(all_driven + math.sqrt(all_spread), walk.space._typical_length())
+    return max(driven - _BRIDGE * math.sqrt(spread), 0) / (motion + 1e-300)
+
+
+def _driven(stretches: Stretches, surveys: Surveys) -> np.ndarray:
+    """How far the forces move a walker in each stretch."""
+    speed = surveys.tallies.speed / surveys.sums.steps.clip(1)
+    return stretches.counts * np.sqrt(stretches.taus) * speed
 
 
 def _traps_are_rare(walk: Walk, surveys: Surveys) -> bool:
@@ -247,7 +281,7 @@ def _travel(stretches: Stretches, surveys: Surveys) -> np.ndarray:
     stretch alone, which shrinks with its steps, that error would never fall.
     """
     (edges, counts), taus = stretches, stretches.taus
-    driven = counts * np.sqrt(taus) * surveys.tallies.speed / surveys.sums.steps.clip(1)
+    driven = _driven(stretches, surveys)
     window = edges[:-1] - taus.max(), edges[1:] + taus.max()
     before, after = np.interp(window, edges, np.r_[0, np.cumsum(driven)])
     diffused = 0.1 * np.sqrt(np.maximum(stretches.lengths, taus.max()))

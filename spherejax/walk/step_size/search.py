@@ -38,7 +38,7 @@ class Verdict(NamedTuple):
 
 def enough_steps(walk: Walk, tolerance: float, zone: Zone | None = None) -> int:
     """The steps in each interval that bring the errors, or those of one zone, within tolerance."""
-    n_steps, worst, *_ = verdict(walk, tolerance, zone)
+    n_steps, worst, _, profile = verdict(walk, tolerance, zone)
     if n_steps is None:
         cure = "or raise tolerance" if zone else "raise tolerance, or give n_steps"
         if walk.problem.forces.depend_on_time and walk.dtype == np.float32:
@@ -46,11 +46,31 @@ def enough_steps(walk: Walk, tolerance: float, zone: Zone | None = None) -> int:
         raise ValueError(
             f"no number of steps was found to be enough for {worst}: make it smoother, {cure}"
         )
+    warn_if_unresolved(walk, tolerance, profile)
     return n_steps
 
 
+def warn_if_unresolved(
+    walk: Walk, tolerance: float, profile: Profile | None, uneven: bool = False
+) -> None:
+    """Steps stop shrinking towards a singular end, whatever the drift has yet to do."""
+    if profile is None:
+        return
+    error = profile.unresolved if uneven else profile.unresolved_if_equal
+    if error > tolerance:
+        cure = "make it smoother there, or end the walk sooner"
+        if walk.dtype == np.float32:
+            cure = f"enable float64 for a finer clock, {cure}"
+        warn(
+            f"{'the shortest' if uneven else 'equal'} steps do not resolve drift at the end of the "
+            f"walk, where it may make {100 * error:.2g}% of the motion or more, so results may be "
+            f"biased by more than tolerance = {tolerance:g}: {cure}"
+        )
+
+
 def warn_if_too_few(walk: Walk, tolerance: float, n_steps: int, every: int) -> None:
-    enough, worst, *_ = verdict(walk, tolerance)
+    enough, worst, _, profile = verdict(walk, tolerance)
+    warn_if_unresolved(walk, tolerance, profile)
     if enough is None:
         cure = "no number of steps was found to be enough, so make it smoother"
     elif n_steps < _LENIENCE * enough:

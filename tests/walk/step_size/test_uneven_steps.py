@@ -77,6 +77,25 @@ def test_a_pulse_that_the_clock_cannot_resolve_is_refused():
         jolted(drift=jolt(5e-8, 0.009))
 
 
+def surge(power):
+    """It moves walkers by one radian, and is infinite at the end."""
+    power = np.float32(power)
+    return lambda x, t: (1 - power) * abs(1 - t / TAU) ** -power / TAU + 0 * x
+
+
+@pytest.mark.slow
+def test_a_drift_that_is_infinite_at_the_end_is_right_or_warned_of():
+    said = "do not resolve drift at the end.*enable float64"
+    assert jolted(drift=surge(0.5)).positions.mean() == pytest.approx(1, abs=0.005)
+    with pytest.warns(UserWarning, match=said):
+        run = jolted(drift=surge(0.8))
+    assert run.positions.mean() == pytest.approx(1, abs=0.05)
+    with pytest.warns(UserWarning, match=said):
+        jolted(run.n_steps, surge(0.8))
+    with pytest.warns(UserWarning, match=said):
+        sj.choose_steps([0.0], TAU, space=sj.Angles(1), drift=surge(0.8))
+
+
 def test_records_stay_evenly_spaced_and_do_not_change_the_walk():
     run = jolted(observe=angle_and_time, every=2)
     angles, times = run.mean
