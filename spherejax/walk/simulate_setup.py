@@ -102,7 +102,9 @@ def _announce(job: FixedJob, walk: Walk, tolerance: float, obstacle: str | None)
         walk, found.n_steps or math.inf, found.profile.n_steps
     )
     needed = found.n_steps if tolerance < math.inf else None
-    notice.of_walk(job, notice.Need(needed, found.worst, found.lifetime, is_uneven, obstacle))
+    is_surveyed = tolerance < math.inf and not is_traced(walk)
+    need = notice.Need(needed, found.worst, found.lifetime, is_uneven, obstacle, is_surveyed)
+    notice.of_walk(job, need)
 
 
 def _needs_equal_steps(walk: Walk, carry: Carry | None, observe: Traced | None) -> str | None:

@@ -3,11 +3,15 @@
 Nothing is timed, so the same call gets the same estimate on any machine with the same devices.
 """
 
+import math
+
 import jax
 import numpy as np
 
 from spherejax._core.functions import Traced, like
+from spherejax.problem.problem import Problem
 from spherejax.spaces.isotropic import ConstantCurvature
+from spherejax.spaces.level_sets import REACH
 from spherejax.spaces.regions import LevelSet
 from spherejax.walk.definition import Walk
 from spherejax.walk.execution.options import Options
@@ -15,6 +19,7 @@ from spherejax.walk.steppers.laws import FlatLaw
 
 _COORDINATE = 3e-9  # seconds for each coordinate of a free step in float32, on one core
 _OPERATION = 1e-10  # seconds for an operation in a user's function
+_BISECTION = 6e-7  # seconds for a step that has a boundary in reach, and finds it by bisection
 _FEWEST_ON_CPU, IDLE_BELOW = 32, 2**17  # a step of fewer walkers takes no less time
 # Costs in free steps.
 _FORCE, _DIFFUSIVITY, _REGION, _SURFACE = 0.8, 2.0, 1.5, 8.0
@@ -34,6 +39,19 @@ def step_seconds(walk: Walk) -> float:
         _FUNCTION_WALL * bool(problem.reflect is not None and problem.reflect._find(LevelSet)),
     )
     return _COORDINATE * walk.x0.shape[-1] * walk.dtype.itemsize / 4 * sum(parts)
+
+
+def bisection_seconds(problem: Problem, tau: float = math.inf) -> float:
+    """What a step of this τ adds for functions that the survey did not find to be like a distance.
+
+    Only walkers with the boundary in reach need bisection, so short steps cost less.
+    """
+    regions = filter(None, (problem.absorb, problem.reflect))
+    count = sum(part.is_thorough for region in regions for part in region._find(LevelSet))
+    if not count:
+        return 0
+    size = problem.space._typical_length()
+    return count * _BISECTION * (min(REACH * math.sqrt(tau) / size, 1) if size < math.inf else 1)
 
 
 def force_seconds(walk: Walk) -> float:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spherejax._core.checks import is_traced
 from spherejax._core.user_warnings import warn
 from spherejax.walk.definition import Walk
 from spherejax.walk.execution import cost
@@ -37,18 +38,20 @@ class Need(NamedTuple):
     lifetime: float
     is_uneven: bool  # whether uneven steps would be far fewer
     obstacle: str | None  # to those
+    is_surveyed: bool  # if not, nothing is known of the need for bisection
 
 
 def may_be_long(job: FixedJob) -> bool:
     """A quick test, so that an ordinary call pays nothing for the estimate."""
-    return _steps_in_series(job) * _costliest_step(job.walk) >= _LONG_WALK
+    return _steps_in_series(job) * (_costliest_step(job.walk) + _bisection(job)) >= _LONG_WALK
 
 
 def of_walk(job: FixedJob, need: Need) -> None:
     walk, options, is_given = job.walk, job.options, job.tolerance is None
     taken = int(job.schedule.taken(job.n_steps))
     share = min(_LIFETIMES * need.lifetime / (float(walk.tau.max()) or 1), 1) if need.n_steps else 1
-    seconds = share * _steps_in_series(job) * (cost.step_seconds(walk) + cost.force_seconds(walk))
+    step = cost.step_seconds(walk) + cost.force_seconds(walk) + need.is_surveyed * _bisection(job)
+    seconds = share * _steps_in_series(job) * step
     if seconds < _LONG_WALK:
         return
     needed, cause, cures = (need.n_steps or 0) * walk.tau.size, "", ["use fewer walkers"]
@@ -109,7 +112,9 @@ class PassageNotice:
 
     @property
     def _move_seconds(self) -> float:
-        return max(1 / self._job.method.moves_a_second / 2, 2 * cost.step_seconds(self._job.walk))
+        walk = self._job.walk
+        step = cost.step_seconds(walk) + cost.bisection_seconds(walk.problem)
+        return max(1 / self._job.method.moves_a_second / 2, 2 * step)
 
 
 class SearchNotice:
@@ -139,6 +144,13 @@ class SearchNotice:
 
 def _steps_in_series(job: FixedJob) -> float:
     return int(job.schedule.taken(job.n_steps)) * cost.walkers_in_series(job.options)
+
+
+def _bisection(job: FixedJob) -> float:
+    tau = job.walk.tau
+    duration = math.inf if is_traced(tau) else float(np.asarray(tau).max())
+    mean_step = duration / int(job.schedule.taken(job.n_steps))
+    return cost.bisection_seconds(job.stepper.scheme.problem, mean_step)
 
 
 def _costliest_step(walk: Walk) -> float:

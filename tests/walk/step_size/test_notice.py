@@ -92,6 +92,13 @@ def test_the_line_search_of_a_function_region_counts(region, minutes, caplog):
 
 
 @pytest.mark.slow
+def test_a_function_that_needs_bisection_counts():
+    """A step takes 200 to 300 ns with the trap beside the seam, and there are about 5,000."""
+    with pytest.raises(UserWarning, match=rf"{LONG} [4-7] minutes.*the size of absorb"):
+        walk(x0=[0.0], tau=30, space=sj.Angles(1), absorb=lambda x: 3 - x[0], n_walkers=2e5)
+
+
+@pytest.mark.slow
 def test_a_long_search_is_announced_before_its_long_run(monkeypatch):
     monkeypatch.setattr("spherejax.walk.step_size.notice._LONG_PILOT", 0.2)
     with pytest.raises(UserWarning, match=r"finding the steps.*stiffness of potential.*= inf"):
