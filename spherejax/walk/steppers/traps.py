@@ -83,9 +83,15 @@ class Trap:
             limits = jnp.stack([4 * geometry.scale] * 4)
             # A step that met the wall inside the trap went straight on, and may end in the wall.
             ends_in_wall = is_inside(self.wall, geometry, segment.end)
-            outside = components.select(ends_in_wall, segment.start, segment.end)
+            # One that ends deep in the trap may even be on the far side of the wall.
+            ends_deep = -self.distance(geometry, segment.end) > segment.distance
+            outside = components.select(ends_in_wall | ends_deep, segment.start, segment.end)
             beside = project_to_boundary(self.region, geometry, outside, limits)
             in_wall = is_inside(self.wall, geometry, position, 1e-3 * geometry.scale)
+            # If the bridge's point is on that side too, the way to it leads through the wall.
+            way, length = geometry.polar(segment.start, geometry.log(segment.start, position))
+            half_way, _ = geometry.advance(segment.start, way, length / 2)
+            in_wall |= ends_deep & is_inside(self.wall, geometry, half_way, 1e-3 * geometry.scale)
             position = components.select(in_wall, beside, position)
         began_outside = segment.distance > 0
         position = components.select(began_outside, position, segment.end)

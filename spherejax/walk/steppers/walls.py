@@ -122,15 +122,19 @@ def _trace(
         ahead, _ = signed_distance(
             guide, local, local.advance(ray.position, ray.direction, stride)[0]
         )
+        short, deepest = jnp.zeros_like(stride), ray.contact
         if is_function:  # it may be flat inside the wall
             ahead = jnp.maximum(ahead, -stride - ray.contact)
-        run = stride * _first_zero(ray.distance, ray.slope * stride, ahead)
+            # Bounce just short of it. From just inside, a ray can leave where it thins to a point.
+            short = jnp.clip(ray.distance, 0, ray.contact) / 2
+            deepest = jnp.where(ray.distance > 0, 0, deepest)
+        run = stride * _first_zero(ray.distance - short, ray.slope * stride, ahead - short)
         run = jnp.where(ray.caught, ray.left, run)
         position, direction = local.advance(ray.position, ray.direction, run)
         moved = ray._replace(position=position, direction=direction, left=ray.left - run)
         moved, slope = reflect(moved._replace(stride=ray.full_stride), local)
         # If it landed well inside the wall, the parabola was a poor guide, so the stride is halved.
-        doubtful = moved.distance < -ray.contact
+        doubtful = moved.distance < -deepest
         if checks_strides:
             dips = _may_dip((ray.distance, ray.slope), (moved.distance, slope), run)
             # A ray that sets out from a curved wall only seems to have passed through it.

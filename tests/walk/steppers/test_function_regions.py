@@ -108,16 +108,22 @@ def test_a_target_that_is_too_small_for_its_function_is_refused():
             search(angle)
 
 
+def band_or_saddle(is_band):
+    """Two walls that differ only in a number, so that they are compiled once."""
+    is_band = np.float32(is_band)
+
+    def function(x):
+        depth = abs(x[2] + 1 / 64) - 1 / 64
+        return jnp.where(is_band > 0, jnp.sign(depth) * abs(depth), x[0] * x[1])
+
+    return checked_region("reflect", function, sj.Sphere(), "f4")
+
+
 @pytest.mark.slow
 def test_a_ray_from_where_a_thin_wall_has_no_slope_does_not_pass_through():
     """The gradient of sign(f)·|f| is 0 at its zeros, and a bounce may land right on one."""
-
-    def band(x):
-        depth = abs(x[2] + 1 / 64) - 1 / 64
-        return jnp.sign(depth) * abs(depth)
-
     space, size = sj.Sphere(), 4096
-    geometry, wall = space._geometry(jnp.float32(0.1)), checked_region("reflect", band, space, "f4")
+    geometry, wall = space._geometry(jnp.float32(0.1)), band_or_saddle(True)
     start = geometry.position_of(jnp.tile(jnp.float32([[1], [0], [0]]), size))
     angle = jnp.linspace(0, 2 * np.pi, size, dtype="f4")
     heading = geometry.from_frame(start, (jnp.cos(angle), jnp.sin(angle)))
@@ -153,3 +159,22 @@ def test_a_hole_that_the_gradient_hides_limits_the_steps_at_every_distance():
         walk = Walk.of([np.sin(0.3), 0, np.cos(0.3)], 1, sj.Sphere(), absorb=function)
         bound = distance_bound(surveyed(walk, is_adaptive=True).problem.absorb, geometry, position)
         assert (bound / np.minimum(angles - 0.03, 1 - angles)).max() < 1.5
+
+
+@pytest.mark.slow
+def test_no_ray_slips_through_the_point_where_two_walls_meet():
+    space, size, rng = sj.Sphere(), 4096, np.random.default_rng(0)
+    wall = band_or_saddle(False)
+    geometry, angle = space._geometry(jnp.float32(0.1)), rng.uniform(0, np.pi / 2, size)
+    points = np.float32([np.sin(0.1) * np.cos(angle), np.sin(0.1) * np.sin(angle), 0 * angle])
+    points[2] = np.cos(0.1)
+    beside = rng.normal(size=(3, size)) * np.geomspace(1e-5, 1e-2, size)
+    start, aim = (
+        geometry.position_of(jnp.array(points)),
+        np.float32(beside - points * [[1], [1], [0]]),
+    )
+    heading, _ = geometry.polar(start, geometry.to_tangent(start, geometry.split(jnp.array(aim))))
+    end = follow_reflected(wall, geometry, start, heading, jnp.full(size, 0.4, "f4"))
+    end = np.asarray(geometry.points(end))
+    assert (end[:2].min(0) < -1e-6).sum() == 0
+    assert (end[2] < np.cos(0.25)).mean() > 0.95  # a ray that is stuck stays at its start
