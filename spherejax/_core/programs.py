@@ -121,6 +121,11 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key == other._key
 
+    @property
+    def n_arguments(self) -> int:
+        """The number of leaves of its arguments."""
+        return len(self._jaxpr.invars)
+
     def reads(self, index: int) -> bool:
         """Whether it uses this leaf of its arguments."""
         used = [*self._jaxpr.outvars, *(atom for eqn in self._jaxpr.eqns for atom in eqn.invars)]
@@ -195,13 +200,13 @@ class Program:
 
 @lru_cache(256)
 def is_stepwise(program: Program, numbers: tuple[Any, ...]) -> bool:
-    """For a program of one array: whether its value depends on that, and its slope is always 0."""
+    """Whether a program's value depends on its first array, and its slope in that is always 0."""
 
-    def value_and_slope(x: Any, direction: Any, numbers: Any) -> Any:
-        return jax.jvp(partial(program, numbers), (x,), (direction,))
+    def value_and_slope(x: Any, direction: Any, numbers: Any, *others: Any) -> Any:
+        return jax.jvp(lambda x: program(numbers, x, *others), (x,), (direction,))
 
-    (argument,) = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in program._jaxpr.invars)
-    jaxpr = jax.make_jaxpr(value_and_slope)(argument, argument, list(numbers)).jaxpr
+    x, *others = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in program._jaxpr.invars)
+    jaxpr = jax.make_jaxpr(value_and_slope)(x, x, list(numbers), *others).jaxpr
 
     def reaches(source: Any, output: Any) -> bool:
         reached = {id(source)}

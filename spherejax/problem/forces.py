@@ -1,5 +1,6 @@
 """What pushes walkers, and what slows them: the generator is ∇·(D∇)/2 + (drift − D·∇U/2)·∇."""
 
+import inspect
 from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from spherejax.spaces.base import Space
 from spherejax.spaces.geometry import Geometry, Position
 
 ScalarField = Callable[[Array], Array]
+Potential = Callable[..., Array]  # of a point, or of a point and the elapsed time
 Drift = Callable[[Array, Array], Array]
 
 
@@ -33,14 +35,14 @@ class Forces(NamedTuple):
         cls,
         space: Space,
         dtype: DTypeLike,
-        potential: ScalarField | None,
+        potential: Potential | None,
         drift: Drift | None,
         diffusivity: ScalarField | None,
     ) -> "Forces":
         point = like(dtype, space._width)
         return cls(
-            _scalar_field("potential", potential, point),
-            _field("drift", drift, (space._tangent_width,), point, like(dtype)),
+            _scalar_field("potential", potential, point, *[like(dtype)] * takes_time(potential)),
+            checked_field("drift", drift, (space._tangent_width,), point, like(dtype)),
             _scalar_field("diffusivity", diffusivity, point),
         )
 
@@ -50,7 +52,13 @@ class Forces(NamedTuple):
 
     @property
     def depend_on_time(self) -> bool:
-        return self.drift is not None and self.drift.program.reads(1)
+        timed = (f for f in (self.potential, self.drift) if f and f.program.n_arguments == 2)
+        return any(force.program.reads(1) for force in timed)
+
+    def potential_at(self, x: Array, time: Array) -> Array:
+        """U at one point. A potential must be given."""
+        assert self.potential is not None
+        return self.potential(*(x, time)[: self.potential.program.n_arguments]).astype(x.dtype)
 
     def velocity(self, geometry: Geometry, position: Position, time: Array) -> Components:
         """The Itô drift, drift + (∇D − D·∇U)/2. At least one force must be given."""
@@ -75,13 +83,23 @@ class Forces(NamedTuple):
         return nan_unless((value > 0) & (value < jnp.inf), value)
 
 
+def takes_time(potential: object) -> bool:
+    """Whether a user's potential has two required parameters."""
+    try:
+        parameters = inspect.signature(potential).parameters.values()  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return False
+    by_position = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+    return sum(p.kind in by_position and p.default is p.empty for p in parameters) == 2
+
+
 def _partials(function: Traced, x: Array) -> Array:
     partials = per_walker(jax.grad(lambda point: function(point).astype(x.dtype)))(x)
     # These multiply only the position and D, and a NaN in either reaches the walker anyway.
     return with_structural_zeros(partials)
 
 
-def _field(
+def checked_field(
     name: str,
     function: Callable[..., Array] | None,
     shape: tuple[int, ...],
@@ -99,9 +117,9 @@ def _field(
 
 
 def _scalar_field(
-    name: str, function: ScalarField | None, point: jax.ShapeDtypeStruct
+    name: str, function: Callable[..., Array] | None, *examples: jax.ShapeDtypeStruct
 ) -> Traced | None:
-    field = _field(name, function, (), point)
+    field = checked_field(name, function, (), *examples)
     if field is not None and field.is_stepwise:
         raise ValueError(
             f"{name} only jumps between values, and walkers feel it through its gradient: "

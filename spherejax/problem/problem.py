@@ -8,9 +8,15 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from spherejax._core.checks import require_positive
-from spherejax._core.functions import Traced
-from spherejax.problem.forces import Drift, Forces, ScalarField
+from spherejax._core.checks import (
+    Numbers,
+    as_floats,
+    require_non_negative,
+    require_positive,
+    require_scalar,
+)
+from spherejax._core.functions import Traced, like
+from spherejax.problem.forces import Drift, Forces, Potential, ScalarField, checked_field
 from spherejax.spaces.base import Floats, Space, require_space
 from spherejax.spaces.boundaries import is_inside, is_inside_reactive_wall
 from spherejax.spaces.regions import MeshBoundary, Reactive, Region, checked_region
@@ -23,17 +29,19 @@ class Problem(NamedTuple):
     forces: Forces
     absorb: Region | None
     reflect: Region | None
+    decay: Traced | None = None  # the rate of removal at one point
 
     @classmethod
     def of(
         cls,
         space: Space,
         dtype: DTypeLike,
-        potential: ScalarField | None = None,
+        potential: Potential | None = None,
         drift: Drift | None = None,
         diffusivity: ScalarField | None = None,
         absorb: object = None,
         reflect: object = None,
+        decay: ScalarField | Numbers = None,
     ) -> "Problem":
         """Check a user's arguments, and trace their functions for points of this float type."""
         require_space(space)
@@ -43,6 +51,7 @@ class Problem(NamedTuple):
             Forces.of(space, dtype, potential, drift, diffusivity),
             checked_region("absorb", absorb, space, dtype),
             checked_region("reflect", reflect, space, dtype),
+            _checked_decay(decay, like(dtype, space._width)),
         )
 
     @property
@@ -76,6 +85,16 @@ class Problem(NamedTuple):
                 )
         if self.forces.diffusivity is not None:
             require_positive(diffusivity=_at_each(self.forces.diffusivity, starts))
+
+
+def _checked_decay(decay: ScalarField | Numbers, point: jax.ShapeDtypeStruct) -> Traced | None:
+    """A number becomes a constant function."""
+    if decay is None or callable(decay):
+        return checked_field("decay", decay, (), point)
+    (rate,) = as_floats(decay=decay)
+    require_scalar(decay=rate)
+    require_non_negative(decay=rate)
+    return checked_field("decay", lambda _: rate, (), point)
 
 
 @jax.jit

@@ -4,17 +4,16 @@ Each measure is dimensionless. The same records hold an array of them for a batc
 on the host their means.
 """
 
-from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from spherejax._core import components
-from spherejax._core.components import Components, per_walker
+from spherejax._core.components import Components
 from spherejax.problem.forces import Forces
+from spherejax.problem.jumps import jump_between
 from spherejax.spaces.geometry import Geometry, Position
 from spherejax.spaces.regions import LevelSet, Region, signed_distance
 from spherejax.walk.steppers.bridge import Bridge
@@ -167,9 +166,9 @@ def of_forces(forces: Forces, step: Step, noise: Noise, phase: Array) -> ForceMe
     time_curvature = potential_jump = diffusivity_jump = zero
     ends = geometry.points(before.position), geometry.points(after.position)
     if forces.potential is not None:
-        potential_jump = _jump(forces.potential, *ends)
+        potential_jump = jump_between(forces.potential, *ends)
     if (diffusivity := forces.diffusivity) is not None:
-        diffusivity_jump = _jump(lambda x: jnp.log(diffusivity(x)), *ends)
+        diffusivity_jump = jump_between(lambda x: jnp.log(diffusivity(x)), *ends)
     if forces.drift is not None:
         # Each walker takes a random moment in its own part of the step, so that no pulse or period
         # can hide between the samples.
@@ -275,32 +274,3 @@ def _sweep(trap: Approach, step: Step) -> Array:
     passed = Bridge(closest, closest, variance).chance_of_touching
     driven = step.tau**2 * step.inner(velocity, velocity)
     return passed * jnp.minimum(sagitta / jnp.sqrt(variance), 1) * driven / (driven + variance)
-
-
-class _Value(NamedTuple):
-    x: Array
-    value: Array
-    gradient: Array
-
-
-def _jump(function: Callable[[Array], Array], first: Array, second: Array) -> Array:
-    """By how much a function jumps between two points, which its gradient would not show."""
-    both = per_walker(jax.value_and_grad(lambda x: function(x).astype(first.dtype)))
-
-    def unexplained(ends: tuple[_Value, _Value]) -> Array:
-        a, b = ends
-        squares = (a.gradient**2 + b.gradient**2).sum(0) * ((b.x - a.x) ** 2).sum(0)
-        rounding = 16 * jnp.finfo(a.x.dtype).eps * abs(a.value)
-        return jnp.maximum(abs(b.value - a.value) - jnp.sqrt(2 * squares) - rounding, 0)
-
-    def bisect(_: int, ends: tuple[_Value, _Value]) -> tuple[_Value, _Value]:
-        x = (ends[0].x + ends[1].x) / 2
-        middle = _Value(x, *both(x))
-        left, right = (ends[0], middle), (middle, ends[1])
-        return components.select(unexplained(left) > unexplained(right), left, right)
-
-    # Bisection tells a jump from a steep slope: on a short enough piece, the slope explains it.
-    ends = _Value(first, *both(first)), _Value(second, *both(second))
-    rounds = jnp.where((unexplained(ends) > 0.01).any(), 12, 0)
-    jump = unexplained(lax.fori_loop(0, rounds, bisect, ends))
-    return jnp.where(jump > 0.01, jump, 0)
