@@ -41,7 +41,7 @@ class Forces(NamedTuple):
     ) -> "Forces":
         point = like(dtype, space._width)
         return cls(
-            _scalar_field("potential", potential, point, *[like(dtype)] * takes_time(potential)),
+            _scalar_field("potential", potential, *arguments_of_potential(potential, point)),
             checked_field("drift", drift, (space._tangent_width,), point, like(dtype)),
             _scalar_field("diffusivity", diffusivity, point),
         )
@@ -51,9 +51,14 @@ class Forces(NamedTuple):
         return {name: force for name, force in self._asdict().items() if force is not None}
 
     @property
+    def timed(self) -> list[str]:
+        """The names of those that read the elapsed time."""
+        programs = {name: force.program for name, force in self.given.items()}
+        return [name for name, p in programs.items() if p.n_arguments == 2 and p.reads(1)]
+
+    @property
     def depend_on_time(self) -> bool:
-        timed = (f for f in (self.potential, self.drift) if f and f.program.n_arguments == 2)
-        return any(force.program.reads(1) for force in timed)
+        return bool(self.timed)
 
     def potential_at(self, x: Array, time: Array) -> Array:
         """U at one point. A potential must be given."""
@@ -64,7 +69,8 @@ class Forces(NamedTuple):
         """The Itô drift, drift + (∇D − D·∇U)/2. At least one force must be given."""
         x, partials, terms = geometry.points(position), [], []
         if self.potential is not None:
-            partials.append(-self.diffusivity_at(geometry, position) * _partials(self.potential, x))
+            slopes = _partials(self.potential_at, x, time)
+            partials.append(-self.diffusivity_at(geometry, position) * slopes)
         if self.diffusivity is not None:
             partials.append(_partials(self.diffusivity, x))
         if partials:
@@ -93,8 +99,24 @@ def takes_time(potential: object) -> bool:
     return sum(p.kind in by_position and p.default is p.empty for p in parameters) == 2
 
 
-def _partials(function: Traced, x: Array) -> Array:
-    partials = per_walker(jax.grad(lambda point: function(point).astype(x.dtype)))(x)
+def arguments_of_potential(
+    potential: Potential | None, point: jax.ShapeDtypeStruct
+) -> list[jax.ShapeDtypeStruct]:
+    """Examples of what a user's potential is called with: the point, and perhaps the time."""
+    if potential is None or not takes_time(potential):
+        return [point]
+    # A decorator that supplies an argument still shows the signature of the function that it wraps.
+    try:
+        jax.eval_shape(lambda x: potential(x), point)
+    except Exception:  # a fault of the function itself is raised again when it is traced
+        return [point, like(point.dtype)]
+    return [point]
+
+
+def _partials(function: Callable[..., Array], x: Array, *time: Array) -> Array:
+    """The time, if there is one, may be one for all or one a walker."""
+    gradient = jax.grad(lambda *arguments: function(*arguments).astype(x.dtype))
+    partials = jax.vmap(gradient, (-1, *(0 if jnp.ndim(t) else None for t in time)), -1)(x, *time)
     # These multiply only the position and D, and a NaN in either reaches the walker anyway.
     return with_structural_zeros(partials)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spherejax._core.checks import Numbers, as_floats, is_traced, require_non_negative
-from spherejax.problem.forces import Drift, ScalarField
+from spherejax.problem.forces import Drift, Potential, ScalarField
 from spherejax.problem.problem import Problem
 from spherejax.propagators.domain import Propagator
 from spherejax.propagators.fitted import FitRange, Fitted
@@ -29,7 +29,7 @@ class Walk(NamedTuple):
         tau: Numbers,
         space: Space,
         propagator: Propagator | None = None,
-        potential: ScalarField | None = None,
+        potential: Potential | None = None,
         drift: Drift | None = None,
         diffusivity: ScalarField | None = None,
         absorb: object = None,

@@ -39,7 +39,7 @@ def first_passage(
     tau: Numbers = math.inf,
     tolerance: float = 1e-3,
     reflect: Any = None,
-    potential: Callable[[Array], Array] | None = None,
+    potential: Callable[..., Array] | None = None,
     drift: Callable[[Array, Array], Array] | None = None,
     diffusivity: Callable[[Array], Array] | None = None,
     propagator: Propagator | None = None,

@@ -43,7 +43,7 @@ def simulate(
     every: int = 1,
     carry: tuple[Any, Callable[[Walker], Any]] | None = None,
     keep: str = "final",
-    potential: Callable[[Array], Array] | None = None,
+    potential: Callable[..., Array] | None = None,
     drift: Callable[[Array, Array], Array] | None = None,
     diffusivity: Callable[[Array], Array] | None = None,
     absorb: Any = None,
@@ -76,7 +76,8 @@ def simulate(
         carry: `(init, update)`, a walker's own state. `init` is a value or a function of the
             walker at time 0, and `update(walker)` returns the new value after each step.
         keep: "final", "paths", or "none" for no result that grows with the walkers.
-        potential: `potential(x)` in units of kT. It adds the drift −∇U/2.
+        potential: `potential(x)` in units of kT, or `potential(x, elapsed)` if it has two required
+            parameters. It adds the drift −∇U/2.
         drift: `drift(x, elapsed)`, a tangent vector per unit of τ.
         diffusivity: `diffusivity(x)`, a smooth and positive factor on D. The equilibrium stays.
         absorb: a region that walkers end in: a `Cap` or many, a `Reactive`, `mesh.boundary`, a
@@ -128,7 +129,7 @@ def choose_steps(
     *,
     space: Space = Sphere(2),
     propagator: Propagator | None = None,
-    potential: Callable[[Array], Array] | None = None,
+    potential: Callable[..., Array] | None = None,
     drift: Callable[[Array, Array], Array] | None = None,
     diffusivity: Callable[[Array], Array] | None = None,
     absorb: Any = None,

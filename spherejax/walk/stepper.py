@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from spherejax._core.checks import Numbers, as_floats, as_key, is_traced, on_host, require
 from spherejax._core.functions import like, stamped
 from spherejax._core.public_api import is_explicit, public_api, public_walk
 from spherejax._xla.settings import Function, with_own_settings
-from spherejax.problem.forces import Drift, ScalarField
+from spherejax.problem.forces import Drift, Potential, ScalarField, arguments_of_potential
 from spherejax.problem.problem import Problem
 from spherejax.spaces.base import Floats, Space
 from spherejax.spaces.mesh import Mesh
@@ -64,7 +65,7 @@ class Stepper:
 
     space: Space = _SPHERE
     _: KW_ONLY
-    potential: ScalarField | None = None
+    potential: Potential | None = None
     drift: Drift | None = None
     diffusivity: ScalarField | None = None
     absorb: Any = None
@@ -77,7 +78,11 @@ class Stepper:
         dtype = jnp.result_type(float)
         read = jax.tree.leaves(self._problem(dtype))
         point = like(dtype, self.space._width)
-        examples = {"potential": [point], "drift": [point, like(dtype)], "diffusivity": [point]}
+        examples = {
+            "potential": arguments_of_potential(self.potential, point),
+            "drift": [point, like(dtype)],
+            "diffusivity": [point],
+        }
         for name in *examples, "absorb", "reflect":
             if (value := getattr(self, name)) is not None:
                 is_force = name in examples
@@ -85,6 +90,8 @@ class Stepper:
                     stamped(name, value, *examples[name]) if is_force else as_region(name, value)
                 )
                 object.__setattr__(self, name, ready)
+        if len(examples["potential"]) == 2:
+            object.__setattr__(self, "potential", Partial(_with_time, self.potential))
         own = {*map(id, jax.tree.leaves(self))}
         closes_over_mesh = any(is_explicit(leaf) and id(leaf) not in own for leaf in read)
         object.__setattr__(self, "_closes_over_mesh", closes_over_mesh)
@@ -170,6 +177,11 @@ class Stepper:
     def _problem(self, dtype: np.dtype) -> Problem:
         forces = self.potential, self.drift, self.diffusivity
         return Problem.of(self.space, dtype, *forces, self.absorb, self.reflect)
+
+
+def _with_time(potential: Potential, x: Array, elapsed: Array) -> Array:
+    """A stamp hides a potential's two parameters, and this shows them again. Pickles name it."""
+    return potential(x, elapsed)
 
 
 def _checked_state(space: Space, state: StepperState) -> StepperState:

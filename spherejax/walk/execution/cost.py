@@ -58,7 +58,7 @@ def force_seconds(walk: Walk) -> float:
     """What the forces' own functions add to that. A step evaluates each four times."""
     point, time = like(walk.dtype, walk.x0.shape[-1]), like(walk.dtype)
     operations = (
-        _operations(force, point, time) if name == "drift" else 2 * _operations(force, point)
+        _operations(force, *(point, time)[: force.program.n_arguments]) * (1 + (name != "drift"))
         for name, force in walk.problem.forces.given.items()
     )
     return 4 * _OPERATION * sum(operations)

@@ -136,7 +136,7 @@ def _values(
         # Walkers feel the gradient, and a custom derivative rule can change it alone.
         alone = Forces(**{name: force})
         velocity = alone.velocity(geometry, geometry.position_of(points.T), times.mean())
-        values[name] = jax.vmap(force)(points, *[times] * (force is problem.forces.drift)), velocity
+        values[name] = jax.vmap(force)(*(points, times)[: force.program.n_arguments]), velocity
     for name, region in ("absorb", problem.absorb), ("reflect", problem.reflect):
         values[name] = region and jax.vmap(region._function_values)(points)
     # An implicit surface's function is 0 at all its points, so it is evaluated beside them.

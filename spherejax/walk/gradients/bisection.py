@@ -32,7 +32,7 @@ class Found(NamedTuple):
     """Whether each function has jumped so far. The walkers of a block all hold the same."""
 
     along_steps: PerFunction[Any]  # an observed leaf has a flag for each of its entries
-    drift_in_time: Array
+    forces_in_time: Array
 
 
 @jax.tree_util.register_dataclass

@@ -104,7 +104,8 @@ def _of(function: Traced, example: Walker, numbers: Any, marks: Walker) -> list[
 def felt(forces: Forces, x: Array, time: Array) -> list[Array]:
     """All that a step reads of the forces, at one point."""
     felt = [] if forces.drift is None else [forces.drift(x, time)]
-    for function in forces.potential, forces.diffusivity:
-        if function is not None:
-            felt.append(jax.grad(lambda point, f=function: f(point).astype(x.dtype))(x))
-    return felt if forces.diffusivity is None else [*felt, forces.diffusivity(x)]
+    if forces.potential is not None:
+        felt.append(jax.grad(forces.potential_at)(x, time))
+    if (diffusivity := forces.diffusivity) is not None:
+        felt += [jax.grad(lambda point: diffusivity(point).astype(x.dtype))(x), diffusivity(x)]
+    return felt

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from spherejax.problem.forces import Forces
 from spherejax.propagators import corrected, projected
 from spherejax.propagators.domain import is_built_in
 from spherejax.spaces.regions import LevelSet, Region
@@ -47,7 +48,7 @@ class Cause(Enum):
     TURNING = "the turning of {}"
     JUMP = "a jump in {}"
     CONTRAST = "the contrast of diffusivity"
-    TIME_DEPENDENCE = "the change of drift with time"
+    TIME_DEPENDENCE = "the change of {} with time"
     FLOW_PAST_TRAP = "the flow past absorb"
     TRAP_SIZE = "the size of absorb"
     FUNCTION = "the function of {}, which is no distance"
@@ -77,8 +78,7 @@ def from_survey(walk: Walk, survey: Survey, n_steps: float) -> list[Error]:
     errors = _of_space(walk, mean.space)
     length = mean.space.variance.square**0.25
     if mean.forces is not None:
-        acting = list(walk.problem.forces.given)
-        errors += _of_forces(mean.forces, acting, survey, n_steps * walk.tau.size)
+        errors += _of_forces(mean.forces, walk.problem.forces, survey, n_steps * walk.tau.size)
     if mean.trap is not None:
         errors += _of_trap_in_many_dimensions(mean.trap, walk.space.dim)
         found = _of_trap(mean.trap, walls)
@@ -106,13 +106,13 @@ def _of_space(walk: Walk, mean: SpaceMeasures[float]) -> list[Error]:
 
 
 def _of_forces(
-    mean: ForceMeasures[float], acting: list[str], survey: Survey, n_steps: float
+    mean: ForceMeasures[float], forces: Forces, survey: Survey, n_steps: float
 ) -> list[Error]:
-    names = " and ".join(acting)
+    names = " and ".join(forces.given)
     # A weak force has a small effect, which the steps blur if the force varies within one.
     variation = mean.change / (mean.strength + 1e-30)
     effect = math.sqrt(mean.strength * min(n_steps, 1 / (variation + 1e-30)))
-    blur = (0.008 if acting == ["diffusivity"] else 0.045) * min(effect / 0.1, 1)
+    blur = (0.008 if names == "diffusivity" else 0.045) * min(effect / 0.1, 1)
     # The rate of crossing a barrier has the error of the barrier's height, in kT.
     height = min(max(0.9 * survey.barrier, 1), 10)
     in_time = mean.time_curvature / (survey.travel or math.sqrt(mean.strength + 0.01 / n_steps))
@@ -123,7 +123,7 @@ def _of_forces(
         Error(Cause.JUMP, math.sqrt(_peak(mean.potential_jump)), 2, "potential"),
         Error(Cause.JUMP, math.sqrt(_peak(mean.diffusivity_jump)), 2, "diffusivity"),
         Error(Cause.CONTRAST, 0.006 * _peak(mean.contrast), 2),
-        Error(Cause.TIME_DEPENDENCE, 0.42 * in_time, 1.5),
+        Error(Cause.TIME_DEPENDENCE, 0.42 * in_time, 1.5, " and ".join(forces.timed) or names),
     ]
 
 

@@ -150,9 +150,8 @@ def of_forces(forces: Forces, step: Step, noise: Noise, phase: Array) -> ForceMe
         return step.inner(vector, vector)
 
     # The velocity at the end's position but the start's time separates the two kinds of change.
-    early = (
-        after.velocity if forces.drift is None else forces.velocity(geometry, after.position, time)
-    )
+    is_steady = forces.drift is None and not forces.depend_on_time
+    early = after.velocity if is_steady else forces.velocity(geometry, after.position, time)
     change = components.combined(1, early, -1, before.velocity)
     back = geometry.log(after.position, before.position)
     length_square = (square(back) + noise_square) / 2 + jnp.finfo(tau.dtype).tiny
@@ -166,10 +165,10 @@ def of_forces(forces: Forces, step: Step, noise: Noise, phase: Array) -> ForceMe
     time_curvature = potential_jump = diffusivity_jump = zero
     ends = geometry.points(before.position), geometry.points(after.position)
     if forces.potential is not None:
-        potential_jump = jump_between(forces.potential, *ends)
+        potential_jump = jump_between(lambda x: forces.potential_at(x, time), *ends)
     if (diffusivity := forces.diffusivity) is not None:
         diffusivity_jump = jump_between(lambda x: jnp.log(diffusivity(x)), *ends)
-    if forces.drift is not None:
+    if not is_steady:
         # Each walker takes a random moment in its own part of the step, so that no pulse or period
         # can hide between the samples.
         share = uniform(noise.pair(Stream.HIT_TIME)[0])

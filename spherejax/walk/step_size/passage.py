@@ -47,7 +47,7 @@ def with_longest_steps(
             break
         effort = _pilot_run(job, _FAIR_BUDGET if timed else _FIRST_BUDGET)
         times = np.nan_to_num(np.asarray(effort.elapsed, float))
-        # Long stays weigh most in the mean time. If the drift changes, the longest must be covered.
+        # Long stays weigh most in the mean time. If a force changes, the longest must be covered.
         stay = float(times.max() if timed else (times**2).sum() / (2 * times.sum() + 1e-300))
         stay = min(stay, deadline)
         if stay <= (1 if timed else 2) * horizon:

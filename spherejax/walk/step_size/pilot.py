@@ -37,7 +37,7 @@ _KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 class Survey(NamedTuple):
     sums: Measures[float]  # over all walkers and steps
     barrier: float  # the highest ridge of the potential that a walker crossed, in kT
-    # For one stretch of a walk: the distance against which to judge what its steps miss of a drift.
+    # For one stretch of a walk: the distance against which to judge what its steps miss of a force.
     travel: float | None = None
 
 
@@ -164,7 +164,7 @@ def _survey_block(
 
     def walk_stretch(
         walkers: tuple[State, Array], stretch: tuple[Array, ...]
-    ) -> tuple[tuple[State, Array], tuple[Array, Array]]:
+    ) -> tuple[tuple[State, Array], tuple[Array, Array, Array | None]]:
         first, stop, start, tau = stretch
 
         def add_step(index: Array, now: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
@@ -176,12 +176,18 @@ def _survey_block(
         state, phase, sums = lax.fori_loop(first, stop, add_step, begin)
         forces = jax.tree.unflatten(structure, sums)[0].forces
         peaks = zeros if forces is None else forces.stiffness.fourth
-        return (state, phase), (sums.sum(1), (peaks**2).sum())
+        barrier = None
+        if "potential" in problem.forces.timed:  # its barriers may be gone by the end
+            time = start + (stop - first).astype(dtype) * tau - tau / 2
+            barrier = _barrier(problem, stepper.geometry, state.position, time)
+        return (state, phase), (sums.sum(1), (peaks**2).sum(), barrier)
 
     rows = clock.n_steps[:-1], clock.n_steps[1:], clock.starts[:-1], clock.taus
-    (end, _), (sums, squares) = lax.scan(walk_stretch, (home, zeros), rows)
+    (end, _), (sums, squares, barriers) = lax.scan(walk_stretch, (home, zeros), rows)
     found = jax.tree.unflatten(structure, sums.T), squares
-    return found, _barrier(problem, stepper.geometry, end.position)
+    if barriers is not None:
+        return found, barriers.max()
+    return found, _barrier(problem, stepper.geometry, end.position, clock.starts[-1])
 
 
 def _measured_step(
@@ -219,13 +225,13 @@ def _measured_step(
     return after, found, geometry
 
 
-def _barrier(problem: Problem, geometry: Geometry, position: Position) -> Array:
+def _barrier(problem: Problem, geometry: Geometry, position: Position, time: Array) -> Array:
     """The highest ridge of the potential half way between two walkers: one of them crossed it."""
     if problem.forces.potential is None:
         return jnp.zeros((), geometry.scale.dtype)
     other = jax.tree.map(lambda a: jnp.roll(a, 1, -1), position)
     direction, length = geometry.polar(position, geometry.log(position, other))
     middle, _ = geometry.advance(position, direction, length / 2)
-    potential = components.per_walker(problem.forces.potential)
+    potential = components.per_walker(lambda x: problem.forces.potential_at(x, time))
     here, between = (potential(geometry.points(each)) for each in (position, middle))
     return jnp.nan_to_num(between - jnp.maximum(here, jnp.roll(here, 1))).max()

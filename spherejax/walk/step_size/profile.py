@@ -20,7 +20,7 @@ from spherejax.walk.step_size.pilot import Stretches, Survey, Surveys
 TRUSTED = 0.3  # an error below this falls as its order says
 _FACTORS = np.geomspace(1e-6, 1e6, 601)
 _FIRST_STRETCHES, _MOST_STRETCHES, _MOST_RUNS = 32, 256, 40
-_SCAN = 1024  # steps. Their walkers sample a drift at 2¹⁸ times.
+_SCAN = 1024  # steps. Their walkers sample a force at 2¹⁸ times.
 _LARGE = 48  # steps in a stretch that may be cut
 _FEW_WALKERS = 1 / 16
 _MARGIN = 0.85  # on a step's τ, since uneven steps come close to the tolerance at every time
@@ -28,8 +28,9 @@ _AT_THE_END = 1024  # of the shortest steps
 _SINGULAR_STEPS = 2**20  # the most equal steps for a drift that is singular at the end
 _LAST_STEPS = 4  # the steps before a singular end that do not resolve it
 _BRIDGE = 4  # a bridge's drift moves walkers about twice as far as they diffuse in the time left
-# A drift can make these errors at one time only. Any other could have been met earlier too.
-_OF_DRIFT = {
+# A force that changes can make these errors at one time only. Any other could have been met
+# earlier too.
+_OF_FORCES = {
     Cause.STIFFNESS,
     Cause.VARIATION,
     Cause.TURNING,
@@ -45,7 +46,7 @@ class Profile(NamedTuple):
     longest: np.ndarray | None  # the τ that a step may have in each, or None if none will do
     equal: int | None  # the equal steps in each interval of the walk that would be enough
     worst: Error | None  # in the stretch with the shortest steps
-    equal_in_time: int = 0  # `equal` for the change of the drift with time alone
+    equal_in_time: int = 0  # `equal` for the change of the forces with time alone
     lifetime: float = math.inf  # the mean time for which a pilot walker escaped the traps
     # The relative error that a drift which is singular at the end may leave, by the kind of steps.
     unresolved: float = 0
@@ -61,7 +62,7 @@ class _Needs(NamedTuple):
 
     own: np.ndarray  # for what its walkers measured
     total: np.ndarray  # also for what was found at other times
-    in_time: np.ndarray  # for the change of the drift with time alone
+    in_time: np.ndarray  # for the change of the forces with time alone
     rare: float  # the τ that a place needs which so few walkers met that others may have missed it
     worst: list[Error | None]
 
@@ -145,7 +146,7 @@ def profile_of(
 
 
 def _first_stretches(walk: Walk, guess: int | None) -> Stretches:
-    """Equal stretches to find what a drift does, or else ones that double from the start."""
+    """Equal stretches to find what the forces do, or else ones that double from the start."""
     duration = float(walk.tau.max())
     n_steps = max(guess or _SCAN, math.ceil(duration / walk.space._longest_step()))
     n_steps = min(n_steps, pilot.LONGEST_TRIAL)
@@ -221,7 +222,7 @@ def _needs(
     everywhere: list[Error],
 ) -> _Needs:
     """`everywhere` holds errors that the longest step would make at any time."""
-    taus, passing = stretches.taus, _OF_DRIFT if walk.problem.forces.depend_on_time else set()
+    taus, passing = stretches.taus, _OF_FORCES if walk.problem.forces.depend_on_time else set()
     (own, total, in_time), worst = np.ones((3, len(taus))), []
     later, later_worst, rare, rare_worst = math.inf, None, math.inf, None
     for i, measured in reversed(
