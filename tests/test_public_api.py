@@ -123,6 +123,7 @@ WHOLE = {
         X,
     ),
     "simulate on a Mesh": (partial(walk, space=MESH, observe=None), ON_MESH),
+    "interpolate": (lambda s, x: MESH.interpolate(s * T[:6])(x), ON_MESH),
     "Stepper with a closure": (
         lambda s, x: stepped(s, x, drift=lambda y, _, w=s * jnp.eye(3): w @ y),
         X,

@@ -42,11 +42,6 @@ def locate(mesh: Any, points: Array) -> tuple[Array, Array, Array]:
     """The face, barycentric weights and distance of the mesh's point nearest to each point."""
     clusters, dtype = mesh._clusters, points.dtype
 
-    def nearest_in(faces: Array, point: Array) -> tuple[Array, Array]:
-        relative = point - mesh.vertices[mesh.faces[faces, 0]].astype(dtype)
-        axes, shapes = (a[faces].astype(dtype) for a in (mesh._charts.axes, mesh._charts.shapes))
-        return _nearest_on_faces(relative, axes, shapes)
-
     def one(point: Array) -> tuple[Array, Array, Array]:
         fixed = lax.stop_gradient(point)
         outside = jnp.maximum(jnp.maximum(clusters.low - fixed, fixed - clusters.high), 0)
@@ -55,20 +50,27 @@ def locate(mesh: Any, points: Array) -> tuple[Array, Array, Array]:
             bounds, best, face = search
             cluster = bounds.argmin()
             members = clusters.members[cluster]
-            squares = nearest_in(members, fixed)[1]
+            squares = nearest_among(mesh, members, fixed)[1]
             face = jnp.where(squares.min() < best, members[squares.argmin()], face)
             bounds = jnp.where(jnp.arange(len(bounds)) == cluster, jnp.inf, bounds)
             return bounds, jnp.minimum(best, squares.min()), face
 
         start = dot(outside, outside).astype(dtype), jnp.array(jnp.inf, dtype), jnp.int32(0)
         face = lax.while_loop(lambda search: search[0].min() < search[1], visit, start)[2]
-        weights, square = nearest_in(face, point)
+        weights, square = nearest_among(mesh, face, point)
         return face, weights, jnp.sqrt(square)
 
     most = _FACES_AT_ONCE // clusters.members.shape[1]
     found = in_batches(jax.vmap(one), points.reshape(-1, 3), _POINTS_AT_ONCE, most)
     face, weights, distance = (a.reshape(points.shape[:-1] + a.shape[1:]) for a in found)
     return face, weights, distance
+
+
+def nearest_among(mesh: Any, faces: Array, point: Array) -> tuple[Array, Array]:
+    """For each of these faces, the weights of its nearest point, and the squared distance."""
+    relative = point - mesh.vertices[mesh.faces[faces, 0]].astype(point.dtype)
+    axes, shapes = (a[faces].astype(point.dtype) for a in (mesh._charts.axes, mesh._charts.shapes))
+    return _nearest_on_faces(relative, axes, shapes)
 
 
 def _nearest_on_faces(relative: Array, axes: Array, shapes: Array) -> tuple[Array, Array]:

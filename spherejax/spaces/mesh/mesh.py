@@ -1,6 +1,7 @@
 """A surface made of triangles."""
 
 import os
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ from spherejax.spaces.geometry import Geometry
 from spherejax.spaces.mesh.boundary import Boundary, build_boundary
 from spherejax.spaces.mesh.charts import MIRRORED, build_charts
 from spherejax.spaces.mesh.geometry import MOST_CROSSINGS, MeshGeometry, OnMesh
+from spherejax.spaces.mesh.grid import Grid, build_grid
+from spherejax.spaces.mesh.interpolation import interpolant
 from spherejax.spaces.mesh.loading import read_mesh
 from spherejax.spaces.mesh.locate import build_clusters, locate
 from spherejax.spaces.mesh.polygons import Polygons, triangulate
@@ -102,6 +105,30 @@ class Mesh(Space):
             raise TypeError("a mesh's boundary is found on the host: take it outside jit")
         arrays = self.vertices, self.faces, self._charts.links
         return build_boundary(*map(np.asarray, arrays))
+
+    @public_host
+    def interpolate(self, values: Numbers) -> Callable[[Numbers], Array]:
+        """A function of x that has these values at the vertices, and is linear on each face.
+
+        It can be a `potential`, a `diffusivity`, a `decay` or a region. It takes points with any
+        leading axes, and returns their float type. Beside the mesh it has the value of the nearest
+        point. It has derivatives in `values`, and in x along the face.
+
+        Args:
+            values: one finite number for each vertex that the mesh was given, in that order, or
+                for each row of `vertices`.
+
+        >>> import jax, jax.numpy as jnp, spherejax as sj
+        >>> square = sj.Mesh([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]], [[0, 1, 2, 3]])
+        >>> ramp = square.interpolate([0, 2, 2, 0])
+        >>> print(ramp([0.25, 0.5, 0]), jax.grad(ramp)(jnp.zeros(3)).round(3)[0])
+        0.5 2.0
+        """
+        return interpolant(self, values)
+
+    @cached_property
+    def _grid(self) -> Grid:
+        return build_grid(np.asarray(self.vertices)[np.asarray(self.faces)])
 
     @property
     def origin(self) -> np.ndarray:
