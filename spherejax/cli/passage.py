@@ -49,6 +49,7 @@ def passage(
     start: scene.Start = None,
     field: scene.Field = None,
     reflect: scene.Reflect = None,
+    decay: scene.Decay = None,
     keep: Annotated[
         Literal["final", "none"], Option(help="Whether to save each walker's time and place.")
     ] = "final",
@@ -65,7 +66,7 @@ def passage(
         absorb=absorb or [], diffusivity=diffusivity, radius=radius, reactivity=reactivity,
         rate=rate, time=duration, tau=tau, tolerance=tolerance, walkers=walkers, space=space,
         dim=dim, propagator=propagator, start=start, field=field, reflect=reflect or [], keep=keep,
-        float64=float64, seed=seed,
+        float64=float64, seed=seed, decay=decay,
     )  # fmt: skip
     folder = Folder(out, [*_RESULTS, CHECKPOINT], inputs=[Path(space), *filter(None, [targets])])
     with jax.enable_x64(float64):

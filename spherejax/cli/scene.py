@@ -71,6 +71,10 @@ Absorb = Annotated[
 Reflect = Annotated[
     list[str] | None, Option(metavar=_CAP, help="A reflecting cap, written as for --absorb.")
 ]
+Decay = Annotated[
+    float | None,
+    Option(help="A rate of removal: per unit time with --diffusivity, and otherwise per unit τ."),
+]
 Float64 = Annotated[bool, Option("--float64", help="Walk in double precision.")]
 CheckpointSeconds = Annotated[
     float, Option(min=0, help="Time between checkpoints. The same command resumes from one.")
@@ -114,6 +118,10 @@ def recorded(flags: dict[str, Any], space: AnySpace) -> dict[str, Any]:
         "start": _start(flags["start"], space),
         "field": parse_numbers("--field", field, width(space)) if field else None,
     }
+    if record.get("decay") is None:  # the records in released checkpoints have no such entry
+        record.pop("decay", None)
+    else:
+        in_range("--decay", record["decay"])
     if isinstance(space, sj.Mesh):
         content = space.vertices.tobytes() + space.faces.tobytes()
         record |= {"space": Path(flags["space"]).name, "mesh": hashlib.sha256(content).hexdigest()}
@@ -141,7 +149,17 @@ def physics(record: dict[str, Any], space: AnySpace, avoid: tuple[Any, ...] = ()
         "propagator": getattr(sj.propagators, record["propagator"]),
         "potential": Partial(_uniform_field, np.array(field)) if field else None,
         "reflect": walls or None,
+        "decay": _decay_per_tau(record, space),
     }
+
+
+def _decay_per_tau(record: dict[str, Any], space: AnySpace) -> float | None:
+    decay, diffusivity = record.get("decay"), record.get("diffusivity")
+    if decay is None or diffusivity is None:
+        return decay
+    if not diffusivity:
+        raise ValueError("--decay needs a --diffusivity above 0, since times are converted to τ")
+    return decay / tau_of(diffusivity, 1, record["radius"], space)
 
 
 def keys(record: dict[str, Any]) -> Array:

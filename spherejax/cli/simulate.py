@@ -48,6 +48,7 @@ def simulate(
     field: scene.Field = None,
     absorb: scene.Absorb = None,
     reflect: scene.Reflect = None,
+    decay: scene.Decay = None,
     keep: Annotated[
         Literal["final", "paths", "none"], Option(help="Which positions to save.")
     ] = "final",
@@ -65,7 +66,7 @@ def simulate(
     cluster.start(distributed)
     flags = Flags(
         tau, diffusivity, duration, radius, steps, walkers, space, dim, propagator, start, field,
-        absorb or [], reflect or [], keep, every, float64, seed,
+        absorb or [], reflect or [], keep, every, float64, seed, decay,
     )  # fmt: skip
     folder = Folder(out, [*_RESULTS, CHECKPOINT], inputs=[Path(space)])
     with jax.enable_x64(float64):
@@ -146,9 +147,10 @@ def _report(setting: Setting, run: sj.Run, folder: Folder, as_json: bool) -> Non
         for name in run.mean
         if name in _LABELS
     }
+    labels = _LABELS | ({"alive": "fraction left"} if "decay" in setting.record else {})
     rows = [
         (
-            _LABELS[name],
+            labels[name],
             f"{row['mean']:.6g} ± {row['stderr']:.2g}",
             "" if row["exact"] is None else f"{row['exact']:.6g}",
         )

@@ -20,7 +20,7 @@ _WORDS = {
     r"\boutside leaves": "--reflect leaves",
     r"potential, drift, a region": "--field, a region",
     r"(?<![\w/.-])potential\b": "--field",
-    r"(?<![\w/.-])(tau|absorb|reflect|tolerance)\b(?![/.]\w| was )": r"--\1",
+    r"(?<![\w/.-])(tau|absorb|reflect|decay|tolerance)\b(?![/.]\w| was )": r"--\1",
     r"\bevery(?= must|, )": "--every",
     r"of its complement": "of its complement, with outside:",
     r"as sample_uniform\(outside=\) does": "as --start uniform does",

@@ -28,13 +28,16 @@ class Setting:
         return scene.is_surface(self.space)
 
     @property
-    def absorbs(self) -> bool:
-        return bool(self.record["absorb"])
+    def can_end(self) -> bool:
+        """Whether walkers can end, in a trap or by decay."""
+        return bool(self.record["absorb"]) or "decay" in self.record
 
     @property
     def is_free(self) -> bool:
         """Whether the walk has an exact law."""
-        return not (self.on_surface or any(self.record[k] for k in ("field", "absorb", "reflect")))
+        return not (
+            self.on_surface or self.can_end or self.record["field"] or self.record["reflect"]
+        )
 
     @property
     def mesh_notes(self) -> list[str]:
@@ -82,7 +85,7 @@ class Setting:
         extras = {f"exact_{name}": values for name, values in exact.items()}
         if self.edges is not None:
             extras["histogram_edges"] = self.edges
-        if not self.absorbs:
+        if not self.can_end:
             run = replace(run, hit_times=None, hit_region=None)
         if record["time"] is not None:
             extras["physical_times"] = np.linspace(0, record["time"], len(run.times))
@@ -91,14 +94,14 @@ class Setting:
         return replace(run, settings=record, extras=extras)
 
     def _observe(self, walker: sj.Walker) -> dict[str, Any]:
-        seen: dict[str, Any] = {"alive": walker.alive} if self.absorbs else {}
+        seen: dict[str, Any] = {"alive": walker.alive} if self.can_end else {}
         if self.edges is None:
             shift = walker.x - walker.x0
             return seen | {"position": walker.x, "squared_displacement": scene.dot(shift, shift)}
         histogram = sj.observers.histogram(_BINS, space=self.space, max_distance=self.edges[-1])
         name = "cos_theta" if self.space.curvature > 0 else "cosh_theta"
         cosine = sj.observers.legendre(1, space=self.space)
-        if self.absorbs and self.counts_survivors:
+        if self.can_end and self.counts_survivors:
             seen["surviving_histogram"] = walker.alive * histogram(walker)
         return seen | {name: cosine(walker), "histogram": histogram(walker)}
 
@@ -124,6 +127,7 @@ class Flags:
     every: int | None
     float64: bool
     seed: int
+    decay: float | None = None
 
     def resolve(self) -> Setting:
         """Check the flags and build the `Setting`. `Setting.with_steps` then completes it."""

@@ -50,7 +50,8 @@ def walk(
 
     At constant curvature "end" is the law of the distance from the start, beside the exact one if
     the walk was free. Elsewhere it shows some of the walkers. An observable is drawn against
-    time, unless it has many entries: then their final values are drawn. A trap adds "survival".
+    time, unless it has many entries: then their final values are drawn. A trap or decay adds
+    "survival".
 
     Args:
         run: from `simulate` or `Run.load`. Its `extras["exact_NAME"]` is drawn beside a mean.
@@ -73,7 +74,7 @@ def walk(
     offered: dict[str, Draw] = {}
     settings, means, errors = run.settings, _by_name(run.mean), _by_name(run.stderr)
     space = isotropic_named(settings.get("space"), settings.get("dim"))
-    alive = np.isinf(run.hit_times) if settings.get("absorb") and run.hit_times is not None else ...
+    alive = np.isinf(run.hit_times) if _can_end(run) and run.hit_times is not None else ...
     time_axis = _time_axis(run)
     if density is not None:
         start = settings.get("start", ())
@@ -85,9 +86,8 @@ def walk(
         offered["end"] = partial(draw_points, points.reshape(-1, 3))
     for name, mean in means.items():
         exact = run.extras.get(f"exact_{name}")
-        offered[name] = partial(
-            _draw_mean, Curve(time_axis[0], mean, errors[name]), exact, name, time_axis[1], label
-        )
+        curve = Curve(time_axis[0], mean, errors[name])
+        offered[name] = partial(_draw_mean, curve, exact, _quantity(run, name), time_axis[1], label)
     if alive is not ... and "alive" not in means:
         offered["survival"] = partial(_draw_survival, run)
     if not offered:
@@ -140,6 +140,15 @@ def _time_axis(run: Run) -> tuple[Any, str]:
     return run.times, "τ"
 
 
+def _can_end(run: Run) -> bool:
+    return bool(run.settings.get("absorb")) or "decay" in run.settings
+
+
+def _quantity(run: Run, name: str) -> str:
+    """The name by which an observable's axis is labelled."""
+    return "fraction left" if name == "alive" and "decay" in run.settings else name
+
+
 def _binned_distances(
     run: Run,
     space: ConstantCurvature,
@@ -151,7 +160,7 @@ def _binned_distances(
     Returns the fraction of walkers in each bin, the bin edges, and a label that says which walkers
     were counted. The histograms that the command recorded are removed from `means`.
     """
-    edges, absorbs = run.extras.get("histogram_edges"), run.settings.get("absorb")
+    edges, absorbs = run.extras.get("histogram_edges"), _can_end(run)
     histogram = None if edges is None else means.pop("histogram", None)
     if edges is not None and "surviving_histogram" in means:
         return means.pop("surviving_histogram")[-1], edges, "survivors"
@@ -189,7 +198,7 @@ def _draw_distances(
         alpha=0.5,
         label=f"{label}: {counted}" if counted else label,
     )
-    acting = "field", "potential", "drift", "absorb", "reflect"
+    acting = "field", "potential", "drift", "absorb", "reflect", "decay"
     # The command stores D itself in this setting. `simulate` stores whether D varies in space.
     varies = run.settings.get("diffusivity") is True
     if tau > 0 and not varies and not any(run.settings.get(name) for name in acting):
@@ -247,4 +256,4 @@ def _draw_survival(run: Run, axes: Axes) -> None:
     times = np.linspace(0, float(run.times[-1]), 400)
     hits = np.sort(np.ravel(run.hit_times))
     axes.plot(times, 1 - np.searchsorted(hits, times, "right") / hits.size)
-    axes.set(xlabel="τ", ylabel=_LABELS["alive"])
+    axes.set(xlabel="τ", ylabel=_LABELS.get(name := _quantity(run, "alive"), name))

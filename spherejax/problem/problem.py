@@ -56,7 +56,21 @@ class Problem(NamedTuple):
 
     @property
     def is_free(self) -> bool:
-        return not self.forces.given and self.absorb is None and self.reflect is None
+        """Whether it is the same everywhere, which a constant decay does not change."""
+        has_regions = self.absorb is not None or self.reflect is not None
+        return not (self.forces.given or has_regions or self.decay_varies)
+
+    @property
+    def decay_varies(self) -> bool:
+        return self.decay is not None and self.decay.program.reads(0)
+
+    @property
+    def decay_is_constant(self) -> bool:
+        return self.decay is not None and not self.decay_varies
+
+    @property
+    def loses_mass(self) -> bool:
+        return self.absorb is not None or self.decay is not None
 
     @property
     def edge(self) -> Region | None:
@@ -67,7 +81,7 @@ class Problem(NamedTuple):
         return MeshBoundary(boundary)
 
     def check_starts(self, x0: Floats, name: str = "x0") -> None:
-        """Refuse starts inside a wall, or where D is not positive. Nothing may be traced."""
+        """Refuse starts inside a wall, or where D or decay is invalid. Nothing may be traced."""
         starts = np.asarray(x0).reshape(-1, self.space._width)
         if self.reflect is not None:
             inside = np.asarray(_inside_wall(self.reflect, self.space, starts))
@@ -85,6 +99,9 @@ class Problem(NamedTuple):
                 )
         if self.forces.diffusivity is not None:
             require_positive(diffusivity=_at_each(self.forces.diffusivity, starts))
+        # Inside a trap the rate is never used, so there it may be anything.
+        if self.decay is not None and (self.absorb is None or self.decay_is_constant):
+            require_non_negative(decay=_at_each(self.decay, starts))
 
 
 def _checked_decay(decay: ScalarField | Numbers, point: jax.ShapeDtypeStruct) -> Traced | None:

@@ -34,6 +34,7 @@ class Walk(NamedTuple):
         diffusivity: ScalarField | None = None,
         absorb: object = None,
         reflect: object = None,
+        decay: ScalarField | Numbers = None,
     ) -> "Walk":
         """Check a user's arguments."""
         require_space(space)
@@ -43,7 +44,8 @@ class Walk(NamedTuple):
         if x0.size == 0:
             raise ValueError(f"x0 must hold at least one point, but its shape is {x0.shape}")
         _check_times(tau)
-        problem = Problem.of(space, tau.dtype, potential, drift, diffusivity, absorb, reflect)
+        forces = potential, drift, diffusivity
+        problem = Problem.of(space, tau.dtype, *forces, absorb, reflect, decay)
         rows = x0.reshape(-1, space._width) if x0.ndim > 2 else x0
         fit = propagator.range if isinstance(propagator, Fitted) else None
         fit = fit if fit and fit.space == space else None
@@ -82,6 +84,8 @@ def raise_if_lost(lost: Floats | bool, problem: Problem, x: Floats) -> None:
     cause = "potential, drift, a region or the surface's function gave NaN or infinity on its path"
     if problem.forces.diffusivity is not None:
         cause = f"diffusivity must be positive and finite wherever it goes. If it is, {cause}"
+    if problem.decay is not None:
+        cause = f"decay must be finite and not negative wherever it goes. If it is, {cause}"
     if own := problem.space._why_lost(x):
         cause = f"{own}. If not, {cause}"
     raise ValueError(f"a walker was lost: {cause}")

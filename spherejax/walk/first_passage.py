@@ -42,6 +42,7 @@ def first_passage(
     potential: Callable[..., Array] | None = None,
     drift: Callable[[Array, Array], Array] | None = None,
     diffusivity: Callable[[Array], Array] | None = None,
+    decay: Callable[[Array], Array] | Numbers = None,
     propagator: Propagator | None = None,
     keep: str = "final",
     devices: Sequence[Any] | None = None,
@@ -54,7 +55,7 @@ def first_passage(
     Each walker has its own clock, so the cost grows only with the logarithm of a target's radius.
     Free diffusion among caps at constant curvature uses the walk on spheres: exact jumps to the rim
     of the largest empty ball. Other problems take the steps of `simulate`, which shrink near a
-    target. If any walker does not arrive, a warning says how many and why.
+    target. If any walker does not arrive, a warning says how many and why, unless it decayed.
 
     Args:
         key: one JAX key. It gives one result, whatever the blocks, devices or processes.
@@ -63,6 +64,8 @@ def first_passage(
             function, or a list of these.
         tau: give up after this time. With inf, walkers go on as long as others still arrive.
         tolerance: the relative error of the times and shares to aim at.
+        decay: a rate of removal per unit τ: a number, or `decay(x)`. Removed walkers are counted
+            in `missing["decayed"]`, and `mean` and `shares` are of those that arrived.
         keep: "final", or "none" for no result that grows with the walkers.
         space, n_walkers, reflect, potential, drift, diffusivity, propagator: as for `simulate`.
         devices, block_size, progress, checkpoint: likewise.
@@ -81,7 +84,8 @@ def first_passage(
     require_scalar(tau=deadline)
     require("tau", deadline, lambda t: t >= 0, "0 or more")
     one = np.ones((), deadline.dtype)
-    walk = Walk.of(x0, one, space, propagator, potential, drift, diffusivity, absorb, reflect)
+    forces = potential, drift, diffusivity
+    walk = Walk.of(x0, one, space, propagator, *forces, absorb, reflect, decay)
     options = Options.of(
         key,
         x0,
@@ -98,7 +102,8 @@ def first_passage(
     done = job.run()
     totals = done.totals
     assert totals is not None
-    missing: dict[str, Any] = {fate.name.lower(): totals.fates[fate.value] for fate in _MISSING}
+    fates = _MISSING if decay is None else (*_MISSING, Fate.DECAYED)
+    missing: dict[str, Any] = {fate.name.lower(): totals.fates[fate.value] for fate in fates}
     if not options.is_traced:
         missing = {reason: int(count) for reason, count in missing.items()}
         _warn_of_bias(job, totals)

@@ -19,7 +19,7 @@ class Hits:
         shares: of those walkers, the share that each region took.
         missing: how many did not arrive, by reason: "timed_out" at `tau`, "escaped" in hyperbolic
             space, "cut_off" on a piece of a mesh with no target, or "gave_up" behind a wall or a
-            barrier.
+            barrier. If `decay` was given, also "decayed".
         moves: the mean number of jumps or steps a walker.
         times, positions, region: when and where each walker arrived, and at which region in the
             order given; inf, NaN and -1 if it did not.

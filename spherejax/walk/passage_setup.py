@@ -42,7 +42,8 @@ def passage_job(walk: Walk, options: Options, deadline: Floats, tolerance: float
         if jumps is None:
             raise TypeError(
                 "first_passage chooses its steps from the values of its arguments, so only key can "
-                "be traced, unless the diffusion is free and the targets are caps"
+                "be traced, unless the diffusion is free, the targets are caps and any decay is a "
+                "number"
             )
         return PassageJob(walk, options, jumps, JUMPS, limits, tolerance)
 
@@ -82,7 +83,7 @@ def _walk_on_spheres(walk: Walk, tolerance: float) -> WalkOnSpheres | None:
     if is_traced(walk):
         smallest = nan_unless(jnp.stack([(a >= b).all() for a, b in sizes]).all(), smallest)
     table, aim = exit_table(law.space, walk.dtype), jax.device_put(walk.dtype.type(tolerance))
-    return WalkOnSpheres(law.space, trap.region, table, aim, smallest)
+    return WalkOnSpheres(law.space, trap.region, table, aim, smallest, walk.problem.decay)
 
 
 def _adaptive_steps(walk: Walk, targets: Region, tolerance: float) -> AdaptiveSteps:

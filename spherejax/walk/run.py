@@ -23,8 +23,9 @@ class Run:
         paths: (times, walkers, coordinates), with keep="paths".
         positions: (walkers, coordinates), at exactly tau. The walkers keep the axes of `x0`.
         carry: each walker's own state at the end.
-        hit_times: when each walker was absorbed, or inf.
-        hit_region: which region absorbed it, counted in the order given, or -1.
+        hit_times: when each walker was absorbed, or removed by `decay`, or inf.
+        hit_region: which region absorbed it, counted in the order given. It is -1 for a survivor,
+            and for a walker that `decay` removed.
         n_steps: the equal steps, as given or as chosen. Chosen ones may have been split.
         faces, barycentric: on a mesh, where each walker ended.
         settings: what was asked for, as JSON. Entries that you add are saved too.

@@ -48,6 +48,7 @@ def simulate(
     diffusivity: Callable[[Array], Array] | None = None,
     absorb: Any = None,
     reflect: Any = None,
+    decay: Callable[[Array], Array] | Numbers = None,
     tolerance: float = 1e-2,
     devices: Sequence[Any] | None = None,
     block_size: int | None = None,
@@ -56,8 +57,9 @@ def simulate(
 ) -> Run:
     """Move walkers for the time `tau`, in as many steps as accuracy needs or in `n_steps`.
 
-    The generator is ∇·(D∇)/2 + (drift − D·∇U/2)·∇. A step draws its length from the propagator
-    and its direction uniformly, and follows that geodesic, with half of the drift on either side.
+    The generator is ∇·(D∇)/2 + (drift − D·∇U/2)·∇ − decay. A step draws its length from the
+    propagator and its direction uniformly, and follows that geodesic, with half of the drift on
+    either side.
 
     Args:
         key: one JAX key. It gives one walk, whatever the blocks, devices or processes.
@@ -83,6 +85,8 @@ def simulate(
         absorb: a region that walkers end in: a `Cap` or many, a `Reactive`, `mesh.boundary`, a
             signed distance function that is negative inside, or a list of these.
         reflect: a region that walkers are kept out of.
+        decay: a rate of removal per unit τ: a number, or `decay(x)`, which may jump. A removed
+            walker is not `alive`, rests where it was removed, and has a `hit_region` of -1.
         tolerance: the relative time-step error that is aimed at, and warned beyond; see
             `choose_steps`. inf turns the check off.
         devices: by default all of JAX's, unless the call is traced or `x0` is already placed.
@@ -98,7 +102,8 @@ def simulate(
     0.37 ± 0.002
     """
     tolerance = as_tolerance(tolerance)
-    walk = Walk.of(x0, tau, space, propagator, potential, drift, diffusivity, absorb, reflect)
+    forces = potential, drift, diffusivity
+    walk = Walk.of(x0, tau, space, propagator, *forces, absorb, reflect, decay)
     carried, observed, containers = trace_walker_functions(walk.space, walk.dtype, carry, observe)
     options = Options.of(
         key,
@@ -134,6 +139,7 @@ def choose_steps(
     diffusivity: Callable[[Array], Array] | None = None,
     absorb: Any = None,
     reflect: Any = None,
+    decay: Callable[[Array], Array] | Numbers = None,
     tolerance: float = 1e-2,
 ) -> int:
     """The number of equal steps that are enough, for a walk under `jit`, `vmap` or `grad`.
@@ -142,7 +148,7 @@ def choose_steps(
     within one step, wherever they go. Each gives an estimate of the error.
 
     Args:
-        x0, tau, space, propagator, potential, drift, diffusivity, absorb, reflect: as for
+        x0, tau, space, propagator, potential, drift, diffusivity, absorb, reflect, decay: as for
             `simulate`, and not traced.
         tolerance: the relative error of spreads, occupancies, rates and mean times to aim at.
 
@@ -152,7 +158,8 @@ def choose_steps(
     >>> 200 < sj.choose_steps([0, 0, 1], 1.0, potential=lambda x: -100 * x[2]) < 800
     True
     """
-    walk = Walk.of(x0, tau, space, propagator, potential, drift, diffusivity, absorb, reflect)
+    forces = potential, drift, diffusivity
+    walk = Walk.of(x0, tau, space, propagator, *forces, absorb, reflect, decay)
     tolerance, walk = as_tolerance(tolerance), with_checked_starts(walk)
     checked_problem(walk, tolerance)  # for its warnings
     return steps_for(walk, tolerance)

@@ -6,6 +6,7 @@ from functools import partial
 from typing import cast
 
 import jax
+import numpy as np
 
 from spherejax._core.checks import as_count, is_traced
 from spherejax._core.functions import Traced
@@ -68,7 +69,8 @@ def fixed_job(
     rows = {Keep.NONE: 0, Keep.FINAL: 1, Keep.PATHS: total // between_records + 2}[options.keep]
     options.check_memory(rows, walk.x0)
 
-    clock, move = walk.law.for_schedule(tau, schedule, walk.problem.forces.diffusivity is not None)
+    tabulate = walk.law.for_early_ends if problem.decay_is_constant else walk.law.for_schedule
+    clock, move = tabulate(tau, schedule, walk.problem.forces.diffusivity is not None)
     if given or resumed:
         propagator.warn_if_unsuitable(walk, count, tolerance, every)
     if given and not isinstance(n_steps, SplitSteps) and not is_traced(walk):
@@ -103,8 +105,19 @@ def _announce(job: FixedJob, walk: Walk, tolerance: float, obstacle: str | None)
     )
     needed = found.n_steps if tolerance < math.inf else None
     is_surveyed = tolerance < math.inf and not is_traced(walk)
-    need = notice.Need(needed, found.worst, found.lifetime, is_uneven, obstacle, is_surveyed)
+    lifetime = min(found.lifetime, _mean_life(walk))
+    need = notice.Need(needed, found.worst, lifetime, is_uneven, obstacle, is_surveyed)
     notice.of_walk(job, need)
+
+
+def _mean_life(walk: Walk) -> float:
+    """The mean time to removal at a constant rate, which the pilot runs leave out."""
+    decay = walk.problem.decay
+    if decay is None or walk.problem.decay_varies or is_traced(decay):
+        return math.inf
+    with jax.core.eval_context():
+        rate = float(decay(np.zeros(walk.space._width, walk.dtype)))
+    return 1 / rate if rate > 0 else math.inf
 
 
 def _needs_equal_steps(walk: Walk, carry: Carry | None, observe: Traced | None) -> str | None:

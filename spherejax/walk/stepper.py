@@ -26,7 +26,7 @@ from spherejax.walk.steppers.laws import StepLaw, step_law
 from spherejax.walk.steppers.moves import RandomMove
 
 _SPHERE = Sphere(2)
-_ARGUMENTS = "space", "potential", "drift", "diffusivity", "absorb", "reflect"
+_ARGUMENTS = "space", "potential", "drift", "diffusivity", "absorb", "reflect", "decay"
 
 
 def _public(method: Function) -> Function:
@@ -52,7 +52,7 @@ class Stepper:
     all of them at once. Nothing checks that your steps are short enough: see `choose_steps`.
 
     Args:
-        space, potential, drift, diffusivity, absorb, reflect: as for `simulate`.
+        space, potential, drift, diffusivity, absorb, reflect, decay: as for `simulate`.
 
     >>> import jax, numpy as np, spherejax as sj
     >>> stepper = sj.Stepper(potential=lambda x: -3 * x[2])
@@ -70,6 +70,7 @@ class Stepper:
     diffusivity: ScalarField | None = None
     absorb: Any = None
     reflect: Any = None
+    decay: ScalarField | Numbers = None
     _closes_over_mesh: bool = field(default=False, init=False)
 
     @with_own_settings
@@ -83,6 +84,8 @@ class Stepper:
             "drift": [point, like(dtype)],
             "diffusivity": [point],
         }
+        if callable(self.decay):
+            examples["decay"] = [point]
         for name in *examples, "absorb", "reflect":
             if (value := getattr(self, name)) is not None:
                 is_force = name in examples
@@ -106,9 +109,8 @@ class Stepper:
     @classmethod
     def tree_unflatten(cls, closes_over_mesh: bool, values: list[Any]) -> "Stepper":
         stepper = object.__new__(cls)
-        vars(stepper).update(
-            zip(_ARGUMENTS, values, strict=True), _closes_over_mesh=closes_over_mesh
-        )
+        named = zip(_ARGUMENTS, values, strict=False)  # an older pickled structure lacks decay
+        vars(stepper).update(named, _closes_over_mesh=closes_over_mesh)
         return stepper
 
     @_public
@@ -116,7 +118,8 @@ class Stepper:
         """The state at time 0: a named tuple of `x`, `time` and `alive`, for each walker.
 
         An absorbed walker is not `alive`. It rests where it touched, and its `time` is when it
-        did. On a mesh the state also has `faces` and `barycentric`.
+        did. The same holds for one that `decay` removed. On a mesh the state also has `faces` and
+        `barycentric`.
 
         Args:
             x0: a point for each walker, with any leading axes.
@@ -176,7 +179,7 @@ class Stepper:
 
     def _problem(self, dtype: np.dtype) -> Problem:
         forces = self.potential, self.drift, self.diffusivity
-        return Problem.of(self.space, dtype, *forces, self.absorb, self.reflect)
+        return Problem.of(self.space, dtype, *forces, self.absorb, self.reflect, self.decay)
 
 
 def _with_time(potential: Potential, x: Array, elapsed: Array) -> Array:
@@ -234,7 +237,8 @@ def _check_broadcast(name: str, given: tuple[int, ...], shape: tuple[int, ...]) 
 
 def _random_move(law: StepLaw, problem: Problem, tau: Floats) -> RandomMove:
     """One τ that is known gets its own table, which is faster to read."""
+    varies = problem.forces.diffusivity is not None or problem.decay_is_constant
     with jax.core.eval_context():  # the table is made once, and not in each turn of the user's loop
-        if is_traced(tau) or tau.ndim or not tau or problem.forces.diffusivity is not None:
+        if is_traced(tau) or tau.ndim or not tau or varies:
             return law.for_any_tau(tau.dtype)
         return law.tabulate(np.asarray(tau), 1)[1]

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from spherejax._core.components import Tree
@@ -22,7 +21,7 @@ from spherejax._xla.scalarise import scalarised
 from spherejax.problem.problem import Problem
 from spherejax.spaces.boundaries import is_inside
 from spherejax.spaces.geometry import Geometry, Position
-from spherejax.walk.steppers.base import NEVER, State, TimeStepper, refusing_gradients
+from spherejax.walk.steppers.base import State, TimeStepper, refusing_gradients
 from spherejax.walk.steppers.euler import Euler
 from spherejax.walk.steppers.laws import StepLaw
 from spherejax.walk.steppers.moves import RandomMove
@@ -114,7 +113,7 @@ def compiled_step(
 def _advance(
     scheme: Splitting, noise: Noise, where: dict[str, Array], time: Array, tau: Array
 ) -> tuple[Position, Array, Array]:
-    """Where each walker rests after a step, how far into it any was absorbed, and who is alive."""
+    """Where each walker rests after a step, how far into it any ended, and who is alive."""
 
     def stage(compute: Callable[[], Tree]) -> Tree:
         """Without a loop's carry between the stages, XLA would repeat each within the next."""
@@ -122,7 +121,7 @@ def _advance(
 
     before = stage(lambda: _resumed(scheme, where, time, tau))
     after = stage(lambda: scheme.step(before, noise, tau))
-    if scheme.trap is None:
+    if not scheme.problem.loses_mass:
         return after.position, jnp.zeros_like(time), after.alive
     return *stage(lambda: scheme.landing(after, noise, tau)), after.alive
 
@@ -138,7 +137,7 @@ def _resumed(scheme: Splitting, where: dict[str, Array], time: Array, tau: Array
         # The last step may have left it a little inside a curved reactive wall.
         distance = trap.distance_at_start(geometry, position, depth + 3 * geometry.scale)
         position = geometry.mask(position, jnp.isnan(distance))
-    return State(position, position, time, jnp.where(distance <= 0, np.uint32(0), NEVER), distance)
+    return scheme.state_at(position, time, distance)
 
 
 def _points(scheme: TimeStepper, x: Array) -> Entries:

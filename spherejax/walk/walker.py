@@ -23,10 +23,11 @@ class Walker:
     """One walker, as `observe` and `carry` see it.
 
     Attributes:
-        x: where it is. An absorbed walker rests on the boundary that took it.
+        x: where it is. An absorbed walker rests on the boundary that took it, and one that
+            decayed where it was removed.
         x0, previous: where it started, and where it was one step earlier.
         time: the τ that has passed.
-        alive: whether it has not been absorbed.
+        alive: whether it has been neither absorbed nor removed by `decay`.
         carry: its own state.
 
     >>> import jax, spherejax as sj

@@ -5,6 +5,7 @@ import pytest
 
 import spherejax as sj
 
+from axial import fates
 from support import FIXTURES, assert_refused
 
 pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
@@ -52,3 +53,12 @@ def test_the_boundary_of_a_mesh(command, tmp_path):
 )
 def test_bad_flags(command, tmp_path, flags, words):
     assert_refused(command("passage", *flags, "--out", tmp_path), words)
+
+
+@pytest.mark.slow
+def test_decayed_walkers_are_counted_without_a_warning(command, tmp_path):
+    flags = "--absorb", "0,0,-1:1.5707963", "--diffusivity", 2, "--decay", 1, "--walkers", "1e4"
+    status, output, errors = command("passage", *flags, "--out", tmp_path, "--json")
+    share = fates(0, 1e3, lambda z: 0.25, end=np.pi / 2, rate=np.inf)["removed"]
+    assert status == 0 and "warning" not in errors
+    assert abs(json.loads(output)["missing"]["decayed"] / 1e4 - share) < 4 * 0.0045

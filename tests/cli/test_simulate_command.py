@@ -251,3 +251,12 @@ def test_uniform_starts_keep_out_of_a_wall_and_figures_show_survivors_in_units(c
         float(travelled.mean()), abs=0.01
     )
     assert last.lines[0].get_xdata()[-1] == 3
+
+
+def test_decay_is_per_unit_time(command, tmp_path):
+    flags = "--diffusivity", 2, "--time", 0.25, "--radius", 3, "--walkers", "5e4", "--steps", 4
+    status, output, _ = command("simulate", *flags, "--decay", 3, "--out", tmp_path, "--json")
+    alive, arrays = json.loads(output)["final"]["alive"], saved(tmp_path)
+    assert status == 0 and abs(alive["mean"] - np.exp(-0.75)) < 4 * alive["stderr"]
+    assert np.isinf(arrays["physical_hit_times"]).mean() == pytest.approx(alive["mean"])
+    assert_refused(command("simulate", "--decay", -1, "--out", tmp_path), "--decay must be")

@@ -22,7 +22,7 @@ _OPERATION = 1e-10  # seconds for an operation in a user's function
 _BISECTION = 6e-7  # seconds for a step that has a boundary in reach, and finds it by bisection
 _FEWEST_ON_CPU, IDLE_BELOW = 32, 2**17  # a step of fewer walkers takes no less time
 # Costs in free steps.
-_FORCE, _DIFFUSIVITY, _REGION, _SURFACE = 0.8, 2.0, 1.5, 8.0
+_FORCE, _DIFFUSIVITY, _REGION, _SURFACE, _DECAY = 0.8, 2.0, 1.5, 8.0, 2.0
 _FUNCTION_TRAP, _FUNCTION_WALL = 3.0, 25.0  # what the line search adds to a region
 
 
@@ -34,6 +34,7 @@ def step_seconds(walk: Walk) -> float:
         1 if is_simple else _SURFACE,
         _FORCE * bool(forces.given),
         _DIFFUSIVITY * (forces.diffusivity is not None),
+        _DECAY * (problem.decay is not None),
         _REGION * ((problem.absorb is not None) + (problem.reflect is not None)),
         _FUNCTION_TRAP * bool(problem.absorb is not None and problem.absorb._find(LevelSet)),
         _FUNCTION_WALL * bool(problem.reflect is not None and problem.reflect._find(LevelSet)),

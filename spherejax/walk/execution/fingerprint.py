@@ -74,6 +74,8 @@ class Fingerprint(NamedTuple):
             "carry": self.carry,
             "observe": self.observe,
         }
+        if problem.decay is not None:
+            arguments["decay"] = problem.decay
         values = _values(problem, self.clock, self.carry, self.observe, own, points)
         described = {}
         for name, argument in arguments.items():
@@ -139,6 +141,7 @@ def _values(
         values[name] = jax.vmap(force)(*(points, times)[: force.program.n_arguments]), velocity
     for name, region in ("absorb", problem.absorb), ("reflect", problem.reflect):
         values[name] = region and jax.vmap(region._function_values)(points)
+    values["decay"] = problem.decay and jax.vmap(problem.decay)(points)
     # An implicit surface's function is 0 at all its points, so it is evaluated beside them.
     functions = [f for f in space._defining_data().values() if isinstance(f, Traced)]
     values["space"] = [jax.vmap(f)(0.9 * points + 0.1 * walker.x0) for f in functions]

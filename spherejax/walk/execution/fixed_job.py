@@ -86,7 +86,7 @@ class FixedJob(Job[Observed]):
         every = every if self.observe is not None or options.keep is Keep.PATHS else len(steps)
         first, gap = self.schedule.taken(np.array([steps.start, every])).tolist()
         # Only a loop of known length can be differentiated.
-        each_step = gap == 1 and len(steps) > 1 and self.walk.problem.absorb is None
+        each_step = gap == 1 and len(steps) > 1 and not self.walk.problem.loses_mass
         static_every = gap if is_traced(self.stepper, x0, self.observe) or each_step else None
         counts = np.array([first, gap])
         if self.schedule.splits:

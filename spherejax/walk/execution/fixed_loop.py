@@ -180,7 +180,7 @@ def _walk_block(
 
     def to_next_record(loop: _Loop, gap: Array | None) -> tuple[_Loop, object]:
         every = plan.every or (shared.steps[1] if gap is None else gap)
-        goes_on = None if scheme.trap is None or plan.is_differentiated else any_alive
+        goes_on = any_alive if scheme.problem.loses_mass and not plan.is_differentiated else None
         if plan.every == 1 and goes_on is None:
             state, _steps = step(loop)
         else:

@@ -59,6 +59,8 @@ class Job(ABC, Generic[Sums]):
     def _common_settings(self, tau: Floats) -> dict[str, Any]:
         walk, problem = self.walk, self.walk.problem
         acting = problem.forces._asdict() | {"absorb": problem.absorb, "reflect": problem.reflect}
+        if problem.decay is not None:  # released checkpoints have no such setting
+            acting["decay"] = problem.decay
         return {
             "space": walk.space._name,
             "dim": walk.space.dim,

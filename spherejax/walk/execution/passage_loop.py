@@ -35,6 +35,7 @@ class Fate(IntEnum):
     ESCAPED = 3
     CUT_OFF = 4
     GAVE_UP = 5
+    DECAYED = 6  # it has a count only in a walk with decay
 
 
 _SEARCHING = len(Fate)
@@ -135,11 +136,12 @@ def _fate(stepper: PassageStepper[Batch], limits: Limits, state: Batch) -> Array
         Fate.TIMED_OUT: state.time > limits.time,
         Fate.CUT_OFF: limits.cut_off is not None and take(limits.cut_off, state.position.face),
         Fate.ARRIVED: stepper.has_arrived(state),
+        Fate.DECAYED: stepper.was_removed(state),
         Fate.LOST: jnp.isnan(state.bound),
     }
     fate = jnp.full(state.bound.shape, _SEARCHING, jnp.int32)
     for end, holds in ends.items():  # the later overrule the earlier
-        fate = jnp.where(holds, end.value, fate)
+        fate = fate if holds is None else jnp.where(holds, end.value, fate)
     return fate
 
 
@@ -154,13 +156,14 @@ def _outcome(
     geometry, trap, fate = stepper.geometry, stepper.trap, _fate(stepper, limits, queue)
     arrival = fusion_barrier(scalarised(lambda: stepper.arrival(queue, noise), len(real)))
     time, dtype = arrival.time, arrival.time.dtype
-    too_late = (fate == Fate.ARRIVED.value) & (time > limits.time)
-    fate = jnp.where(too_late, Fate.TIMED_OUT.value, fate)
+    has_ended = (fate == Fate.ARRIVED.value) | (fate == Fate.DECAYED.value)
+    fate = jnp.where(has_ended & (time > limits.time), Fate.TIMED_OUT.value, fate)
+    counted = [*Fate][: Fate.DECAYED if stepper.was_removed(queue) is None else None]
     arrived = real & (fate == Fate.ARRIVED.value)
     region = jnp.where(arrived, trap.index_hit(geometry, queue.position, arrival.position), -1)
     totals = PassageTotals(
         times=summarise(jnp.where(arrived, time, 0), arrived, arrived.sum().astype(dtype)),
-        fates=jnp.stack([(real & (fate == each.value)).sum(dtype=jnp.int32) for each in Fate]),
+        fates=jnp.stack([(real & (fate == each.value)).sum(dtype=jnp.int32) for each in counted]),
         regions=_counts(region, trap.region._count),
         moves=jnp.where(real, queue.moves, 0).sum(dtype=dtype),
     )

@@ -15,6 +15,7 @@ from spherejax.spaces.mesh.geometry import OnMesh
 from spherejax.spaces.regions import nearest
 from spherejax.walk.execution.moments import Moments, PassageTotals, leaves_of_moments
 from spherejax.walk.execution.progress import Group, Progress, Results
+from spherejax.walk.steppers.decay import Ending
 from spherejax.walk.steppers.fixed import Snapshot
 
 VERSION = 2
@@ -46,10 +47,13 @@ _RECORDS = {
             "carry": "carry",
             "hit_step": "hit_step",
             "clearance": "distance",
+            "ending": "ending",
         },
     ),
+    "ending": _Record(Ending, {"removed": "removed", "share": "share"}),
     "on_mesh": _Record(OnMesh, {"face": "face", "weights": "weights", "touched": "touched"}),
 }
+_OPTIONAL = {"ending"}  # fields that are left out if they are None, as in a walk without decay
 # The totals of a first passage are stored as a tuple, with the attributes in this order. Nothing
 # reads the fourth entry, which is written as 0.
 _PASSAGE_TOTALS = "times", "fates", "regions", None, "moves"
@@ -120,7 +124,9 @@ def encode(node: Any, arrays: Arrays) -> Any:
         return node
     for name, (kind, fields) in _RECORDS.items():
         if isinstance(node, kind):
-            return [name, {key: encode(getattr(node, at), arrays) for key, at in fields.items()}]
+            values = {key: getattr(node, attribute) for key, attribute in fields.items()}
+            kept = (key for key in values if values[key] is not None or key not in _OPTIONAL)
+            return [name, {key: encode(values[key], arrays) for key in kept}]
     if isinstance(node, dict):
         return ["dict", {key: encode(value, arrays) for key, value in node.items()}]
     if type(node) in (list, tuple):
@@ -145,5 +151,5 @@ def decode(node: Any, arrays: Arrays) -> Any:
         return values
     if name == "moments":  # version 1 had no unit
         values.setdefault("unit", np.ones_like(values["mean"]))
-    kind, fields = _RECORDS[name]
+    (kind, fields), values = _RECORDS[name], dict.fromkeys(_OPTIONAL) | values
     return kind(**{attribute: values[key] for key, attribute in fields.items()})

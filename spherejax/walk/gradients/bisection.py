@@ -44,11 +44,12 @@ class Bisecting(FixedSteps):
 
     def init(self, x0: Array, noise: Noise) -> Walkers:
         no = jnp.zeros(noise.n_walkers, bool)
-        found = Found(PerFunction(no, (no,) * len(self.doubtful.carry), ()), no)
+        found = Found(PerFunction(no, (no,) * len(self.doubtful.carry), (), no), no)
         return super().init(x0, noise)._replace(extra=found)
 
     def step(self, state: Walkers, noise: Noise, size: Array) -> Walkers:
-        after, ((moving, carry, _), waiting) = super().step(state, noise, size), state.extra
+        after = super().step(state, noise, size)
+        (moving, carry, _, in_decay), waiting = state.extra
         forces, time = self.scheme.problem.forces, self.clock.time(noise.step)
 
         def felt_at(way: Array, wait: Array) -> list[Array]:
@@ -60,10 +61,17 @@ class Bisecting(FixedSteps):
             moving |= _any(_jumps(partial(felt_at, wait=zero), noise, *functions))
             if forces.depend_on_time:
                 waiting |= _any(_has_gap(partial(felt_at, zero), noise))
+        if self.doubtful.decay and (decay := self.scheme.problem.decay) is not None:
+
+            def rate_at(way: Array) -> list[Array]:
+                x = _along_step(self.scheme.geometry, after.motion, way)
+                return [components.per_walker(decay)(x).astype(noise.dtype)]
+
+            in_decay |= _any(_jumps(rate_at, noise, decay))
         if any(self.doubtful.carry) and self.carry is not None:
             flags = self._jumps_of(self.carry.update, after, noise._replace(step=noise.step + 1))
             carry = tuple(old | new.any() for old, new in zip(carry, flags, strict=True))
-        return after._replace(extra=Found(PerFunction(moving, carry, ()), waiting))
+        return after._replace(extra=Found(PerFunction(moving, carry, (), in_decay), waiting))
 
     def observed(self, observe: Traced | None, walkers: Walkers, noise: Noise) -> Found:
         flags = [jnp.zeros((), bool)] * len(self.doubtful.observed)

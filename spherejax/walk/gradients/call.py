@@ -103,6 +103,7 @@ class Call:
             forces=varied.stepper.scheme.problem.forces,
             carry=varied.stepper.carry,
             observe=varied.observe,
+            decay=varied.stepper.scheme.problem.decay,
         )
         along = dependences(stepper, observe, Varied(position=self.has_smooth_paths))
         moved = dependences(stepper, observe, numbers)
@@ -138,7 +139,7 @@ class Call:
         """Whether a flagged function has a part in each observed leaf."""
         stepper, observe, *_ = self.inputs
         assert observe is not None
-        found = [either(flags.forces, own) for own in flags.observed]
+        found = [either(flags.forces, flags.decay, own) for own in flags.observed]
         for index, flag in enumerate(flags.carry):
             if flag is not False:
                 readers = zip(found, readers_of_carry(stepper, observe, index), strict=True)

@@ -25,6 +25,7 @@ class PerFunction(NamedTuple, Generic[Finding]):
     forces: Finding
     carry: tuple[Finding, ...]  # for each leaf
     observed: tuple[Finding, ...]
+    decay: Finding
 
 
 class Varied(NamedTuple):
@@ -36,6 +37,7 @@ class Varied(NamedTuple):
     forces: Any = False
     carry: Any = False
     observe: Any = False
+    decay: Any = False
 
 
 def dependences(
@@ -67,7 +69,11 @@ def dependences(
     # Records are at given times, so it does not matter if `observe` jumps with the time.
     marks = _marks(moves, varied.x0, False, marks.carry)
     observed = _of(observe, example, varied.observe, marks) if observe else []
-    return PerFunction(joined(forces), tuple(map(joined, carried)), tuple(map(joined, observed)))
+    decay = stepper.scheme.problem.decay
+    rate = decay and dependence(Traced.__call__, (decay, example.x), (varied.decay, moves))
+    return PerFunction(
+        joined(forces), tuple(map(joined, carried)), tuple(map(joined, observed)), joined(rate)
+    )
 
 
 def readers_of_carry(stepper: FixedSteps, observe: Traced, index: int) -> list[bool]:

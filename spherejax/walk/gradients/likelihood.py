@@ -2,7 +2,7 @@
 
 No path depends on the parameters. Each step adds the change in the log of its probability to the
 walker's weight. That serves traps, walls, meshes and indicators alike, with weak order 2 wherever
-the walk has it.
+the walk has it. `removal.py` adds the part of decay.
 """
 
 from dataclasses import dataclass, replace
@@ -16,12 +16,14 @@ from spherejax._core import components
 from spherejax._core.components import Components
 from spherejax.spaces.geometry import Geometry, Position
 from spherejax.spaces.regions import signed_distance
+from spherejax.walk.gradients.removal import Life, Removal
 from spherejax.walk.gradients.scores import scores
 from spherejax.walk.gradients.weighted import Baseline, Weighted, change_of
 from spherejax.walk.steppers.base import State
 from spherejax.walk.steppers.bridge import Segment
+from spherejax.walk.steppers.decay import rests_at_start
 from spherejax.walk.steppers.fixed import FixedSteps, Walkers
-from spherejax.walk.steppers.noise import Noise, random_direction, uniform
+from spherejax.walk.steppers.noise import Noise, Stream, random_direction, uniform
 from spherejax.walk.steppers.traps import Contact
 from spherejax.walk.walker import Walker
 
@@ -68,6 +70,7 @@ class _Extra(NamedTuple):
     settled: Array  # the part of the log weight that stays
     deferred: _Deferred | None
     binding: _Binding | None
+    removal: Removal | None
 
     @property
     def log_weight(self) -> Array:
@@ -102,19 +105,26 @@ class LikelihoodRatio(Weighted):
         has_walls = problem.reflect is not None or self.to_edges is not None
         deferred = _Deferred(jax.tree.map(jnp.zeros_like, offset), zero)
         deferred_if_needed = deferred if has_walls and problem.forces.given else None
-        return walkers._replace(extra=_Extra(zero, deferred_if_needed, binding))
+        removal = None if problem.decay is None else Removal.at_start(walkers)
+        return walkers._replace(extra=_Extra(zero, deferred_if_needed, binding, removal))
 
     def step(self, state: Walkers, noise: Noise, size: Array) -> Walkers:
-        scheme, (settled, deferred, binding) = self.scheme, state.extra
+        scheme, (settled, owed, binding, removal) = self.scheme, state.extra
         resting = self.timed(state, noise)
         before = resting if scheme.trap is None else _out_of_traps(resting)
-        geometry, state = scheme.geometry_for(size), state._replace(extra=None)
-        tau = self.varied.clock.tau(noise.step)
+        # A step that decay cuts short keeps its share, so its duration changes with the clock.
+        share = scheme.share_to_walk(before, noise, size)
+        span, tau = share * size, share * self.varied.clock.tau(noise.step)
+        geometry, state = scheme.geometry_for(span), state._replace(extra=None)
         offset = jnp.where(before.time == 0, change_of(state.x0), 0)
         shift = geometry.to_tangent(before.position, geometry.split(offset))
 
-        end, gain, deferred = self._move(geometry, before, noise, tau, shift, deferred)
-        after, contact = scheme.arrival(before, end, noise, size)
+        end, gain, deferred = self._move(geometry, before, noise, tau, shift, owed)
+        arrived, contact = scheme.arrival(before, end, noise, span)
+        touch = None
+        if scheme.problem.decay_varies:
+            touch = scheme.share_at_trap(before, arrived, noise, size)
+        after = scheme.decayed(before, arrived, noise, size, touch)
         if contact is not None:
             trap = self.varied.scheme.trap
             assert trap is not None
@@ -122,29 +132,53 @@ class LikelihoodRatio(Weighted):
             distance = before.distance + geometry.inner(before.position, shift, normal)
             segment = Segment(before.position, end, distance, jnp.where(size > 0, tau, 1))
             log_chance, hazard = trap.likelihood(geometry, segment, contact)
+            if touch is not None:  # when a walker is absorbed decides whether it decays first
+                log_density = trap.likelihood_of_share(geometry, segment, touch, noise)
+                log_chance += jnp.where(contact.absorbed, log_density, 0)
             gain += jnp.where(size > 0, log_chance, 0)
             if binding is not None:
                 binding = self._with_touch(binding, state, before, contact, hazard, noise)
+        if removal is not None and after.ending is not None:
+            removed, lived = after.ending
+            lived = lived if touch is None else jnp.where(removed, lived, touch)
+            life = Life(before, arrived, lived, shift)
+            removal = removal.after_step(self, self.varied, state, life, noise)
+            if owed is not None and deferred is not None:
+                # No step follows a removal, so the place of rest is weighed as it is for a record.
+                at_start = scheme.problem.decay_varies & rests_at_start(lived, ~arrived.alive)
+                due = jnp.where(at_start, owed.log_weight, deferred.log_weight)
+                gain += jnp.where(removed, due, 0)
+                deferred = deferred._replace(log_weight=jnp.where(removed, 0, deferred.log_weight))
         settled += jnp.where(before.alive, change_of(gain), 0)
         walkers = self.carried(state, scheme.unless_absorbed(before, after, resting), noise)
-        return walkers._replace(extra=_Extra(settled, deferred, binding))
+        return walkers._replace(extra=_Extra(settled, deferred, binding, removal))
 
-    def alternatives(self, walkers: Walkers) -> tuple[Walkers, Array] | None:
-        if (binding := walkers.extra.binding) is None:
-            return None
-        bound = components.select(binding.depth > 0, binding.walkers, walkers._replace(extra=None))
-        return bound, binding.depth * change_of(binding.hazard)
+    def alternatives(self, walkers: Walkers, noise: Noise) -> list[tuple[Walkers, Array]]:
+        (*_, binding, removal), walkers = walkers.extra, walkers._replace(extra=None)
+        others = [] if removal is None else removal.alternatives(walkers, noise)
+        if binding is None:
+            return others
+        bound = components.select(binding.depth > 0, binding.walkers, walkers)
+        return [(bound, binding.depth * change_of(binding.hazard)), *others]
 
     def seen_by_user(self, walkers: Walkers, noise: Noise) -> Walker:
         """The start and the time do vary, and so does a position while it is still the start."""
         batch, offset = super().seen_by_user(walkers, noise), change_of(walkers.x0)
         earlier = self.clock.time(jnp.maximum(noise.step, 1) - 1)
+        never_left = self.scheme.problem.decay_varies and self._rests_at_x0(walkers.motion)
         return replace(
             batch,
-            x=batch.x + jnp.where(batch.time == 0, offset, 0),
-            previous=batch.previous + jnp.where(earlier == 0, offset, 0),
+            x=batch.x + jnp.where((batch.time == 0) | never_left, offset, 0),
+            previous=batch.previous + jnp.where((earlier == 0) | never_left, offset, 0),
             time=batch.time + change_of(self.varied.clock.time(noise.step)),
         )
+
+    def _rests_at_x0(self, motion: State) -> Array:
+        """Whether a walker was removed at the start of its first step."""
+        assert motion.ending is not None
+        same = jax.tree.leaves(jax.tree.map(jnp.equal, motion.position, motion.previous))
+        is_first = self.clock.time(motion.hit_step) == 0
+        return motion.ending.removed & is_first & jnp.vstack(same).all(0)
 
     def _move(
         self,
@@ -241,7 +275,15 @@ class LikelihoodRatio(Weighted):
         total = binding.depth + depth
         variate = uniform(random_direction(noise.for_gradients(), 1)[0])
         is_kept = (depth > 0) & (variate * total <= depth)
-        bound = self.carried(state, before.absorbed_at(contact.proposal, noise.step), noise)
+        # Decay may come before that binding, whose moment in the step is taken to be uniform.
+        moment = uniform(noise.for_gradients().pair(Stream.HIT_TIME)[0])
+        absorbed, size = (
+            before.absorbed_at(contact.proposal, noise.step),
+            self.clock.tau(noise.step),
+        )
+        bound = self.carried(
+            state, self.scheme.decayed(before, absorbed, noise, size, moment), noise
+        )
         touch = _Binding(bound, hazard / jnp.where(is_kept, depth, 1), total)
         return components.select(is_kept, touch, binding._replace(depth=total))
 

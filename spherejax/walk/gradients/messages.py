@@ -9,25 +9,27 @@ _BY_MEANS = "pass what you would average as observe, and differentiate run.mean,
 
 BOUNDARY = (
     "a walk cannot be differentiated in the place or size of absorb or reflect, or in the surface "
-    f"beneath them. Put those numbers in jax.lax.stop_gradient, and for them {_BY_DIFFERENCES}"
+    "beneath them or beneath decay. Put those numbers in jax.lax.stop_gradient, and for them "
+    f"{_BY_DIFFERENCES}"
 )
 SURFACE = (
     "a mean that jumps cannot be differentiated in the shape of the surface: give the jump a "
     f"width, as in tanh(x[2] / 0.05), or {_BY_DIFFERENCES}"
 )
 PATHS = (
-    "with absorb, with reflect or on a mesh, the results of single walkers cannot be "
+    "with absorb, reflect or decay, or on a mesh, the results of single walkers cannot be "
     f"differentiated, since paths jump as parameters change: {_BY_MEANS}. With "
     "observe=lambda walker: walker.alive it is the survival, whose integral is the mean time. "
     'If you use only run.mean already, pass keep="none"'
 )
 SECOND = (
-    "with absorb, with reflect, on a mesh, or for a function that jumps, run.mean has only first "
-    "derivatives: for a Gauss-Newton matrix, use jax.jacfwd of the residuals"
+    "with absorb, reflect or decay, on a mesh, or for a function that jumps, run.mean has only "
+    "first derivatives: for a Gauss-Newton matrix, use jax.jacfwd of the residuals"
 )
 MOVED_JUMP = (
-    "this gradient is wrong in a number that moves a jump of observe, carry or a force, such as a "
-    "threshold or the end of a pulse: give the jump a width, as in tanh((x[2] - level) / 0.05)"
+    "this gradient is wrong in a number that moves a jump of observe, carry, decay or a force, "
+    "such as a threshold or the end of a pulse: give the jump a width, as in "
+    "tanh((x[2] - level) / 0.05)"
 )
 EDGE = (
     "this propagator drops to 0 at a sharp edge, so gradients of means that jump or that cross "

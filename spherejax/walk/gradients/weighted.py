@@ -43,17 +43,17 @@ class Weighted(FixedSteps):
 
     baseline: Baseline
 
-    def alternatives(self, walkers: Walkers) -> tuple[Walkers, Array] | None:
-        """Another outcome for each walker, and the share of its weight that goes there."""
-        return None
+    def alternatives(self, walkers: Walkers, noise: Noise) -> list[tuple[Walkers, Array]]:
+        """Other outcomes for each walker, and the share of its weight that goes to each."""
+        return []
 
     def observed(self, observe: Traced | None, walkers: Walkers, noise: Noise) -> Sums:
         assert observe is not None
         baseline = self.baseline
         weight = jnp.exp(change_of(walkers.extra.log_weight))
         outcomes, weights = [walkers], [weight]
-        if (other := self.alternatives(walkers)) is not None:
-            outcomes, weights = [walkers, other[0]], [weight - other[1], other[1]]
+        for outcome, share in self.alternatives(walkers, noise):
+            outcomes, weights = [*outcomes, outcome], [weights[0] - share, *weights[1:], share]
         seen = zip(*(self.apply(observe, outcome, noise) for outcome in outcomes), strict=True)
         own, record = baseline.own_share * (weight - 1), noise.step // baseline.every
 

@@ -18,6 +18,7 @@ from spherejax.spaces.regions import LevelSet, Region
 from spherejax.walk.definition import Walk
 from spherejax.walk.step_size.measures import (
     ForceMeasures,
+    Measures,
     Peaked,
     SpaceMeasures,
     Thickness,
@@ -49,6 +50,7 @@ class Cause(Enum):
     JUMP = "a jump in {}"
     CONTRAST = "the contrast of diffusivity"
     TIME_DEPENDENCE = "the change of {} with time"
+    DECAY = "the {} of decay"
     FLOW_PAST_TRAP = "the flow past absorb"
     TRAP_SIZE = "the size of absorb"
     FUNCTION = "the function of {}, which is no distance"
@@ -79,6 +81,7 @@ def from_survey(walk: Walk, survey: Survey, n_steps: float) -> list[Error]:
     length = mean.space.variance.square**0.25
     if mean.forces is not None:
         errors += _of_forces(mean.forces, walk.problem.forces, survey, n_steps * walk.tau.size)
+    errors += _of_decay(mean, survey, n_steps * walk.tau.size)
     if mean.trap is not None:
         errors += _of_trap_in_many_dimensions(mean.trap, walk.space.dim)
         found = _of_trap(mean.trap, walls)
@@ -125,6 +128,26 @@ def _of_forces(
         Error(Cause.CONTRAST, 0.006 * _peak(mean.contrast), 2),
         Error(Cause.TIME_DEPENDENCE, 0.42 * in_time, 1.5, " and ".join(forces.timed) or names),
     ]
+
+
+def _of_decay(mean: Measures[float], survey: Survey, n_steps: float) -> list[Error]:
+    """The errors of the trapezoidal rule, in the rate of removal and in where walkers rest."""
+    if (decay := mean.decay) is None or not decay.removal:
+        return []
+    # A removed walker rests at the nearer end of its step, which shows if there are few steps.
+    rounding = (0.3 / n_steps + 0.1 * min(mean.space.ricci, 5)) / n_steps
+    found = [
+        # The factor is 1/24 for a smooth rate, where the order is 2, and 0.1 at a jump.
+        Error(Cause.DECAY, 0.15 * decay.change_square / decay.removal, 1.5, "variation"),
+        # Walkers that start on a jump have the rate of one side for all of the first half step.
+        Error(Cause.DECAY, 0.5 * decay.tau * survey.start_of_decay, 1, "variation"),
+        Error(Cause.DECAY, rounding, 2, "variation"),
+        Error(Cause.DECAY, 0.08 * decay.hazard_square / decay.removal, 2, "rate"),
+    ]
+    if mean.trap is not None and mean.trap.touch:
+        size = decay.at_trap / min(mean.trap.touch, decay.removal)
+        found.append(Error(Cause.CHANGE_AT_TRAP, size, 1.5, "decay"))
+    return found
 
 
 def _of_trap(mean: TrapMeasures[float], walls: dict[str, WallMeasures[float]]) -> list[Error]:

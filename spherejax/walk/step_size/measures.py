@@ -12,11 +12,13 @@ from jax import Array
 
 from spherejax._core import components
 from spherejax._core.components import Components
+from spherejax._core.functions import Traced
 from spherejax.problem.forces import Forces
 from spherejax.problem.jumps import jump_between
 from spherejax.spaces.geometry import Geometry, Position
 from spherejax.spaces.regions import LevelSet, Region, signed_distance
 from spherejax.walk.steppers.bridge import Bridge
+from spherejax.walk.steppers.decay import rate_at
 from spherejax.walk.steppers.noise import Noise, Stream, uniform
 
 T = TypeVar("T")
@@ -78,6 +80,17 @@ class WallMeasures(NamedTuple, Generic[T]):
     gap: T  # the chance that the step also touched a trap that faces the wall
 
 
+class DecayMeasures(NamedTuple, Generic[T]):
+    """For a rate k that varies in space."""
+
+    tau: T
+    removal: T  # the chance of it
+    hazard_square: T  # (τ·k)², weighted by that chance
+    change_square: T  # (τ·Δk)²
+    first_change: T  # Δk in the first step of the run, and 0 in the others
+    at_trap: T  # τ·|Δk|, weighted by the chance that a trap would have absorbed the step
+
+
 class Measures(NamedTuple, Generic[T]):
     steps: T  # 1 for a step that counts
     space: SpaceMeasures[T]
@@ -85,6 +98,7 @@ class Measures(NamedTuple, Generic[T]):
     trap: TrapMeasures[T] | None
     wall: WallMeasures[T] | None
     edge: WallMeasures[T] | None
+    decay: DecayMeasures[T] | None
 
 
 class Sample(NamedTuple):
@@ -240,6 +254,24 @@ def of_wall(
     thickness = Thickness(zero, zero) if is_polygon else _thickness(wall, step, touch)
     pressure = jnp.minimum(pressure, _LARGEST)
     return WallMeasures(touch, touch * turn, touch * pressure, thickness, touch * gap)
+
+
+def of_decay(
+    decay: Traced, step: Step, is_absorbed: Array, absorption: Array | float, noise: Noise
+) -> DecayMeasures[Array]:
+    """`absorption` is the chance that the trap absorbs a step with these ends."""
+    first, last = (rate_at(decay, step.geometry, end.position) for end in (step.before, step.after))
+    change = jnp.where(is_absorbed, 0, last - first)
+    hazard = step.tau * (first + change / 2)
+    removal = -jnp.expm1(-hazard)
+    return DecayMeasures(
+        tau=step.tau + jnp.zeros_like(first),
+        removal=removal,
+        hazard_square=removal * jnp.minimum(hazard**2, _LARGEST),
+        change_square=jnp.minimum((step.tau * change) ** 2, _LARGEST),
+        first_change=jnp.where(noise.step == 0, change, 0),
+        at_trap=absorption * jnp.minimum(step.tau * abs(change), 1),
+    )
 
 
 def _peaked(square: Array) -> Peaked[Array]:

@@ -67,8 +67,9 @@ def of_walk(job: FixedJob, need: Need) -> None:
         change = f"do without {need.obstacle}" if need.obstacle else "leave n_steps out"
         cures.insert(0, f"{change} so that steps can be uneven")
     is_expected = options.is_watched and (is_given or taken < _MANY_STEPS)
-    if need.n_steps is None and walk.problem.absorb is not None:  # no pilot run saw how soon
-        cause, is_expected = ", unless they are absorbed sooner", True
+    if need.n_steps is None and walk.problem.loses_mass:  # no pilot run saw how soon
+        ended = "absorbed" if walk.problem.decay is None else "removed"
+        cause, is_expected = f", unless they are {ended} sooner", True
     what = f"{_walkers(options)} {taken:,} step{'s' * (taken > 1)}{cause}"
     _say(seconds, what, cures, options, is_expected or (is_given and options.is_traced))
 

@@ -39,6 +39,7 @@ class Survey(NamedTuple):
     barrier: float  # the highest ridge of the potential that a walker crossed, in kT
     # For one stretch of a walk: the distance against which to judge what its steps miss of a force.
     travel: float | None = None
+    start_of_decay: float = 0.0  # see `Surveys`
 
 
 class Stretches(NamedTuple):
@@ -75,11 +76,19 @@ class Surveys(NamedTuple):
     n_walkers: int
 
     def pooled(self, weights: np.ndarray) -> Survey:
-        return Survey(jax.tree.map(lambda sums: float(sums @ weights), self.sums), self.barrier)
+        sums = jax.tree.map(lambda sums: float(sums @ weights), self.sums)
+        return Survey(sums, self.barrier, None, self.start_of_decay)
+
+    @property
+    def start_of_decay(self) -> float:
+        """The mean change of the rate in the first step, over the share of walkers removed."""
+        if (decay := self.sums.decay) is None:
+            return 0.0
+        return abs(decay.first_change.sum()) / (min(decay.removal.sum(), self.n_walkers) + 1e-30)
 
     def lifetime(self, stretches: Stretches) -> float:
-        """The time walked for each absorption, late in the run."""
-        if self.sums.trap is None:
+        """The time walked for each absorption or removal, late in the run."""
+        if self.sums.trap is None and self.sums.decay is None:
             return math.inf
         # Walkers start again when they are absorbed, so those that never are come to dominate.
         late = stretches.edges[1:] > stretches.edges[-1] / 2
@@ -153,7 +162,7 @@ def _survey_block(
         absorbed, growth = (~after.alive).astype(dtype), jnp.maximum(later - phase, 0)
         sums = found, Tallies(absorbed, jnp.sqrt(strength), bend**2, growth)
         counted = jax.tree.map(lambda value: jnp.where(state.alive & ~lost, value, 0), sums)
-        # A walker that is absorbed or lost starts again, so that the whole block stays useful.
+        # A walker that ends or is lost starts again, so that the whole block stays useful.
         ended = lost | ~after.alive | ~state.alive
         after = after._replace(position=geometry.forget_contact(after.position))
         return components.select(ended, home, after), jnp.where(ended, 0, later), counted
@@ -200,19 +209,23 @@ def _measured_step(
         velocity = forces.velocity(geometry, position, time) if forces.given else None
         return Sample(position, velocity, forces.diffusivity_at(geometry, position) + zero)
 
-    after, contact = stepper.transition(state, noise, tau)
+    after, contact = stepper.undecayed(state, noise, tau)
     end = after.position if contact is None else contact.proposal
     # Just before the end: a drift may be infinite there, and a lost step would hide that.
     late = (state.time + tau) * (1 - max(3 * float(jnp.finfo(tau.dtype).eps), FINEST / 2))
     ends = sample(state.position, state.time), sample(end, late)
     step = Step(geometry, *ends, state.time, tau)
     of_forces = measures.of_forces(forces, step, noise, phase) if forces.given else None
-    of_trap = near_trap = None
+    of_trap = near_trap = of_decay = None
+    absorption = zero
     if (trap := stepper.trap) is not None and contact is not None:
         near_trap = Approach.of(trap.region, step), contact.chance
         rebound = trap.chance_of_rebound(geometry, end, step.variance, step.after.diffusivity)
         stiffness = 0.0 if of_forces is None else of_forces.stiffness.square
         of_trap = measures.of_trap(near_trap[0], step, contact.chance, rebound, stiffness)
+        absorption = contact.chance * (1 - rebound)
+    if problem.decay is not None:
+        of_decay = measures.of_decay(problem.decay, step, ~after.alive, absorption, noise)
     of_wall, of_edge = (
         None
         if region is None
@@ -220,9 +233,9 @@ def _measured_step(
         for region in (problem.reflect, edge)
     )
     found = Measures(
-        zero + (tau > 0), measures.of_space(step), of_forces, of_trap, of_wall, of_edge
+        zero + (tau > 0), measures.of_space(step), of_forces, of_trap, of_wall, of_edge, of_decay
     )
-    return after, found, geometry
+    return stepper.decayed(state, after, noise, tau), found, geometry
 
 
 def _barrier(problem: Problem, geometry: Geometry, position: Position, time: Array) -> Array:

@@ -258,9 +258,9 @@ def _errors_by_stretch(
     """The errors that the walk would have if all of it were like each stretch."""
     leaves, structure = jax.tree.flatten(surveys.sums)
     sums = (jax.tree.unflatten(structure, row) for row in np.array(leaves).T.tolist())
-    n_steps = float(walk.tau.max()) / walk.tau.size / stretches.taus
+    n_steps, start = float(walk.tau.max()) / walk.tau.size / stretches.taus, surveys.start_of_decay
     found = [
-        errors.from_survey(walk, Survey(each, surveys.barrier, travel), count)
+        errors.from_survey(walk, Survey(each, surveys.barrier, travel, start), count)
         for each, travel, count in zip(sums, _travel(stretches, surveys), n_steps, strict=True)
     ]
     phase = max((e.size for each in found for e in each if e.cause is Cause.TURNING), default=0)

@@ -87,7 +87,7 @@ def is_exact(walk: Walk, zone: Zone | None = None) -> bool:
     """Whether steps of any size have no error in this zone, or in all."""
     problem = walk.problem
     exact = {
-        Zone.INTERIOR: walk.law.is_exact and not problem.forces.given,
+        Zone.INTERIOR: walk.law.is_exact and not (problem.forces.given or problem.decay_varies),
         Zone.WALLS: problem.reflect is None and problem.edge is None,
         Zone.TRAPS: problem.absorb is None,
     }
@@ -106,6 +106,8 @@ def verdict(
     starts: Floats = np.atleast_2d(walk.x0)
     if len(starts) > 1:
         starts = pilot.some_starts(starts, pilot.MOST_BLOCKS * pilot.WALKERS)
+    if walk.problem.decay_is_constant:  # it adds no error
+        walk = walk._replace(problem=walk.problem._replace(decay=None))
     walk = surveyed(walk)._replace(x0=starts)
     key = tolerance, zone, key_of(walk)
     if (key, uneven) not in _VERDICTS:

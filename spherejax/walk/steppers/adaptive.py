@@ -106,6 +106,9 @@ class AdaptiveSteps(NamedTuple):
     def has_arrived(self, state: AdaptiveState) -> Array:
         return ~state.motion.alive
 
+    def was_removed(self, state: AdaptiveState) -> Array | None:
+        return None if state.motion.ending is None else state.motion.ending.removed
+
     def arrival(self, state: AdaptiveState, noise: Noise) -> Arrival:
         motion = state.motion
         tau = jnp.where(motion.alive, self._idle_tau, state.tau)

@@ -84,6 +84,13 @@ class Bridge(NamedTuple):
         ratio = jnp.where(second * (1 + 1 / root) < 1, root, 1 / root)
         return jnp.where(before > 0, before / (before + after * ratio), 0)
 
+    def log_density_of_touch(self, share: Array) -> Array:
+        """The law of `first_touch`, up to a function of the share alone."""
+        share, deviation = jnp.clip(share, 1e-6, 1 - 1e-6), jnp.sqrt(self.variance)
+        before, after = jnp.maximum(self.before / deviation, 1e-6), abs(self.after) / deviation
+        miss = before * (1 - share) - after * share
+        return jnp.log(before) - miss**2 / (2 * share * (1 - share))
+
 
 def point_of_touch(
     region: Region,

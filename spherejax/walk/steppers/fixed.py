@@ -13,6 +13,7 @@ from spherejax._core.functions import Traced
 from spherejax.spaces.geometry import Position
 from spherejax.walk.steppers.base import State
 from spherejax.walk.steppers.clock import Clock
+from spherejax.walk.steppers.decay import Ending
 from spherejax.walk.steppers.noise import Noise
 from spherejax.walk.steppers.splitting import Splitting
 from spherejax.walk.walker import Carry, Walker
@@ -34,6 +35,7 @@ class Snapshot(NamedTuple):
     distance: Array
     x0: Array
     carry: list[Array] | None
+    ending: Ending | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -73,12 +75,13 @@ class FixedSteps:
         return after._replace(carry=carry)
 
     def pause(self, walkers: Walkers) -> Snapshot:
-        position, previous, _, hit_step, distance = walkers.motion
-        return Snapshot(position, previous, hit_step, distance, walkers.x0, walkers.carry)
+        position, previous, _, hit_step, distance, ending = walkers.motion
+        return Snapshot(position, previous, hit_step, distance, walkers.x0, walkers.carry, ending)
 
     def resume(self, saved: Snapshot, noise: Noise) -> Walkers:
         time = jnp.broadcast_to(self.clock.time(noise.step), saved.distance.shape)
-        motion = State(saved.position, saved.previous, time, saved.hit_step, saved.distance)
+        position, previous, hit_step, distance, *_ = saved
+        motion = State(position, previous, time, hit_step, distance, saved.ending)
         # A checkpoint may have widened the types of the carry.
         return Walkers(motion, saved.x0, self.carry and self.carry.cast(saved.carry))
 
@@ -99,14 +102,16 @@ class FixedSteps:
         return Walker(x, walkers.x0, previous, time, motion.alive, walkers.carry)
 
     def results(self, walkers: Walkers, noise: Noise) -> dict[str, Array]:
-        """The fields of a `Run` that say where each walker is, and what absorbed it when."""
+        """The fields of a `Run` that say where each walker is, and what ended it when."""
         geometry, trap, motion = self.scheme.geometry, self.scheme.trap, walkers.motion
         position, delay = self._landing(motion, noise)
         times, regions = jnp.full_like(delay, jnp.inf), jnp.full(delay.shape, -1, jnp.int32)
-        if trap is not None:
+        if self.scheme.problem.loses_mass:
             times = jnp.where(motion.alive, times, self.clock.time(motion.hit_step) + delay)
+        if trap is not None:
+            missed = motion.alive if motion.ending is None else motion.alive | motion.ending.removed
             regions = jnp.where(
-                motion.alive, regions, trap.index_hit(geometry, motion.position, position)
+                missed, regions, trap.index_hit(geometry, motion.position, position)
             )
         times = jnp.where(jnp.isnan(geometry.points(motion.position)[0]), jnp.nan, times)
         return geometry.results(position) | {"hit_times": times, "hit_region": regions}

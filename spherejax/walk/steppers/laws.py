@@ -83,6 +83,12 @@ class StepLaw(ABC):
         with jax.core.eval_context():
             return schedule.clock(tau), self.tabulate(tau, schedule.n_steps, varying=True)[1]
 
+    def for_early_ends(
+        self, tau: Floats, schedule: Schedule, varying: bool
+    ) -> tuple[Clock, RandomMove]:
+        """`for_schedule`, if a walker may take only a part of a step."""
+        return self.for_schedule(tau, schedule, varying=True)
+
     def for_any_tau(self, dtype: DTypeLike) -> RandomMove:
         """A move for steps whose τ is not known in advance. The propagator must be the default."""
         return self.tabulate(np.ones((), dtype), 1, varying=True)[1]
@@ -124,6 +130,13 @@ class ConstantCurvatureLaw(StepLaw):
 
     def is_valid(self, tau: Array) -> Array:
         return valid_tau(tau, self.space)
+
+    def for_early_ends(
+        self, tau: Floats, schedule: Schedule, varying: bool
+    ) -> tuple[Clock, RandomMove]:
+        """A table for varying τ serves only short steps, so whole steps keep their own."""
+        clock, move = self.for_schedule(tau, schedule, varying)
+        return clock, moves.CutShortMove(move) if isinstance(move, moves.FixedTimeMove) else move
 
     def for_any_tau(self, dtype: DTypeLike) -> RandomMove:
         return moves.AnyTimeMove()

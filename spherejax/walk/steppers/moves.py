@@ -96,6 +96,21 @@ class AnyTimeMove(HomogeneousMove):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class CutShortMove(HomogeneousMove):
+    """A `FixedTimeMove`, but a step that ends early follows the exact kernel."""
+
+    whole: FixedTimeMove
+
+    def length(
+        self, geometry: Geometry, position: Position, word: Array, step: Array, tau: Array
+    ) -> Array:
+        is_short = tau < self.whole.clock.tau(step)
+        short = AnyTimeMove().length(geometry, position, word, step, jnp.where(is_short, tau, 1))
+        return jnp.where(is_short, short, self.whole.length(geometry, position, word, step, tau))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class GaussianMove(HomogeneousMove):
     """A Gaussian in the tangent space, which ignores curvature."""
 

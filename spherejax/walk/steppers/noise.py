@@ -26,6 +26,7 @@ class Stream(IntEnum):
     BRIDGE = 1
     HIT_TIME = 2
     DIRECTION = 3  # in many dimensions, a direction also takes the streams after this one
+    DECAY = 2**20
 
 
 class Noise(NamedTuple):

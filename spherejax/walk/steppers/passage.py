@@ -57,7 +57,11 @@ class PassageStepper(BatchStepper[Batch], Protocol[Batch]):
 
     def has_arrived(self, state: Batch) -> Array: ...
 
-    def arrival(self, state: Batch, noise: Noise) -> Arrival: ...
+    def was_removed(self, state: Batch) -> Array | None:
+        """Whether decay ended each walker, which overrules `has_arrived`. None without decay."""
+
+    def arrival(self, state: Batch, noise: Noise) -> Arrival:
+        """For a walker that was removed, only the time counts."""
 
 
 def float_spacing(geometry: Geometry, position: Position, unit: Array | float) -> Array:

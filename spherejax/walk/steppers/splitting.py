@@ -35,7 +35,7 @@ class Splitting(TimeStepper):
             self.trap is not None and self.trap.reflects
         )
         searches = self.trap is not None and self.trap.region._find(LevelSet)
-        return self.random_move.is_light and not (reflects or searches)
+        return self.random_move.is_light and not (reflects or searches or self.problem.decay_varies)
 
     @property
     def random_moves(self) -> int:

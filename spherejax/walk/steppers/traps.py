@@ -73,6 +73,17 @@ class Trap:
         bridge = Bridge.of(self.region, self.forces, geometry, segment)
         return _log_chance(bridge, contact, contact.absorbed), jnp.zeros_like(contact.chance)
 
+    def share(self, geometry: Geometry, segment: Segment, noise: Noise) -> Array:
+        """The share of the step that `landing` gives."""
+        bridge = self._bridge_to_absorption(geometry, segment, noise)
+        return bridge.first_touch(noise._replace(step=jnp.zeros((), jnp.uint32)))
+
+    def likelihood_of_share(
+        self, geometry: Geometry, segment: Segment, share: Array, noise: Noise
+    ) -> Array:
+        """The log density of `share`, for the derivatives that `likelihood` serves."""
+        return self._bridge_to_absorption(geometry, segment, noise).log_density_of_touch(share)
+
     def landing(self, geometry: Geometry, segment: Segment, noise: Noise) -> tuple[Position, Array]:
         """For the step in which `meet` absorbed a walker: where, and after what share of it."""
         bridge = self._bridge_to_absorption(geometry, segment, noise)
@@ -190,7 +201,8 @@ class ReactiveTrap(Trap):
     def _bridge_to_absorption(self, geometry: Geometry, segment: Segment, noise: Noise) -> Bridge:
         """The walker binds when its free path first reaches the binding depth."""
         bridge = super()._bridge_to_absorption(geometry, segment, noise)
-        depth = jnp.nan_to_num(self._binding_depth(geometry, segment.end, bridge, noise), posinf=0)
+        depth = self._binding_depth(geometry, segment.end, bridge, noise)
+        depth = jnp.nan_to_num(lax.stop_gradient(depth), posinf=0)
         return bridge._replace(before=bridge.before + depth, after=bridge.after + depth)
 
     def _binding_depth(
