@@ -121,7 +121,7 @@ def recorded(flags: dict[str, Any], space: AnySpace) -> dict[str, Any]:
     if record.get("decay") is None:  # the records in released checkpoints have no such entry
         record.pop("decay", None)
     else:
-        in_range("--decay", record["decay"])
+        in_range("--decay", flags["decay"])
     if isinstance(space, sj.Mesh):
         content = space.vertices.tobytes() + space.faces.tobytes()
         record |= {"space": Path(flags["space"]).name, "mesh": hashlib.sha256(content).hexdigest()}

@@ -10,7 +10,7 @@ import spherejax as sj
 from axial import fates
 from support import OCTAHEDRON
 
-pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised")
 RANDOM, BALL = np.random.default_rng(0), trimesh.creation.icosphere(2)
 BUMPY = BALL.vertices * RANDOM.uniform(0.9, 1.1, (len(BALL.vertices), 1))
 VALUES, MESH = RANDOM.normal(size=len(BUMPY)), sj.Mesh(BUMPY, BALL.faces)

@@ -137,10 +137,11 @@ def _of_decay(mean: Measures[float], survey: Survey, n_steps: float) -> list[Err
     # A removed walker rests at the nearer end of its step, which shows if there are few steps.
     rounding = (0.3 / n_steps + 0.1 * min(mean.space.ricci, 5)) / n_steps
     found = [
-        # The factor is 1/24 for a smooth rate, where the order is 2, and 0.1 at a jump.
-        Error(Cause.DECAY, 0.15 * decay.change_square / decay.removal, 1.5, "variation"),
+        # In the rate of removal the factor is 1/24, of order 2, or 0.1 at a jump. It is larger in
+        # the survival, and in where walkers rest.
+        Error(Cause.DECAY, 0.3 * decay.change_square / decay.removal, 1.5, "variation"),
         # Walkers that start on a jump have the rate of one side for all of the first half step.
-        Error(Cause.DECAY, 0.5 * decay.tau * survey.start_of_decay, 1, "variation"),
+        Error(Cause.DECAY, 0.8 * decay.tau * survey.start_of_decay, 1, "variation"),
         Error(Cause.DECAY, rounding, 2, "variation"),
         Error(Cause.DECAY, 0.08 * decay.hazard_square / decay.removal, 2, "rate"),
     ]

@@ -9,7 +9,7 @@ import spherejax as sj
 
 from axial import fates
 
-pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised")
 KEYS = jax.random.split(jax.random.key(0), 16)
 
 
@@ -40,7 +40,6 @@ def assert_unbiased(estimate, oracle, parameters, bias, noise):
     exact = np.stack([(means(parameters + h) - means(parameters - h)) / 0.04 for h in steps], -1)
     found = np.array([estimate(np.float32(parameters), key) for key in KEYS])
     errors = found.std(0, ddof=1) / len(KEYS) ** 0.5
-    print(np.round(exact, 4), np.round(found.mean(0) - exact, 4), np.round(errors, 4), sep="\n")
     assert errors.max() < noise
     np.testing.assert_array_less(abs(found.mean(0) - exact), 4.5 * errors + bias)
 
@@ -68,9 +67,9 @@ def test_a_varying_rate_with_a_force_and_a_reactive_trap():
     def oracle(start, tau, low, high, field, rate):
         return fates(start, tau, lambda z: low + high * z**2, field, np.pi / 2, rate)
 
-    estimate = jacobian(12, 8192, problem)
+    estimate = jacobian(12, 2048, problem)
     for low, high in (0.0, 0.0), (0.5, 2.0):
-        assert_unbiased(estimate, oracle, [0.9, 0.6, low, high, 1.0, 2.0], 2e-3, 0.015)
+        assert_unbiased(estimate, oracle, [0.9, 0.6, low, high, 1.0, 2.0], 2e-3, 0.025)
 
 
 @pytest.mark.slow

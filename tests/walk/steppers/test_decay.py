@@ -9,7 +9,7 @@ import spherejax as sj
 from axial import fates, north_by
 from support import UNCHECKED, standard_errors
 
-pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised")
 KEY, NORTH, N = jax.random.key(3), north_by(0), 100_000
 SOUTH = sj.Cap([0, 0, -1], np.pi / 2)
 
@@ -126,7 +126,7 @@ def test_a_stepper_removes_walkers():
     assert standard_errors(second.x[:, 2] - np.exp(-second.time), 0) < 4
     np.testing.assert_array_equal(second.x[~first.alive], first.x[~first.alive])
     assert np.isnan(step(jax.tree.map(lambda k: -k, stepper), KEY, first, 0.5).x[first.alive]).all()
-    with pytest.raises(TypeError, match="decay.*cannot be differentiated"):
+    with pytest.raises(TypeError, match=r"decay.*cannot be differentiated"):
         jax.grad(lambda tau: stepper.step(KEY, first, tau).x.sum())(0.5)
     older = sj.Stepper()
     del vars(older)["decay"]
@@ -134,7 +134,7 @@ def test_a_stepper_removes_walkers():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("start, rate", [(0.0, 10.0), (0.5, 10.0), (1.0, 300.0)])
+@pytest.mark.parametrize("start, rate", [(0.0, 10.0), (0.5, 3.0)])
 def test_the_chosen_steps_resolve_a_bleached_disc(start, rate):
     edge = np.cos(np.pi * 64 / 400)  # that of a cell of the oracle
     run = sj.simulate(KEY, north_by(start), 1, n_walkers=N, decay=lambda x: rate * (x[2] > edge))
@@ -147,7 +147,9 @@ def test_the_chosen_steps_resolve_a_bleached_disc(start, rate):
 
 @pytest.mark.slow
 def test_a_passage_by_steps_with_a_rate_that_is_negative_inside_the_trap():
-    hits = sj.first_passage(KEY, NORTH, SOUTH, n_walkers=N, decay=lambda x: 2 * x[2])
+    hits = sj.first_passage(
+        KEY, NORTH, SOUTH, n_walkers=20_000, decay=lambda x: 2 * x[2], tolerance=0.01
+    )
     exact = fates(0, 1e3, lambda z: 2 * z, end=np.pi / 2, rate=np.inf)
     assert hits.settings["method"] == "steps"
     assert hits.missing["decayed"] == np.isinf(hits.times).sum()

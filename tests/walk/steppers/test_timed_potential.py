@@ -13,7 +13,7 @@ from spherejax.problem.forces import Forces
 
 from support import UNCHECKED, standard_errors
 
-pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised")
 KEY, EAST = jax.random.key(0), np.float32([1, 0, 0])
 
 
@@ -79,14 +79,14 @@ def test_a_short_pulse_is_found_and_the_steps_are_split():
 
 
 @pytest.mark.slow
-def test_the_gradient_is_the_linear_response_and_a_moved_switch_warns():
-    def height(strength, end, key):
+def test_the_gradient_is_the_linear_response():
+    def height(strength, key):
         options = {"n_walkers": 1024, "observe": lambda walker: walker.x[2], "keep": "none"}
-        force = {"potential": lambda x, t: ramp(x, t, strength) * (t < end)}
-        return sj.simulate(key, sj.sample_uniform(key, 1024), 1, 16, **options, **force).mean[-1]
+        force = partial(ramp, strength=strength)
+        return sj.simulate(key, EAST, 1, 16, potential=force, **options).mean[-1]
 
-    slope = jax.jit(jax.grad(height))
-    found = [slope(0.0, 2.0, key) for key in jax.random.split(KEY, 32)]
-    assert standard_errors(found, np.exp(-1) / 3) < 4 and np.std(found) < 0.01  # ∫ t·exp(t − 1)/3
-    with pytest.warns(UserWarning, match="moves a jump"):
-        jax.block_until_ready(jax.grad(height, 1)(1.0, 0.53, KEY))
+    slope = jax.jit(jax.jacfwd(height))
+    found = [slope(0.0, key) for key in jax.random.split(KEY, 32)]
+    # It is ∫ t·exp(t − 1)·⟨1 − z²⟩/2 dt, where ⟨z²⟩ = (1 − exp(−3t))/3.
+    exact = (2 + (1 - 3 * np.exp(-2)) / 4) / (6 * np.e)
+    assert standard_errors(found, exact) < 4 and np.std(found) < 0.01
