@@ -56,6 +56,7 @@ def test_bad_flags(command, tmp_path, flags, words):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_decayed_walkers_are_counted_without_a_warning(command, tmp_path):
     flags = "--absorb", "0,0,-1:1.5707963", "--diffusivity", 2, "--decay", 1, "--walkers", "1e4"
     status, output, errors = command("passage", *flags, "--out", tmp_path, "--json")

@@ -253,6 +253,8 @@ def test_uniform_starts_keep_out_of_a_wall_and_figures_show_survivors_in_units(c
     assert last.lines[0].get_xdata()[-1] == 3
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_decay_is_per_unit_time(command, tmp_path):
     flags = "--diffusivity", 2, "--time", 0.25, "--radius", 3, "--walkers", "5e4", "--steps", 4
     status, output, _ = command("simulate", *flags, "--decay", 3, "--out", tmp_path, "--json")

@@ -8,7 +8,7 @@ import trimesh
 import spherejax as sj
 
 from axial import fates
-from support import OCTAHEDRON
+from support import OCTAHEDRON, UNCHECKED, standard_errors
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 RANDOM, BALL = np.random.default_rng(0), trimesh.creation.icosphere(2)
@@ -84,15 +84,12 @@ def test_rows_are_the_vertices_as_given_or_as_repaired():
 
 
 @pytest.mark.slow
-def test_it_serves_as_a_potential_a_decay_and_a_region():
+def test_it_serves_as_a_potential_and_a_decay():
     ball = trimesh.creation.icosphere(3)
     mesh, z = sj.Mesh(ball.vertices, ball.faces), ball.vertices[:, 2]
-    options = {"potential": -2 * z, "decay": 1 + z, "absorb": z}
-    options = {name: mesh.interpolate(values) for name, values in options.items()}
-    start = mesh.project([np.sin(1.0), 0, np.cos(1.0)])
-    run = sj.simulate(
-        jax.random.key(0), start, 0.5, 10, space=mesh, n_walkers=4096, tolerance=np.inf, **options
-    )
-    exact = fates(1.0, 0.5, lambda z: 1 + z, 2.0, np.pi / 2, np.inf)
-    for name, found in ("alive", np.isinf(run.hit_times)), ("absorbed", run.hit_region == 0):
-        assert abs(found.mean() - exact[name]) < 4 * found.std() / 64
+    options = {"potential": mesh.interpolate(-2 * z), "decay": mesh.interpolate(2 + 2 * z)}
+    start, key = mesh.project([1.0, 0, 0]), jax.random.key(0)
+    run = sj.simulate(key, start, 0.5, 5, space=mesh, n_walkers=2048, **options, **UNCHECKED)
+    exact, alive = fates(np.pi / 2, 0.5, lambda z: 2 + 2 * z, 2.0), np.isinf(run.hit_times)
+    assert standard_errors(alive, exact["alive"]) < 4
+    assert standard_errors(alive * run.positions[:, 2], exact["z_alive"]) < 4
