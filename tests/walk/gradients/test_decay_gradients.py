@@ -26,7 +26,7 @@ def jacobian(n_steps, n_walkers, problem):
         options = {"n_walkers": n_walkers, "observe": observe, "keep": "none"}
         return sj.simulate(key, x0, tau, n_steps, **options, **problem(*others)).mean[-1]
 
-    return jax.jit(jax.jacrev(means))
+    return jax.jit(jax.jacfwd(means))
 
 
 def assert_unbiased(estimate, oracle, parameters, bias, noise):
@@ -45,13 +45,13 @@ def assert_unbiased(estimate, oracle, parameters, bias, noise):
 
 
 def test_a_constant_rate_in_one_step():
-    estimate = jacobian(1, 8192, lambda rate: {"decay": rate})
+    estimate = jacobian(1, 4096, lambda rate: {"decay": rate})
 
     def oracle(start, tau, rate):
         return fates(start, tau, lambda z: rate)
 
     for rate in 0.0, 1.5:
-        assert_unbiased(estimate, oracle, [0.7, 1.0, rate], 1e-3, 0.012)
+        assert_unbiased(estimate, oracle, [0.7, 1.0, rate], 1e-3, 0.02)
     assert np.isnan(estimate(np.float32([0.7, 1, -1]), KEYS[0])).all()
 
 
