@@ -121,8 +121,8 @@ class Mesh(Space):
         >>> import jax, jax.numpy as jnp, spherejax as sj
         >>> square = sj.Mesh([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]], [[0, 1, 2, 3]])
         >>> ramp = square.interpolate([0, 2, 2, 0])
-        >>> print(ramp([0.25, 0.5, 0]), jax.grad(ramp)(jnp.zeros(3)).round(3)[0])
-        0.5 2.0
+        >>> print(f"{ramp([0.25, 0.5, 0]):.2f} {jax.grad(ramp)(jnp.zeros(3))[0]:.2f}")
+        0.50 2.00
         """
         return interpolant(self, values)
 
