@@ -80,6 +80,14 @@ class _WithCustomVjp(Traced):
 def traced(name: str, function: Any, *examples: Any) -> Traced:
     """The function as it is now, for arguments shaped like these."""
     program, numbers = Program.trace(as_function(name, function), examples)
+    if jax.dtypes.canonicalize_dtype(float) == np.float64 and program.mixes_precisions:
+        # While a program that was traced with x64 off holds a NumPy array, JAX reuses its float32
+        # copy even with x64 on. Such a function can only be traced as it was then.
+        with jax.enable_x64(False):
+            narrow = jax.tree.map(
+                lambda a: like(jax.dtypes.canonicalize_dtype(a.dtype), *a.shape), examples
+            )
+            program, numbers = Program.trace(as_function(name, function), narrow)
     refuse_hidden_values(name, function, chain(numbers, program.nested_constants()))
     return Traced(numbers, program)
 

@@ -152,6 +152,20 @@ class Program:
                 yield from getattr(value, "consts", ())
 
     @property
+    def mixes_precisions(self) -> bool:
+        """Whether an operation is given float32 where it takes float64, which cannot compile."""
+        for eqn in self._equations():
+            given = [atom.aval.dtype for atom in eqn.invars]
+            if eqn.primitive.name == "jit":
+                if given != [variable.aval.dtype for variable in eqn.params["jaxpr"].jaxpr.invars]:
+                    return True
+            elif eqn.primitive.name != "dot_general" and not list(jaxprs_in(eqn.params)):
+                is_mixed = np.dtype(np.float32) in given and np.dtype(np.float64) in given
+                if is_mixed and "callback" not in eqn.primitive.name:
+                    return True
+        return False
+
+    @property
     def has_custom_vjp(self) -> bool:
         return "custom_vjp_call" in self._names()
 
@@ -313,7 +327,8 @@ def contents(value: Any) -> Hashable:
 
 
 def _as_array(value: Any, dtype: Any = None) -> Any:
-    return value if isinstance(value, jax.Array | jax.Ref) else np.asarray(value, dtype)
+    """A copy, since JAX's own would fix the precision of the user's array while it lives."""
+    return value if isinstance(value, jax.Array | jax.Ref) else np.array(value, dtype)
 
 
 def _value_of(literal: Any) -> Any:

@@ -30,9 +30,11 @@ def host_device() -> Any:
         return None
 
 
-def quickly_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def quickly_compiled(
+    function: Callable[..., Any], static_argnums: int | tuple[int, ...] = ()
+) -> Callable[..., Any]:
     """`jit` for code that runs too briefly to repay a careful compilation, on concrete values."""
-    return _jit_with(_QUICK_OPTIONS, function, ())
+    return _jit_with(_QUICK_OPTIONS, function, static_argnums)
 
 
 def jit_unoptimised(
