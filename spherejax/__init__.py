@@ -1,5 +1,9 @@
 """Heat kernels and Brownian motion on spheres, hyperbolic space, rotations and surfaces."""
 
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from spherejax import applications, fields, fit, paper, plot, propagators, tracks
 from spherejax._core import moved
 from spherejax._core.version import __version__
@@ -33,6 +37,9 @@ from spherejax.walk.run import Run
 from spherejax.walk.simulate import choose_steps, simulate
 from spherejax.walk.stepper import Stepper
 from spherejax.walk.walker import Walker
+
+if TYPE_CHECKING:
+    from spherejax import solve
 
 __all__ = [
     "Angles",
@@ -74,9 +81,17 @@ __all__ = [
     "score",
     "simulate",
     "smooth",
+    "solve",
     "surfaces",
     "tracks",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The solver is imported on first use, since SciPy's sparse algebra is slow to import."""
+    if name != "solve":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module("spherejax.solve")
 
 
 moved.keep_old_paths()

@@ -176,7 +176,9 @@ def cases(names):
 def test_no_numerical_function_is_left_out():
     public = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["public_objects"]()
     names = {
-        name.split(".")[-1] for name, _ in public if not name.startswith(("sj.plot", "sj.surf"))
+        name.split(".")[-1]
+        for name, _ in public
+        if not name.startswith(("sj.plot", "sj.surf", "sj.solve"))  # tests/solve has the last
     }
     files = {"load", "save", "read", "read_targets", "from_lonlat", "natural_unit"}
     # These two are `fit.propagator` with other formulas, and the paper's is too long to repeat.

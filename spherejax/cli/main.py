@@ -20,10 +20,11 @@ from spherejax.cli.passage import passage
 from spherejax.cli.reproduce import reproduce
 from spherejax.cli.simulate import simulate
 from spherejax.cli.smooth import smooth
+from spherejax.cli.solve import solve
 from spherejax.cli.tracks import tracks
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in (reproduce, simulate, passage, fit, tracks, smooth):
+for _command in (reproduce, simulate, passage, solve, fit, tracks, smooth):
     app.command()(_command)
 
 # Typer's usage errors share a base class that it does not export.

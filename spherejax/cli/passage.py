@@ -1,6 +1,5 @@
 """`spherejax passage`: how long walkers take to find their targets, and which they find."""
 
-import hashlib
 import math
 import sys
 import warnings
@@ -13,30 +12,22 @@ import numpy as np
 from typer import Option
 
 import spherejax as sj
-from spherejax.cli import cluster, scene
-from spherejax.cli.flags import JsonOption, OutOption, SeedOption, in_range
-from spherejax.cli.output import Folder, printable, progress_bar, report, table
+from spherejax.cli import cluster, scene, search
+from spherejax.cli.flags import JsonOption, OutOption, SeedOption
+from spherejax.cli.output import Folder, progress_bar, report
 from spherejax.cli.saving import CHECKPOINT, replacing, stored_header
 from spherejax.cli.walk_messages import messages_with_flags
 
 _RESULTS = "passage.npz", "passage.png"
-_MOST_LISTED = 20
 
 
 def passage(
     absorb: scene.Absorb = None,
-    targets: Annotated[
-        Path | None,
-        Option(help="A table of caps: x, y, z or lon, lat; angle or radius; name; reactivity."),
-    ] = None,
-    diffusivity: Annotated[
-        float | None, Option(help="D. Times are then in its units, and otherwise τ = 2·D·t/R².")
-    ] = None,
+    targets: search.Targets = None,
+    diffusivity: search.Diffusivity = None,
     radius: scene.Radius = None,
-    reactivity: Annotated[
-        float | None, Option(help="κ of every target, a speed in the units of D. [default: inf]")
-    ] = None,
-    rate: Annotated[float | None, Option(help="κ·R/D, instead of --reactivity.")] = None,
+    reactivity: search.Reactivity = None,
+    rate: search.Rate = None,
     duration: Annotated[
         float | None, Option("--time", help="Give up after this time, in the units of D.")
     ] = None,
@@ -72,8 +63,10 @@ def passage(
     with jax.enable_x64(float64):
         place = scene.space_named(space, dim)
         record = scene.recorded(flags, place)
-        time_unit = _add_units(record, place)
-        regions, names = _targets(record, targets, place)
+        time_unit = search.add_units(record, place)
+        regions, names = search.regions_and_names(record, targets, place)
+        if not regions:
+            raise ValueError("give the targets, with --absorb X,Y,Z:ANGLE or --targets FILE")
         # A mesh's boundary has no inside for uniform starts to keep out of.
         caps = [
             r
@@ -113,53 +106,6 @@ def passage(
         (out / CHECKPOINT).unlink(missing_ok=True)
 
 
-def _add_units(record: dict[str, Any], space: scene.AnySpace) -> float | None:
-    """Convert --time and --reactivity to τ and a rate in the record.
-
-    Returns the physical time that τ = 1 stands for, or None without --diffusivity.
-    """
-    diffusivity = record["diffusivity"]
-    for physical, dimensionless in ("time", "tau"), ("reactivity", "rate"):
-        if record[physical] is not None and record[dimensionless] is not None:
-            raise ValueError(f"give either --{physical} or --{dimensionless}")
-        for name in (name for name in (physical, dimensionless) if record[name] is not None):
-            record[name] = None if record[name] == math.inf else in_range(f"--{name}", record[name])
-    if diffusivity is None:
-        if unscaled := [name for name in ("time", "reactivity") if record[name] is not None]:
-            raise ValueError(f"--{unscaled[0]} is in the units of D, so it needs --diffusivity")
-        scene.tau_of(1, 1, record["radius"], space)  # called only to check the radius
-        return None
-    tau_per_time = scene.tau_of(
-        in_range("--diffusivity", diffusivity, zero=False), 1, record["radius"], space
-    )
-    if record["time"] is not None:
-        record["tau"] = tau_per_time * record["time"]
-    if record["reactivity"] is not None:
-        record["rate"] = record["reactivity"] * (record["radius"] or 1) / diffusivity
-    return 1 / tau_per_time
-
-
-def _targets(
-    record: dict[str, Any], path: Path | None, space: scene.AnySpace
-) -> tuple[list[Any], list[str]]:
-    """The targets and their names, from --absorb and then from --targets.
-
-    The hash of the table is added to the record.
-    """
-    names = list(record["absorb"])
-    regions = [scene.region("--absorb", text, space) for text in names]
-    if path is not None:
-        units = {"radius": record["radius"], "diffusivity": record["diffusivity"]}
-        caps, more = sj.applications.read_targets(path, space=space, **units)
-        if isinstance(caps, sj.Reactive) and record["rate"] is not None:
-            raise ValueError(f"{path} gives each target's rate: leave out --rate and --reactivity")
-        regions, names = [*regions, caps], names + more
-    if not regions:
-        raise ValueError("give the targets, with --absorb X,Y,Z:ANGLE or --targets FILE")
-    record["targets"] = path and hashlib.sha256(path.read_bytes()).hexdigest()
-    return regions, names
-
-
 def _report(hits: sj.Hits, mesh_notes: list[str], folder: Folder, as_json: bool) -> None:
     record, extras, document = hits.settings, hits.extras, stored_header(folder.path / _RESULTS[0])
     del document["trees"]
@@ -180,12 +126,7 @@ def _report(hits: sj.Hits, mesh_notes: list[str], folder: Folder, as_json: bool)
     if arrived:
         whose = "" if arrived == record["walkers"] else " of those that arrived"
         lines.append(f"Mean time{whose}: {unit} = {mean:.6g} ± {stderr:.2g}")
-        listed = shares
-        if len(shares) > _MOST_LISTED:
-            listed = sorted(shares, key=lambda row: -row["share"])[:_MOST_LISTED]
-            lines.append(f"The {_MOST_LISTED} largest of {len(shares):,} shares; --json has all:")
-        rows = [(printable(r["name"]), f"{r['share']:.4f} ± {r['stderr']:.4f}") for r in listed]
-        lines.append(table(["target", "share"], rows))
+        lines += search.share_lines(shares, "{share:.4f} ± {stderr:.4f}".format_map)
     results = {"mean": mean, "stderr": stderr, "unit": unit, "arrived": arrived}
     results |= {"missing": hits.missing, "targets": shares, "mesh_notes": mesh_notes}
     report(document | results, "\n".join(lines), folder, as_json)

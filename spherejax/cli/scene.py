@@ -105,16 +105,21 @@ def space_named(text: str, dim: int | None) -> AnySpace:
 
 def recorded(flags: dict[str, Any], space: AnySpace) -> dict[str, Any]:
     """Check the flags and fill in their defaults. This record determines the result."""
-    field, propagator = flags["field"], flags["propagator"]
-    if propagator not in (None, *_PROPAGATORS):
+    if (propagator := flags["propagator"]) not in (None, *_PROPAGATORS):
         raise ValueError(f"--propagator must be one of {', '.join(_PROPAGATORS)}, got {propagator}")
-    if field and isinstance(space, sj.Rotations):
-        raise ValueError("--field has no meaning on rotations, where q and −q are one point")
     best = "gaussian" if isinstance(space, sj.Mesh) else "corrected"
-    record = flags | {
+    return recorded_problem(flags, space) | {
         "walkers": whole_number("--walkers", flags["walkers"]),
-        "dim": space.dim,
         "propagator": propagator or (best if is_surface(space) else "exact"),
+    }
+
+
+def recorded_problem(flags: dict[str, Any], space: AnySpace) -> dict[str, Any]:
+    """`recorded`, for the flags that are not about walkers."""
+    if (field := flags["field"]) and isinstance(space, sj.Rotations):
+        raise ValueError("--field has no meaning on rotations, where q and −q are one point")
+    record = flags | {
+        "dim": space.dim,
         "start": _start(flags["start"], space),
         "field": parse_numbers("--field", field, width(space)) if field else None,
     }
@@ -133,20 +138,24 @@ def physics(record: dict[str, Any], space: AnySpace, avoid: tuple[Any, ...] = ()
 
     Uniform starts are drawn outside the walls and the regions in `avoid`.
     """
-    field, walls = record["field"], [region("--reflect", text, space) for text in record["reflect"]]
+    shared = problem(record, space)
     if record["start"] != "uniform":
         x0: Any = point("--start", record["start"], space)
     elif isinstance(space, sj.Hyperbolic | sj.ImplicitSurface):
         raise ValueError("--start uniform needs a sphere, rotations or a mesh file: give a point")
     elif record["walkers"] <= _MOST_UNIFORM:
-        outside = [*walls, *avoid] or None
+        outside = [*(shared["reflect"] or ()), *avoid] or None
         x0 = sj.sample_uniform(keys(record)[1], record["walkers"], space=space, outside=outside)
     else:
         raise ValueError(f"--walkers with --start uniform must be at most {_MOST_UNIFORM:,}")
+    return shared | {"x0": x0, "propagator": getattr(sj.propagators, record["propagator"])}
+
+
+def problem(record: dict[str, Any], space: AnySpace) -> dict[str, Any]:
+    """The arguments that walkers and the solver share, apart from the targets."""
+    field, walls = record["field"], [region("--reflect", text, space) for text in record["reflect"]]
     return {
-        "x0": x0,
         "space": space,
-        "propagator": getattr(sj.propagators, record["propagator"]),
         "potential": Partial(_uniform_field, np.array(field)) if field else None,
         "reflect": walls or None,
         "decay": _decay_per_tau(record, space),

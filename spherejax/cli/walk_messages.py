@@ -15,6 +15,8 @@ _WORDS = {
     r'keep="(\w+)"( with observe)?': r"--keep \1",
     r"\bn_steps\b": "--steps",
     r"\bn_walkers\b": "--walkers",
+    r"^start (?=holds|must)": "--start ",
+    r"with sj\.simulate or sj\.first_passage": "with spherejax simulate or passage",
     r"\bx0\b": "--start",
     r"\btolerance = ": "--tolerance ",
     r"\boutside leaves": "--reflect leaves",
@@ -24,6 +26,7 @@ _WORDS = {
     r"\bevery(?= must|, )": "--every",
     r"of its complement": "of its complement, with outside:",
     r"as sample_uniform\(outside=\) does": "as --start uniform does",
+    r"sj\.solve\.passage": "spherejax solve",
     r"enable float64": "give --float64",
 }
 

@@ -3,8 +3,10 @@
 import json
 import os
 import zipfile
+from collections import namedtuple
 from typing import Any
 
+import jax
 import numpy as np
 
 from spherejax.io.files import atomic_write, header
@@ -43,6 +45,35 @@ def read_archive(
     if newer:
         raise ValueError(f"has format version {facts['version']}, from a newer spherejax")
     return facts, entries
+
+
+def stored_tree(node: Any, name: str, arrays: dict[str, Any]) -> Any:
+    """A pytree as JSON: a leaf is the name of its entry, and a branch its kind and its children."""
+    if node is None:
+        return None
+    children = jax.tree.leaves_with_path(node, lambda child: child is not node)
+    if children and not children[0][0]:
+        while name in arrays or name == "header":
+            name += "_"
+        arrays[name] = node
+        return name
+    if isinstance(node, dict):
+        pairs = [(k if isinstance(k, str | int | float) else str(k), v) for k, v in node.items()]
+    else:
+        pairs = [(jax.tree_util.keystr(path, simple=True), child) for path, child in children]
+    kind = type(node).__name__ if type(node) in (list, tuple) else "dict"
+    stored = [[k, stored_tree(v, f"{name}_{k}" if name else str(k), arrays)] for k, v in pairs]
+    return ["namedtuple" if hasattr(node, "_fields") else kind, stored]
+
+
+def restored_tree(node: Any, arrays: dict[str, Any]) -> Any:
+    if not isinstance(node, list):
+        return None if node is None else arrays[node]
+    kind, pairs = node
+    children = {key: restored_tree(child, arrays) for key, child in pairs}
+    if kind == "namedtuple":
+        return namedtuple("Saved", children, rename=True)(*children.values())  # type: ignore[misc,call-arg]
+    return children if kind == "dict" else {"list": list, "tuple": tuple}[kind](children.values())
 
 
 def _as_numpy_dtype(array: np.ndarray) -> np.ndarray:

@@ -8,8 +8,9 @@ them by name. With `path` the figure is also saved, atomically, in the format of
 from spherejax.plot.fit_figures import fit
 from spherejax.plot.paper_figures import paper
 from spherejax.plot.passage_figures import passage
+from spherejax.plot.solution_figures import solution
 from spherejax.plot.surface_figures import density, smoothed
 from spherejax.plot.track_figures import tracks
 from spherejax.plot.walk_figures import curve, walk
 
-__all__ = ["curve", "density", "fit", "paper", "passage", "smoothed", "tracks", "walk"]
+__all__ = ["curve", "density", "fit", "paper", "passage", "smoothed", "solution", "tracks", "walk"]

@@ -26,6 +26,7 @@ from spherejax.spaces.level_sets import BoundarySurvey, Crossing, lower_bound, n
 from spherejax.spaces.mesh.boundary import Boundary
 
 Kind = TypeVar("Kind", bound="Region")
+ToBalls = Callable[[Array, Array, Array], Array]  # from a point, centres and radii to distances
 
 
 class Region(ABC):
@@ -38,6 +39,13 @@ class Region(ABC):
     @abstractmethod
     def _checked(self, name: str, space: Space, dtype: DTypeLike) -> "Region":
         """Check that the region suits the space, and return it as an argument of jitted code."""
+
+    @abstractmethod
+    def _levels(self, to_balls: ToBalls, x: Array, on_edge: bool = False) -> Array:
+        """For each member, a number that is negative if it holds the point, and needs no search.
+
+        `on_edge` says that the point is on the boundary of a mesh.
+        """
 
     def _distance_bound(self, geometry: Geometry, position: Position) -> Array:
         """A bound with the sign of the distance and no greater size, even far from the boundary."""
@@ -134,6 +142,10 @@ class Cap(Region):
     def _count(self) -> int:
         return self.angle.size
 
+    def _levels(self, to_balls: ToBalls, x: Array, on_edge: bool = False) -> Array:
+        angles = jnp.atleast_1d(self.angle)
+        return to_balls(x, jnp.atleast_2d(self.center), nan_unless(angles > 0, angles))
+
     def _smallest_members(self) -> list[Region]:
         index = np.argmin(np.asarray(self.angle)) if self.angle.ndim else ...
         return [Cap(np.asarray(self.center)[index], np.asarray(self.angle)[index])]
@@ -207,6 +219,9 @@ class LevelSet(Region):
     def _function_values(self, x: Array) -> list[Array]:
         return [self.function(x)]
 
+    def _levels(self, to_balls: ToBalls, x: Array, on_edge: bool = False) -> Array:
+        return self.function(x).astype(x.dtype)[None]
+
     def _signed_distance(self, geometry: Geometry, position: Position) -> tuple[Array, Components]:
         crossing = self._crossing(geometry, position)
         return crossing.signed_distance, crossing.normal
@@ -238,6 +253,9 @@ class Complement(Region):
 
     def _function_values(self, x: Array) -> list[Array]:
         return [-value for value in self.region._function_values(x)]
+
+    def _levels(self, to_balls: ToBalls, x: Array, on_edge: bool = False) -> Array:
+        return -self.region._levels(to_balls, x, on_edge).min(keepdims=True)
 
     def _signed_distance(self, geometry: Geometry, position: Position) -> tuple[Array, Components]:
         distance, normal = self.region._signed_distance(geometry, position)
@@ -292,6 +310,12 @@ class Union(Region):
     def _function_values(self, x: Array) -> list[Array]:
         return [value for region in self.regions for value in region._function_values(x)]
 
+    def _levels(self, to_balls: ToBalls, x: Array, on_edge: bool = False) -> Array:
+        levels = jnp.concatenate([region._levels(to_balls, x, on_edge) for region in self.regions])
+        if self.numbers is None:
+            return levels
+        return levels[jnp.argsort(jnp.concatenate(self.numbers))]
+
     def _members(self) -> tuple[Region, ...]:
         return self.regions
 
@@ -307,6 +331,10 @@ class Wrapper(Region):
 
     def _function_values(self, x: Array) -> list[Array]:
         return self.region._function_values(x)
+
+    def _levels(self, to_balls: ToBalls, x: Array, on_edge: bool = False) -> Array:
+        levels = self.region._levels(to_balls, x, on_edge)
+        return levels.min(keepdims=True) if self._count == 1 else levels
 
     def _signed_distance(self, geometry: Geometry, position: Position) -> tuple[Array, Components]:
         return self.region._signed_distance(geometry, position)
@@ -406,6 +434,9 @@ class MeshBoundary(Region):
                 f"a mesh's boundary reflects unless it absorbs: leave it out of {name}"
             )
         return self
+
+    def _levels(self, to_balls: ToBalls, x: Array, on_edge: bool = False) -> Array:
+        return jnp.full(1, -1e30 if on_edge else 1e30, x.dtype)
 
     def _signed_distance(self, geometry: Geometry, position: Position) -> tuple[Array, Components]:
         away = self.boundary._away(position.face, geometry.points(position).T)

@@ -4,15 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spherejax._core.checks import Numbers, as_floats, is_traced, require_non_negative
+from spherejax._core.checks import Numbers, as_floats, is_traced
 from spherejax.problem.forces import Drift, Potential, ScalarField
 from spherejax.problem.problem import Problem
+from spherejax.problem.times import check_times
 from spherejax.propagators.domain import Propagator
 from spherejax.propagators.fitted import FitRange, Fitted
 from spherejax.spaces.base import Floats, Space, require_space
 from spherejax.walk.steppers.laws import StepLaw, step_law
-
-_MOST_TIMES = 4096  # each has a table of 127 kB in float32
 
 
 class Walk(NamedTuple):
@@ -43,7 +42,7 @@ class Walk(NamedTuple):
         space._check_points("x0", x0)
         if x0.size == 0:
             raise ValueError(f"x0 must hold at least one point, but its shape is {x0.shape}")
-        _check_times(tau)
+        check_times(tau)
         forces = potential, drift, diffusivity
         problem = Problem.of(space, tau.dtype, *forces, absorb, reflect, decay)
         rows = x0.reshape(-1, space._width) if x0.ndim > 2 else x0
@@ -89,16 +88,3 @@ def raise_if_lost(lost: Floats | bool, problem: Problem, x: Floats) -> None:
     if own := problem.space._why_lost(x):
         cause = f"{own}. If not, {cause}"
     raise ValueError(f"a walker was lost: {cause}")
-
-
-def _check_times(tau: Floats) -> None:
-    if tau.ndim > 1 or not 0 < tau.size <= _MOST_TIMES:
-        raise ValueError(
-            f"tau must be one number or a list of 1 to {_MOST_TIMES:,} times, "
-            f"but its shape is {tau.shape}"
-        )
-    require_non_negative(tau=tau)
-    if tau.ndim and not is_traced(tau) and (falls := np.diff(np.asarray(tau)) <= 0).any():
-        earlier, later = np.asarray(tau)[falls.argmax() :][:2]
-        rounded = f" in {tau.dtype}" * bool(earlier == later)
-        raise ValueError(f"tau must be increasing{rounded}, but {later:g} follows {earlier:g}")

@@ -133,7 +133,8 @@ def _warn_of_bias(job: PassageJob, totals: PassageTotals) -> None:
         Fate.CUT_OFF: "are on a piece of the mesh that has no target",
         Fate.GAVE_UP: f"were given up after {int(job.limits.moves):,} moves, when next to none "
         "were still arriving: a wall, a barrier or a surface without end keeps them from the "
-        "targets (with a finite tau, each goes on until then)",
+        "targets (with a finite tau, each goes on until then). On a surface, sj.solve.passage "
+        "crosses a barrier of any height",
     }
     if counts := {fate: int(totals.fates[fate]) for fate in _MISSING if totals.fates[fate]}:
         listed = "; ".join(f"{count:,} {reasons[fate]}" for fate, count in counts.items())

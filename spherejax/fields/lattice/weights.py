@@ -9,11 +9,11 @@ A "side" is a half-edge, numbered as in `spaces/mesh/topology.py`.
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from spherejax._core.user_warnings import warn
 from spherejax.spaces.mesh.charts import side_lengths
-from spherejax.spaces.mesh.topology import edge_ends, rings
+from spherejax.spaces.mesh.fans import fans
+from spherejax.spaces.mesh.topology import edge_ends, rings, rotate_in_face
 
 _ANGLE_TOLERANCE = 1e-7  # radians; stops four points on a circle from flipping for ever
 _MOST_ROUNDS = 20_000
@@ -25,7 +25,7 @@ def nodes_and_weights(
     """The node at each corner, (faces, 3), and the symmetric weights between nodes."""
     following, n_faces = rings(faces)
     start, end = edge_ends(faces)
-    nodes = _nodes(faces, following, start == start[following])
+    nodes = fans(faces, following)
     lengths = side_lengths(vertices, faces)[0]
     if (n_faces == 2).all() and (start != start[following]).all():
         corners, lengths, twin, share = nodes.flatten(), lengths.ravel(), following, 1 / 2
@@ -40,27 +40,6 @@ def nodes_and_weights(
     joined = (weights > _ANGLE_TOLERANCE) & (start != end)
     count = nodes.max() + 1
     return nodes, sparse.csr_array((weights[joined], (start[joined], end[joined])), (count, count))
-
-
-def _rotate_in_face(sides: np.ndarray, by: int) -> np.ndarray:
-    """The side that comes `by` places after each of these in its own face."""
-    return sides - sides % 3 + (sides + by) % 3
-
-
-def _nodes(faces: np.ndarray, following: np.ndarray, same_way: np.ndarray) -> np.ndarray:
-    """The node at each corner. A node is a fan of corners that are connected through edges.
-
-    A vertex where two fans only touch becomes two nodes, because no walker passes through a point.
-    """
-    sides = np.arange(faces.size, dtype=np.int32)
-    far = _rotate_in_face(following, 1), _rotate_in_face(following, 2)
-    here = np.r_[_rotate_in_face(sides, 1), _rotate_in_face(sides, 2)]
-    there = np.r_[np.where(same_way, *far), np.where(same_way, *far[::-1])].astype(np.int32)
-    links = sparse.csr_array((np.ones(here.size, bool), (here, there)), (faces.size,) * 2)
-    count, fan = connected_components(links, directed=False)
-    vertex = np.empty(count, np.int64)
-    vertex[fan] = faces.ravel()
-    return np.argsort(np.argsort(vertex, kind="stable")).astype(np.int32)[fan].reshape(-1, 3)
 
 
 def _tufted_twins(following: np.ndarray, rising: np.ndarray) -> np.ndarray:
@@ -98,7 +77,7 @@ def _flip_to_delaunay(corners: np.ndarray, lengths: np.ndarray, twin: np.ndarray
         np.minimum.at(claim, pairs.ravel(), rank.repeat(2))
         wins = (claim[pairs] == rank).all(1)
         sides = np.r_[bad[wins], twin[bad[wins]]]
-        after, before = _rotate_in_face(sides, 1), _rotate_in_face(sides, 2)
+        after, before = rotate_in_face(sides, 1), rotate_in_face(sides, 2)
         across = np.roll(after, wins.sum())
 
         a, b = lengths[before], lengths[across]

@@ -34,6 +34,11 @@ def rings(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return following, n_faces
 
 
+def rotate_in_face(sides: np.ndarray, by: int) -> np.ndarray:
+    """The side that comes `by` places after each of these in its own face."""
+    return sides - sides % 3 + (sides + by) % 3
+
+
 def redundant(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Masks of the faces that repeat a vertex, and of the others that repeat an earlier face."""
     collapsed = (faces == np.roll(faces, 1, axis=1)).any(1)

@@ -9,8 +9,8 @@ _BY_MEANS = "pass what you would average as observe, and differentiate run.mean,
 
 BOUNDARY = (
     "a walk cannot be differentiated in the place or size of absorb or reflect, or in the surface "
-    "beneath them or beneath decay. Put those numbers in jax.lax.stop_gradient, and for them "
-    f"{_BY_DIFFERENCES}"
+    "beneath them or beneath decay. Use sj.solve.evolve, which can, or put those numbers in "
+    f"jax.lax.stop_gradient, and for them {_BY_DIFFERENCES}"
 )
 SURFACE = (
     "a mean that jumps cannot be differentiated in the shape of the surface: give the jump a "

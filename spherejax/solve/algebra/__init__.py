@@ -1,0 +1,1 @@
+"""Sparse linear algebra on the host, with its derivatives."""

@@ -1,0 +1,1 @@
+"""Meshes of a space, fitted to the boundaries of a problem."""

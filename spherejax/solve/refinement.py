@@ -1,0 +1,136 @@
+"""Solve, estimate, mark and refine, until the two degrees agree within the tolerance."""
+
+import logging
+import math
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from spherejax.solve import survey
+from spherejax.solve.indicators import indicators
+from spherejax.solve.meshing import boundaries
+from spherejax.solve.meshing.cells import Cells, refined
+from spherejax.solve.meshing.cutting import Grid
+from spherejax.solve.report import (
+    LEAST_ERROR,
+    Report,
+    report,
+)
+from spherejax.solve.solution import Plan, Solution
+from spherejax.solve.stepping import Steps
+from spherejax.solve.task import Task
+from spherejax.solve.time_grid import MOST_STEPS, knots_for
+
+MOST_UNKNOWNS = 1_000_000  # refinement stops here, at about 6 GB
+MOST_STORED = 2**27  # unknowns times records
+# For each degree, the most cells that a mesh may start with. Any larger one has the degree 2.
+_MOST_CELLS, _MOST_FACES = {5: 4000, 4: 25_000, 3: 100_000}, {5: 1000, 3: 100_000}
+_MOST_ROUNDS = 30
+_LOG = logging.getLogger("spherejax")
+
+
+def first_plan(task: Task, cells: Cells, tolerance: float) -> Plan:
+    """A plan that sees all of the problem's features, before any solve."""
+    domain, most = (
+        task.physics.domain,
+        max(_most_cells(task, cells.dim, 3), len(cells.vertices) + 1),
+    )
+    cells = survey.surveyed(task, cells, most)
+    cells = boundaries.around_caps(domain, survey.around_start(task, cells, most), most)
+    # A polyhedron's solution is singular at each vertex, so a high degree gains less there.
+    limits = _MOST_CELLS if domain.chart.is_smooth else _MOST_FACES
+    order = next((n for n, limit in limits.items() if len(cells.vertices) <= limit), 2)
+    cells = boundaries.resolved(domain, cells, order, tolerance, most)
+    survey.refuse_jumps(task, cells)
+    steps = None
+    if task.physics.forces.depend_on_time and task.times.any():
+        middles = cells.corners.mean(1)
+        middles = middles[boundaries.are_inside(domain, middles)]
+        steps = Steps.of(knots_for(task.physics, middles, task.times, tolerance), task.times)
+    return Plan(Grid.of(cells, domain), steps, order)
+
+
+def for_region(task: Task, plan: Plan, tolerance: float) -> Plan:
+    """The plan itself, unless its grid misses a part of the boundary of the task's region."""
+    cells, part = plan.grid.unpadded, task.domains[-1]
+    most = max(_most_cells(task, cells.dim, plan.order), 2 * len(cells.vertices))
+    finer = boundaries.around_caps(part, cells, most)
+    finer = boundaries.resolved(part, finer, plan.order, tolerance, most)
+    return plan if len(finer.vertices) == len(cells.vertices) else _with_cells(task, plan, finer)
+
+
+def converged(solution: Solution, tolerance: float) -> tuple[Solution, Report]:
+    """This solution or a finer one, which is within the tolerance unless a limit was reached."""
+    tolerance, found = max(tolerance, LEAST_ERROR), report(solution)
+    for _ in range(_MOST_ROUNDS):
+        task, plan = solution.meshed[:2]
+        _LOG.debug("%s: the error is %.2g", plan, found.error)
+        if not found.error > tolerance or (finer := _improved(solution, found, tolerance)) is plan:
+            break
+        solution = Solution.of(task, finer)
+        found = report(solution)
+    return solution, found
+
+
+def _improved(solution: Solution, found: Report, tolerance: float) -> Plan:
+    """A finer plan, or the same one if it is at its limits."""
+    meshed = solution.meshed
+    task, plan = meshed.task, meshed.plan
+    if plan.steps is not None:
+        # A check that takes the answer's own steps differs from it only by the error in space.
+        check = meshed.outcome(solution.models[1].operands, True, parts=2)
+        solution = solution._replace(outcomes=(solution.outcomes[0], check))
+        total, found = found, report(solution)
+        changes = jax.tree.map(
+            np.subtract, *((r.misfits, r.density_misfits) for r in (total, found))
+        )
+        if max(abs(change).max(initial=0) for change in jax.tree.leaves(changes)) > tolerance / 2:
+            if 2 * len(plan.steps.real) > MOST_STEPS:
+                return plan
+            plan = replace(plan, steps=_halved(plan.steps, task.times))
+        if found.error <= tolerance / 2:
+            return plan
+    most = _most_cells(task, meshed.cut.elements.dim, plan.order)
+    cells = _finer(solution, found, tolerance, most) if plan.n_cells < most else None
+    return plan if cells is None else _with_cells(task, plan, cells)
+
+
+def _most_cells(task: Task, dim: int, order: int) -> int:
+    return int(min(MOST_UNKNOWNS, MOST_STORED / len(task.times)) * dim / order**dim)
+
+
+def _with_cells(task: Task, plan: Plan, cells: Cells) -> Plan:
+    return replace(plan, grid=Grid.of(cells, *task.domains))
+
+
+def _halved(steps: Steps, times: np.ndarray) -> Steps:
+    edges = np.union1d(steps.real, np.r_[0, times])
+    return Steps.of(np.union1d(edges, (edges[1:] + edges[:-1]) / 2), times)
+
+
+def _finer(solution: Solution, found: Report, tolerance: float, most: int) -> Cells | None:
+    meshed = solution.meshed
+    task, plan, cells = meshed.task, meshed.plan, meshed.plan.grid.unpadded
+    if found.is_unresolved:
+        finer = cells
+        for domain in task.domains:
+            finer = boundaries.around_caps(domain, finer, most)
+            finer = boundaries.resolved(domain, finer, plan.order, tolerance, most)
+        return finer if len(finer.vertices) > len(cells.vertices) else None
+    in_quadrature = math.sqrt((found.roughness**2).sum())
+    errors = found.roughness**2 / max(in_quadrature, tolerance)
+    if (misfit := float(found._replace(roughness=np.zeros(1)).error)) > tolerance / 2:
+        shares = np.nan_to_num(indicators(solution, found, tolerance))
+        errors = errors + misfit * shares / (shares.sum() + 1e-300)
+    errors = np.bincount(meshed.cut.cells, errors)[: len(cells.vertices)]
+    errors[cells.sizes < boundaries.SMALLEST * np.ptp(cells.corners, (0, 1)).max()] = 0
+    if not errors.any():
+        return None
+    # Dörfler's marking, of enough of the error to reach the tolerance if the solution is smooth.
+    ordered = np.sort(errors)[::-1]
+    share = np.clip(1 - 0.3 * tolerance / errors.sum(), 0.6, 0.98)
+    least = ordered[np.searchsorted(np.cumsum(ordered), share * ordered.sum())]
+    halvings = 0.5 + np.log2(np.maximum(errors / least, 1)) / (2 * plan.order)
+    sizes = cells.sizes / 2 ** np.minimum(halvings, 2)
+    return refined(cells, np.where(errors >= least, sizes, np.inf), most)[0]

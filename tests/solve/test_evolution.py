@@ -1,0 +1,187 @@
+"""Densities in time, against the heat kernel and closed forms; their files; and bad input."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special
+
+import spherejax as sj
+
+from solver_problems import AXIS
+from support import FIXTURES, near_points
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+CIRCLE, TIMES = sj.Angles(1), [0.01, 0.3, 5.0]
+
+
+def free():
+    observe = {"cosine": sj.observers.legendre(1), "halves": sj.observers.histogram(2)}
+    return sj.solve.evolve(AXIS, TIMES, lambda w: {k: f(w) for k, f in observe.items()}, decay=0.2)
+
+
+def test_a_free_density_is_the_heat_kernel():
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.checking_leaks(),
+        jax.debug_infs(True),
+    ):
+        out = free()
+    times = np.r_[0, TIMES]
+    np.testing.assert_allclose(out.times, times, rtol=1e-6)
+    np.testing.assert_allclose(out.survival, np.exp(-0.2 * times), rtol=1e-6)
+    np.testing.assert_allclose(out.survival + out.decayed, 1, rtol=1e-6)
+    np.testing.assert_allclose(out.mean["cosine"], np.exp(-1.2 * times), rtol=1e-4)
+
+    l, x = np.arange(120)[:, None], np.r_[[AXIS], near_points(sj.Sphere(), 200, float)]
+    decays = np.exp(-(l * (l + 1) / 2 + 0.2) * TIMES)
+    exact = decays.T @ (
+        (2 * l + 1) / (4 * np.pi) * special.eval_legendre(l, (x @ AXIS).clip(-1, 1))
+    )
+    found = np.asarray(out.density(x))
+    assert (abs(found[1:] - exact).max(1) <= 1e-3 * exact[:, 0]).all() and (found >= 0).all()
+    assert found[0, 0] == np.inf and not found[0, 1:].any()
+    far = (
+        0.5 * decays[0]
+        - decays[1:].T
+        @ (special.eval_legendre(l[1:] - 1, 0.0) - special.eval_legendre(l[1:] + 1, 0.0))[:, 0]
+        / 2
+    )
+    np.testing.assert_allclose(out.mean["halves"][1:, 1], far, atol=1e-3)
+
+
+def test_a_result_is_saved_whole_and_pickled(tmp_path):
+    out = free()
+    out.save(tmp_path / "out.npz")
+    loaded = sj.solve.load(tmp_path / "out.npz")
+    for again in loaded, pickle.loads(pickle.dumps(out)):
+        jax.tree.map(np.testing.assert_array_equal, again.mean, out.mean)
+        np.testing.assert_array_equal(again.survival, out.survival)
+        with pytest.raises(ValueError, match="holds only its numbers"):
+            again.density(AXIS)
+    corners = loaded.extras["points"][loaded.extras["cells"]]
+    areas = np.linalg.norm(np.cross(*(corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)), axis=1) / 2
+    total = loaded.extras["density"][:, loaded.extras["cells"]].mean(2) @ areas
+    np.testing.assert_allclose(total, out.survival[1:], rtol=0.01)
+    assert pickle.loads(pickle.dumps(out.resolution)) == out.resolution
+
+
+def test_a_stored_file_of_version_1_loads():
+    out = sj.solve.load(FIXTURES / "solution_v1.npz")
+    assert out.survival[-1] == pytest.approx(np.exp(-1)) and out.extras["density"].shape[0] == 1
+
+
+def in_an_arc(start, times):
+    return sj.solve.evolve(
+        start, times, space=CIRCLE, absorb=[sj.Cap([2.0], 1.0), sj.Cap([-2.0], 1.0)]
+    )
+
+
+def test_survival_is_accurate_far_into_its_tail_and_mass_is_accounted_for():
+    times, n = np.r_[np.linspace(0.05, 2, 40), 15], np.arange(1, 200)
+    out = in_an_arc([0.4], times)
+    modes = (
+        np.sin(n * np.pi * 0.3) * 2 / (n * np.pi) * np.exp(-np.outer(times, n**2) * np.pi**2 / 8)
+    )
+    np.testing.assert_allclose(out.survival[1:], modes @ (1 - (-1) ** n), rtol=1e-4)
+    np.testing.assert_allclose(out.shares[1:, 0], 0.7 - modes.sum(1), atol=1e-5)
+    np.testing.assert_allclose(out.survival + out.shares.sum(1), 1, atol=3e-7)
+    assert out.survival[-1] < 1e-8 and not out.density([1.5]).any()
+
+
+@pytest.mark.slow
+def test_a_probability_of_1e_minus_9_after_a_pulse():
+    """The reference is from spherical harmonics and from finite volumes."""
+    out = sj.solve.evolve(
+        lambda x: jnp.exp(40 * x[2] ** 2) * (x[2] > 0),
+        [0.05, 0.15, 0.3],
+        potential=lambda x: -40 * x[2] ** 2 + 160 * x[2],
+    )
+    expected = [1, 0.450451, 1.75721e-4, 9.389e-10]
+    np.testing.assert_allclose(out.probability(lambda x: -x[2]), expected, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_short_square_pulse_and_a_moving_well():
+    """In the frame that turns with the well, the same problem has a constant drift."""
+
+    def kick(x, t):
+        return jnp.where(abs(t - 0.4) < 1e-4, 5000.0, 0) + 0 * x
+
+    def cosine(speed):
+        return lambda w: jnp.cos(w.x[0] - speed * w.time)
+
+    def moving(depth):
+        return lambda x, t: -depth * jnp.cos(x[0] - 3 * t)
+
+    kicked = sj.solve.evolve(
+        [0.0], 1.0, cosine(1.0), space=CIRCLE, drift=kick, potential=moving(0.0)
+    )
+    assert kicked.mean[-1] == pytest.approx(np.exp(-0.5), rel=1e-5)
+    dragged = sj.solve.evolve([0.0], [1.0, 2.0], cosine(3.0), space=CIRCLE, potential=moving(8.0))
+    forces = {"potential": lambda x: -8 * jnp.cos(x[0]), "drift": lambda x, t: 0 * x - 3}
+    at_rest = sj.solve.evolve([0.0], [1.0, 2.0], cosine(0.0), space=CIRCLE, **forces)
+    np.testing.assert_allclose(dragged.mean, at_rest.mean, rtol=1e-3)
+
+
+@pytest.mark.parametrize("edge", [0.05, 0.4924])
+def test_a_jump_just_beside_the_edge_of_a_cell_is_seen(edge):
+    """The first cells on a circle are 0.04909 long."""
+    out = sj.solve.stationary(lambda w: abs(w.x[0]) < edge, space=CIRCLE)
+    assert out.mean == pytest.approx(edge / np.pi, rel=1e-3)
+    out = sj.solve.stationary(
+        lambda w: w.x[0], space=CIRCLE, drift=lambda x, t: -5 * jnp.sign(x - edge)
+    )
+    assert out.mean == pytest.approx(edge, rel=1e-3)
+
+
+def test_a_patch_that_no_sample_meets_is_warned_of():
+    with pytest.warns(UserWarning, match="observe has the same value at every point"):
+        sj.solve.stationary(lambda w: abs(w.x[0]) < 1e-7, space=CIRCLE)
+
+
+def test_a_pulse_that_has_left_its_time_steps_is_warned_of():
+    def kicked(when, **options):
+        drift = lambda x, t: jnp.exp(-(((t - when) / 0.01) ** 2)) / (0.01 * np.pi**0.5) + 0 * x  # noqa: E731
+        return on_a_circle(observe=lambda w: jnp.sin(w.x[0]), drift=drift, **options)
+
+    out = kicked(0.2)
+    assert out.mean[-1] == pytest.approx(np.sin(1) * np.exp(-0.5), rel=1e-3)
+    with pytest.warns(UserWarning, match="too coarse"):
+        kicked(0.6, resolution=out.resolution)
+
+
+def on_a_circle(**options):
+    return sj.solve.evolve(options.pop("start", [0.0]), 1.0, space=CIRCLE, **options)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: sj.solve.rates(1, space=sj.Rotations()), "use walkers"),
+        (lambda: sj.solve.rates(1, space=sj.Sphere(3)), "use walkers"),
+        (lambda: sj.solve.rates(0), "n must be from 1"),
+        (lambda: sj.solve.rates(1, tolerance=0), "tolerance must be positive"),
+        (lambda: sj.solve.rates(1, resolution=3), "resolution must be the .resolution"),
+        (lambda: sj.solve.rates(1, potential=lambda x, t: t * x[2]), "must not depend on time"),
+        (lambda: sj.solve.stationary(decay=1.0), "no stationary state"),
+        (lambda: sj.solve.stationary(lambda w: w.x @ w.x0), "walker.x0"),
+        (lambda: sj.solve.evolve([AXIS, AXIS], 1.0), "one point or a function"),
+        (lambda: sj.solve.evolve([0, 0, 2], 1.0), "not on"),
+        (lambda: sj.solve.evolve(AXIS, [2.0, 1.0]), "increasing"),
+        (lambda: sj.solve.evolve(np.ma.array(AXIS, mask=[1, 0, 0]), 1.0), "masked"),
+        (lambda: on_a_circle(observe=lambda w: w.previous), "walker.previous"),
+        (lambda: on_a_circle(start=lambda x: x[0]), "start must be finite and not negative"),
+        (lambda: on_a_circle(potential=lambda x: -x[0]), "potential jumps"),
+        (lambda: on_a_circle(potential=lambda x, t: -t * x[0]), "potential jumps"),
+        (lambda: on_a_circle(start=lambda x: 0 * x[0]), "start is 0 everywhere"),
+        (lambda: on_a_circle(resolution=free().resolution), "resolution is for"),
+        (lambda: jax.jit(lambda k: sj.solve.rates(1, decay=k).rates)(1.0), "pass its result's"),
+    ],
+)
+def test_bad_input_is_refused(call, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        call()
