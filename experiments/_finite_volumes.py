@@ -132,7 +132,10 @@ def solved(
         return float(np.interp(start, cells, modes @ (decay * (modes.T @ (root * values))) / root))
 
     times, tau = tau, np.max(tau)
-    exact = [mean(f(cells), np.exp(-rates * tau)) for f in functions]
+    # A function may jump within a cell, so it is averaged over each.
+    within_cells = (cells[:, None] + width * np.linspace(-0.49, 0.49, 50)).ravel()
+    averages = (np.reshape(f(within_cells), (len(cells), -1)).mean(1) for f in functions)
+    exact = [mean(values, np.exp(-rates * tau)) for values in averages]
     if traps:
         exact.append(mean(1, -np.expm1(-rates * tau) / rates))
 

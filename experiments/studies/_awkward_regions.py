@@ -45,7 +45,8 @@ class Radial:
 
     def solved(self, start, ends, absorbs, tau=None):
         """By finite volumes, on cells that are finer towards the ends."""
-        edges = ends[0] + (ends[1] - ends[0]) * np.sin(np.linspace(0, PI / 2, 601)) ** 2
+        count = 3001 if 0 < ends[0] < 0.005 else 601
+        edges = ends[0] + (ends[1] - ends[0]) * np.sin(np.linspace(0, PI / 2, count)) ** 2
         cells = (edges[1:] + edges[:-1]) / 2
         root = np.sqrt(self.girth(cells) * np.diff(edges))
         flux = self.girth(edges) / np.diff(np.r_[ends[0], cells, ends[1]]) / 2
