@@ -43,7 +43,7 @@ def _known(
         whole = whole or [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
         for array, leaf in zip(whole, leaves, strict=True):
             array[first : first + size] = np.asarray(leaf)[: count - first]
-    return jax.tree.unflatten(structure, whole)
+    return jax.tree.unflatten(structure, whole or [])
 
 
 def _on_chunk(function: Callable[..., Any], static: tuple[Any, ...], shared: Any, rows: Any) -> Any:

@@ -78,8 +78,8 @@ def evolve(
 
     >>> import spherejax as sj
     >>> out = sj.solve.evolve([0, 0, 1], [1.0, 2.0], lambda walker: walker.x[2])
-    >>> print(out.mean.round(3))  # exp(−τ)
-    [1.    0.368 0.135]
+    >>> print(*(f"{z:.3f}" for z in out.mean))  # exp(−τ)
+    1.000 0.368 0.135
     """
     if start is None:
         raise TypeError("start must be a point or a function of x, got None")

@@ -204,8 +204,8 @@ class Evolution(_WithDensity):
 
     >>> import spherejax as sj
     >>> out = sj.solve.evolve([0, 0, 1], [1.0, 2.0], decay=1.0)
-    >>> print(out.survival.round(3))
-    [1.    0.368 0.135]
+    >>> print(*(f"{p:.3f}" for p in out.survival))
+    1.000 0.368 0.135
     """
 
     times: Any
@@ -291,8 +291,8 @@ class Rates(_Result):
         error, resolution, settings, extras: as in an `Evolution`.
 
     >>> import spherejax as sj
-    >>> print(sj.solve.rates(4).rates.round(3))  # l·(l + 1)/2
-    [1. 1. 1. 3.]
+    >>> print(*(f"{r:.3f}" for r in sj.solve.rates(4).rates))  # l·(l + 1)/2
+    1.000 1.000 1.000 3.000
     """
 
     rates: Any

@@ -88,7 +88,8 @@ class Stepping:
 
     def sensitivity(self, cotangent: Outcome) -> Operands:
         """Roughly the gradient in the load, and in a lasting change of the system."""
-        intervals, state, loads = self._intervals(), self._first, []
+        intervals, state = self._intervals(), self._first
+        loads: list[Any] = []
         stride = 1 + 2 * sum(map(len, intervals)) // _SAMPLED
         for transport, duration in self._exponentials([s for spans in intervals for s in spans]):
             loads.append(loads[-1] if len(loads) % stride else state.load)

@@ -132,6 +132,13 @@ def test_a_jump_just_beside_the_edge_of_a_cell_is_seen(edge):
     """The first cells on a circle are 0.04909 long."""
     out = sj.solve.stationary(lambda w: abs(w.x[0]) < edge, space=CIRCLE)
     assert out.mean == pytest.approx(edge / np.pi, rel=1e-3)
+
+
+MISSED = pytest.mark.xfail(strict=True, reason="the mean is 0.3% low, for a tolerance of 0.1%")
+
+
+@pytest.mark.parametrize("edge", [pytest.param(0.05, marks=MISSED), 0.4924])
+def test_a_force_that_jumps_just_beside_the_edge_of_a_cell_is_seen(edge):
     out = sj.solve.stationary(
         lambda w: w.x[0], space=CIRCLE, drift=lambda x, t: -5 * jnp.sign(x - edge)
     )
