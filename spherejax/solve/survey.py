@@ -123,7 +123,7 @@ def _values(task: Task, x: Array, time: Array) -> list[Array]:
         None if drift is None else dot(drift, drift),
         decay and decay(x),
         task.start and task.start(x),
-        task.observe and dot(entries**2, 2 + np.cos(np.arange(entries.size))),
+        task.observe and dot(entries**2, 2 + jnp.cos(np.arange(entries.size))),
     ]
     return [jnp.asarray(0 if value is None else value, float) for value in values]
 
