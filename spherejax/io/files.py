@@ -48,7 +48,7 @@ def as_json(value: Any) -> Any:
     """Strict JSON: arrays become lists, and numbers that are not finite become None."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         kind = value.dtype.kind
-        regular = kind in "biuU" or (kind == "f" and np.isfinite(value).all())
+        regular = kind in "biuU" or (kind == "f" and np.isfinite(np.asarray(value)).all())
         return value.tolist() if regular else as_json(value.tolist())
     if isinstance(value, dict):
         return {str(key): as_json(item) for key, item in value.items()}

@@ -96,7 +96,7 @@ def _velocities(shared: tuple[Physics, Array], time: Array) -> Array:
 
     found = jax.vmap(velocity)(flats).ravel()
     mixing = np.random.default_rng(0).normal(size=(_PROJECTIONS, found.size))
-    return mixing @ found / np.sqrt(_PROJECTIONS * len(flats))
+    return jnp.matmul(mixing, found) / np.sqrt(_PROJECTIONS * len(flats))
 
 
 def missed_by(steps: Steps, physics: Physics, middles: Any, end: Any) -> Any:

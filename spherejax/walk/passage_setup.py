@@ -61,7 +61,7 @@ def passage_job(walk: Walk, options: Options, deadline: Floats, tolerance: float
             job = PassageJob(walk, options, steps, STEPS, limits, tolerance)
             job, cause = pilot.with_longest_steps(job, steps, tolerance)
         notice, budget = PassageNotice(job, cause), _UNLIMITED
-        if not np.isfinite(deadline):
+        if not math.isfinite(deadline):
             budget = np.uint32(pilot.step_budget(job, notice))
         elif notice.may_be_long:
             notice(pilot.moves_by_deadline(job))

@@ -153,7 +153,7 @@ def as_radius(radius: float | None) -> float | None:
 
 def _times(time: Any) -> tuple[np.ndarray, bool]:
     """The times as numbers, and whether they are known to be seconds."""
-    array = np.empty(0) if is_traced(time) else np.asarray(time)
+    array: np.ndarray = np.empty(0) if is_traced(time) else np.asarray(time)
     if array.dtype == object and not any(isinstance(item, str) for item in array.flat):
         with suppress(TypeError):  # numbers with None among them, as opposed to dates
             return array.astype(float), False

@@ -41,7 +41,7 @@ class Progress(Generic[Sums]):
 
     def joined_results(self, shape: tuple[int, ...]) -> Results:
         """The results of all the chunks, with the walkers on axes of this shape."""
-        concatenate = jnp.concatenate if is_traced(self.results) else np.concatenate
+        concatenate: Any = jnp.concatenate if is_traced(self.results) else np.concatenate
 
         def joined(axis: int, *chunks: Floats) -> Floats:
             whole = concatenate(chunks, axis) if chunks[1:] else chunks[0]

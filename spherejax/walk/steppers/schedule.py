@@ -47,7 +47,7 @@ class Schedule(NamedTuple):
         edges = [edge for split in self.splits for edge in split[:2]]
         extra = np.cumsum([0, *(count - (stop - start) for start, stop, count in self.splits)])
         more = np.interp(equal_steps, edges, extra.repeat(2)[1:-1])
-        return np.rint(equal_steps + more).astype(np.int64)
+        return np.asarray(np.rint(equal_steps + more), np.int64)
 
     def clock(self, tau: Floats) -> Clock:
         """The clock of a schedule that has splits. `tau` must not be traced."""
