@@ -4,6 +4,8 @@ import json
 import os
 import zipfile
 from collections import namedtuple
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -47,7 +49,32 @@ def read_archive(
     return facts, entries
 
 
-def stored_tree(node: Any, name: str, arrays: dict[str, Any]) -> Any:
+@contextmanager
+def reading_result(
+    path: str | os.PathLike[str], kind: str, newest: int
+) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
+    """`read_archive`, with errors that name the file. A missing entry counts as damage."""
+    try:
+        found = read_archive(path, kind, newest)
+    except ValueError as error:
+        raise ValueError(f"{path} {error}") from error
+    try:
+        yield found
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: {error} is missing or unknown") from error
+
+
+def stored_trees(
+    fields: dict[str, Any], extras: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header's `trees` for a result's fields and extras, and the arrays that they name."""
+    arrays: dict[str, Any] = {}
+    trees = {name: _stored_tree(tree, name, arrays) for name, tree in fields.items()}
+    trees["extras"] = _stored_tree({k: np.asarray(a) for k, a in extras.items()}, "", arrays)
+    return trees, arrays
+
+
+def _stored_tree(node: Any, name: str, arrays: dict[str, Any]) -> Any:
     """A pytree as JSON: a leaf is the name of its entry, and a branch its kind and its children."""
     if node is None:
         return None
@@ -62,7 +89,7 @@ def stored_tree(node: Any, name: str, arrays: dict[str, Any]) -> Any:
     else:
         pairs = [(jax.tree_util.keystr(path, simple=True), child) for path, child in children]
     kind = type(node).__name__ if type(node) in (list, tuple) else "dict"
-    stored = [[k, stored_tree(v, f"{name}_{k}" if name else str(k), arrays)] for k, v in pairs]
+    stored = [[k, _stored_tree(v, f"{name}_{k}" if name else str(k), arrays)] for k, v in pairs]
     return ["namedtuple" if hasattr(node, "_fields") else kind, stored]
 
 

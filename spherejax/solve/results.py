@@ -14,7 +14,7 @@ from spherejax._core.checks import Numbers, as_count, as_floats, as_key, is_trac
 from spherejax._core.opaque import Narrow, as_new_arrays
 from spherejax._core.public_api import public_host
 from spherejax._core.vectors import with_derivatives_of
-from spherejax.io.archives import read_archive, restored_tree, stored_tree, write_archive
+from spherejax.io.archives import reading_result, restored_tree, stored_trees, write_archive
 from spherejax.io.files import as_json
 from spherejax.solve.call import Answer, Resolution, Settings, answered
 from spherejax.solve.density import on_patches
@@ -104,11 +104,7 @@ class _Result:
             raise TypeError(
                 "a result is saved on the host, and one at a time: not under jit or vmap"
             )
-        arrays: dict[str, Any] = {}
-        trees = {name: stored_tree(tree, name, arrays) for name, tree in numbers.items()}
-        trees["extras"] = stored_tree(
-            {k: np.asarray(a) for k, a in self._extras().items()}, "", arrays
-        )
+        trees, arrays = stored_trees(numbers, self._extras())
         facts = {"question": self._name, "settings": as_json(self.settings), "trees": trees}
         write_archive(path, "solution", _VERSION, facts, arrays)
 
@@ -314,16 +310,10 @@ def load(path: str | os.PathLike[str]) -> Evolution | Stationary | Passage | Rat
     >>> print(f"{sj.solve.load('uniform.npz').extras['density'].mean():.4f}")  # 1/4π
     0.0796
     """
-    try:
-        facts, arrays = read_archive(path, "solution", _VERSION)
-    except ValueError as error:
-        raise ValueError(f"{path} {error}") from error
     kinds = {kind._name: kind for kind in (Evolution, Stationary, Passage, Rates)}
-    try:
+    with reading_result(path, "solution", _VERSION) as (facts, arrays):
         found = {name: restored_tree(tree, arrays) for name, tree in facts["trees"].items()}
         return kinds[facts["question"]](**found, settings=dict(facts["settings"]))
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged: {error} is missing or unknown") from error
 
 
 def as_probability(values: Array) -> Array:
