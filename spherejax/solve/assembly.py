@@ -21,10 +21,8 @@ from spherejax.solve.algebra.system import System
 from spherejax.solve.meshing.domain import Domain
 from spherejax.solve.vectors import dot, duals_and_volume, norm
 
-_FOLLOWED, _BEYOND = (
-    120.0,
-    30.0,
-)  # kT: W follows U this far, and then levels off within so much more
+_FOLLOWED = 120.0  # kT: W follows U this far
+_BEYOND = 30.0  # kT: and then levels off within so much more
 _PENALTY = 1e13  # a plain trap reacts at this rate, per the size of the coordinates
 
 

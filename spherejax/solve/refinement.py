@@ -12,6 +12,7 @@ from spherejax.solve.indicators import indicators
 from spherejax.solve.meshing import boundaries
 from spherejax.solve.meshing.cells import Cells, refined
 from spherejax.solve.meshing.cutting import Grid
+from spherejax.solve.meshing.domain import Domain
 from spherejax.solve.report import (
     LEAST_ERROR,
     Report,
@@ -55,8 +56,7 @@ def for_region(task: Task, plan: Plan, tolerance: float) -> Plan:
     """The plan itself, unless its grid misses a part of the boundary of the task's region."""
     cells, part = plan.grid.unpadded, task.domains[-1]
     most = max(_most_cells(task, cells.dim, plan.order), 2 * len(cells.vertices))
-    finer = boundaries.around_caps(part, cells, most)
-    finer = boundaries.resolved(part, finer, plan.order, tolerance, most)
+    finer = _fitted([part], cells, plan.order, tolerance, most)
     return plan if len(finer.vertices) == len(cells.vertices) else _with_cells(task, plan, finer)
 
 
@@ -96,6 +96,14 @@ def _improved(solution: Solution, found: Report, tolerance: float) -> Plan:
     return plan if cells is None else _with_cells(task, plan, cells)
 
 
+def _fitted(domains: list[Domain], cells: Cells, order: int, tolerance: float, most: int) -> Cells:
+    """Refine until the cuts show all the boundaries of these domains."""
+    for domain in domains:
+        cells = boundaries.around_caps(domain, cells, most)
+        cells = boundaries.resolved(domain, cells, order, tolerance, most)
+    return cells
+
+
 def _most_cells(task: Task, dim: int, order: int) -> int:
     return int(min(MOST_UNKNOWNS, MOST_STORED / len(task.times)) * dim / order**dim)
 
@@ -113,10 +121,7 @@ def _finer(solution: Solution, found: Report, tolerance: float, most: int) -> Ce
     meshed = solution.meshed
     task, plan, cells = meshed.task, meshed.plan, meshed.plan.grid.unpadded
     if found.is_unresolved:
-        finer = cells
-        for domain in task.domains:
-            finer = boundaries.around_caps(domain, finer, most)
-            finer = boundaries.resolved(domain, finer, plan.order, tolerance, most)
+        finer = _fitted(task.domains, cells, plan.order, tolerance, most)
         return finer if len(finer.vertices) > len(cells.vertices) else None
     in_quadrature = math.sqrt((found.roughness**2).sum())
     errors = found.roughness**2 / max(in_quadrature, tolerance)
