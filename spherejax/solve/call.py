@@ -135,7 +135,7 @@ def _solved(
     else:
         first = Solution.of(task, plan)
     solution, found = refinement.converged(first, tolerance)
-    if not found.is_unresolved and np.isnan(solution.outcomes[0].numbers).all():
+    if not found.is_unresolved and any(np.isnan(each.numbers).all() for each in solution.outcomes):
         raise ValueError(
             "the equation could not be solved: a function gives NaN or infinity where walkers can "
             "go, a barrier is over 200 kT, or the drift is far too fast for this tau"

@@ -36,7 +36,7 @@ def indicators(solution: Solution, found: Report, tolerance: float) -> np.ndarra
             surplus @ getattr(gradient.system, name) @ surplus.T,
         )
         products += np.sqrt(abs(np.einsum("eij,eij->e", matrix @ part, part @ matrix)))
-    # What the cruder quadrature and the cruder boundary change.
+    # What the check's quadrature and its cruder boundary change.
     changes = np.einsum("ei,ei->e", gradient.load @ down.T, first.load @ up - second.load)
     changes *= meshed.task.start is not None
     for slope, fine, coarse in zip(gradient.system, first.system, second.system, strict=True):

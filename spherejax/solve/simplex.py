@@ -66,7 +66,9 @@ class Rule(NamedTuple):
     near_edges: bool = False
 
     def points(self, dim: int, factor: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        return quadrature(dim, factor * (self.degree + 1), self.near_edges)
+        count = factor * (self.degree + 1)
+        # The check needs a middle point too: rules without one all weigh a jump near there alike.
+        return quadrature(dim, count + self.near_edges * (count % 2), self.near_edges)
 
 
 def _on_a_line(count: int, power: int, near_ends: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -134,11 +134,8 @@ def test_a_jump_just_beside_the_edge_of_a_cell_is_seen(edge):
     assert out.mean == pytest.approx(edge / np.pi, rel=1e-3)
 
 
-MISSED = pytest.mark.xfail(strict=True, reason="the mean is 0.3% low, for a tolerance of 0.1%")
-
-
-@pytest.mark.parametrize("edge", [pytest.param(0.05, marks=MISSED), 0.4924])
-def test_a_force_that_jumps_just_beside_the_edge_of_a_cell_is_seen(edge):
+@pytest.mark.parametrize("edge", [0.05, 0.4924, *np.linspace(0.03, 0.3, 8).round(4).tolist()])
+def test_a_force_that_jumps_anywhere_in_a_cell_is_seen(edge):
     out = sj.solve.stationary(
         lambda w: w.x[0], space=CIRCLE, drift=lambda x, t: -5 * jnp.sign(x - edge)
     )

@@ -17,6 +17,7 @@ from spherejax.solve.algebra.system import Dual, Matrices
 
 _MOST_JUMPS = 1e9  # between unknowns before a walker is lost or pinned; each adds a rounding error
 _MOST_PINS, _NEW_PINS = 256, 24
+_NUDGE = 1e-14  # a loss per jump, so small that walkers in a well still count as stuck
 
 
 class Resolvent:
@@ -37,7 +38,10 @@ class Resolvent:
         if shift < 1e-4 * matrices.slow_rate and not self._pins.size:
             self._pins = _lowest_of_each(matrices, np.ones(self._size, bool), _heights(matrices))
         while True:
-            self._factorise(whole, matrices)
+            try:
+                self._factorise(whole, matrices)
+            except RuntimeError:  # a well that has no pin yet can round a pivot to exactly 0
+                self._factorise(whole + sparse.diags_array(_NUDGE * matrices.speeds), matrices)
             jumps = abs(self._free(matrices.speeds, "T"))
             if (is_stuck := ~(jumps < _MOST_JUMPS)).any() and len(self._pins) < _MOST_PINS:
                 visits = abs(self._free(is_stuck * matrices.amounts[: self._size]))
