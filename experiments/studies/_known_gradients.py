@@ -224,6 +224,32 @@ PROBLEMS = {
         height,
         **BESIDE_A_WALL,
     ),
+    "wall, raft": along(
+        S2,
+        0.3,
+        lambda c: {"tau": 0.3, "reflect": ~sj.Cap(NORTH, 1.0), **raft(c)},
+        height,
+        **BESIDE_A_WALL,
+    ),
+    "outside a wall, field": along(
+        S2,
+        4.0,
+        lambda k: {"tau": 0.5, "reflect": sj.Cap(NORTH, 0.5), **field(k)},
+        height,
+        1.0,
+        (0.5, PI),
+    ),
+    "straight wall, field": along(
+        S2, -3.0, lambda k: {"tau": 0.5, "reflect": HALF, **field(k)}, height, 1.0, (0, PI / 2)
+    ),
+    "inside a reactive cap, field": along(
+        S2,
+        -2.0,
+        lambda k: {"tau": 0.5, "absorb": ~sj.Cap(NORTH, 1.0), "rate": 0.3, **field(k)},
+        height,
+        **BESIDE_A_WALL,
+        traps=(1,),
+    ),
     "mesh, field": along(ICOSPHERE, 2.0, lambda k: {"tau": 1.0, **field(k)}, height),
     "mesh, trap": north_of_a_trap(2.0, field, line=ICOSPHERE),
     "mesh, reflecting edge": along(

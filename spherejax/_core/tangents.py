@@ -80,18 +80,21 @@ def warned_when_used(
     )
 
 
-def warn_if(flag: Array, message: str) -> Array:
-    """A `Check` that warns. Compiled code calls the host only if the flag is true."""
+def warn_if(flag: Array, message: str, *numbers: Array) -> Array:
+    """A `Check` that warns. Compiled code calls the host only if the flag is true.
+
+    The numbers fill the message's fields, as in `str.format`.
+    """
     one, warn = np.ones((), np.float32), warner_for_later(message)
 
-    def on_host(flag: Array) -> np.ndarray:
+    def on_host(flag: Array, *numbers: Array) -> np.ndarray:
         if flag:
-            warn()
+            warn(*map(float, numbers))
         return one
 
     if not is_traced(flag):
-        return jnp.asarray(on_host(flag))
-    return lax.cond(flag, lambda: call_on_host(on_host, one, flag), lambda: one)
+        return jnp.asarray(on_host(flag, *numbers))
+    return lax.cond(flag, lambda: call_on_host(on_host, one, flag, *numbers), lambda: one)
 
 
 def _total(tangents: list[Array]) -> Array:

@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, wraps
+from functools import wraps
 from types import FrameType
 from typing import Any, TypeVar, cast
 
@@ -41,11 +41,19 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=len(_frames_to_user()))  # noqa: TID251
 
 
-def warner_for_later(message: str) -> Callable[[], None]:
-    """A function that warns at the line that the user is at now, for compiled code to call."""
+def warner_for_later(message: str) -> Callable[..., None]:
+    """A function that warns at the line that the user is at now, for compiled code to call.
+
+    Its arguments fill the fields of the message.
+    """
     frame = _frames_to_user()[-1]
     place = frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__")
-    return partial(warnings.warn_explicit, message, UserWarning, *place, registry={})  # noqa: TID251
+    shown: dict[Any, Any] = {}
+
+    def warn_later(*values: Any) -> None:
+        warnings.warn_explicit(message.format(*values), UserWarning, *place, shown)  # noqa: TID251
+
+    return warn_later
 
 
 def warning_at_users_line(function: Function) -> Function:

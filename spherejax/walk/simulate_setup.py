@@ -18,9 +18,11 @@ from spherejax.walk.execution.checkpoint import steps_saved
 from spherejax.walk.execution.fixed_job import FixedJob
 from spherejax.walk.execution.layout import gathered
 from spherejax.walk.execution.options import Keep, Options
+from spherejax.walk.gradients.call import Setup
 from spherejax.walk.gradients.rule import run_differentiably
 from spherejax.walk.step_size import notice, propagator, search, uneven
 from spherejax.walk.step_size.boundary_survey import for_fixed_steps
+from spherejax.walk.step_size.gradient import WallCheck
 from spherejax.walk.steppers.fixed import FixedSteps
 from spherejax.walk.steppers.schedule import Schedule, SplitSteps
 from spherejax.walk.steppers.splitting import Splitting
@@ -77,7 +79,9 @@ def fixed_job(
         with jax.core.eval_context():
             search.warn_if_too_few(piloted, tolerance, count, every)
     stepper = FixedSteps(Splitting(problem, clock.longest, move), clock, carry)
-    loop = partial(run_differentiably, walk.law.is_built_in)
+    loop = partial(
+        run_differentiably, Setup(walk.law.is_built_in, WallCheck.of(walk.space, tolerance))
+    )
     aim = None if given else tolerance
     job = FixedJob(walk, options, stepper, observe, schedule, between_records, aim, loop)
     if not resumed and notice.may_be_long(job):

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from spherejax._core.components import Tree
 from spherejax._core.dependence import Dependence
-from spherejax._core.tangents import warned_when_used
+from spherejax._core.tangents import Check, warned_when_used
 from spherejax.spaces.geodesic import Geodesic
 from spherejax.spaces.regions import Reactive
 from spherejax.walk.execution.fixed_loop import Plan
@@ -33,12 +33,19 @@ class Jumps(NamedTuple):
     moved: PerFunction[Flag]  # by a number that is differentiated, other than through the path
 
 
+class Setup(NamedTuple):
+    """What was known of a walk before its loop."""
+
+    has_built_in_propagator: bool  # those are known to be smooth
+    check_steps: Check  # of the problem, the clock and the starts
+
+
 @dataclass(frozen=True)
 class Call:
     plan: Plan
     inputs: Inputs
     tangents: Inputs
-    has_built_in_propagator: bool
+    setup: Setup
 
     @cached_property
     def _varied(self) -> Any:
@@ -76,7 +83,7 @@ class Call:
 
     @cached_property
     def has_sharp_steps(self) -> Flag:
-        if self.has_built_in_propagator:
+        if self.setup.has_built_in_propagator:
             return False
         stepper, start = lax.stop_gradient((self.inputs.stepper, self.inputs.start))
         scheme, x0 = stepper.scheme, jnp.atleast_2d(start)[0]

@@ -31,7 +31,7 @@ from spherejax.walk.execution.moments import Moments
 from spherejax.walk.execution.options import Keep
 from spherejax.walk.execution.progress import Results
 from spherejax.walk.gradients import flags, messages
-from spherejax.walk.gradients.call import Call
+from spherejax.walk.gradients.call import Call, Setup
 from spherejax.walk.gradients.damping import Damped, Stretching
 from spherejax.walk.gradients.likelihood import LikelihoodRatio
 from spherejax.walk.gradients.passes import SURVEYORS, Inputs, survey, weighted_moments
@@ -39,28 +39,28 @@ from spherejax.walk.gradients.passes import SURVEYORS, Inputs, survey, weighted_
 _MISLEADING = 0.002  # the share of paths whose derivative may grow very large without a warning
 
 
-def run_differentiably(is_built_in: bool, plan: Plan, *arguments: Any) -> Outcome:
-    """`run_loop`, with derivatives that are right. A built-in propagator is known to be smooth."""
+def run_differentiably(setup: Setup, plan: Plan, *arguments: Any) -> Outcome:
+    """`run_loop`, with derivatives that are right."""
     inputs = Inputs(*arguments)
     if is_traced(inputs.stepper, inputs.observe, inputs.start):
-        return _run(is_built_in, plan, inputs)
+        return _run(setup, plan, inputs)
     return run_loop(plan, *inputs)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _run(is_built_in: bool, plan: Plan, inputs: Inputs) -> Outcome:
+def _run(setup: Setup, plan: Plan, inputs: Inputs) -> Outcome:
     return run_loop(plan, *inputs)
 
 
 @partial(_run.defjvp, symbolic_zeros=True)
 @with_own_settings
 def _run_jvp(
-    is_built_in: bool, plan: Plan, primals: tuple[Inputs], tangents: tuple[Inputs]
+    setup: Setup, plan: Plan, primals: tuple[Inputs], tangents: tuple[Inputs]
 ) -> tuple[Outcome, Any]:
-    call = Call(replace(plan, is_differentiated=True), primals[0], tangents[0], is_built_in)
+    call = Call(replace(plan, is_differentiated=True), primals[0], tangents[0], setup)
     if call.varies_regions or (call.varies_space and not call.has_smooth_paths):
         raise TypeError(messages.BOUNDARY)
-    outcome = _run(is_built_in, plan, call.inputs)
+    outcome = _run(setup, plan, call.inputs)
     changes = jax.tree.map(zero_from_primal, outcome)
     if plan.keep is not Keep.NONE:
         changes = changes._replace(walkers=_of_walkers(call, outcome.walkers))
@@ -120,7 +120,11 @@ def _of_moments(call: Call, values: list[Moments], lost: Array) -> list[Moments]
         has_weights = flags.either(flag, call.can_stretch)
         change = call.warned(change, flags.both(has_weights, call.has_sharp_steps), messages.EDGE)
         changes.append(call.warned(change, moved[i], messages.MOVED_JUMP))
-    return changes
+    if call.has_smooth_paths or not call.varies_paths:
+        return changes
+    stepper = call.inputs.stepper
+    walk = stepper.scheme.problem, stepper.clock, call.inputs.start
+    return checked_when_used(changes, call.setup.check_steps, *walk, eager=True)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

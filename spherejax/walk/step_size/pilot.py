@@ -139,6 +139,10 @@ def some_starts(x0: Floats, count: int) -> Floats:
     return starts[np.random.default_rng(0).integers(len(starts), size=count)]
 
 
+def fixed_noise(n_walkers: int, block: Array, dtype: np.dtype) -> Noise:
+    return Noise.of(jnp.asarray(_KEY), n_walkers, block, dtype, block)
+
+
 _Sums = tuple[Measures[Array], Tallies[Array]]
 
 
@@ -147,14 +151,14 @@ def _survey_block(
     problem: Problem, edge: Region | None, clock: Clock, starts: Array, block: Array
 ) -> tuple[tuple[_Sums, Array], Array]:
     stepper, dtype = Euler(problem, clock.longest), starts.dtype
-    noise = Noise.of(jnp.asarray(_KEY), WALKERS, block, dtype, block)
+    noise = fixed_noise(WALKERS, block, dtype)
     home, zeros = stepper.init(starts.T, noise), jnp.zeros(WALKERS, dtype)
 
-    def measured_step(
+    def counted_step(
         index: Array, time: Array, tau: Array, state: State, phase: Array
     ) -> tuple[State, Array, _Sums]:
         now, state = noise._replace(step=index), state._replace(time=time)
-        after, found, geometry = _measured_step(stepper, edge, state, now, tau, phase)
+        after, found, geometry = measured_step(stepper, edge, state, now, tau, phase)
         lost = ~jnp.isfinite(geometry.points(after.position).sum(0) + sum(jax.tree.leaves(found)))
         later, strength, bend = phase, zeros, zeros
         if (forces := found.forces) is not None:
@@ -167,7 +171,7 @@ def _survey_block(
         after = after._replace(position=geometry.forget_contact(after.position))
         return components.select(ended, home, after), jnp.where(ended, 0, later), counted
 
-    once = jax.jit(scalarised(measured_step, WALKERS))
+    once = jax.jit(scalarised(counted_step, WALKERS))
     like = once.eval_shape(clock.n_steps[0], clock.starts[0], clock.taus[0], home, zeros)
     leaves, structure = jax.tree.flatten(like[2])
 
@@ -199,7 +203,7 @@ def _survey_block(
     return found, _barrier(problem, stepper.geometry, end.position, clock.starts[-1])
 
 
-def _measured_step(
+def measured_step(
     stepper: Euler, edge: Region | None, state: State, noise: Noise, tau: Array, phase: Array
 ) -> tuple[State, Measures[Array], Geometry]:
     problem, geometry = stepper.problem, stepper.geometry_for(tau)

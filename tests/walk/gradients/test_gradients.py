@@ -291,3 +291,19 @@ def test_known_gradients(tmp_path):
     flags = "--only", "|".join(names), "--keys", 16, "--out", tmp_path
     output = finished(python(ROOT / "experiments/studies/gradients.py", *flags, devices=1))
     assert all(name in output for name in names)
+
+
+def height_in_a_bowl(n_steps, strength, key):
+    options = {"x0": [np.sin(0.3), 0, np.cos(0.3)], "reflect": ~sj.Cap(NORTH, 1.0)}
+    options |= {"potential": field(strength), "observe": height, "tolerance": 0.01}
+    return walk(key, 0.5, n_steps, 8192, every=n_steps, **options).mean[-1]
+
+
+@pytest.mark.slow
+def test_too_few_steps_for_a_curved_wall_warn_and_the_advice_works():
+    """The slope is from finite volumes. Six steps are enough for the mean itself."""
+    with pytest.warns(UserWarning, match="curved wall.*use 8 times n_steps") as caught:
+        slopes = over_keys(jax.grad(partial(height_in_a_bowl, 6)), -2.0)
+    assert caught[0].filename == __file__
+    assert standard_errors(slopes, 0.016748) > 8
+    assert_unbiased(over_keys(jax.grad(partial(height_in_a_bowl, 48)), -2.0), 0.016748, 0.03)

@@ -1,0 +1,81 @@
+"""The warning that a differentiated walk has too few steps for a curved wall.
+
+A bounce off such a wall has weak order 1. Where a mean barely depends on a parameter, that error is
+many times larger in the gradient than in the mean, for which the steps were chosen. The parameters
+are traced, so this pilot run is a part of the differentiated program.
+"""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spherejax._core.checks import is_traced
+from spherejax._core.tangents import warn_if
+from spherejax.problem.problem import Problem
+from spherejax.spaces.base import Space
+from spherejax.spaces.regions import Region
+from spherejax.walk.step_size import pilot
+from spherejax.walk.steppers.clock import Clock
+from spherejax.walk.steppers.euler import Euler
+
+_ERROR_PER_TURN = 1.5  # fitted to the problems with walls in experiments/studies/gradients.py
+_LENIENCE = 2  # tolerances
+_WALKERS = 512
+
+
+@dataclass(frozen=True)
+class WallCheck:
+    tolerance: float
+    space: Space | None  # unless it is traced, since a mesh's edges are found on the host
+
+    @classmethod
+    def of(cls, space: Space, tolerance: float) -> "WallCheck":
+        return cls(tolerance, None if is_traced(space) else space)
+
+    def __call__(self, problem: Problem, clock: Clock, x0: Array) -> Array:
+        """Return 1, with a warning if the steps are too few."""
+        if self.tolerance == math.inf:
+            return jnp.ones(())
+        edge = self._edge(problem)
+        if problem.reflect is None and edge is None:
+            return jnp.ones(())
+        starts = jnp.atleast_2d(x0)
+        starts = starts[np.arange(_WALKERS) * len(starts) // _WALKERS]
+        excess = _ERROR_PER_TURN * _mean_turn(problem, edge, clock, starts) / self.tolerance
+        message = (
+            "the steps are large for a gradient at a curved wall, which may be biased by more than "
+            f"{_LENIENCE} × tolerance = {_LENIENCE * self.tolerance:g}: use {{:.0f}} times n_steps"
+        )
+        # A power of two keeps the text the same through a fit, so that Python shows it once.
+        return warn_if(excess > _LENIENCE, message, 2 ** jnp.round(jnp.log2(excess) + 0.25))
+
+    def _edge(self, problem: Problem) -> Region | None:
+        with jax.core.eval_context():
+            return None if self.space is None else problem._replace(space=self.space).edge
+
+
+@jax.jit
+def _mean_turn(problem: Problem, edge: Region | None, clock: Clock, starts: Array) -> Array:
+    """The mean angle by which the normal of a wall turns along a step that touches it, or 0."""
+    stepper, zeros = Euler(problem, clock.longest), jnp.zeros(len(starts), starts.dtype)
+    noise = pilot.fixed_noise(len(starts), jnp.zeros((), jnp.uint32), starts.dtype)
+
+    def add_step(index: Array, now: tuple) -> tuple:
+        state, sums = now
+        state, tau = state._replace(time=clock.time(index) + zeros), clock.tau(index)
+        after, found, geometry = pilot.measured_step(
+            stepper, edge, state, noise._replace(step=index), tau, zeros
+        )
+        turn = sum((wall.turn for wall in (found.wall, found.edge) if wall is not None), zeros)
+        weight = jnp.where(state.alive & jnp.isfinite(turn), tau, 0)
+        sums += jnp.stack([weight * jnp.nan_to_num(turn), weight]).sum(1)
+        after = after._replace(position=geometry.forget_contact(after.position))
+        return stepper.unless_absorbed(state, after, state), sums
+
+    begin = stepper.init(starts.T, noise), jnp.zeros(2, starts.dtype)
+    turns, time = lax.fori_loop(np.uint32(0), clock.total_steps, add_step, begin)[1]
+    return turns / time
