@@ -174,18 +174,20 @@ def _pulled(
 ) -> list[Array | None]:
     varied = {i: leaf for i, leaf in enumerate(inputs[0].leaves) if is_varied[i]}
     seeds = {name: a.astype(float) for name, a in cotangents.items() if name != "error"}
-    _, pull_back, scales = jax.vjp(partial(_at_both_degrees, inputs), varied, has_aux=True)
-    # A loop compiles the reverse pass once. The solver skips a degree whose cotangents are all 0.
-    pairs = tuple(jax.tree.map(partial(jnp.multiply.outer, row), seeds) for row in np.eye(2))
-    slopes = lax.map(lambda pair: pull_back(pair)[0], pairs)
+    _, push, scales = jax.linearize(partial(_at_both_degrees, inputs), varied, has_aux=True)
+
+    def pulled_at(degree: int) -> dict[int, Array]:
+        return jax.linear_transpose(lambda changes: push(changes)[degree], varied)(seeds)[0]
+
+    first, second = pulled_at(0), pulled_at(1)
     size = sum(jnp.where(seeds[k] != 0, abs(seeds[k] * scales[k]), 0).sum() for k in seeds)
     flags = [
-        _disagree(evaluation, slopes[i][0], slopes[i][1], 0.1 * size / _extent(leaf))
+        _disagree(evaluation, first[i], second[i], 0.1 * size / _extent(leaf))
         for i, leaf in varied.items()
     ]
     one = warn_if(reduce(jnp.logical_or, flags), _ROUGH_GRADIENT)
     return [
-        slopes[i][0] * one.astype(varied[i].dtype) if on else None for i, on in enumerate(is_varied)
+        first[i] * one.astype(varied[i].dtype) if on else None for i, on in enumerate(is_varied)
     ]
 
 
