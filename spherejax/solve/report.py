@@ -22,7 +22,7 @@ from spherejax.solve.time_grid import missed_by
 
 LEAST_ERROR = 1e-7  # cuts keep a little way from the corners of cells, in both degrees alike
 _SAMPLED_RECORDS = 6
-_DEVIATIONS = 4  # at a jump both degrees err alike and at random, so their difference may be small
+_DEVIATIONS = 6  # at a jump both degrees err alike and at random, so their difference may be small
 
 
 class Report(NamedTuple):

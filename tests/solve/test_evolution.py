@@ -189,3 +189,13 @@ def on_a_circle(**options):
 def test_bad_input_is_refused(call, words):
     with pytest.raises((ValueError, TypeError), match=words):
         call()
+
+
+@pytest.mark.slow
+def test_an_indicator_is_within_the_tolerance_wherever_it_jumps():
+    """The shares are from finite volumes."""
+    start, obstacle = [np.sin(0.35), 0, np.cos(0.35)], sj.Cap([0, 0, 1], 0.3)
+    for angle, share in {0.425: 0.169169, 0.5: 0.286354, 0.675: 0.558688}.items():
+        level = np.cos(angle)
+        out = sj.solve.evolve(start, 0.15, lambda w, z=level: w.x[2] > z, reflect=obstacle)
+        assert out.mean[-1] == pytest.approx(share, rel=1e-3)
