@@ -71,7 +71,8 @@ def _peak(taus: np.ndarray, values: np.ndarray) -> float:
     if known[-1] > len(taus) - 8 and values.max() - values[known[-1]] < _ROUNDING:
         return float(taus[-1])
     padded, peaks = np.pad(values, 2, constant_values=-np.inf), []
-    for i in known[(values >= np.maximum(padded[1:-3], padded[3:-1]))[known]]:
+    is_peak = (values >= padded[1:-3]) & (values >= padded[3:-1])
+    for i in known[is_peak[known]]:
         near = padded[i : i + 5] - values[i]
         if np.isfinite(near).all():
             between = np.linspace(-1, 1, 1001)

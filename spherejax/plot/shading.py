@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spherejax.plot.canvas import Axes
+from spherejax.spaces.mesh.polygons import face_normals
 from spherejax.spaces.mesh.topology import redundant
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ def draw_coloured(
         known = ~np.isnan(corners[..., 3])
         means = np.nansum(corners[..., 3], 1) / np.where(known.sum(1) > 1, known.sum(1), np.nan)
     colours = np.where(np.isnan(means)[:, None], _MISSING, scale.to_rgba(means))
-    normals = _normals(corners[..., :3])
+    normals = face_normals(corners[..., :3])
     normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
     elevation, azimuth = np.radians([axes.elev + 15, axes.azim + 20])
     light = np.array(
@@ -42,15 +43,11 @@ def draw_coloured(
 
 def aim_camera(vertices: np.ndarray, faces: np.ndarray, weights: np.ndarray, axes: Axes) -> None:
     """Turn the view towards the part of the surface whose vertices have the largest weights."""
-    normals = _normals(vertices[faces]) * weights[faces].mean(1)[:, None]
+    normals = face_normals(vertices[faces]) * weights[faces].mean(1)[:, None]
     x, y, z = mean = normals.sum(0)
     if np.linalg.norm(mean) > 0.5 * np.linalg.norm(normals, axis=1).sum():
         elevation = np.degrees(np.arctan2(z, np.hypot(x, y)))
         axes.view_init(np.clip(elevation + 20, -60, 60), np.degrees(np.arctan2(y, x)) - 20)
-
-
-def _normals(corners: np.ndarray) -> np.ndarray:
-    return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
 
 
 def _resampled(rows: np.ndarray, faces: np.ndarray) -> np.ndarray:
@@ -58,7 +55,7 @@ def _resampled(rows: np.ndarray, faces: np.ndarray) -> np.ndarray:
 
     A fine mesh is simplified by vertex clustering, and a coarse one is subdivided at midpoints.
     """
-    cell = np.sqrt(np.linalg.norm(_normals(rows[faces, :3]), axis=1).sum() / _MOST_FACES)
+    cell = np.sqrt(np.linalg.norm(face_normals(rows[faces, :3]), axis=1).sum() / _MOST_FACES)
     while len(faces) > _MOST_FACES:
         # Keep one vertex from each cell of a grid. Averaging them would hide the noise in the
         # values.

@@ -82,7 +82,9 @@ class _OfRotations(Chords):
     largest = 8.0
 
     def __init__(self, quaternions: np.ndarray) -> None:
-        super().__init__(2 * quaternions * np.copysign(1, quaternions[:, -1:]))
+        scalars = quaternions[:, -1:]
+        factors = np.copysign(2, scalars)
+        super().__init__(factors * quaternions)
 
     def squares(self, rows: Rows, columns: Rows = slice(None)) -> np.ndarray:
         squares = self._euclidean(rows, columns)

@@ -12,6 +12,7 @@ from jax import Array
 
 from spherejax.solve.chunks import for_each
 from spherejax.spaces.implicit import ImplicitSurface
+from spherejax.spaces.mesh.polygons import face_normals
 from spherejax.spaces.mesh.topology import components, edge_ends, rings
 
 _MOST_CUBES = 30_000
@@ -110,7 +111,7 @@ def _faces(cubes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
         for a in (steps, values)
     )
     middles, outward = ends.mean(2), ends[:, 0, 1] - ends[:, 0, 0]
-    is_backward = (_normals(middles) * outward).sum(1) < 0
+    is_backward = (face_normals(middles) * outward).sum(1) < 0
     ends[is_backward], levels[is_backward] = ends[is_backward, ::-1], levels[is_backward, ::-1]
     ends, levels = ends.reshape(-1, 2, 3), levels.reshape(-1, 2)
     share = levels[:, :1] / (levels[:, :1] - levels[:, 1:])
@@ -119,13 +120,10 @@ def _faces(cubes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return points[first], vertex.reshape(-1, 3)
 
 
-def _normals(corners: np.ndarray) -> np.ndarray:
-    return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-
-
 def _piece_at(seed: np.ndarray, vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
     piece = components(len(vertices), faces[:, :2].ravel(), faces[:, 1:].ravel())
-    nearest = np.nan_to_num(np.linalg.norm(vertices - seed, axis=1), nan=np.inf).argmin()
+    squares = ((vertices - seed) ** 2).sum(1)
+    nearest = np.nan_to_num(squares, nan=np.inf).argmin()
     return faces[piece[faces[:, 0]] == piece[nearest]]
 
 
@@ -133,6 +131,6 @@ def _is_faithful(vertices: np.ndarray, normals: np.ndarray, faces: np.ndarray) -
     """Whether the faces are a closed manifold, and each lies roughly along the surface."""
     if not len(faces) or (rings(faces)[1] != 2).any():
         return False
-    own = _normals(vertices[faces])
+    own = face_normals(vertices[faces])
     along = (normals[faces] * own[:, None]).sum(2).min(1)
     return bool((along > _LEAST_COSINE * np.linalg.norm(own, axis=1)).all())

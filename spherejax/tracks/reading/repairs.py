@@ -25,7 +25,8 @@ def failed_fixes(
     for place in (after - 1).clip(0), after.clip(max=trusted.size - 1):
         other = trusted[place]
         wait = np.sqrt(1 + np.minimum(abs(time[suspects] - time[other]) / usual_gap, 100))
-        jump = np.linalg.norm(points[suspects] - points[other], axis=1)
+        shifts = points[suspects] - points[other]
+        jump = np.linalg.norm(shifts, axis=1)
         reached |= (track[other] == track[suspects]) & (jump <= _MAX_JUMP * nearby[place] * wait)
     # A track of suspects alone is real if it moves, as one along the equator does.
     moves = (np.diff(track) == 0) & np.diff(points, axis=0).any(1)

@@ -122,7 +122,8 @@ def _survey(
     counts = views.is_found & (radii[:, None] > 16 * blur)
     estimates = np.where(counts, np.nan_to_num(views.estimates), 0)
     if is_like_a_distance := _is_like_a_distance(views, radii, counts):
-        newtons = np.where(counts & ~views.is_inside[1], np.fmin(views.newtons[1], unit), 0)
+        is_outside, limited = counts & ~views.is_inside[1], np.fmin(views.newtons[1], unit)
+        newtons = np.where(is_outside, limited, 0)
         estimates = np.maximum(estimates, newtons)
     ratios = estimates / radii[:, None]
     thickness, gap = _widths(views, radii, blur)
