@@ -54,7 +54,7 @@ print(f"{'problem':30}   right  steps  error (%)")
 for name in (name for name in PROBLEMS if any(part in name for part in args.only.split("|"))):
     problem = PROBLEMS[name]
     rows = results[name] = [measured(problem, chosen_steps(problem))]
-    if advice := re.search(r"use (\d+) times n_steps", rows[0]["warning"]):
+    if advice := re.search(r"n_steps by at least (\d+)", rows[0]["warning"]):
         rows.append(measured(problem, int(advice[1]) * rows[0]["steps"]))
     cells = (f"{r['steps']:6}{100 * r['error']:6.1f} ± {100 * r['noise']:.1f}" for r in rows)
     print(

@@ -48,7 +48,7 @@ def warner_for_later(message: str) -> Callable[..., None]:
     """
     frame = _frames_to_user()[-1]
     place = frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__")
-    shown: dict[Any, Any] = {}
+    shown = frame.f_globals.setdefault("__warningregistry__", {})
 
     def warn_later(*values: Any) -> None:
         warnings.warn_explicit(message.format(*values), UserWarning, *place, shown)  # noqa: TID251

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from spherejax._core.components import Tree
 from spherejax._core.dependence import Dependence
-from spherejax._core.tangents import Check, warned_when_used
+from spherejax._core.tangents import warned_when_used
 from spherejax.spaces.geodesic import Geodesic
 from spherejax.spaces.regions import Reactive
 from spherejax.walk.execution.fixed_loop import Plan
@@ -37,7 +37,7 @@ class Setup(NamedTuple):
     """What was known of a walk before its loop."""
 
     has_built_in_propagator: bool  # those are known to be smooth
-    check_steps: Check  # of the problem, the clock and the starts
+    check_steps: Callable[..., Any]  # it adds to tangents a warning of too few steps
 
 
 @dataclass(frozen=True)

@@ -123,8 +123,7 @@ def _of_moments(call: Call, values: list[Moments], lost: Array) -> list[Moments]
     if call.has_smooth_paths or not call.varies_paths:
         return changes
     stepper = call.inputs.stepper
-    walk = stepper.scheme.problem, stepper.clock, call.inputs.start
-    return checked_when_used(changes, call.setup.check_steps, *walk, eager=True)
+    return call.setup.check_steps(changes, stepper.scheme.problem, stepper.clock, call.inputs.start)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from spherejax._core.checks import is_traced
-from spherejax._core.tangents import warn_if
+from spherejax._core.components import Tree
+from spherejax._core.tangents import checked_when_used, warn_if
 from spherejax.problem.problem import Problem
 from spherejax.spaces.base import Space
 from spherejax.spaces.regions import Region
@@ -24,7 +25,7 @@ from spherejax.walk.steppers.euler import Euler
 
 _ERROR_PER_TURN = 1.5  # fitted to the problems with walls in experiments/studies/gradients.py
 _LENIENCE = 2  # tolerances
-_WALKERS = 512
+_WALKERS, _MOST_DOUBLINGS = 512, 24
 
 
 @dataclass(frozen=True)
@@ -36,22 +37,28 @@ class WallCheck:
     def of(cls, space: Space, tolerance: float) -> "WallCheck":
         return cls(tolerance, None if is_traced(space) else space)
 
-    def __call__(self, problem: Problem, clock: Clock, x0: Array) -> Array:
-        """Return 1, with a warning if the steps are too few."""
+    def __call__(self, tangents: Tree, problem: Problem, clock: Clock, x0: Array) -> Tree:
+        """The same tangents, which warn when they are used if the steps are too few."""
         if self.tolerance == math.inf:
-            return jnp.ones(())
+            return tangents
         edge = self._edge(problem)
         if problem.reflect is None and edge is None:
-            return jnp.ones(())
+            return tangents
         starts = jnp.atleast_2d(x0)
         starts = starts[np.arange(_WALKERS) * len(starts) // _WALKERS]
-        excess = _ERROR_PER_TURN * _mean_turn(problem, edge, clock, starts) / self.tolerance
+        error = _ERROR_PER_TURN * _mean_turn(*lax.stop_gradient((problem, edge, clock, starts)))
+        # Flags are joined over a `vmap`. Powers of two also keep the text the same through a fit,
+        # so that Python shows it once.
+        limits = _LENIENCE * self.tolerance * 2.0 ** np.arange(_MOST_DOUBLINGS)
+        return checked_when_used(tangents, self._warn, error > limits.astype(x0.dtype), eager=True)
+
+    def _warn(self, exceeds: Array) -> Array:
         message = (
-            "the steps are large for a gradient at a curved wall, which may be biased by more than "
-            f"{_LENIENCE} × tolerance = {_LENIENCE * self.tolerance:g}: use {{:.0f}} times n_steps"
+            "the steps are large for a gradient beside reflect or the boundary of a mesh, so it "
+            f"may be biased by more than {_LENIENCE} × tolerance = {_LENIENCE * self.tolerance:g}: "
+            "multiply n_steps by at least {:.0f}"
         )
-        # A power of two keeps the text the same through a fit, so that Python shows it once.
-        return warn_if(excess > _LENIENCE, message, 2 ** jnp.round(jnp.log2(excess) + 0.25))
+        return warn_if(exceeds[0], message, _LENIENCE << exceeds.sum())
 
     def _edge(self, problem: Problem) -> Region | None:
         with jax.core.eval_context():

@@ -302,8 +302,24 @@ def height_in_a_bowl(n_steps, strength, key):
 @pytest.mark.slow
 def test_too_few_steps_for_a_curved_wall_warn_and_the_advice_works():
     """The slope is from finite volumes. Six steps are enough for the mean itself."""
-    with pytest.warns(UserWarning, match="curved wall.*use 8 times n_steps") as caught:
+    with pytest.warns(UserWarning, match="beside reflect.*n_steps by at least 8$") as caught:
         slopes = over_keys(jax.grad(partial(height_in_a_bowl, 6)), -2.0)
     assert caught[0].filename == __file__
     assert standard_errors(slopes, 0.016748) > 8
     assert_unbiased(over_keys(jax.grad(partial(height_in_a_bowl, 48)), -2.0), 0.016748, 0.03)
+
+
+@pytest.mark.slow
+def test_a_sweep_warns_once_with_what_its_hardest_member_needs():
+    def height_after(tau):
+        options = {"reflect": ~sj.Cap(NORTH, 1.0), "observe": height, "tolerance": 0.01}
+        return walk(KEY, tau, 2, 64, **options).mean[-1]
+
+    sweep = jax.jit(jax.vmap(jax.grad(height_after)))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default", UserWarning)
+        sweep(jnp.full(40, 0.01)).block_until_ready()
+        assert not caught
+        for tau in 0.5, 0.501:
+            sweep(jnp.full(40, 0.01).at[1].set(tau)).block_until_ready()
+    assert len(caught) == 1 and "multiply n_steps" in str(caught[0].message)
