@@ -220,8 +220,10 @@ def test_paths_lists_of_times_and_hit_times_follow_the_uneven_clock():
 @pytest.mark.slow
 def test_an_observer_can_be_differentiated_over_split_steps():
     def mean(scale):
-        return jolted(observe=lambda walker: scale * walker.x[0]).mean[-1]
+        return jolted(**options, observe=lambda walker: scale * walker.x[0]).mean[-1]
 
+    options = {"drift": jolt(1e-4), "n_walkers": 2000}
+    assert jolted(**options).settings["splits"]
     assert jax.jit(jax.grad(mean))(2.0) == pytest.approx(1, abs=0.012)
 
 
