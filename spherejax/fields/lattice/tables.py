@@ -39,7 +39,7 @@ class Table(NamedTuple):
             places, last = skipped + np.arange(width)[:, None], sizes[rows] - 1
             at = np.where(last < 0, -1, matrix.indptr[rows] + np.minimum(places, last))
             entries = np.where(places <= last, np.append(matrix.data, 0)[at], 0)
-            return np.append(matrix.indices, 0)[at].astype(np.int32), entries.astype(dtype)
+            return np.pad(matrix.indices, (0, 1))[at].astype(np.int32), entries.astype(dtype)
 
         chunks = _chunks(sizes, width)
         rows = np.repeat(np.arange(len(sizes), dtype=np.int32), chunks)
