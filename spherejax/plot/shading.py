@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spherejax.plot.canvas import Axes
-from spherejax.spaces.mesh.polygons import face_normals
+from spherejax.spaces.mesh.repair import double_areas, face_normals
 from spherejax.spaces.mesh.topology import redundant
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def _resampled(rows: np.ndarray, faces: np.ndarray) -> np.ndarray:
 
     A fine mesh is simplified by vertex clustering, and a coarse one is subdivided at midpoints.
     """
-    cell = np.sqrt(np.linalg.norm(face_normals(rows[faces, :3]), axis=1).sum() / _MOST_FACES)
+    cell = np.sqrt(double_areas(rows[:, :3], faces).sum() / _MOST_FACES)
     while len(faces) > _MOST_FACES:
         # Keep one vertex from each cell of a grid. Averaging them would hide the noise in the
         # values.

@@ -12,7 +12,7 @@ from jax import Array
 
 from spherejax.solve.chunks import for_each
 from spherejax.spaces.implicit import ImplicitSurface
-from spherejax.spaces.mesh.polygons import face_normals
+from spherejax.spaces.mesh.repair import face_normals
 from spherejax.spaces.mesh.topology import components, edge_ends, rings
 
 _MOST_CUBES = 30_000

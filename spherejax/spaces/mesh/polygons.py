@@ -135,9 +135,3 @@ def _clip_ears(outline: np.ndarray) -> list[list[int]]:
             del remaining[at]
         at, misses = at + 1, 0 if is_ear else misses + 1
     return ears if len(remaining) == 2 else []
-
-
-def face_normals(corners: np.ndarray) -> np.ndarray:
-    """The normal of each triangle, with twice its area as its length."""
-    spokes = corners[:, 1:] - corners[:, :1]
-    return np.cross(spokes[:, 0], spokes[:, 1])

@@ -57,10 +57,15 @@ def counted(*findings: tuple[int | np.integer, str]) -> list[str]:
     return [what.format(f"{count:,}") for count, what in findings if count]
 
 
+def face_normals(corners: np.ndarray) -> np.ndarray:
+    """The normal of each triangle, with twice its area as its length."""
+    spokes = corners[:, 1:] - corners[:, :1]
+    return np.cross(spokes[:, 0], spokes[:, 1])
+
+
 def double_areas(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
     """Twice the area of each face."""
-    a, b, c = vertices[faces.T]
-    return np.linalg.norm(np.cross(b - a, c - a), axis=1)
+    return np.linalg.norm(face_normals(vertices[faces]), axis=1)
 
 
 def _winding(
