@@ -288,7 +288,7 @@ def test_what_cannot_be_right_says_so():
 @pytest.mark.slow
 def test_known_gradients(tmp_path):
     names = ["wall as a function, time", "mesh, reflecting edge", "the seam"]
-    flags = "--only", "|".join(names), "--keys", 16, "--walkers", 4000, "--out", tmp_path
+    flags = "--only", "|".join(names), "--keys", 16, "--out", tmp_path
     output = finished(python(ROOT / "experiments/studies/gradients.py", *flags, devices=1))
     assert all(name in output for name in names)
 
