@@ -50,6 +50,8 @@ class Stepper:
 
     Use it for what `simulate` cannot do, such as forces between walkers, or a network that sees
     all of them at once. Nothing checks that your steps are short enough: see `choose_steps`.
+    Its gradient follows each path. Across a barrier the mean of those rests on rare paths, and is
+    usually far too small: there, differentiate `simulate(...).mean`.
 
     Args:
         space, potential, drift, diffusivity, absorb, reflect, decay: as for `simulate`.

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from spherejax._core.callbacks import call_on_host
 from spherejax._core.vectors import dot
 from spherejax.spaces.mesh.charts import MIRRORED
 from spherejax.spaces.mesh.topology import edge_ends
@@ -54,6 +55,23 @@ def build_boundary(vertices: np.ndarray, faces: np.ndarray, links: np.ndarray) -
     across = nearest[neighbours]
     across.flat[rim] = np.arange(rim.size)
     return Boundary(segments, np.c_[nearest, across].astype(np.int32))
+
+
+def boundary_of_traced(vertices: Array, faces: Array, links: Array) -> Boundary:
+    """`build_boundary` within compiled code, with room for every edge. A mesh may be closed."""
+    like = Boundary(
+        jax.ShapeDtypeStruct((links.size, 2, 3), vertices.dtype),
+        jax.ShapeDtypeStruct((len(faces), 4), np.int32),
+    )
+
+    def padded(*arrays: np.ndarray) -> Boundary:
+        if not (arrays[-1] & MIRRORED).any():
+            return Boundary(np.zeros(like.segments.shape), np.full(like.nearby.shape, -1))
+        found = build_boundary(*arrays)
+        rows = links.size - len(found.segments)
+        return Boundary(np.pad(found.segments, [(0, rows), (0, 0), (0, 0)]), found.nearby)
+
+    return call_on_host(padded, like, lax.stop_gradient(vertices), faces, links)
 
 
 def _from_segments(segments: Any, points: Any, xp: ModuleType) -> Any:

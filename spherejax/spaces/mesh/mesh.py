@@ -15,7 +15,7 @@ from spherejax._core.checks import Numbers, is_traced, nan_unless
 from spherejax._core.public_api import public_host
 from spherejax.spaces.base import TOLERANCE, FaceCentres, Floats, Space
 from spherejax.spaces.geometry import Geometry
-from spherejax.spaces.mesh.boundary import Boundary, build_boundary
+from spherejax.spaces.mesh.boundary import Boundary, boundary_of_traced, build_boundary
 from spherejax.spaces.mesh.charts import MIRRORED, build_charts
 from spherejax.spaces.mesh.geometry import MOST_CROSSINGS, MeshGeometry, OnMesh
 from spherejax.spaces.mesh.grid import Grid, build_grid
@@ -158,6 +158,8 @@ class Mesh(Space):
         return f"one step crossed {MOST_CROSSINGS:,} edges, so use more steps"
 
     def _reflecting_boundary(self) -> Boundary | None:
+        if is_traced(self):
+            return boundary_of_traced(self.vertices, self.faces, self._charts.links)
         return self.boundary if self.n_open_edges else None
 
     def _face_centres(self, dtype: Any) -> FaceCentres:

@@ -31,7 +31,7 @@ _WALKERS, _MOST_DOUBLINGS = 512, 24
 @dataclass(frozen=True)
 class WallCheck:
     tolerance: float
-    space: Space | None  # unless it is traced, since a mesh's edges are found on the host
+    space: Space | None  # unless it is traced; a concrete mesh finds its edges only once
 
     @classmethod
     def of(cls, space: Space, tolerance: float) -> "WallCheck":
@@ -61,8 +61,10 @@ class WallCheck:
         return warn_if(exceeds[0], message, _LENIENCE << exceeds.sum())
 
     def _edge(self, problem: Problem) -> Region | None:
+        if self.space is None:
+            return problem.edge
         with jax.core.eval_context():
-            return None if self.space is None else problem._replace(space=self.space).edge
+            return problem._replace(space=self.space).edge
 
 
 @jax.jit

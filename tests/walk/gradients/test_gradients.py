@@ -323,3 +323,20 @@ def test_a_sweep_warns_once_with_what_its_hardest_member_needs():
         for tau in 0.5, 0.501:
             sweep(jnp.full(40, 0.01).at[1].set(tau)).block_until_ready()
     assert len(caught) == 1 and "multiply n_steps" in str(caught[0].message)
+
+
+@pytest.mark.slow
+def test_the_boundary_of_a_mesh_that_is_an_argument_of_jit_is_checked(unoptimised):
+    def slope(mesh, x0):
+        def spread(strength):
+            options = {"potential": lambda x: strength * x[0], "observe": lambda w: w.x[0]}
+            return walk(KEY, 0.5, 2, 64, x0, space=mesh, tolerance=0.01, **options).mean[-1]
+
+        return jax.grad(spread)(1.0)
+
+    turns = np.arange(24) * np.pi / 12
+    disc = sj.Mesh(np.c_[np.cos(turns), np.sin(turns), 0 * turns], [range(24)])
+    with pytest.warns(UserWarning, match="boundary of a mesh.*multiply n_steps"):
+        jax.jit(slope)(disc, jnp.zeros(3)).block_until_ready()
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        assert np.isfinite(jax.jit(slope)(sj.Mesh(*OCTAHEDRON), jnp.ones(3) / 3))
