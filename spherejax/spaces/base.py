@@ -80,7 +80,7 @@ class Space(ABC):
         return None
 
     def _reflecting_boundary(self) -> "Boundary | None":
-        """On a mesh that has open edges, or is traced and so may have some, those edges."""
+        """On a mesh with open edges, those edges."""
         return None
 
     def _owns(self, boundary: "Boundary") -> bool:

@@ -58,15 +58,13 @@ def build_boundary(vertices: np.ndarray, faces: np.ndarray, links: np.ndarray) -
 
 
 def boundary_of_traced(vertices: Array, faces: Array, links: Array) -> Boundary:
-    """`build_boundary` within compiled code, with room for every edge. A mesh may be closed."""
+    """`build_boundary` within compiled code, with room for every edge."""
     like = Boundary(
         jax.ShapeDtypeStruct((links.size, 2, 3), vertices.dtype),
         jax.ShapeDtypeStruct((len(faces), 4), np.int32),
     )
 
     def padded(*arrays: np.ndarray) -> Boundary:
-        if not (arrays[-1] & MIRRORED).any():
-            return Boundary(np.zeros(like.segments.shape), np.full(like.nearby.shape, -1))
         found = build_boundary(*arrays)
         rows = links.size - len(found.segments)
         return Boundary(np.pad(found.segments, [(0, rows), (0, 0), (0, 0)]), found.nearby)

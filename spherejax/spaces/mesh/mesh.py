@@ -89,13 +89,13 @@ class Mesh(Space):
     def __repr__(self) -> str:
         return "the mesh"
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
-        return [getattr(self, name) for name in _LEAVES], self.repairs
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(self, name) for name in _LEAVES], (self.repairs, self._is_open)
 
     @classmethod
-    def tree_unflatten(cls, repairs: tuple[str, ...], leaves: list[Any]) -> "Mesh":
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: list[Any]) -> "Mesh":
         mesh = object.__new__(cls)
-        vars(mesh).update(zip(_LEAVES, leaves, strict=True), repairs=repairs)
+        vars(mesh).update(zip(_LEAVES, leaves, strict=True), repairs=static[0], _is_open=static[1])
         return mesh
 
     @cached_property
@@ -147,6 +147,10 @@ class Mesh(Space):
         """The number of edges that have a face on one side only."""
         return int(np.count_nonzero(self._charts.links & MIRRORED))
 
+    @cached_property
+    def _is_open(self) -> bool:
+        return self.n_open_edges > 0
+
     @property
     def _width(self) -> int:
         return 3
@@ -158,9 +162,9 @@ class Mesh(Space):
         return f"one step crossed {MOST_CROSSINGS:,} edges, so use more steps"
 
     def _reflecting_boundary(self) -> Boundary | None:
-        if is_traced(self):
+        if self._is_open and is_traced(self):
             return boundary_of_traced(self.vertices, self.faces, self._charts.links)
-        return self.boundary if self.n_open_edges else None
+        return self.boundary if self._is_open else None
 
     def _face_centres(self, dtype: Any) -> FaceCentres:
         corners, count = np.asarray(self.vertices)[np.asarray(self.faces)], len(self.faces)
