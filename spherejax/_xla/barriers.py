@@ -23,12 +23,17 @@ def fusion_barrier(compute: Callable[[], Any]) -> Any:
     """
     if not is_on(Trick.BARRIERS):
         return compute()
-    always = lax.platform_dependent(
-        cpu=lambda: lax.optimization_barrier(jnp.array(True)), default=lambda: True
-    )
     traced_once = jax.jit(compute)
     like = traced_once.eval_shape()
-    return lax.cond(always, traced_once, lambda: jax.tree.map(jnp.zeros_like, like))
+    return lax.cond(secretly_true(), traced_once, lambda: jax.tree.map(jnp.zeros_like, like))
+
+
+@jax.jit
+def secretly_true() -> jax.Array:
+    """XLA cannot see its value on CPU. The scalariser knows it by its name."""
+    return lax.platform_dependent(
+        cpu=lambda: lax.optimization_barrier(jnp.array(True)), default=lambda: True
+    )
 
 
 def materialised(value: jax.Array) -> jax.Array:

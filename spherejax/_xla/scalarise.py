@@ -22,8 +22,9 @@ from jax import lax
 
 from spherejax._xla.barriers import fusion_barrier
 from spherejax._xla.evaluate import BODIES, Evaluator, bind, parameters, parameters_for
-from spherejax._xla.graph import CHEAP, COSTLY, Graph, Node, as_structural
+from spherejax._xla.graph import BITS_AND_PAIRS, CHEAP, COSTLY, Graph, Node, as_structural
 from spherejax._xla.jaxprs import ClosedJaxpr, JaxprEqn
+from spherejax._xla.platforms import PRETEND_ACCELERATOR
 from spherejax._xla.rearranging import REARRANGING, converted
 from spherejax._xla.settings import with_own_settings
 from spherejax._xla.switch import Trick, is_on, with_fallback
@@ -34,6 +35,7 @@ _ELEMENTWISE_PARAMETERS = {
     "integer_pow": ("y",),
     "round": ("rounding_method",),
     "convert_element_type": ("new_dtype",),
+    "bitcast_convert_type": ("new_dtype",),
 }
 _REDUCTIONS: dict[str, tuple[str, Callable[..., Any]]] = {
     "reduce_sum": ("add", lax.add),
@@ -64,7 +66,8 @@ def scalarised(
             rewriter = _Rewriter(size, differentiable)
             inputs = map(rewriter.lifted, jax.tree.leaves(arguments), closed.in_avals)
             results = rewriter.evaluated(closed, [*inputs])
-            outputs = rewriter.graph.run([*map(rewriter.joined, results, closed.out_avals)])
+            wholes = [*map(rewriter.joined, results, closed.out_avals)]
+            outputs = rewriter.graph.run(wholes, rewriter.fuses and not PRETEND_ACCELERATOR.value)
             return jax.tree.unflatten(jax.tree.structure(like), map(jnp.asarray, outputs))
 
         return with_fallback(Trick.SCALARISE, rewritten, partial(function, *arguments))
@@ -88,6 +91,7 @@ class _Rewriter:
 
     def __init__(self, size: int, differentiable: bool) -> None:
         self.size, self.differentiable, self.graph = size, differentiable, Graph()
+        self.fuses = is_on(Trick.FUSED_LOOPS) and not differentiable
 
     def lifted(self, value: Any, like: Any) -> Any:
         """An input or a constant, in the form that the rules work on."""
@@ -104,9 +108,8 @@ class _Rewriter:
         def join(*entries: Any) -> Any:
             rows = [jnp.broadcast_to(entry, (self.size,) * long) for entry in entries]
             # Fused into a stack, long expressions are computed a number at a time, and repeatedly.
-            whole = (
-                jnp.stack(fusion_barrier(lambda: rows) if long else rows) if rows[1:] else rows[0]
-            )
+            apart = fusion_barrier(lambda: rows) if long and rows[1:] and not self.fuses else rows
+            whole = jnp.stack(apart) if rows[1:] else rows[0]
             if not long:
                 return whole.reshape(like.shape)
             whole = whole.reshape(*(n for n in like.shape if n != self.size), self.size)
@@ -132,6 +135,13 @@ class _Rewriter:
                 _mapped(as_structural, x) if marks and not isinstance(x, Node) else x
                 for x in inputs
             ]
+        # A fused loop needs no barriers within it.
+        if self.fuses and name == "jit" and eqn.params.get("name") == "secretly_true":
+            return [_each(lambda _: np.True_, ())]
+        if name == "cond" and not isinstance(index := inputs[0][()], Node):
+            branches = eqn.params["branches"]
+            if parameters(eqn, "branches") and 0 <= index < len(branches):
+                return self.evaluated(branches[index], inputs[1:])
         is_inlined = name == "jit" or (name == "custom_jvp_call" and not self.differentiable)
         if is_inlined and (params := parameters(eqn, BODIES[name])):
             return self.evaluated(params[BODIES[name]], inputs)
@@ -165,9 +175,12 @@ class _Rewriter:
                 slice(None) if n == self.size else i for i, n in zip(index, like.shape, strict=True)
             )
             pick = partial(lambda where, x: jnp.asarray(x)[where], (*where,))
-            return self.graph.node("given", index, pick, whole)
+            part = self.graph.node("given", index, pick, whole)
+            part.is_batch = self.size in like.shape
+            return part
 
         if like.shape in ((), (self.size,)):
+            whole.is_batch = bool(like.shape)
             return _each(lambda _: whole, self._short(like.shape))
         entries = _each(entry, self._short(like.shape))
         part_of = whole, (like.shape, *entries.flat)
@@ -180,6 +193,12 @@ class _Rewriter:
         name = eqn.primitive.name
         if name in CHEAP or name in COSTLY:
             return self._elementwise(eqn, inputs)
+        if self.fuses and name in BITS_AND_PAIRS:
+            is_whole_word = (
+                name != "bitcast_convert_type"
+                or eqn.invars[0].aval.dtype.itemsize == eqn.outvars[0].aval.dtype.itemsize
+            )
+            return self._elementwise(eqn, inputs) if is_whole_word else None
         if name in ("sin", "cos", "atan2"):
             return self._trigonometric(eqn, inputs)
         if name in REARRANGING:
@@ -189,7 +208,7 @@ class _Rewriter:
         if name in _REDUCTIONS and (params := parameters(eqn, "axes")):
             dtype = eqn.outvars[0].aval.dtype
             if (dtype.kind in "iuc" or _is_wide_float(dtype)) and self._keeps_members_apart(eqn):
-                return [self._reduced(name, inputs[0], params["axes"], dtype.kind in "fc")]
+                return [self._reduced(name, inputs[0], params["axes"], dtype)]
         return None
 
     def _elementwise(self, eqn: JaxprEqn, inputs: list[Any]) -> list[np.ndarray] | None:
@@ -203,7 +222,7 @@ class _Rewriter:
             if name == "convert_element_type" and not isinstance(x, Node) and x.dtype.kind != "V":
                 with np.errstate(all="ignore"):
                     return converted(x, **params)
-            return self.graph.folded(name, key, compute, *operands)
+            return self.graph.folded(name, key, compute, *operands, dtype=eqn.outvars[0].aval.dtype)
 
         return [_mapped(entry, *inputs)]
 
@@ -217,9 +236,11 @@ class _Rewriter:
             if not is_replaced or self.size not in like.shape:
                 return node(name, (), partial(_bind_entries, eqn), *operands)
             if name == "atan2":
-                return node("call", name, atan2, *operands)
+                return node("call", name, atan2, *operands, dtype=like.dtype)
             both = node("whole", "sin_and_cos", sin_and_cos, *operands)
-            return node("given", name, lambda pair: pair[name == "cos"], both)
+            one = node("given", name, lambda pair: pair[name == "cos"], both)
+            one.is_batch = getattr(operands[0], "is_batch", False)
+            return one
 
         return [_mapped(entry, *inputs)]
 
@@ -247,8 +268,8 @@ class _Rewriter:
             for x, first, second in zip(inputs, summed, batched, strict=True)
         )
         a, b = a[(..., *[None] * (b.ndim - shared))], np.expand_dims(b, (*range(shared, a.ndim),))
-        products = _mapped(partial(self.graph.folded, "mul", (), lax.mul), a, b)
-        return [self._reduced("reduce_sum", products, range(len(summed[0])), True)]
+        products = _mapped(partial(self.graph.folded, "mul", (), lax.mul, dtype=dtype), a, b)
+        return [self._reduced("reduce_sum", products, range(len(summed[0])), dtype)]
 
     def _keeps_members_apart(self, eqn: JaxprEqn) -> bool:
         """Whether each member of the batch in the result comes from that member alone."""
@@ -268,16 +289,16 @@ class _Rewriter:
             return axis not in params["dimension_numbers"][0][0]
         return name != "rev" or axis not in params["dimensions"]
 
-    def _reduced(self, name: str, x: Any, axes: Any, is_float: bool) -> np.ndarray:
+    def _reduced(self, name: str, x: Any, axes: Any, dtype: np.dtype) -> np.ndarray:
         x = np.moveaxis(x, (*axes,), range(-len(axes), 0))
-        kind, compute = _REDUCTIONS[name]
+        (kind, compute), is_float = _REDUCTIONS[name], dtype.kind in "fc"
 
         def entry(index: tuple[int, ...]) -> Any:
             terms = x[(*index, ...)].flat
             if self.differentiable and is_float and kind in ("max", "min"):
                 return self.graph.node(kind, name, partial(_extremum, compute), *terms)
-            total = reduce(partial(self.graph.folded, kind, (), compute), terms)
-            return self.graph.plus_zero(total) if kind == "add" and is_float else total
+            total = reduce(partial(self.graph.folded, kind, (), compute, dtype=dtype), terms)
+            return self.graph.plus_zero(total, dtype) if kind == "add" and is_float else total
 
         return _each(entry, x.shape[: x.ndim - len(axes)])
 

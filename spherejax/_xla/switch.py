@@ -27,6 +27,7 @@ class Trick(Enum):
     """The value is the name in `SPHEREJAX_TRICKS`."""
 
     SCALARISE = "scalarise"
+    FUSED_LOOPS = "fused_loops"
     STRUCTURAL_ZEROS = "structural_zeros"
     BARRIERS = "barriers"
     MATERIALISE = "materialise"

@@ -118,7 +118,7 @@ def _on_device(plan: Plan, shared: _Shared, own: tuple[Array, Array | Snapshot |
         state = (
             stepper.resume(start, noise)
             if isinstance(start, Snapshot)
-            else stepper.init(start, noise)
+            else scalarised(lambda: stepper.init(start, noise), size, plan.is_differentiated)()
         )
         return _walk_block(plan, shared, state, noise, slots < count, count.astype(dtype))
 
@@ -160,7 +160,7 @@ def _walk_block(
     """`real` marks the `count` walkers of the block that are not padding."""
     stepper, observe, scheme = shared.stepper, shared.observe, shared.stepper.scheme
     gaps = shared.steps[1:] if len(shared.steps) > 2 else None
-    differentiable = plan.is_differentiated or scheme.is_differentiable
+    differentiable = plan.is_differentiated
     results = scalarised(lambda state: stepper.results(state, noise), len(real), differentiable)
 
     def one_step(state: Walkers, index: Array) -> Walkers:

@@ -122,7 +122,8 @@ def _on_device(
         return queue, jnp.where(free, waiting + ranks - 1, index), waiting + ranks[-1]
 
     everyone, zero = jnp.arange(size, dtype=jnp.int32), jnp.zeros((), jnp.uint32)
-    queue = stepper.init(starts, noise_of(everyone[: starts.shape[1]], zero))
+    at_start = noise_of(everyone[: starts.shape[1]], zero)
+    queue = scalarised(lambda: stepper.init(starts, at_start), size)()
     loop = components.broadcast(queue, size), everyone[: plan.slots], jnp.int32(plan.slots)
     queue = lax.while_loop(lambda now: now[2] < count + plan.slots, move_and_refill, loop)[0]
     outcome = _outcome(plan, stepper, limits, queue, noise_of(everyone, zero), everyone < count)

@@ -152,7 +152,8 @@ def _survey_block(
 ) -> tuple[tuple[_Sums, Array], Array]:
     stepper, dtype = Euler(problem, clock.longest), starts.dtype
     noise = fixed_noise(WALKERS, block, dtype)
-    home, zeros = stepper.init(starts.T, noise), jnp.zeros(WALKERS, dtype)
+    home = scalarised(lambda: stepper.init(starts.T, noise), WALKERS)()
+    zeros, highest_ridge = jnp.zeros(WALKERS, dtype), scalarised(_barrier, WALKERS)
 
     def counted_step(
         index: Array, time: Array, tau: Array, state: State, phase: Array
@@ -192,7 +193,7 @@ def _survey_block(
         barrier = None
         if "potential" in problem.forces.timed:  # its barriers may be gone by the end
             time = start + (stop - first).astype(dtype) * tau - tau / 2
-            barrier = _barrier(problem, stepper.geometry, state.position, time)
+            barrier = highest_ridge(problem, stepper.geometry, state.position, time)
         return (state, phase), (sums.sum(1), (peaks**2).sum(), barrier)
 
     rows = clock.n_steps[:-1], clock.n_steps[1:], clock.starts[:-1], clock.taus
@@ -200,7 +201,7 @@ def _survey_block(
     found = jax.tree.unflatten(structure, sums.T), squares
     if barriers is not None:
         return found, barriers.max()
-    return found, _barrier(problem, stepper.geometry, end.position, clock.starts[-1])
+    return found, highest_ridge(problem, stepper.geometry, end.position, clock.starts[-1])
 
 
 def measured_step(

@@ -8,11 +8,13 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from spherejax._core import components
 from spherejax._core.checks import nan_unless
 from spherejax._core.vectors import with_derivatives_of
+from spherejax._xla.scalarise import scalarised
 from spherejax.problem.forces import Forces
 from spherejax.problem.problem import Problem
 from spherejax.spaces.boundaries import is_inside, is_inside_reactive_wall, project_to_boundary
@@ -245,7 +247,11 @@ def _unless_behind_wall(
         point, _ = geometry.advance(nearer, components.scaled(-1, normal), share * reach)
         return is_inside(wall, geometry, point, 1e-3 * geometry.scale)
 
-    hidden = lax.map(wall_is_at, jnp.linspace(0.25, 1, 4, dtype=reach.dtype)).any(0)
+    def look_further(quarter: Array, hidden: Array) -> Array:
+        return hidden | wall_is_at(quarter.astype(reach.dtype) / 4)
+
+    none = jnp.zeros(reach.shape, bool)
+    hidden = lax.fori_loop(np.int32(1), np.int32(5), scalarised(look_further, len(reach)), none)
     # A step ends inside the wall only if it met the wall inside the trap.
     caught = (after <= 0) | is_inside(wall, geometry, segment.end)
     return jnp.where(caught, 1, jnp.where(hidden, 0, chance))
