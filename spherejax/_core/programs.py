@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spherejax._core.effort import Effort, effort_of
 from spherejax._xla.evaluate import Evaluator
 from spherejax._xla.jaxprs import Literal, is_jaxpr, is_literal, jaxprs_in
 
@@ -164,6 +165,11 @@ class Program:
                 if is_mixed and "callback" not in eqn.primitive.name:
                     return True
         return False
+
+    @cached_property
+    def effort(self) -> Effort:
+        """What one call adds to a batch of calls with other arguments."""
+        return effort_of(self._jaxpr)
 
     @property
     def has_custom_vjp(self) -> bool:

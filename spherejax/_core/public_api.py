@@ -11,9 +11,11 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from spherejax._core.interrupts import keeping_interrupts
 from spherejax._core.masked_arrays import screened
 from spherejax._core.reverse_mode import explaining_forward_mode
 from spherejax._core.user_warnings import warning_at_users_line
+from spherejax._xla.compiling import make_room_for_programs
 from spherejax._xla.settings import Function, with_own_settings
 
 # One entry of a PartitionSpec: the mesh axes over which an array's axis is split.
@@ -40,7 +42,15 @@ def public_walk(function: Function) -> Function:
 
 def public_host(function: Function) -> Function:
     """`public_api` without the sharding, for a function that takes no batch of JAX arrays."""
-    return warning_at_users_line(with_own_settings(explaining_forward_mode(screened(function))))
+    checked = with_own_settings(explaining_forward_mode(screened(function)))
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        with keeping_interrupts():
+            make_room_for_programs()
+            return checked(*arguments, **keywords)
+
+    return warning_at_users_line(cast(Function, call))
 
 
 def has_context_mesh() -> bool:

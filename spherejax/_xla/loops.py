@@ -6,6 +6,7 @@ condition is checked only once in many iterations. On a CPU the loop is a plain 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -54,3 +55,18 @@ def repeated(
         return several(state, rest, unroll) if isinstance(rest, int) else loop(advance, state, rest)
 
     return by_platform(state, cpu=on_cpu, other=elsewhere)
+
+
+def scan_first(
+    count: Array, body: Callable[[Any, Any], Any], state: Any, rows: Any, like: Any, length: int
+) -> tuple[Any, Any]:
+    """`lax.scan` over the first `count` of `length` rows. Later results, shaped `like`, are 0."""
+
+    def iterate(index: Array, loop: tuple[Any, Any]) -> tuple[Any, Any]:
+        pick = partial(lax.dynamic_index_in_dim, index=index, keepdims=False)
+        put = partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
+        state, row = body(loop[0], jax.tree.map(pick, rows))
+        return state, jax.tree.map(put, loop[1], row)
+
+    zeros = jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), like)
+    return lax.fori_loop(jnp.zeros_like(count), count, iterate, (state, zeros))

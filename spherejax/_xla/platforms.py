@@ -1,12 +1,11 @@
-"""What differs between a CPU and an accelerator, and between versions of the compiler.
+"""What differs between a CPU and an accelerator.
 
-XLA compiles a program in the form that it was written in, and optimises all code alike. A CPU wants
-batches that fit its cache, an accelerator wants few large launches, and code that runs once is
-better compiled quickly than well.
+XLA compiles a program in the form that it was written in. A CPU wants batches that fit its cache,
+and an accelerator wants few large launches.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,12 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from spherejax._xla.switch import Setting, Trick, cache_by_tricks, is_on
+from spherejax._xla.switch import Setting, Trick, is_on
 
 # `with PRETEND_ACCELERATOR(True)` runs an accelerator's forms on the CPU, to test them.
 PRETEND_ACCELERATOR = Setting(False)
-_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-_UNOPTIMISED_OPTIONS = {"xla_backend_optimization_level": 0}
 
 
 def host_device() -> Any:
@@ -28,42 +25,6 @@ def host_device() -> Any:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return None
-
-
-def quickly_compiled(
-    function: Callable[..., Any], static_argnums: int | tuple[int, ...] = ()
-) -> Callable[..., Any]:
-    """`jit` for code that runs too briefly to repay a careful compilation, on concrete values."""
-    return _jit_with(_QUICK_OPTIONS, function, static_argnums)
-
-
-def jit_unoptimised(
-    function: Callable[..., Any], static_argnums: int | tuple[int, ...] = ()
-) -> Callable[..., Any]:
-    """`quickly_compiled`, for code that runs for only about a millisecond."""
-    return _jit_with(_UNOPTIMISED_OPTIONS, function, static_argnums)
-
-
-def _jit_with(
-    options: dict[str, Any], function: Callable[..., Any], static: int | tuple[int, ...]
-) -> Callable[..., Any]:
-    @cache_by_tricks()
-    def jitted() -> Any:  # it is made on first use, since trying an option starts the backend
-        wanted = options.items() if is_on(Trick.QUICK_COMPILE) else ()
-        known = dict(filter(is_known_option, wanted))
-        return jax.jit(function, static_argnums=static, compiler_options=known)
-
-    return lambda *arguments: jitted()(*arguments)
-
-
-@cache
-def is_known_option(option: tuple[str, Any]) -> bool:
-    """Whether the compiler takes this name and value. Options come and go between versions."""
-    try:
-        jax.jit(lambda: None).lower().compile(dict([option]))
-    except Exception:  # the type depends on the version, and on whether name or value is refused
-        return False
-    return True
 
 
 def by_platform(*arguments: Any, cpu: Callable[..., Any], other: Callable[..., Any]) -> Any:

@@ -41,6 +41,7 @@ class Trick(Enum):
     COMPACTION = "compaction"
     BATCHES = "batches"
     NUMPY = "numpy"
+    ONE_CORE = "one_core"
     QUICK_COMPILE = "quick_compile"
     ACCELERATOR = "accelerator"
 

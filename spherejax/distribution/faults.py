@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import Numbers, is_traced, on_host
-from spherejax._xla.platforms import jit_unoptimised
+from spherejax._xla.compiling import jit_unoptimised
 from spherejax.distribution.quadrature import NOISE, Rule, Stretch, evaluate
 from spherejax.propagators.choice import name_of
 from spherejax.propagators.domain import Propagator

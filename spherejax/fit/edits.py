@@ -13,7 +13,7 @@ from jax import Array
 from spherejax._core.callbacks import x64_for
 from spherejax._core.functions import like
 from spherejax._core.user_warnings import warn
-from spherejax._xla.platforms import jit_unoptimised
+from spherejax._xla.compiling import jit_unoptimised
 from spherejax.distribution.quadrature import evaluate
 from spherejax.fit.fitting import Fit, checked_target
 from spherejax.fit.losses import kl, measured

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spherejax._xla.platforms import jit_unoptimised
+from spherejax._xla.compiling import jit_unoptimised
 from spherejax.distribution.quadrature import divergence, evaluate
 from spherejax.fit.target import Target, slope
 from spherejax.propagators.domain import Propagator

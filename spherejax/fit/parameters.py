@@ -14,7 +14,7 @@ from jax.tree_util import KeyPath, Partial
 from spherejax._core.checks import Numbers, as_floats, is_traced, require
 from spherejax._core.functions import as_function
 from spherejax._core.user_warnings import warn
-from spherejax._xla.platforms import jit_unoptimised
+from spherejax._xla.compiling import jit_unoptimised
 from spherejax.distribution.quadrature import evaluate
 from spherejax.fit.target import Target
 from spherejax.propagators.domain import Propagator

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spherejax._xla.platforms import jit_unoptimised
+from spherejax._xla.compiling import jit_unoptimised
 from spherejax.distribution.quadrature import Rule, evaluate
 from spherejax.propagators import exact
 from spherejax.propagators.choice import EXACT

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from spherejax._core.checks import is_traced
-from spherejax._xla.platforms import quickly_compiled
+from spherejax._xla.compiling import quickly_compiled
 
 CHUNK = 128
 _MANY = 100_000  # known rows, for which a second program with larger chunks pays

@@ -14,7 +14,7 @@ from spherejax._core.functions import like
 from spherejax._core.opaque import Narrow, Opaque
 from spherejax._core.tangents import warn_if
 from spherejax._core.user_warnings import warn
-from spherejax._xla.platforms import quickly_compiled
+from spherejax._xla.compiling import quickly_compiled
 from spherejax.solve import density, simplex
 from spherejax.solve.chunks import numpy_for
 from spherejax.solve.integrals import observed

@@ -120,7 +120,7 @@ def simulate(
     done = job.run()
     averages = _averages(done.totals or [], options.n_walkers, walk.dtype)
     mean, stderr = map(containers.observed.unflatten, averages)
-    results = done.joined_results(options.shape)
+    results = job.placed(done.joined_results(options.shape))
     if results.get("carry") is not None:
         results["carry"] = containers.carry.unflatten(results["carry"])
     times = _times(walk.tau, job.n_steps // job.every)

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from jax import lax
 
+from spherejax._xla.compiling import is_known_option
 from spherejax._xla.numpy_backend import in_numpy
-from spherejax._xla.platforms import is_known_option
 from spherejax._xla.scalarise import scalarised
 
 BATCH, LENGTH = 32, 12

@@ -11,7 +11,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import erf
 
-from spherejax._xla.platforms import host_device, jit_unoptimised
+from spherejax._xla.compiling import jit_unoptimised
+from spherejax._xla.platforms import host_device
 from spherejax.fit.leave_one_out.chords import Chords
 from spherejax.propagators import exact
 from spherejax.spaces.angles import Angles

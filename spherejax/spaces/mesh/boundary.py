@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from spherejax._core.callbacks import call_on_host
 from spherejax._core.vectors import dot
+from spherejax._xla.compiling import with_standard_length
 from spherejax.spaces.mesh.charts import MIRRORED
 from spherejax.spaces.mesh.topology import edge_ends
 
@@ -22,6 +23,10 @@ class Boundary:
 
     segments: Any  # (edges, 2, 3): a start and a vector
     nearby: Any  # (faces, 4): candidates for the nearest segment, or −1 on a closed component
+
+    @property
+    def _padded(self) -> "Boundary":
+        return Boundary(with_standard_length(self.segments), with_standard_length(self.nearby))
 
     def _away(self, face: Array, points: Array) -> Array:
         """The vector to each point from the nearest point of the boundary."""

@@ -22,6 +22,17 @@ class Clusters(NamedTuple):
     low: Any
     high: Any
 
+    def padded_for(self, n_faces: int) -> "Clusters":
+        """With a shape that serves any mesh of over half so many faces. Added boxes are empty."""
+        rows, fewest = (2 ** int(math.log2(count) / 2) for count in (n_faces, n_faces / 2))
+        columns = max(-(-n_faces // fewest), self.members.shape[1])
+        added = [(0, rows - len(self.members)), (0, columns - self.members.shape[1])]
+        low, high = (
+            np.pad(corner, [added[0], (0, 0)], constant_values=far)
+            for corner, far in ((self.low, np.inf), (self.high, -np.inf))
+        )
+        return Clusters(np.pad(self.members, added, "edge"), low, high)
+
 
 def build_clusters(corners: np.ndarray) -> Clusters:
     """Group the faces into about √faces clusters, by median splits along the longest axis."""

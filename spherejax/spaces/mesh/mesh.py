@@ -13,10 +13,11 @@ from jax import Array
 
 from spherejax._core.checks import Numbers, is_traced, nan_unless
 from spherejax._core.public_api import public_host
+from spherejax._xla.compiling import Reused, standard_length, with_standard_length
 from spherejax.spaces.base import TOLERANCE, FaceCentres, Floats, Space
 from spherejax.spaces.geometry import Geometry
 from spherejax.spaces.mesh.boundary import Boundary, boundary_of_traced, build_boundary
-from spherejax.spaces.mesh.charts import MIRRORED, build_charts
+from spherejax.spaces.mesh.charts import MIRRORED, Charts, build_charts
 from spherejax.spaces.mesh.geometry import MOST_CROSSINGS, MeshGeometry, OnMesh
 from spherejax.spaces.mesh.grid import Grid, build_grid
 from spherejax.spaces.mesh.interpolation import interpolant
@@ -63,6 +64,9 @@ class Mesh(Space):
         self._clusters = build_clusters(self.vertices[self.faces])
         self.repairs = (*notes, *repaired, *widened)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: part for name, part in vars(self).items() if name != "_with_standard_sizes"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle from release 0.1 knows only the repaired vertices.
         given = Given(state["faces"], np.arange(len(state["vertices"]), dtype=np.int32))
@@ -97,6 +101,25 @@ class Mesh(Space):
         mesh = object.__new__(cls)
         vars(mesh).update(zip(_LEAVES, leaves, strict=True), repairs=static[0], _is_open=static[1])
         return mesh
+
+    @property
+    def _padded(self) -> "Mesh":
+        """For compiled code that only looks faces up, so that meshes of like size share it."""
+        return self if self._given is None else self._with_standard_sizes
+
+    @cached_property
+    def _with_standard_sizes(self) -> "Mesh":
+        count, (*tables, forks) = standard_length(len(self.faces)), self._charts
+        tables = [with_standard_length(a, len(a) // len(self.faces) * count) for a in tables]
+        leaves = [
+            with_standard_length(self.vertices, max(count, standard_length(len(self.vertices)))),
+            with_standard_length(self.faces, count),
+            None,
+            Charts._make([*tables, jax.tree.map(with_standard_length, forks)]),
+            self._clusters.padded_for(count),
+            None,
+        ]
+        return self.tree_unflatten(((), self._is_open), leaves)
 
     @cached_property
     def boundary(self) -> Boundary:
@@ -209,7 +232,7 @@ class Mesh(Space):
         return a + weights[..., 1:2] * (b - a) + weights[..., 2:] * (c - a)
 
 
-@jax.jit
+@Reused
 def _located(mesh: Mesh, x: Array) -> tuple[Array, Array, Array]:
     """Faces, weights, and the distances relative to the size of the mesh, less rounding."""
     face, weights, distance = locate(mesh, x)

@@ -1,21 +1,20 @@
 """Roughly how long a walk takes, from the costs that docs/performance.md lists.
 
-Nothing is timed, so the same call gets the same estimate on any machine with the same devices.
+Nothing is timed, so the same call gets the same estimate on any machine with as many cores or GPUs.
 """
 
 import math
 
 import jax
-import numpy as np
 
-from spherejax._core.functions import Traced, like
+from spherejax._core.functions import Traced
 from spherejax.problem.problem import Problem
 from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.level_sets import REACH
 from spherejax.spaces.regions import LevelSet
 from spherejax.walk.definition import Walk
 from spherejax.walk.execution.options import Options
-from spherejax.walk.steppers.laws import FlatLaw
+from spherejax.walk.steppers.laws import ConstantCurvatureLaw, FlatLaw
 
 _COORDINATE = 3e-9  # seconds for each coordinate of a free step in float32, on one core
 _OPERATION = 1e-10  # seconds for an operation in a user's function
@@ -57,33 +56,36 @@ def bisection_seconds(problem: Problem, tau: float = math.inf) -> float:
 
 def force_seconds(walk: Walk) -> float:
     """What the forces' own functions add to that. A step evaluates each four times."""
-    point, time = like(walk.dtype, walk.x0.shape[-1]), like(walk.dtype)
     operations = (
-        _operations(force, *(point, time)[: force.program.n_arguments]) * (1 + (name != "drift"))
+        force.program.effort.operations * (1 + (name != "drift"))
         for name, force in walk.problem.forces.given.items()
     )
     return 4 * _OPERATION * sum(operations)
 
 
-def most_force_seconds(walk: Walk) -> float:
-    """A generous guess at `force_seconds`, which unlike that takes no time to find."""
-    sizes = (sum(map(np.size, force.numbers)) for force in walk.problem.forces.given.values())
-    return 8 * _OPERATION * sum(2000 + 10 * size for size in sizes)
+def free_steps(walk: Walk, *functions: object) -> float:
+    """A generous cost of a step in free ones, with the user's functions and those of the walk."""
+    is_cheap = isinstance(walk.law, ConstantCurvatureLaw) and walk.problem.reflect is None
+    return (1 if is_cheap else 32) + function_steps(walk, *functions)
+
+
+def function_steps(walk: Walk, *functions: object) -> float:
+    """The functions' part of that. A step evaluates each, and its gradient, several times."""
+    operations = sum(each.program.effort.operations for each in traced_in(walk.problem, functions))
+    return 8 * _OPERATION * operations / (_COORDINATE * walk.x0.shape[-1])
+
+
+def walker_bytes(*trees: object) -> float:
+    """The memory of one walker within the user's functions and their gradients."""
+    return 2 * sum(each.program.effort.n_bytes for each in traced_in(trees))
+
+
+def traced_in(*trees: object) -> list[Traced]:
+    leaves = jax.tree.leaves(trees, lambda node: isinstance(node, Traced))
+    return [leaf for leaf in leaves if isinstance(leaf, Traced)]
 
 
 def walkers_in_series(options: Options) -> float:
     """The number of walkers whose steps on one core take as long as one step of all of them."""
-    each = options.n_walkers / max(len(options.devices), 1)
+    each = options.n_walkers / max(len(options.devices), options.cores, 1)
     return max(each, _FEWEST_ON_CPU if options.on_cpu else IDLE_BELOW) / options.speedup
-
-
-def _operations(function: Traced, *arguments: jax.ShapeDtypeStruct) -> float:
-    """The arithmetic that one more walker adds, as XLA counts it without compiling."""
-    shapes = jax.tree.map(lambda a: like(a.dtype, *np.shape(a)), function)
-
-    def count(n_walkers: int) -> float:
-        points = like(arguments[0].dtype, n_walkers, *arguments[0].shape)
-        batched = jax.jit(lambda f, x, *time: jax.vmap(lambda point: f(point, *time))(x))
-        return (batched.lower(shapes, points, *arguments[1:]).cost_analysis() or {}).get("flops", 0)
-
-    return max(count(4) - count(2), 0) / 2

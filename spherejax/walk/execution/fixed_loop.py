@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from spherejax._core.checks import nan_unless
 from spherejax._core.functions import Traced
-from spherejax._xla.loops import repeated
+from spherejax._xla.compiling import Reused, compiled_for_one_core
+from spherejax._xla.loops import repeated, scan_first
 from spherejax._xla.reductions import batch_any
 from spherejax._xla.scalarise import scalarised
 from spherejax.spaces.base import Floats
@@ -42,7 +43,7 @@ class Outcome(NamedTuple):
     lost: Array  # whether any walker has become NaN
 
 
-class _Shared(NamedTuple):
+class Shared(NamedTuple):
     """What every device is given whole."""
 
     stepper: FixedSteps
@@ -62,17 +63,17 @@ def run_loop(
     steps: np.ndarray,
 ) -> Outcome:
     """Walk from one point, from a row for each walker, or from where an earlier call paused."""
-    outcome = _on_all_devices(
-        plan, _Shared(stepper, observe, key, cast(Array, steps), None), start, shards
+    outcome = on_all_devices(
+        plan, Shared(stepper, observe, key, cast(Array, steps), None), start, shards
     )
     if plan.layout.n_shards == 1:
         return outcome
     # XLA aborts the process if one CPU device waits a minute for another within a program.
-    return _joined(plan.layout, jax.block_until_ready(outcome))
+    return _joined_afterwards(plan.layout, jax.block_until_ready(outcome))
 
 
-@partial(jax.jit, static_argnames="plan")
-def _on_all_devices(plan: Plan, shared: _Shared, start: Array | Snapshot, shards: Array) -> Outcome:
+@partial(compiled_for_one_core, static_argnums=0)
+def on_all_devices(plan: Plan, shared: Shared, start: Array | Snapshot, shards: Array) -> Outcome:
     """With several devices the results are not joined yet, so that none waits for another."""
     layout, starts = plan.layout, None
     if not isinstance(start, Snapshot) and start.ndim == 1:
@@ -83,7 +84,6 @@ def _on_all_devices(plan: Plan, shared: _Shared, start: Array | Snapshot, shards
     return outcome if layout.n_shards > 1 else _joined(layout, outcome)
 
 
-@partial(jax.jit, static_argnames="layout")
 def _joined(layout: Layout, outcome: Outcome) -> Outcome:
     lost = outcome.lost.any()
 
@@ -104,7 +104,10 @@ def _joined(layout: Layout, outcome: Outcome) -> Outcome:
     return Outcome(walkers, paused, over_moments(merge_devices, outcome.moments), lost)
 
 
-def _on_device(plan: Plan, shared: _Shared, own: tuple[Array, Array | Snapshot | None]) -> Outcome:
+_joined_afterwards = Reused(_joined, 0)
+
+
+def _on_device(plan: Plan, shared: Shared, own: tuple[Array, Array | Snapshot | None]) -> Outcome:
     ((low, high, full_blocks, rest),), starts = own
     stepper, size = shared.stepper, plan.layout.block_size
     dtype, slots = stepper.clock.taus.dtype, jnp.arange(size, dtype=jnp.uint32)
@@ -137,7 +140,11 @@ def _on_device(plan: Plan, shared: _Shared, own: tuple[Array, Array | Snapshot |
     like = jax.eval_shape(run_block, (low, high), rest, jax.tree.map(lambda a: a[0], starts))
     zeros = jax.tree.map(jnp.zeros_like, (like.moments, like.lost))
     totals = _Totals(jnp.zeros((), jnp.uint32), (low, high), *zeros)
-    totals, blocks = lax.scan(next_block, totals, starts, plan.layout.blocks)
+    if plan.is_differentiated or plan.layout.blocks == 1:
+        totals, blocks = lax.scan(next_block, totals, starts, plan.layout.blocks)
+    else:
+        used, rows = full_blocks + (rest > 0), like._replace(moments=None)
+        totals, blocks = scan_first(used, next_block, totals, starts, rows, plan.layout.blocks)
     moments, lost = jax.tree.map(lambda a: a[None], (totals.moments, totals.lost))
     return blocks._replace(moments=moments, lost=lost)
 
@@ -155,7 +162,7 @@ _Loop = tuple[Walkers, Array]  # with the number of steps taken
 
 
 def _walk_block(
-    plan: Plan, shared: _Shared, start: Walkers, noise: Noise, real: Array, count: Array
+    plan: Plan, shared: Shared, start: Walkers, noise: Noise, real: Array, count: Array
 ) -> Outcome:
     """`real` marks the `count` walkers of the block that are not padding."""
     stepper, observe, scheme = shared.stepper, shared.observe, shared.stepper.scheme

@@ -16,6 +16,7 @@ from spherejax.propagators.choice import name_of
 from spherejax.spaces.base import Floats
 from spherejax.walk.definition import Walk
 from spherejax.walk.execution.checkpoint import Checkpointer
+from spherejax.walk.execution.cost import traced_in
 from spherejax.walk.execution.fingerprint import Fingerprint
 from spherejax.walk.execution.options import Options
 from spherejax.walk.execution.progress import Progress, Sums
@@ -40,6 +41,11 @@ class Job(ABC, Generic[Sums]):
 
     @abstractmethod
     def fingerprint(self) -> Fingerprint: ...
+
+    def cores_for(self, *functions: object) -> int:
+        """The threads to use. A user's callback to Python may not be safe in several at once."""
+        calls_host = (each.program.calls_host for each in traced_in(self.walk.problem, functions))
+        return 1 if any(calls_host) else max(self.options.cores, 1)
 
     def run(self) -> Progress[Sums]:
         checkpoint, report = self.options.checkpoint, self.options.report

@@ -14,10 +14,15 @@ from jax.sharding import Mesh, PartitionSpec
 from spherejax._core.checks import is_traced
 from spherejax._core.components import Tree
 from spherejax._core.public_api import has_context_mesh, is_explicit
+from spherejax._xla.platforms import host_device
 
 Devices = tuple[Any, ...]  # if it is empty, the walk runs wherever the surrounding computation does
 AXIS = "walkers"
 REPLICATED, SHARDED = PartitionSpec(), PartitionSpec(AXIS)
+# These are odd numbers of vector registers. A loop over many arrays whose length is a power of
+# two is several times slower, as they all compete for the same sets of the cache.
+_CPU_BLOCKS = [16 * count for count in (3, 5, 9, 17, 25, 33, 49, 65, 97, 129)]
+_TASK_BYTES = 2**22
 
 
 @dataclass(frozen=True)
@@ -34,8 +39,17 @@ class Layout:
         share = -(-n_walkers // max(len(devices), 1))
         blocks = -(-share // largest_block)
         size = -(-share // blocks)
-        multiple = 256 if size > 1024 else 16  # whole vector registers
-        return cls(n_walkers, devices, blocks, min(-(-size // multiple) * multiple, largest_block))
+        size = 16 * (-(-size // 16) | 1) if size < 2**13 else -(-size // 256) * 256
+        return cls(n_walkers, devices, blocks, min(size, largest_block))
+
+    @classmethod
+    def of_tasks(cls, n_walkers: int, cores: int, largest_block: int, row_bytes: int) -> "Layout":
+        """One of a few layouts, which has room for any task of a core. See `run_on_cores`."""
+        rounds = -(-n_walkers // (cores * largest_block))
+        wanted = -(-n_walkers // (cores * rounds))
+        size = min(next((n for n in _CPU_BLOCKS if n >= wanted), largest_block), largest_block)
+        blocks = 1 if rounds == 1 else max(_TASK_BYTES // (size * max(row_bytes, 1)), 1)
+        return cls(blocks * size, (), blocks, size)
 
     @property
     def n_shards(self) -> int:
@@ -100,15 +114,32 @@ def choose_devices(devices: Sequence[Any] | None, x0: Any, *inputs: Any) -> Devi
     return held if len(held) > 1 else ()
 
 
+def shares_cores(devices: Devices, *inputs: Any) -> bool:
+    """Whether a walk on concrete values has a single CPU device, which stands for all the cores."""
+    on_mesh = has_context_mesh() or any(map(is_explicit, jax.tree.leaves(inputs)))
+    return platform_of(devices) == "cpu" and jax.device_count("cpu") == 1 and not on_mesh
+
+
 def platform_of(devices: Devices) -> str:
     found = devices[0] if devices else jax.default_device.value or jax.default_backend()
     return getattr(found, "platform", found)
 
 
-def default_block_size(on_cpu: bool, width: int) -> int:
-    """On CPU a block stays in cache for all its steps. An accelerator needs far more to be busy."""
-    coordinates = 2**14 if on_cpu else 2**22
-    return max(coordinates // max(width, 4) // 64 * 64, 64)
+def default_block_size(is_cpu: bool, width: int, walker_bytes: float = 0) -> int:
+    """On CPU a block stays in cache for all its steps. An accelerator needs far more to be busy.
+
+    `walker_bytes` is the memory that each walker needs while its block runs.
+    """
+    coordinates, n_bytes = (2**14, 2**27) if is_cpu else (2**22, 2**31)
+    size = int(min(coordinates // max(width, 4), n_bytes / max(walker_bytes, 1)))
+    if is_cpu:
+        return max((n for n in _CPU_BLOCKS if n <= 1.2 * size), default=_CPU_BLOCKS[0])
+    return max(size // 64 * 64, 64)
+
+
+def on_cpu(tree: Tree) -> Tree:
+    """The arrays on the host's CPU device. They are committed to it only if it is no default."""
+    return jax.device_put(tree, None if jax.default_backend() == "cpu" else host_device())
 
 
 def gathered(tree: Tree) -> Tree:

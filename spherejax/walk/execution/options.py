@@ -21,7 +21,8 @@ from spherejax._core.checks import (
 from spherejax._core.random_words import cipher_key
 from spherejax.spaces.base import Floats
 from spherejax.walk.execution.checkpoint import Checkpoint
-from spherejax.walk.execution.layout import Devices, choose_devices, platform_of
+from spherejax.walk.execution.cores import available_cores
+from spherejax.walk.execution.layout import Devices, choose_devices, platform_of, shares_cores
 from spherejax.walk.execution.memory import check_memory
 
 
@@ -41,6 +42,7 @@ class Options:
     report: Callable[[float], None] | None
     checkpoint: Checkpoint | None
     is_traced: bool  # if so, the whole walk is one compiled call
+    cores: int  # that the host shares the walkers among, or 0 if it leaves that to the devices
 
     @classmethod
     def of(
@@ -70,15 +72,18 @@ class Options:
             raise TypeError(
                 f"{name} works on the host, so it cannot be used under jit, vmap or grad"
             )
+        chosen = choose_devices(devices, x0, words, inputs)
+        on_cores = not traced and shares_cores(chosen, x0, words, inputs)
         return cls(
             words,
             _shape_of_walkers(as_floats(x0=x0)[0].shape[:-1], n_walkers),
             Keep(keep),
-            choose_devices(devices, x0, words, inputs),
+            () if on_cores and jax.default_backend() == "cpu" else chosen,
             None if block_size is None else as_count("block_size", block_size, 1, 2**24),
             progress,
             checkpoint,
             traced,
+            available_cores() if on_cores else 0,
         )
 
     @property

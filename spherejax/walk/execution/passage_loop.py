@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from spherejax._core import components
 from spherejax._xla.barriers import fusion_barrier
+from spherejax._xla.compiling import compiled_for_one_core
 from spherejax._xla.indexing import put_last, take, take_last
 from spherejax._xla.platforms import by_platform
 from spherejax._xla.scalarise import scalarised
@@ -73,7 +74,7 @@ class Outcome(NamedTuple):
     totals: PassageTotals
 
 
-@partial(jax.jit, static_argnames="plan")
+@partial(compiled_for_one_core, static_argnums=0)
 def run_loop(
     plan: Plan, stepper: PassageStepper, limits: Limits, key: Array, shards: Array, starts: Array
 ) -> Outcome:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from spherejax._core import components
 from spherejax._core.components import Components
-from spherejax._xla.platforms import quickly_compiled
+from spherejax._xla.compiling import quickly_compiled
 from spherejax._xla.scalarise import scalarised
 from spherejax.spaces.base import Space
 from spherejax.spaces.geometry import Geometry, Position

@@ -108,7 +108,7 @@ class PassageNotice:
         _say(seconds, what, cures, options, options.is_watched and moves < _MANY_STEPS)
 
     def _may_be_long(self, moves: float) -> bool:
-        seconds = self._move_seconds + cost.most_force_seconds(self._job.walk)
+        seconds = self._move_seconds + cost.force_seconds(self._job.walk)
         return moves * cost.walkers_in_series(self._job.options) * seconds >= _LONG_WALK
 
     @property
@@ -155,7 +155,7 @@ def _bisection(job: FixedJob) -> float:
 
 
 def _costliest_step(walk: Walk) -> float:
-    return cost.step_seconds(walk) + cost.most_force_seconds(walk)
+    return cost.step_seconds(walk) + cost.force_seconds(walk)
 
 
 def _walkers(options: Options) -> str:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spherejax._xla.compiling import Reused, with_standard_length
 from spherejax.spaces.regions import Cap, LevelSet, Region, Union, distance_bound
 from spherejax.walk.definition import Walk
 from spherejax.walk.execution.passage_job import FEWEST_SLOTS, PassageJob
@@ -24,6 +25,7 @@ _KEY = np.array([0x13198A2E, 0x03707344], np.uint32)
 _FIRST_BUDGET, _FAIR_BUDGET, _LAST_BUDGET = 2**10, 2**14, 2**24  # moves
 _CORNERS = 16  # the probes of a boundary that may lie at a tip, where any target is thin
 _PER_CROSSING = 8  # the fewest steps in the time that it takes to cross the space
+_distance_bound = Reused(distance_bound)
 
 
 def with_longest_steps(
@@ -113,9 +115,10 @@ def faces_cut_off(walk: Walk, targets: Region) -> Array | None:
     # A level set only estimates the distance, and may hide a target altogether.
     estimated = bool(targets._find(LevelSet))
     reach = faces.radii * (4 if estimated else 1.001)
-    near = np.asarray(distance_bound(targets, geometry, faces.position)) <= reach
+    bounds = _distance_bound(targets, geometry, jax.tree.map(with_standard_length, faces.position))
+    near = np.asarray(bounds)[: len(reach)] <= reach
     unreached = ~np.isin(faces.components, faces.components[near])
-    return jax.device_put(unreached & (near.any() or not estimated))
+    return jax.device_put(with_standard_length(unreached & (near.any() or not estimated)))
 
 
 def _pilot_run(job: PassageJob, budget: int) -> Effort:

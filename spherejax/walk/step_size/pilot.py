@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from spherejax._core import components
-from spherejax._xla.platforms import quickly_compiled
+from spherejax._xla.compiling import quickly_compiled
 from spherejax._xla.scalarise import scalarised
 from spherejax.problem.problem import Problem
 from spherejax.spaces.base import Floats

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from spherejax._core import components
-from spherejax._xla.platforms import quickly_compiled
+from spherejax._xla.compiling import quickly_compiled
 from spherejax.spaces.base import Space
 from spherejax.spaces.boundaries import project_to_boundary
 from spherejax.spaces.geometry import Geometry, Position

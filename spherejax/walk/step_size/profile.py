@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from spherejax._xla.compiling import padded
 from spherejax.walk.definition import Walk
 from spherejax.walk.step_size import errors, pilot
 from spherejax.walk.step_size.errors import Cause, Error, Zone
@@ -81,7 +82,7 @@ def profile_of(
     The search begins with `guess` equal steps in all. It gives up, and returns None, once it sees
     that equal steps would be less than `least_gain` times as many as uneven ones.
     """
-    problem, edge = jax.device_put((walk.problem, walk.problem.edge))
+    problem, edge = jax.device_put(padded((walk.problem, walk.problem.edge)))
     stretches, duration = _first_stretches(walk, guess), float(walk.tau.max())
     ceilings, rare, culprit = np.full(len(stretches.counts), np.inf), math.inf, None
     had_failed = np.zeros(len(ceilings), bool)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from spherejax._core.user_warnings import warn
+from spherejax._xla.compiling import padded
 from spherejax.problem.problem import Problem
 from spherejax.spaces.base import Floats
 from spherejax.spaces.regions import Region
@@ -224,7 +225,7 @@ def _errors_at(walk: Walk, n_steps: int, zone: Zone | None) -> tuple[list[Error]
     found = propagator.of_built_in(walk, n_steps)
     if not _needs_pilot(walk):
         return found, math.inf
-    problem, edge = jax.device_put((walk.problem, walk.problem.edge))
+    problem, edge = jax.device_put(padded((walk.problem, walk.problem.edge)))
     ends = np.r_[0, np.asarray(walk.tau, float).ravel()]
     steps = pilot.Stretches(ends, np.full(walk.tau.size, n_steps))
     starts = pilot.starts_for(walk.x0, n_steps * walk.tau.size)
