@@ -3,9 +3,15 @@
 import os
 import sys
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import jax
+import numpy as np
+import typer
+from jax.experimental import multihost_utils
+
+from spherejax.cli.gpus import own_gpus
 
 
 def start(distributed: bool) -> None:
@@ -21,24 +27,24 @@ def start(distributed: bool) -> None:
         print(f"Devices: {devices}{processes}", file=sys.stderr)
 
 
-def own_gpus(environment: Mapping[str, str]) -> list[int] | None:
-    """The GPUs for this SLURM task, or None to let JAX choose.
+@contextmanager
+def failing_together() -> Iterator[None]:
+    """If one process of a job fails in this context, the others exit and do not wait for it."""
+    try:
+        yield
+    except Exception:
+        _any_failed(True)
+        raise
+    if _any_failed(False):
+        raise typer.Exit(2)  # the process that failed says why
 
-    JAX would take only one GPU, by the task's rank. This divides all the visible ones among the
-    tasks of the node.
-    """
-    visible = [name for name in environment.get("CUDA_VISIBLE_DEVICES", "").split(",") if name]
-    if not visible or "SLURM_LOCALID" not in environment or "JAX_LOCAL_DEVICE_IDS" in environment:
-        return None
-    # The task sees only its own GPUs.
-    if len(visible) == 1 or environment.get("SLURM_GPUS_PER_TASK"):
-        return list(range(len(visible)))
-    tasks: list[int] = []
-    for group in environment.get("SLURM_STEP_TASKS_PER_NODE", "").split(","):  # such as 2(x3),1
-        count, _, repeats = group.rstrip(")").partition("(x")
-        tasks += [int(count or 0)] * int(repeats or 1)
-    here = tasks[int(environment.get("SLURM_NODEID", 0)) % len(tasks)]
-    if not 0 < here <= len(visible):
-        return None
-    share, rank = len(visible) // here, int(environment["SLURM_LOCALID"])
-    return list(range(rank * share, (rank + 1) * share))
+
+def _any_failed(failed: bool) -> bool:
+    if not jax.distributed.is_initialized():
+        return failed
+    return bool(multihost_utils.process_allgather(np.array(failed)).any())
+
+
+def is_first() -> bool:
+    """Whether this is the process that writes the files."""
+    return not jax.distributed.is_initialized() or jax.process_index() == 0

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import spherejax as sj
-from spherejax.cli.cluster import own_gpus
 from spherejax.walk.execution import memory
 from spherejax.walk.execution.options import Options
 from spherejax.walk.execution.progress import Progress
@@ -110,24 +109,6 @@ def test_few_walkers_on_a_gpu_get_short_chunks(monkeypatch):
         job = job_of(KEY, NORTH, 1, 10**8, n_walkers=1000, every=10**8)
     walkers, steps = job.next_chunk(Progress())
     assert len(walkers) == 1000 and 10**4 < len(steps) < 10**5
-
-
-@pytest.mark.parametrize(
-    ("visible", "tasks", "more", "expected"),
-    [
-        ("0,1,2,3", "4(x2)", {"SLURM_LOCALID": "2"}, [2]),
-        ("0,1,2,3", "1(x2)", {}, [0, 1, 2, 3]),
-        ("0,1,2,3", "4(x2),2", {"SLURM_NODEID": "2", "SLURM_LOCALID": "1"}, [2, 3]),
-        ("3", "4", {"SLURM_LOCALID": "3"}, [0]),
-        ("2,3", "2", {"SLURM_LOCALID": "1", "SLURM_GPUS_PER_TASK": "2"}, [0, 1]),
-        ("0,1", "1", {"JAX_LOCAL_DEVICE_IDS": "1"}, None),
-        ("0,1", "", {}, None),
-        ("", "4", {}, None),
-    ],
-)
-def test_a_slurm_task_takes_its_share_of_the_gpus(visible, tasks, more, expected):
-    usual = {"CUDA_VISIBLE_DEVICES": visible, "SLURM_STEP_TASKS_PER_NODE": tasks}
-    assert own_gpus(usual | {"SLURM_LOCALID": "0"} | more) == expected
 
 
 def test_an_output_that_has_no_greek_gets_it_spelled(monkeypatch):
