@@ -16,6 +16,7 @@ import typer
 
 import spherejax as sj
 from spherejax.cli.fit import fit
+from spherejax.cli.locking import releasing_folders
 from spherejax.cli.passage import passage
 from spherejax.cli.reproduce import reproduce
 from spherejax.cli.simulate import simulate
@@ -85,7 +86,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="spherejax.spell")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), releasing_folders():
         warnings.simplefilter("default", UserWarning)
         warnings.simplefilter("ignore", DeprecationWarning)  # pyparsing's are of both kinds
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)

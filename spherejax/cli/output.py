@@ -7,14 +7,24 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from spherejax.cli import cluster, locking
+
 
 class Folder:
-    """An output folder that has been checked: it is writable, and no output replaces an input."""
+    """An output folder that is writable and this run's alone, where no output replaces an input."""
 
     def __init__(self, path: Path, names: Iterable[str], inputs: Iterable[Path] = ()) -> None:
         """Check, before any long work, that each of `names` can be written under `path`."""
         self.path = path
         self.written: list[str] = []
+        names = list(names)
+        with cluster.failing_together():
+            self._check(names, inputs)
+            if cluster.is_first():
+                locking.claim(path, names)
+
+    def _check(self, names: Iterable[str], inputs: Iterable[Path]) -> None:
+        path = self.path
         try:
             path.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=path).close()
