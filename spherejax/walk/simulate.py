@@ -19,6 +19,7 @@ from spherejax.walk.definition import Walk
 from spherejax.walk.execution.checkpoint import Checkpoint
 from spherejax.walk.execution.moments import Moments, mean_and_stderr
 from spherejax.walk.execution.options import Options, as_tolerance
+from spherejax.walk.execution.records import Averages, take_results
 from spherejax.walk.run import Run
 from spherejax.walk.simulate_setup import (
     checked_problem,
@@ -165,8 +166,10 @@ def choose_steps(
     return steps_for(walk, tolerance)
 
 
-def _averages(moments: list[Moments], n_walkers: int, dtype: np.dtype) -> tuple[list[Array], ...]:
-    return _compiled_averages(moments, n_walkers, dtype) if moments else ([], [])
+def _averages(totals: list[Any], n_walkers: int, dtype: np.dtype) -> tuple[list[Array], ...]:
+    if not totals or isinstance(totals[0], Averages):
+        return take_results(totals, n_walkers, dtype)
+    return _compiled_averages(totals, n_walkers, dtype)
 
 
 @partial(jax.jit, static_argnums=(1, 2))

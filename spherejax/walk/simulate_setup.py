@@ -18,6 +18,7 @@ from spherejax.walk.execution.checkpoint import steps_saved
 from spherejax.walk.execution.fixed_job import FixedJob
 from spherejax.walk.execution.layout import gathered
 from spherejax.walk.execution.options import Keep, Options
+from spherejax.walk.execution.records import entries_per_record
 from spherejax.walk.gradients.call import Setup
 from spherejax.walk.gradients.rule import run_differentiably
 from spherejax.walk.step_size import notice, propagator, search, uneven
@@ -69,7 +70,8 @@ def fixed_job(
     total, between_records = count * tau.size, count if tau.ndim else every
     as_count("n_steps", int(schedule.taken(total)), 1, search.MOST_STEPS)
     rows = {Keep.NONE: 0, Keep.FINAL: 1, Keep.PATHS: total // between_records + 2}[options.keep]
-    options.check_memory(rows, walk.x0)
+    observed = (total // between_records + 1) * entries_per_record(observe)
+    options.check_memory(rows, walk.x0, observed=observed)
 
     tabulate = walk.law.for_early_ends if problem.decay_is_constant else walk.law.for_schedule
     clock, move = tabulate(tau, schedule, walk.problem.forces.diffusivity is not None)

@@ -17,9 +17,10 @@ from spherejax.walk.execution.fingerprint import Fingerprint
 from spherejax.walk.execution.fixed_loop import Outcome, Plan
 from spherejax.walk.execution.job import Job
 from spherejax.walk.execution.layout import Layout, brought_to, default_block_size, gathered
-from spherejax.walk.execution.moments import Moments, over_moments
+from spherejax.walk.execution.moments import Moments
 from spherejax.walk.execution.options import Keep
 from spherejax.walk.execution.progress import Group, Progress
+from spherejax.walk.execution.records import Averages, Rows
 from spherejax.walk.steppers.fixed import FixedSteps, Snapshot
 from spherejax.walk.steppers.laws import ConstantCurvatureLaw
 from spherejax.walk.steppers.schedule import Schedule
@@ -27,7 +28,8 @@ from spherejax.walk.steppers.schedule import Schedule
 _WORK = 2**28  # the coordinate updates in a chunk on CPU, which take about a second
 _FEWEST_WALKERS = 2**13
 
-Observed = list[Moments] | None  # one for each leaf that `observe` returns
+# One for each leaf that `observe` returns: `Averages` on the host, if the run is watched.
+Observed = list[Moments] | list[Averages] | None
 
 
 @dataclass(frozen=True)
@@ -134,23 +136,28 @@ class FixedJob(Job[Observed]):
         return -(-n_walkers // next((count for count in tried if n_walkers % count == 0), groups))
 
     def _add(self, progress: Progress[Observed], size: int, steps: range, outcome: Outcome) -> None:
-        results = dict(outcome.walkers)
+        results, total = dict(outcome.walkers), self.n_steps // self.every + 1
         # A chunk records both its ends, but only those on a multiple of `every` are the walk's.
         wanted = slice(0 if steps.start == 0 else 1, 1 if steps.stop % self.every else None)
-        moments = jax.tree.map(lambda a: a.astype(np.float64), outcome.moments)
-        records = jax.tree.map(lambda a: a[wanted], (moments, results.pop("paths", None)))
-        if (group := progress.group) is not None:
-            earlier = group.moments, group.paths
-            records = jax.tree.map(lambda *rows: np.concatenate(rows), earlier, records)
-        moments, paths = records
+        moments, rows = jax.tree.map(
+            lambda a: a[wanted], (outcome.moments or [], results.pop("paths", None))
+        )
+        if progress.totals is None and moments:
+            # Only sums over several groups need more digits than the result has.
+            dtype = self.walk.dtype if size == self.options.n_walkers else np.dtype(np.float64)
+            progress.totals = [Averages.empty(leaf, dtype) for leaf in moments]
+        first = steps.start // self.every + wanted.start
+        for averages, leaf in zip(progress.totals or [], moments, strict=True):
+            assert isinstance(averages, Averages)
+            averages.add(leaf, size, progress.walkers_done, first, total)
+        paths = progress.group.paths if progress.group else None
+        if paths is not None:
+            paths.append(rows, total)
+        elif rows is not None:
+            paths = Rows(rows)
         if steps.stop < self.n_steps:
             assert outcome.paused is not None
-            progress.group = Group(size, steps.stop, outcome.paused, moments, paths)
+            progress.group = Group(size, steps.stop, outcome.paused, paths)
             return
-        if progress.totals is not None:
-            before = float(progress.walkers_done)
-            moments = over_moments(
-                lambda a, b: a.merged(before, b, float(size)), progress.totals, moments
-            )
-        progress.totals, progress.group = moments, None
-        progress.add_results(results if paths is None else results | {"paths": paths}, size)
+        progress.group = None
+        progress.add_results(results if paths is None else results | {"paths": paths.filled}, size)

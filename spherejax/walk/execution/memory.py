@@ -4,32 +4,60 @@ import math
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# The peak memory, in multiples of the records' size. Chunks are summed in float64, and then rounded
+# one array at a time. One compiled call holds copies of the records' `Moments` on each device, and
+# more to join several devices: those two figures are measured on CPU.
+_IN_CHUNKS, _ON_ONE_DEVICE, _ON_EACH_DEVICE = 2.5, 7, 13
+
+
+class Records(NamedTuple):
+    """The means and standard errors of what is observed."""
+
+    n_bytes: float
+    in_chunks: bool  # if so, they are gathered on the host
+    on_cpu: bool
 
 
 def check_memory(
-    n_bytes: float, keep: str, devices: tuple[Any, ...], on_host: bool = False
+    n_bytes: float, keep: str, devices: tuple[Any, ...], on_host: bool, records: Records
 ) -> None:
-    """Allow for a second copy, which puts results in order. Each process gets all of them."""
-    if n_bytes < 1e6:
+    """Refuse `n_bytes` of the walkers' own results, with the records, if they cannot fit.
+
+    The results get a second copy, which puts them in order. Each process gets all of them.
+    """
+    if n_bytes + records.n_bytes < 1e6:
         return
     local = [device for device in devices if device.process_index == jax.process_index()]
-    on_device = ((local or jax.local_devices())[0].memory_stats() or {}).get(
-        "bytes_limit", math.inf
+    stats = (local or jax.local_devices())[0].memory_stats() or {}
+    on_device = math.inf if on_host else stats.get("bytes_limit", math.inf)
+    count = max(len(devices), 1)
+    if records.in_chunks:
+        host_copies, device_copies = _IN_CHUNKS, 1
+    else:
+        device_copies = _ON_ONE_DEVICE if count == 1 else _ON_EACH_DEVICE
+        host_copies = device_copies * max(len(local), 1) if records.on_cpu else 1
+    places = (
+        (_host_memory(), "a process has", host_copies * records.n_bytes),
+        (on_device * count, "the devices have", device_copies * count * records.n_bytes),
     )
-    on_device = math.inf if on_host else on_device
-    available, where = min(
-        (_host_memory(), "a process has"), (on_device * max(len(devices), 1), "the devices have")
-    )
-    if 2 * n_bytes > available:
-        cure = "a larger every, " if keep == "paths" else ""
+    for available, where, for_records in sorted(places):
+        if (needed := 2 * n_bytes + for_records) <= available:
+            continue
+        if for_records > 2 * n_bytes:
+            what, cure = "recording the averages", "a larger every, or fewer steps"
+            if not records.in_chunks and 2 * n_bytes + _IN_CHUNKS * records.n_bytes <= available:
+                cure += ", or pass progress=, which records them in chunks"
+        else:
+            what, cure = f'keep="{keep}"', 'fewer walkers, or keep="none" with observe'
+            cure = f"a larger every, {cure}" if keep == "paths" else cure
         raise ValueError(
-            f'keep="{keep}" needs {2 * n_bytes / 1e9:,.1f} GB of memory, and {where} '
-            f'{available / 1e9:,.1f} GB: use {cure}fewer walkers, or keep="none" with observe'
+            f"{what} needs {needed / 1e9:,.1f} GB of memory, and {where} "
+            f"{available / 1e9:,.1f} GB: use {cure}"
         )
 
 

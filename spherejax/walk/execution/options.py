@@ -22,7 +22,7 @@ from spherejax._core.random_words import cipher_key
 from spherejax.spaces.base import Floats
 from spherejax.walk.execution.checkpoint import Checkpoint
 from spherejax.walk.execution.layout import Devices, choose_devices, platform_of
-from spherejax.walk.execution.memory import check_memory
+from spherejax.walk.execution.memory import Records, check_memory
 
 
 class Keep(StrEnum):
@@ -94,10 +94,15 @@ class Options:
         """Roughly how much more work than a CPU one device does in a second."""
         return 1 if self.on_cpu else 64
 
-    def check_memory(self, rows: int, x0: Floats, on_host: bool = False) -> None:
-        """Refuse results that cannot fit. Each row of a walker is a point and two more numbers."""
+    def check_memory(self, rows: int, x0: Floats, on_host: bool = False, observed: int = 0) -> None:
+        """Refuse results that cannot fit.
+
+        Each row of a walker is a point and two more numbers. Each of the `observed` entries, which
+        are counted over all the records, has a mean and a standard error.
+        """
         n_bytes = float(self.n_walkers) * rows * (x0.shape[-1] + 2) * x0.dtype.itemsize
-        check_memory(n_bytes, self.keep, () if on_host else self.devices, on_host)
+        records = Records(2.0 * observed * x0.dtype.itemsize, self.is_watched, self.on_cpu)
+        check_memory(n_bytes, self.keep, () if on_host else self.devices, on_host, records)
 
     @property
     def is_watched(self) -> bool:

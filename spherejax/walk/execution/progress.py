@@ -9,7 +9,7 @@ import numpy as np
 
 from spherejax._core.checks import is_traced
 from spherejax.spaces.base import Floats
-from spherejax.walk.execution.moments import Moments
+from spherejax.walk.execution.records import Rows
 from spherejax.walk.steppers.fixed import Snapshot
 
 # Fields of a `Run` or of `Hits` that have an entry for each walker.
@@ -23,15 +23,14 @@ class Group(NamedTuple):
     size: int
     steps_done: int
     state: Snapshot
-    moments: list[Moments] | None  # with a row for each record so far
-    paths: Floats | None
+    paths: Rows | None
 
 
 @dataclass
 class Progress(Generic[Sums]):
     walkers_done: int = 0
     results: list[Results] = field(default_factory=list)  # of those walkers, a chunk at a time
-    totals: Sums | None = None  # over those walkers
+    totals: Sums | None = None  # over those walkers, and over the group for its records so far
     group: Group | None = None
 
     def add_results(self, results: Results, n_walkers: int) -> None:

@@ -15,10 +15,11 @@ from spherejax.spaces.mesh.geometry import OnMesh
 from spherejax.spaces.regions import nearest
 from spherejax.walk.execution.moments import Moments, PassageTotals, leaves_of_moments
 from spherejax.walk.execution.progress import Group, Progress, Results
+from spherejax.walk.execution.records import Averages, Rows
 from spherejax.walk.steppers.decay import Ending
 from spherejax.walk.steppers.fixed import Snapshot
 
-VERSION = 2
+VERSION = 3
 Arrays = dict[str, np.ndarray]
 
 
@@ -38,6 +39,8 @@ _RECORDS = {
             "unit": "unit",
         },
     ),
+    "averages": _Record(Averages, {"mean": "mean", "deviation": "deviation"}),
+    "rows": _Record(Rows, {"filled": "filled"}),
     "state": _Record(
         Snapshot,
         {
@@ -72,7 +75,7 @@ def encode_progress(progress: Progress, arrays: Arrays) -> Any:
         "group_size": group.size if group else 0,
         "steps_done": group.steps_done if group else 0,
         "state": group and group.state,
-        "records": group and (group.moments, group.paths),
+        "records": group and (None, group.paths and group.paths.filled),
     }
     return encode(stored, arrays)
 
@@ -83,12 +86,27 @@ def decode_progress(tree: Any, arrays: Arrays) -> Progress:
     if isinstance(totals, tuple):
         named = zip(_PASSAGE_TOTALS, totals, strict=True)
         totals = PassageTotals(**{name: value for name, value in named if name})
+    elif totals is not None and not any(isinstance(leaf, Averages) for leaf in totals):
+        totals = _with_moments(None, totals, stored["walkers_done"], 0)
     if stored["state"] is not None:
-        group = Group(
-            stored["group_size"], stored["steps_done"], stored["state"], *stored["records"]
-        )
+        size, (moments, paths) = stored["group_size"], stored["records"]
+        paths = None if paths is None else Rows(paths)
+        group = Group(size, stored["steps_done"], stored["state"], paths)
+        if moments is not None:
+            totals = _with_moments(totals, moments, size, stored["walkers_done"])
     results = [_with_paths_transposed(chunk) for chunk in stored["results"] if chunk]
     return Progress(stored["walkers_done"], results, totals, group)
+
+
+def _with_moments(
+    totals: list[Averages] | None, moments: Any, count: int, before: int
+) -> list[Averages]:
+    """Versions 1 and 2 stored `Moments`, and kept those of the walkers under way apart."""
+    leaves = leaves_of_moments(moments)  # version 1 had them in a dict
+    totals = totals or [Averages.empty(leaf, np.dtype(np.float64)) for leaf in leaves]
+    for averages, leaf in zip(totals, leaves, strict=True):
+        averages.add(leaf, count, before, 0, len(leaf.mean))
+    return totals
 
 
 def _with_paths_transposed(results: Results) -> Results:
@@ -97,22 +115,20 @@ def _with_paths_transposed(results: Results) -> Results:
 
 
 def upgrade_from_version_1(progress: Progress, problem: Problem, dtype: np.dtype) -> None:
-    """Version 1 kept the observables in a dict, and did not store which region took a walker."""
+    """Version 1 did not store which region took a walker."""
     trap, geometry = problem.absorb, problem.space._geometry(jax.device_put(np.ones((), dtype)))
     for results in progress.results:
         position = None if trap is None else geometry.position_of(results["positions"].T)
         region = -1 if trap is None else nearest(trap, geometry, position)
         absorbed = np.isfinite(results["hit_times"])
         results["hit_region"] = np.where(absorbed, region, -1).astype(np.int32)
-    if progress.totals is not None:
-        progress.totals = leaves_of_moments(progress.totals)
     if (group := progress.group) is None:
         return
     state = group.state
     if not (isinstance(problem.space, ConstantCurvature) or isinstance(state.position, OnMesh)):
         # It also held the points of an implicit surface as one array.
         state = state._replace(position=(*state.position[0].T,), previous=(*state.previous[0].T,))
-    progress.group = group._replace(state=state, moments=leaves_of_moments(group.moments))
+    progress.group = group._replace(state=state)
 
 
 def encode(node: Any, arrays: Arrays) -> Any:
