@@ -21,9 +21,10 @@ from spherejax.walk.execution.fixed_loop import Outcome, Plan, Shared
 from spherejax.walk.execution.fixed_tasks import run_on_cores
 from spherejax.walk.execution.job import Job
 from spherejax.walk.execution.layout import Layout, brought_to, default_block_size, gathered, on_cpu
-from spherejax.walk.execution.moments import Moments, over_moments
+from spherejax.walk.execution.moments import Moments
 from spherejax.walk.execution.options import Keep
 from spherejax.walk.execution.progress import Group, Progress, Results
+from spherejax.walk.execution.records import Averages, Rows
 from spherejax.walk.steppers.fixed import FixedSteps, Snapshot
 from spherejax.walk.steppers.schedule import Schedule
 
@@ -33,7 +34,8 @@ _UNWATCHED = 16  # times as much work, if nothing is reported or saved
 _SHORTEST_SHARED = 256  # a call is worth sharing among threads if fewer than this fill a chunk
 _CHUNK_BYTES = 2**28  # of results
 
-Observed = list[Moments] | None  # one for each leaf that `observe` returns
+# One for each leaf that `observe` returns: `Averages` on the host, if the run is watched.
+Observed = list[Moments] | list[Averages] | None
 
 
 @dataclass(frozen=True)
@@ -192,23 +194,28 @@ class FixedJob(Job[Observed]):
         return -(-n_walkers // next((count for count in tried if n_walkers % count == 0), groups))
 
     def _add(self, progress: Progress[Observed], size: int, steps: range, outcome: Outcome) -> None:
-        results = dict(outcome.walkers)
+        results, total = dict(outcome.walkers), self.n_steps // self.every + 1
         # A chunk records both its ends, but only those on a multiple of `every` are the walk's.
         wanted = slice(0 if steps.start == 0 else 1, 1 if steps.stop % self.every else None)
-        moments = jax.tree.map(lambda a: a.astype(np.float64), outcome.moments)
-        records = jax.tree.map(lambda a: a[wanted], (moments, results.pop("paths", None)))
-        if (group := progress.group) is not None:
-            earlier = group.moments, group.paths
-            records = jax.tree.map(lambda *rows: np.concatenate(rows), earlier, records)
-        moments, paths = records
+        moments, rows = jax.tree.map(
+            lambda a: a[wanted], (outcome.moments or [], results.pop("paths", None))
+        )
+        if progress.totals is None and moments:
+            # Only sums over several groups need more digits than the result has.
+            dtype = self.walk.dtype if size == self.options.n_walkers else np.dtype(np.float64)
+            progress.totals = [Averages.empty(leaf, dtype) for leaf in moments]
+        first = steps.start // self.every + wanted.start
+        for averages, leaf in zip(progress.totals or [], moments, strict=True):
+            assert isinstance(averages, Averages)
+            averages.add(leaf, size, progress.walkers_done, first, total)
+        paths = progress.group.paths if progress.group else None
+        if paths is not None:
+            paths.append(rows, total)
+        elif rows is not None:
+            paths = Rows(rows)
         if steps.stop < self.n_steps:
             assert outcome.paused is not None
-            progress.group = Group(size, steps.stop, outcome.paused, moments, paths)
+            progress.group = Group(size, steps.stop, outcome.paused, paths)
             return
-        if progress.totals is not None:
-            before = float(progress.walkers_done)
-            moments = over_moments(
-                lambda a, b: a.merged(before, b, float(size)), progress.totals, moments
-            )
-        progress.totals, progress.group = moments, None
-        progress.add_results(results if paths is None else results | {"paths": paths}, size)
+        progress.group = None
+        progress.add_results(results if paths is None else results | {"paths": paths.filled}, size)
