@@ -27,8 +27,6 @@ def flags(description, **defaults):
     arguments.out.mkdir(parents=True, exist_ok=True)
     # A script may start other processes, and each would claim 75% of a GPU.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    if "JAX_NUM_CPU_DEVICES" not in os.environ:
-        jax.config.update("jax_num_cpu_devices", cores())
     return arguments
 
 

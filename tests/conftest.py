@@ -11,7 +11,7 @@ from hypothesis import settings
 
 from spherejax._xla.compiling import is_known_option
 from spherejax.cli.main import main
-from spherejax.walk.execution import fixed_job, options, passage_job
+from spherejax.walk.execution import options, passage_job, sizes
 
 # Else each worker, and each process that a test starts, would claim 75% of a GPU.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -111,9 +111,9 @@ def dtype(request):
 def small_chunks(monkeypatch):
     """A chunk of a walk on the 2-sphere is one step of 16 walkers."""
     monkeypatch.setattr(options, "available_cores", lambda: 1)
-    monkeypatch.setattr(fixed_job, "_UNWATCHED", 2**20)
-    monkeypatch.setattr(fixed_job, "_FEWEST_WALKERS", 16)
-    monkeypatch.setattr(fixed_job, "_WORK", 3 * 16)
+    monkeypatch.setattr(sizes, "_UNWATCHED", 2**20)
+    monkeypatch.setattr(sizes, "_FEWEST_WALKERS", 16)
+    monkeypatch.setattr(sizes, "_WORK", 3 * 16)
     monkeypatch.setattr(passage_job, "_FEWEST_TURNS", 1)
 
 

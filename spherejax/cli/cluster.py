@@ -4,7 +4,7 @@ import os
 import sys
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import jax
 import numpy as np
@@ -19,12 +19,22 @@ def start(distributed: bool) -> None:
     if distributed and not jax.distributed.is_initialized():
         # JAX's preemption service would swallow SIGTERM, even before there is a walk to save.
         jax.config.update("jax_enable_preemption_service", False)
+        _make_a_device_of_each_core()
         jax.distributed.initialize(local_device_ids=own_gpus(os.environ))
     kinds = Counter(device.device_kind for device in jax.devices())
     if jax.process_index() == 0:
         devices = ", ".join(f"{count} × {kind}" for kind, count in kinds.items())
         processes = f", in {jax.process_count()} processes" * (jax.process_count() > 1)
         print(f"Devices: {devices}{processes}", file=sys.stderr)
+
+
+def _make_a_device_of_each_core() -> None:
+    """Processes share a walk by devices. A count that the user set is left as it is."""
+    user_set = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if not user_set:
+        with suppress(RuntimeError):  # JAX has started
+            jax.config.update("jax_num_cpu_devices", cores or 1)
 
 
 @contextmanager

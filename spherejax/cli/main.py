@@ -2,12 +2,10 @@
 
 import codecs
 import io
-import os
 import sys
 import unicodedata
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -49,16 +47,6 @@ def _set_up(
         cache.mkdir(parents=True, exist_ok=True)
         jax.config.update("jax_compilation_cache_dir", str(cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    _use_every_core()
-
-
-def _use_every_core() -> None:
-    """Give JAX one CPU device for each core, unless the user set the count or JAX has started."""
-    user_set = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if not user_set:
-        with suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", cores or 1)
 
 
 def _say(kind: str, message: object) -> None:

@@ -16,6 +16,7 @@ from spherejax._core.checks import (
     require_scalar,
 )
 from spherejax._core.functions import Traced, like
+from spherejax._xla.compiling import quickly_compiled
 from spherejax.problem.forces import Drift, Forces, Potential, ScalarField, checked_field
 from spherejax.spaces.base import Floats, Space, require_space
 from spherejax.spaces.boundaries import is_inside, is_inside_reactive_wall
@@ -114,13 +115,13 @@ def _checked_decay(decay: ScalarField | Numbers, point: jax.ShapeDtypeStruct) ->
     return checked_field("decay", lambda _: rate, (), point)
 
 
-@jax.jit
+@quickly_compiled
 def _inside_wall(wall: Region, space: Space, starts: Array) -> Array:
     geometry = space._geometry(jnp.ones((), starts.dtype))
     return is_inside(wall, geometry, geometry.position_of(starts.T))
 
 
-@jax.jit
+@quickly_compiled
 def _inside_reactive(wall: Reactive, space: Space, starts: Array) -> Array:
     geometry = space._geometry(jnp.ones((), starts.dtype))
     return is_inside_reactive_wall(wall, geometry, geometry.position_of(starts.T))

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -169,12 +168,12 @@ def choose_steps(
 def _averages(totals: list[Any], n_walkers: int, dtype: np.dtype) -> tuple[list[Array], ...]:
     if not totals or isinstance(totals[0], Averages):
         return take_results(totals, n_walkers, dtype)
-    return _compiled_averages(totals, n_walkers, dtype)
+    return _compiled_averages(totals, dtype.type(n_walkers))
 
 
-@partial(jax.jit, static_argnums=(1, 2))
-def _compiled_averages(moments: list[Moments], n_walkers: int, dtype: np.dtype) -> tuple[Any, Any]:
-    return mean_and_stderr(jax.tree.map(lambda a: a.astype(dtype), moments), n_walkers)
+@jax.jit
+def _compiled_averages(moments: list[Moments], count: Array) -> tuple[Any, Any]:
+    return mean_and_stderr(jax.tree.map(lambda a: a.astype(count.dtype), moments), count)
 
 
 def _times(tau: Any, n_records: int) -> Array:

@@ -69,7 +69,7 @@ def fixed_job(
         walk.law.check_step(walk.spans / count, "tau / n_steps")
     total, between_records = count * tau.size, count if tau.ndim else every
     as_count("n_steps", int(schedule.taken(total)), 1, search.MOST_STEPS)
-    rows = {Keep.NONE: 0, Keep.FINAL: 1, Keep.PATHS: total // between_records + 2}[options.keep]
+    rows = options.keep.rows(total // between_records)
     observed = (total // between_records + 1) * entries_per_record(observe)
     options.check_memory(rows, walk.x0, observed=observed)
 

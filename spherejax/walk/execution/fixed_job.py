@@ -1,6 +1,5 @@
 """The job of `simulate`. A chunk takes a group of walkers through some or all of their steps."""
 
-import math
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,27 +13,20 @@ from spherejax._core.checks import is_traced
 from spherejax._core.functions import Traced
 from spherejax.spaces.base import Floats
 from spherejax.walk.definition import raise_if_lost
-from spherejax.walk.execution import cost
-from spherejax.walk.execution.cost import IDLE_BELOW
 from spherejax.walk.execution.fingerprint import Fingerprint
 from spherejax.walk.execution.fixed_loop import Outcome, Plan, Shared
 from spherejax.walk.execution.fixed_tasks import run_on_cores
 from spherejax.walk.execution.job import Job
-from spherejax.walk.execution.layout import Layout, brought_to, default_block_size, gathered, on_cpu
+from spherejax.walk.execution.layout import Layout, brought_to, gathered, on_cpu
 from spherejax.walk.execution.moments import Moments
 from spherejax.walk.execution.options import Keep
 from spherejax.walk.execution.progress import Group, Progress, Results
 from spherejax.walk.execution.records import Averages, Rows
+from spherejax.walk.execution.sizes import Sizes
 from spherejax.walk.steppers.fixed import FixedSteps, Snapshot
 from spherejax.walk.steppers.schedule import Schedule
 
-_WORK = 2**28  # the coordinate updates in a chunk on CPU, which take about a second
-_FEWEST_WALKERS = 2**13
-_UNWATCHED = 16  # times as much work, if nothing is reported or saved
-_SHORTEST_SHARED = 256  # a call is worth sharing among threads if fewer than this fill a chunk
-_CHUNK_BYTES = 2**28  # of results
-
-# One for each leaf that `observe` returns: `Averages` on the host, if the run is watched.
+# One for each leaf that `observe` returns: `Averages` on the host, if that collects the results.
 Observed = list[Moments] | list[Averages] | None
 
 
@@ -56,12 +48,8 @@ class FixedJob(Job[Observed]):
 
     @property
     def ends_on_host(self) -> bool:
-        """Whether the host collects the results, a chunk at a time."""
-        options = self.options
-        # JAX cannot shard an array unevenly, so each device would get a copy of all the results.
-        is_uneven = options.n_walkers % max(len(options.devices), 1) > 0 and not options.is_traced
-        is_large = options.n_walkers * self._row_bytes(self.n_steps // self.every) > _CHUNK_BYTES
-        return options.is_watched or options.cores > 0 or (is_uneven and is_large)
+        row_bytes = self._sizes.row_bytes(self.n_steps // self.every)
+        return self.options.ends_on_host(self.options.n_walkers * row_bytes)
 
     def placed(self, results: Results) -> Results:
         """As JAX arrays, unless the run was watched. Those that the host collected stay there."""
@@ -118,80 +106,42 @@ class FixedJob(Job[Observed]):
             start = x0[walkers.start : walkers.stop]
         n_records, counts = len(steps) // every, counts.astype(np.uint32)
         shape = n_records, static_every, options.keep, pauses
+        sizes, n_taken = self._sizes, int(self.schedule.taken(steps.stop)) - first
         if options.cores:
-            work = self._work / max(int(self.schedule.taken(steps.stop)) - first, 1)  # in walkers
-            cores = self._cores if n_walkers * _SHORTEST_SHARED > work else 1
-            row_bytes = self._row_bytes(n_records) + self._start_bytes * (pauses or x0.ndim > 1)
-            plan = Plan(Layout.of_tasks(n_walkers, cores, self._block_size, row_bytes), *shape)
+            has_starts = pauses or x0.ndim > 1
+            layout, cores, longest = sizes.for_tasks(n_walkers, n_taken, n_records, has_starts)
             shared = Shared(self.stepper, self.observe, options.key, counts, None)
-            outcome = run_on_cores(plan, shared, start, walkers, cores, math.ceil(work))
+            outcome = run_on_cores(Plan(layout, *shape), shared, start, walkers, cores, longest)
         else:
-            layout = Layout.of(n_walkers, options.devices, self._block_size)
+            layout = Layout.of(n_walkers, options.devices, sizes.block)
+            gradient_block = sizes.gradient_block(n_taken) if options.is_traced else 0
+            plan = Plan(layout, *shape, gradient_block=gradient_block)
             inputs = brought_to(options.devices, (self.stepper, self.observe, options.key, start))
-            table = layout.shard_table(walkers.start)
-            outcome = self.loop(Plan(layout, *shape), *inputs, table, counts)
+            outcome = self.loop(plan, *inputs, layout.shard_table(walkers.start), counts)
         raise_if_lost(outcome.lost, self.walk.problem, x0)
         return outcome
 
     def next_chunk(self, progress: Progress[Observed]) -> tuple[range, range]:
         """A group of walkers, and a span of steps that holds whole records or part of one."""
-        options, group, work = self.options, progress.group, self._work * self._cores
-        if not options.is_watched:
-            # Ctrl-C has only to wait for one block, and pausing needs another program.
-            work *= _UNWATCHED
-            in_block = min(options.n_walkers, self._block_size * self._cores)
-            if options.cores and in_block * int(self.schedule.taken(self.n_steps)) <= work:
-                return range(options.n_walkers), range(self.n_steps)
-        if group is None:
-            left = options.n_walkers - progress.walkers_done
-            first, size = 0, min(self._group_size(work), left)
+        sizes, taken, done = self._sizes, self.schedule.taken, progress.walkers_done
+        if (group := progress.group) is None:
+            size = sizes.group(int(taken(self.n_steps)), self.n_steps // self.every)
+            first, size = 0, min(size, self.options.n_walkers - done)
         else:
             first, size = group.steps_done, group.size
-        span = max(work // max(size, 1 if options.on_cpu else IDLE_BELOW), 1)
-        taken, later = self.schedule.taken, range(first + 1, self.n_steps + 1)
-        span = max(bisect_right(later, taken(first) + span, key=taken), 1)
+        later = range(first + 1, self.n_steps + 1)
+        span = max(bisect_right(later, taken(first) + sizes.span(size), key=taken), 1)
+        span = min(span, self.every * sizes.most_records(size))
         if span < self.every or first % self.every:
             span = min(span, self.every - first % self.every)
         else:
             span = min(span // self.every * self.every, self.n_steps - first)
-        return range(progress.walkers_done, progress.walkers_done + size), range(
-            first, first + span
-        )
+        return range(done, done + size), range(first, first + span)
 
     @cached_property
-    def _cores(self) -> int:
-        return self.cores_for(self.stepper.carry, self.observe)
-
-    @cached_property
-    def _work(self) -> int:
-        """The steps of single walkers that take a core or a device about a second."""
-        step = self.walk.x0.shape[-1] * cost.free_steps(self.walk, self.stepper.carry, self.observe)
-        return math.ceil(_WORK * self.options.speedup / step)
-
-    @cached_property
-    def _block_size(self) -> int:
-        options, width = self.options, self.walk.x0.shape[-1]
-        n_bytes = cost.walker_bytes(self.stepper, self.observe)
-        return options.block_size or default_block_size(options.on_cpu, width, n_bytes)
-
-    @property
-    def _start_bytes(self) -> int:
-        return self.walk.x0.shape[-1] * self.walk.dtype.itemsize
-
-    def _row_bytes(self, n_records: int) -> int:
-        """Roughly the size of one walker's results."""
-        rows = {Keep.NONE: 0, Keep.FINAL: 1, Keep.PATHS: n_records + 2}[self.options.keep]
-        return rows * (self.walk.x0.shape[-1] + 2) * self.walk.dtype.itemsize
-
-    def _group_size(self, work: int) -> int:
-        n_walkers = self.options.n_walkers
-        fewest = _FEWEST_WALKERS * self._cores if self.options.on_cpu else 8 * IDLE_BELOW
-        size = max(work // int(self.schedule.taken(self.n_steps)), min(fewest, work))
-        fitting = _CHUNK_BYTES // max(self._row_bytes(self.n_steps // self.every), 1)
-        groups = -(-n_walkers // min(size, max(fitting, fewest)))
-        # Groups of equal size share one compiled program.
-        tried = range(groups, min(2 * groups, groups + 1000))
-        return -(-n_walkers // next((count for count in tried if n_walkers % count == 0), groups))
+    def _sizes(self) -> Sizes:
+        cores = self.cores_for(self.stepper.carry, self.observe)
+        return Sizes(self.walk, self.options, self.stepper.carry, self.observe, cores)
 
     def _add(self, progress: Progress[Observed], size: int, steps: range, outcome: Outcome) -> None:
         results, total = dict(outcome.walkers), self.n_steps // self.every + 1

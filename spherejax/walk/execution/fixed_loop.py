@@ -34,6 +34,7 @@ class Plan:
     keep: Keep
     pauses: bool  # whether a later call may continue from where this one ends
     is_differentiated: bool = False  # if so, its loops have fixed lengths and it cannot end early
+    gradient_block: int = 0  # the most walkers in a block once it is differentiated
 
 
 class Outcome(NamedTuple):

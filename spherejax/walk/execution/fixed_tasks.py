@@ -3,7 +3,6 @@
 A call has room for more blocks than it may run, so that few programs serve any number of walkers.
 """
 
-import math
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from functools import partial
@@ -18,10 +17,10 @@ from spherejax.walk.execution.cores import in_threads
 from spherejax.walk.execution.fixed_loop import Outcome, Plan, Shared, on_all_devices
 from spherejax.walk.execution.layout import Layout, on_cpu
 from spherejax.walk.execution.moments import Moments, over_moments
+from spherejax.walk.execution.records import aligned
 from spherejax.walk.steppers.fixed import Snapshot
 
 _TASKS_FOR_EACH_CORE = 4  # so that a slow core or a slow block holds up little
-_ALIGNMENT = 64  # bytes. JAX then takes over a NumPy array without a copy.
 
 
 def run_on_cores(
@@ -91,10 +90,7 @@ class _Results:
 
     def _empty(self, path: Any, part: np.ndarray) -> np.ndarray:
         shape = [self._n_walkers if i == _axis(path) else n for i, n in enumerate(part.shape)]
-        n_bytes = math.prod(shape) * part.itemsize
-        memory = np.empty(n_bytes + _ALIGNMENT, np.uint8)
-        first = -memory.ctypes.data % _ALIGNMENT
-        return memory[first : first + n_bytes].view(part.dtype).reshape(shape)
+        return aligned(tuple(shape), part.dtype)
 
 
 def _merged(task: range, earlier: Moments, added: Moments) -> Moments:

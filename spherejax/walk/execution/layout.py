@@ -39,7 +39,7 @@ class Layout:
         share = -(-n_walkers // max(len(devices), 1))
         blocks = -(-share // largest_block)
         size = -(-share // blocks)
-        size = 16 * (-(-size // 16) | 1) if size < 2**13 else -(-size // 256) * 256
+        size = 16 * (-(-size // 16) | 1) if size < 2**15 else -(-size // 256) * 256
         return cls(n_walkers, devices, blocks, min(size, largest_block))
 
     @classmethod
@@ -125,16 +125,15 @@ def platform_of(devices: Devices) -> str:
     return getattr(found, "platform", found)
 
 
-def default_block_size(is_cpu: bool, width: int, walker_bytes: float = 0) -> int:
+def default_block_size(is_cpu: bool, width: int, walker_bytes: float, times: int = 1) -> int:
     """On CPU a block stays in cache for all its steps. An accelerator needs far more to be busy.
 
-    `walker_bytes` is the memory that each walker needs while its block runs.
+    `walker_bytes` is the memory that each walker needs while its block runs. A CPU may take
+    several `times` as many as its cache holds.
     """
-    coordinates, n_bytes = (2**14, 2**27) if is_cpu else (2**22, 2**31)
-    size = int(min(coordinates // max(width, 4), n_bytes / max(walker_bytes, 1)))
-    if is_cpu:
-        return max((n for n in _CPU_BLOCKS if n <= 1.2 * size), default=_CPU_BLOCKS[0])
-    return max(size // 64 * 64, 64)
+    coordinates, n_bytes = (4 * _CPU_BLOCKS[-1] * times, 2**27) if is_cpu else (2**22, 2**32)
+    size = int(min(max(coordinates // max(width, 4), 128), n_bytes / max(walker_bytes, 1)))
+    return 16 * max(size // 16 | 1, 3) if is_cpu else max(size // 64 * 64, 64)
 
 
 def on_cpu(tree: Tree) -> Tree:

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+from spherejax.walk.execution.cores import control_groups
+
+CHUNK_BYTES = 2**28  # of results, which a device may hold whole
 # The peak memory, in multiples of the records' size. Chunks are summed in float64, and then rounded
 # one array at a time. One compiled call holds copies of the records' `Moments` on each device, and
 # more to join several devices: those two figures are measured on CPU.
@@ -24,11 +26,17 @@ class Records(NamedTuple):
 
 
 def check_memory(
-    n_bytes: float, keep: str, devices: tuple[Any, ...], on_host: bool, records: Records
+    n_bytes: float,
+    copies: int,
+    keep: str,
+    devices: tuple[Any, ...],
+    on_host: bool,
+    records: Records,
 ) -> None:
     """Refuse `n_bytes` of the walkers' own results, with the records, if they cannot fit.
 
-    The results get a second copy, which puts them in order. Each process gets all of them.
+    The results get a second copy, which puts them in order. Each process gets all of them, and
+    `copies` of the devices do.
     """
     if n_bytes + records.n_bytes < 1e6:
         return
@@ -42,19 +50,25 @@ def check_memory(
         device_copies = _ON_ONE_DEVICE if count == 1 else _ON_EACH_DEVICE
         host_copies = device_copies * max(len(local), 1) if records.on_cpu else 1
     places = (
-        (_host_memory(), "a process has", host_copies * records.n_bytes),
-        (on_device * count, "the devices have", device_copies * count * records.n_bytes),
+        (_host_memory(), "a process has", 2 * n_bytes, host_copies * records.n_bytes),
+        (
+            on_device * count,
+            "the devices have",
+            (1 + copies) * n_bytes,
+            device_copies * count * records.n_bytes,
+        ),
     )
-    for available, where, for_records in sorted(places):
-        if (needed := 2 * n_bytes + for_records) <= available:
+    for available, where, for_results, for_records in sorted(places):
+        if (needed := for_results + for_records) <= available:
             continue
-        if for_records > 2 * n_bytes:
+        if for_records > for_results:
             what, cure = "recording the averages", "a larger every, or fewer steps"
             if not records.in_chunks and 2 * n_bytes + _IN_CHUNKS * records.n_bytes <= available:
                 cure += ", or pass progress=, which records them in chunks"
         else:
             what, cure = f'keep="{keep}"', 'fewer walkers, or keep="none" with observe'
             cure = f"a larger every, {cure}" if keep == "paths" else cure
+            cure = f"a multiple of {count} walkers, {cure}" if copies > 1 else cure
         raise ValueError(
             f"{what} needs {needed / 1e9:,.1f} GB of memory, and {where} "
             f"{available / 1e9:,.1f} GB: use {cure}"
@@ -66,13 +80,8 @@ def _host_memory() -> float:
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(OSError):
-        for line in _OWN_GROUPS.read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            if not controllers or "memory" in controllers.split(","):
-                name = "memory.limit_in_bytes" if controllers else "memory.max"
-                own = Path(group.lstrip("/"))
-                limits += (_limit(_GROUPS / controllers / p / name) for p in (own, *own.parents))
+    for folder in control_groups("memory"):
+        limits += (_limit(folder / name) for name in ("memory.max", "memory.limit_in_bytes"))
     return min(limits)
 
 

@@ -105,9 +105,9 @@ def means(moments: Any) -> Any:
     return over_moments(lambda m: m.mean + m.mean_residue, moments)
 
 
-def mean_and_stderr(moments: Any, count: int) -> tuple[Any, Any]:
+def mean_and_stderr(moments: Any, count: Array) -> tuple[Any, Any]:
     """With a single walker, the standard error is NaN."""
-    pairs = float(count) * (count - 1) or float("nan")
+    pairs = jnp.where(count > 1, count * (count - 1), jnp.nan)
     return means(moments), over_moments(lambda m: safe_sqrt(m.spread / pairs) * m.unit, moments)
 
 

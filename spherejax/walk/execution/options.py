@@ -23,13 +23,17 @@ from spherejax.spaces.base import Floats
 from spherejax.walk.execution.checkpoint import Checkpoint
 from spherejax.walk.execution.cores import available_cores
 from spherejax.walk.execution.layout import Devices, choose_devices, platform_of, shares_cores
-from spherejax.walk.execution.memory import Records, check_memory
+from spherejax.walk.execution.memory import CHUNK_BYTES, Records, check_memory
 
 
 class Keep(StrEnum):
     FINAL = "final"
     PATHS = "paths"
     NONE = "none"
+
+    def rows(self, n_records: int) -> int:
+        """How many points of each walker are kept."""
+        return {Keep.NONE: 0, Keep.FINAL: 1, Keep.PATHS: n_records + 2}[self]
 
 
 @dataclass(frozen=True)
@@ -106,8 +110,20 @@ class Options:
         are counted over all the records, has a mean and a standard error.
         """
         n_bytes = float(self.n_walkers) * rows * (x0.shape[-1] + 2) * x0.dtype.itemsize
-        records = Records(2.0 * observed * x0.dtype.itemsize, self.is_watched, self.on_cpu)
-        check_memory(n_bytes, self.keep, () if on_host else self.devices, on_host, records)
+        in_chunks = self.ends_on_host(n_bytes)
+        records = Records(2.0 * observed * x0.dtype.itemsize, in_chunks, self.on_cpu)
+        copies = len(self.devices) if self._is_uneven and not in_chunks else 1
+        check_memory(n_bytes, copies, self.keep, self.devices, on_host or in_chunks, records)
+
+    def ends_on_host(self, n_bytes: float) -> bool:
+        """Whether the host collects results of this size, a chunk at a time."""
+        are_copies_large = self._is_uneven and n_bytes > CHUNK_BYTES and not self.is_traced
+        return self.is_watched or self.cores > 0 or are_copies_large
+
+    @property
+    def _is_uneven(self) -> bool:
+        """JAX cannot shard an array unevenly, so each device then gets a copy of all of it."""
+        return self.n_walkers % max(len(self.devices), 1) > 0
 
     @property
     def is_watched(self) -> bool:

@@ -25,7 +25,7 @@ class Rows:
         """Add `rows`. There will be `total` in the end."""
         count = len(self.filled)
         if len(self._room) < total:
-            self._room = _aligned((total, *self.filled.shape[1:]), self.filled.dtype)
+            self._room = aligned((total, *self.filled.shape[1:]), self.filled.dtype)
             self._room[:count] = self.filled
         self._room[count : count + len(rows)] = rows
         self.filled = self._room[: count + len(rows)]
@@ -101,13 +101,13 @@ def records_at_once(entries: int) -> int:
 
 def _as_jax(array: np.ndarray, dtype: np.dtype) -> Array:
     if array.dtype != dtype:
-        wide, array = array, _aligned(array.shape, dtype)
+        wide, array = array, aligned(array.shape, dtype)
         with np.errstate(over="ignore"):
             array[...] = wide
     return jax.block_until_ready(jax.device_put(array, may_alias=True))
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT

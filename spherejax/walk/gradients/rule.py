@@ -27,6 +27,7 @@ from spherejax._core.tangents import (
 )
 from spherejax._xla.settings import with_own_settings
 from spherejax.walk.execution.fixed_loop import Outcome, Plan, run_loop
+from spherejax.walk.execution.layout import Layout
 from spherejax.walk.execution.moments import Moments
 from spherejax.walk.execution.options import Keep
 from spherejax.walk.execution.progress import Results
@@ -57,10 +58,12 @@ def _run(setup: Setup, plan: Plan, inputs: Inputs) -> Outcome:
 def _run_jvp(
     setup: Setup, plan: Plan, primals: tuple[Inputs], tangents: tuple[Inputs]
 ) -> tuple[Outcome, Any]:
-    call = Call(replace(plan, is_differentiated=True), primals[0], tangents[0], setup)
+    layout = Layout.of(plan.layout.n_walkers, plan.layout.devices, plan.gradient_block)
+    inputs = primals[0]._replace(shards=layout.shard_table(0))  # a traced walk is one chunk
+    call = Call(replace(plan, layout=layout, is_differentiated=True), inputs, tangents[0], setup)
     if call.varies_regions or (call.varies_space and not call.has_smooth_paths):
         raise TypeError(messages.BOUNDARY)
-    outcome = _run(setup, plan, call.inputs)
+    outcome = _run(setup, plan, primals[0])
     changes = jax.tree.map(zero_from_primal, outcome)
     if plan.keep is not Keep.NONE:
         changes = changes._replace(walkers=_of_walkers(call, outcome.walkers))

@@ -189,8 +189,8 @@ def test_bad_checkpoints_are_refused_before_the_walk(tmp_path):
 
 SCRIPT = """
 import sys, jax, spherejax as sj
-from spherejax.walk.execution import fixed_job
-fixed_job._WORK = 2**22
+from spherejax.walk.execution import sizes
+sizes._WORK = 2**22
 run = sj.simulate(jax.random.key(0), [0, 0, 1], 1, 20_000, n_walkers=5000, every=1000,
                   potential=lambda x: -x[2], observe=lambda w: w.x,
                   checkpoint=sys.argv[1] + ".part")

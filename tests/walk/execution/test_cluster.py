@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import spherejax as sj
-from spherejax.walk.execution import memory
+from spherejax.walk.execution import cores
 from spherejax.walk.execution.options import Options
 from spherejax.walk.execution.progress import Progress
 
@@ -96,8 +96,8 @@ def test_the_limit_of_a_job_counts_however_many_devices_there_are(
     (tmp_path / file).parent.mkdir(parents=True)
     (tmp_path / file).write_text("1000000000\n")
     (tmp_path / "own").write_text(f"3:cpu:/other\n{membership}\n")
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(cores, "_GROUPS", tmp_path)
+    monkeypatch.setattr(cores, "_OWN_GROUPS", tmp_path / "own")
     monkeypatch.setattr(jax, "process_count", lambda: 16)
     with pytest.raises(ValueError, match=r"needs 4\.0 GB.*a process has 1\.0 GB"):
         sj.simulate(KEY, NORTH, 1, n_walkers=10**8, devices=jax.devices()[:1] * 16)
