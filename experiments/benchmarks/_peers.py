@@ -41,6 +41,17 @@ def numpy_walk(n_walkers, n_steps, tau, dim=2, curvature=1, dtype=np.float32):
     return walk
 
 
+def c_walk(n_walkers, n_steps, folder):
+    """The step written out in C, on every core. It keeps no positions."""
+    source, program = Path(__file__).with_name("_walk.c"), Path(folder, "walk_in_c").resolve()
+    options = ["-Ofast", "-march=native", "-mprefer-vector-width=512", "-fopenmp"]
+    try:
+        subprocess.run(["gcc", *options, source, "-o", program, "-lm"], check=True)
+    except (OSError, subprocess.CalledProcessError) as error:
+        raise ImportError("this needs gcc on x86") from error
+    return lambda: subprocess.check_output([program, str(n_walkers), str(n_steps)])
+
+
 def numba_walk(n_walkers, n_steps, tau):
     import numba
 

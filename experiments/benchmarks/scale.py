@@ -1,14 +1,12 @@
 """Do time and memory grow as they should, with the walkers and with the faces of a mesh?"""
 
-import os
 import subprocess
 import sys
 
 import _parent  # noqa: F401
-from _common import cores, flags, panels, save
+from _common import flags, panels, save
 
 args = flags(__doc__, walkers=1_000_000_000, faces=1_000_000)
-os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(cores()))
 
 # Each size runs in a process of its own, so that its peak memory is its own.
 MEASURE = """

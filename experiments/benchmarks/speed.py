@@ -22,7 +22,7 @@ args = flags(
     points=1_000_000,
     rounds=5,
     geomstats_python=sys.executable,
-    only="walks,costs,checks,spaces,kernels,draws,mesh,start",
+    only="in_c,walks,costs,checks,spaces,kernels,draws,mesh",
 )
 key, north, rows = jax.random.key(args.seed), [0, 0, 1], []
 
@@ -73,13 +73,26 @@ def report(row):
     print(f"{row['name']:36}{line}", flush=True)
 
 
+def in_c():
+    """Enough walkers that the start of the C program does not count."""
+    n = 4 * args.walkers
+    contestants = {
+        "vectorised C": peer(_peers.c_walk, n * args.steps, n, args.steps, args.out),
+        "S², as many walkers": walk(n),
+    }
+    compare("steps", contestants, {"S², as many walkers": "vectorised C"})
+
+
 def walks():
     n, steps, few = args.walkers, args.steps, max(args.walkers // 20, 1)
-    one = jax.devices()[:1]
+
+    def jitted(key):
+        return sj.simulate(key, north, 2.0, steps, n_walkers=n).positions
+
     variants = {
         "S², Legendre moment every step": walk(observe=sj.observers.legendre(2)),
         "S², 200-bin histogram at the end": walk(observe=sj.observers.histogram(200), every=steps),
-        "S², one device": walk(devices=one),
+        "S², under the user's jit": (partial(jax.jit(jitted), key), n * steps),
         "S², ten times the walkers": walk(
             10 * n, keep="none", observe=sj.observers.legendre(1), every=steps
         ),
@@ -93,8 +106,8 @@ def walks():
     rates = compare(
         "steps",
         {"NumPy": (_peers.numpy_walk(n, steps, 2.0), n * steps), **others, **variants}
-        | {long: walk(1000, 100_000, devices=one)},
-        dict.fromkeys(others, "NumPy") | dict.fromkeys(variants, "S²") | {long: "S², one device"},
+        | {long: walk(1000, 100_000)},
+        dict.fromkeys(others, "NumPy") | dict.fromkeys(variants, "S²") | {long: "S²"},
     )
     command = [args.geomstats_python, Path(_peers.__file__), str(few), str(steps)]
     result = subprocess.run(command, capture_output=True, text=True)
@@ -220,41 +233,8 @@ def mesh():
     compare("steps", {"potpourri3d": tracer, "mesh": ours}, {"mesh": "potpourri3d"})
 
 
-PLAIN_WALK = """
-def step(x, key):
-    x = x + 0.35 * jax.random.normal(key, x.shape)
-    return x / jax.numpy.linalg.norm(x, axis=1, keepdims=True), None
-walk = jax.jit(lambda key: jax.lax.scan(step, jax.numpy.ones((1000, 3)), jax.random.split(key, 8)))
-walk(jax.random.key(0))[0].block_until_ready()"""
-
-
-def start():
-    """The time to a first result in a new process, counted from the end of `import jax`."""
-    ours = "import spherejax as sj; jax.block_until_ready(sj.{})".format
-    command = ["reproduce", "--out", str(args.out / "reproduce")]
-    programs = {
-        "a plain JAX walk": PLAIN_WALK,
-        "first walk": ours("simulate(jax.random.key(0), [0, 0, 1], 1, 8, n_walkers=1000)"),
-        "first sample": ours("sample(jax.random.key(0), [0, 0, 1], 1)"),
-        "spherejax reproduce": f"from spherejax.cli.main import main; main({command})",
-    }
-
-    def seconds(code):
-        script = (
-            f"import jax, time; t = time.perf_counter()\n{code}\nprint(time.perf_counter() - t)"
-        )
-        done = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
-        return float(done.stdout.split()[-1])
-
-    laps = [{name: seconds(code) for name, code in programs.items()} for _ in range(3)]
-    best = {name: min(lap[name] for lap in laps) for name in programs}
-    for name, time in best.items():
-        rows.append({"name": name, "seconds": time})
-        print(f"{name:36}{time:8.2f} s  {time / best['a plain JAX walk']:6.2f} × a plain JAX walk")
-
-
 print(f"On {jax.device_count()} x {jax.devices()[0].device_kind}, JAX {jax.__version__}")
-for section in walks, costs, checks, spaces, kernels, draws, mesh, start:
+for section in in_c, walks, costs, checks, spaces, kernels, draws, mesh:
     if section.__name__ in args.only.split(","):
         section()
 

@@ -71,6 +71,7 @@ WORKLOADS = {
 }
 TRICKS = {
     "scalarise": ["walk on a torus"],
+    "fused_loops": ["walk in a field", "walk on a torus", "first pilot run"],
     "structural_zeros": ["walk in a field"],
     "barriers": ["free walk"],
     "materialise": ["scores"],
@@ -84,6 +85,7 @@ TRICKS = {
     "compaction": ["walk with a wall", "walk on a mesh"],
     "batches": ["scores"],
     "numpy": ["first free walk"],
+    "one_core": ["free walk"],
     "quick_compile": ["first pilot run"],
     "accelerator": ["free walk"],  # on a CPU this changes no compiled code, so it shows the noise
 }

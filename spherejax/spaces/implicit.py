@@ -17,6 +17,7 @@ from spherejax._core.functions import Traced, like, stamped, traced_array
 from spherejax._core.masks import Entries, each_entry
 from spherejax._core.public_api import public_api, public_host
 from spherejax._core.vectors import dot, norm, safe_sqrt, unit, with_derivatives_of
+from spherejax._xla.compiling import quickly_compiled
 from spherejax.spaces.base import TOLERANCE, Space
 from spherejax.spaces.geometry import Geometry
 from spherejax.spaces.sphere import Sphere
@@ -178,11 +179,12 @@ class ImplicitSurface(Space):
         value, slope = _each(jax.value_and_grad(self._value), x)
         return abs(value) / jnp.sqrt(dot(slope, slope))
 
-    # The methods below take one point.
+    # The methods below take one point. Those that a step calls often are jitted, to be traced once.
 
     def _value(self, x: Array) -> Array:
         return jnp.asarray(self.f(x), x.dtype)
 
+    @jax.jit
     def _normal(self, x: Array) -> Array:
         return unit(jax.grad(self._value)(x))
 
@@ -199,6 +201,7 @@ class ImplicitSurface(Space):
 
         return lax.fori_loop(0, 40, slide, self._newton(target, 60))
 
+    @jax.jit
     def _mean_and_gaussian(self, x: Array) -> tuple[Array, Array]:
         """Both curvatures, from the shape operator: the tangential Hessian of f over |∇f|."""
         slope, along = jax.linearize(jax.grad(self._value), x)
@@ -239,13 +242,10 @@ class ImplicitSurface(Space):
         )
         return self._newton(state[0], 3)
 
+    @jax.jit
     def _geodesic_step(self, x: Array, v: Array, h: Array) -> tuple[Array, Array]:
         """One Runge-Kutta-Nyström step of x″ = −(x′·Hf·x′)·∇f/|∇f|², of order 4."""
-
-        def kick(point: Array, velocity: Array) -> Array:
-            slope, change = jax.jvp(jax.grad(self._value), (point,), (velocity,))
-            return slope * (dot(velocity, change) * (-0.5 * h) / dot(slope, slope))
-
+        kick = partial(self._kick, h)
         first = kick(x, v)
         middle = x + h * (0.5 * v + 0.25 * first)
         second = kick(middle, v + first)
@@ -254,6 +254,12 @@ class ImplicitSurface(Space):
         end = x + h * (v + (first + second + third) * (1 / 3))
         return end, v + (first + 2 * (second + third) + last) * (1 / 3)
 
+    @jax.jit
+    def _kick(self, h: Array, x: Array, v: Array) -> Array:
+        slope, change = jax.jvp(jax.grad(self._value), (x,), (v,))
+        return slope * (dot(v, change) * (-0.5 * h) / dot(slope, slope))
+
+    @jax.jit
     def _newton_step(self, x: Array) -> tuple[Array, Array]:
         """One step of Newton's method, and its squared length."""
         value, slope = jax.value_and_grad(self._value)(x)
@@ -273,7 +279,7 @@ def _each(function: Callable[..., Any], *arrays: Array) -> Any:
     return function(*arrays)
 
 
-@jax.jit
+@quickly_compiled
 def _offset(surface: ImplicitSurface, x: Array) -> Array:
     # A surface measured in metres may be microns across, so its own scale counts too.
     inverse_length = jnp.maximum(_each(surface._largest_curvature, x), 1)

@@ -12,7 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 import spherejax as sj
-from spherejax._xla import elementary, graph, numpy_backend, platforms, switch
+from spherejax._xla import compiling, elementary, graph, numpy_backend, platforms, switch
 from spherejax._xla.barriers import fusion_barrier, materialised
 from spherejax._xla.compaction import until_done
 from spherejax._xla.indexing import put_last, take
@@ -44,6 +44,7 @@ FORMS = {
     "barrier": (lambda x: fusion_barrier(lambda: x + 1), Trick.BARRIERS, "cond"),
     "materialised": (materialised, Trick.MATERIALISE, "div"),
     "scalarised": (scalarised(lambda x: jnp.stack([x, x]).sum(0), len(X)), Trick.SCALARISE, "add"),
+    "fused": (scalarised(elementary.sincos, len(X)), Trick.FUSED_LOOPS, "fused_loop"),
     "sincos": (elementary.sincos, Trick.ELEMENTARY, "mul"),
     "half turn": (elementary.half_turn_sincos, Trick.ELEMENTARY, "mul"),
     "arctan2": (lambda x: elementary.arctan2(x, 0.5 - x), Trick.ELEMENTARY, "mul"),
@@ -204,10 +205,9 @@ def test_a_users_own_error_surfaces_as_it_is(backend):
 
 
 @pytest.mark.parametrize("option", [{"xla_unheard_of": 1}, {"xla_backend_optimization_level": "?"}])
-def test_an_option_that_the_compiler_refuses_is_skipped(option, monkeypatch):
-    monkeypatch.setattr(platforms, "_QUICK_OPTIONS", option)
-    assert not platforms.is_known_option(*option.items())
-    assert platforms.quickly_compiled(lambda x: x + 1)(1) == 2
+def test_an_option_that_the_compiler_refuses_is_skipped(option):
+    assert not compiling.is_known_option(*option.items())
+    assert compiling.Reused(lambda x: x + 1, (), option, Trick.ONE_CORE)(1) == 2
 
 
 def test_every_trick_has_a_benchmark():
