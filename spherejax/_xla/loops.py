@@ -57,6 +57,38 @@ def repeated(
     return by_platform(state, cpu=on_cpu, other=elsewhere)
 
 
+def scan_summarised(
+    body: Callable[[Any], Any], summary: Callable[[Any], Any], state: Any, length: int
+) -> tuple[Any, Any]:
+    """A scan of a short body, which keeps the `summary` of each row that the body returns.
+
+    A summary takes several launches, so an accelerator makes those of several rows together.
+    """
+    body, summary = jax.jit(body), jax.jit(summary)  # traced once for both forms
+
+    def each_alone(state: Any, length: int) -> tuple[Any, Any]:
+        def iterate(state: Any, _: None) -> tuple[Any, Any]:
+            state, row = body(state)
+            return state, summary(row)
+
+        return lax.scan(iterate, state, None, length)
+
+    def together(state: Any) -> tuple[Any, Any]:
+        def iterate(state: Any, _: None) -> tuple[Any, Any]:
+            state, rows = lax.scan(lambda now, _: body(now), state, None, _UNROLL, unroll=True)
+            return state, jax.vmap(summary)(rows)
+
+        state, groups = lax.scan(iterate, state, None, length // _UNROLL)
+        state, rest = each_alone(state, length % _UNROLL)
+        return state, jax.tree.map(
+            lambda a, b: jnp.concatenate([lax.collapse(a, 0, 2), b]), groups, rest
+        )
+
+    if length < 8 * _UNROLL:
+        return each_alone(state, length)
+    return by_platform(state, cpu=partial(each_alone, length=length), other=together)
+
+
 def scan_first(
     count: Array, body: Callable[[Any, Any], Any], state: Any, rows: Any, like: Any, length: int
 ) -> tuple[Any, Any]:

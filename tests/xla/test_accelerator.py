@@ -25,6 +25,7 @@ PROGRAMS = {
     "histogram": lambda: walk(70, observe=sj.observers.histogram(9), every=70),
     "kernel_density": lambda: sj.kernel_density(POINTS, 0.1, at=POINTS[:700]),
     "locating": lambda: sj.Mesh(*OCTAHEDRON).project(POINTS),
+    "a record of each step": lambda: walk(70, observe=lambda walker: walker.x, keep="paths"),
     "trap": lambda: walk(70, absorb=CAP),
     "gradient": lambda: jax.grad(lambda k: walk(11, potential=lambda x: k * x[2])[0].sum())(1.0),
     "wall": lambda: walk(3, reflect=lambda x: x[2] + 0.3),

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array, lax
 from spherejax._core.checks import nan_unless
 from spherejax._core.functions import Traced
 from spherejax._xla.compiling import Reused, compiled_for_one_core
-from spherejax._xla.loops import repeated, scan_first
+from spherejax._xla.loops import repeated, scan_first, scan_summarised
 from spherejax._xla.reductions import batch_any
 from spherejax._xla.scalarise import scalarised
 from spherejax.spaces.base import Floats
@@ -22,6 +22,8 @@ from spherejax.walk.execution.options import Keep
 from spherejax.walk.execution.progress import Results
 from spherejax.walk.steppers.fixed import FixedSteps, Snapshot, Walkers
 from spherejax.walk.steppers.noise import Counter, Noise, add_to_counter
+
+_FEW_ENTRIES = 16  # of a record. An accelerator then has room for several records of a block.
 
 
 @dataclass(frozen=True)
@@ -162,6 +164,11 @@ class _Totals(NamedTuple):
 _Loop = tuple[Walkers, Array]  # with the number of steps taken
 
 
+def _is_small(observe: Traced) -> bool:
+    """A histogram counts as one entry, since a walker has only the index of its bin."""
+    return sum(leaf.size for leaf in jax.tree.leaves(observe.result)) <= _FEW_ENTRIES
+
+
 def _walk_block(
     plan: Plan, shared: Shared, start: Walkers, noise: Noise, real: Array, count: Array
 ) -> Outcome:
@@ -181,12 +188,14 @@ def _walk_block(
     def any_alive(loop: _Loop) -> Array:
         return batch_any(real & loop[0].motion.alive)
 
-    def record(state: Walkers, steps: Array) -> tuple[list[Moments] | None, Array | None]:
+    def look(state: Walkers, steps: Array) -> tuple[object, Array | None]:
         seen = stepper.observed(observe, state, noise._replace(step=steps))
-        path = results(state)["positions"] if plan.keep is Keep.PATHS else None
-        return summarise(seen, real, count), path
+        return seen, results(state)["positions"] if plan.keep is Keep.PATHS else None
 
-    def to_next_record(loop: _Loop, gap: Array | None) -> tuple[_Loop, object]:
+    def record(row: tuple[object, Array | None]) -> tuple[list[Moments] | None, Array | None]:
+        return summarise(row[0], real, count), row[1]
+
+    def to_next_record(loop: _Loop, gap: Array | None = None) -> tuple[_Loop, Any]:
         every = plan.every or (shared.steps[1] if gap is None else gap)
         goes_on = any_alive if scheme.problem.loses_mass and not plan.is_differentiated else None
         if plan.every == 1 and goes_on is None:
@@ -194,10 +203,18 @@ def _walk_block(
         else:
             state, _steps = repeated(step, loop, every, goes_on, scheme.is_light)
         loop = state, loop[1] + every  # even if all were absorbed earlier
-        return loop, record(*loop)
+        return loop, look(*loop)
 
-    first = record(start, noise.step)
-    (state, _), later = lax.scan(to_next_record, (start, noise.step), gaps, plan.n_records)
+    def recorded(loop: _Loop, gap: Array | None) -> tuple[_Loop, object]:
+        loop, row = to_next_record(loop, gap)
+        return loop, record(row)
+
+    first, loop = record(look(start, noise.step)), (start, noise.step)
+    is_short = plan.every == 1 and scheme.is_light and not plan.is_differentiated
+    if is_short and observe is not None and _is_small(observe):
+        (state, _), later = scan_summarised(to_next_record, record, loop, plan.n_records)
+    else:
+        (state, _), later = lax.scan(recorded, loop, gaps, plan.n_records)
     moments, paths = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
 
     walkers = {} if plan.keep is Keep.NONE else {"carry": state.carry, **results(state)}
