@@ -108,12 +108,16 @@ def dtype(request):
 
 
 @pytest.fixture
-def small_chunks(monkeypatch):
-    """A chunk of a walk on the 2-sphere is one step of 16 walkers."""
+def one_core(monkeypatch):
     monkeypatch.setattr(options, "available_cores", lambda: 1)
+
+
+@pytest.fixture
+def small_chunks(monkeypatch, one_core):
+    """A chunk of a watched walk is one step of 16 walkers."""
     monkeypatch.setattr(sizes, "_UNWATCHED", 2**20)
     monkeypatch.setattr(sizes, "_FEWEST_WALKERS", 16)
-    monkeypatch.setattr(sizes, "_WORK", 3 * 16)
+    monkeypatch.setattr(sizes.Sizes, "_work", 16)
     monkeypatch.setattr(passage_job, "_FEWEST_TURNS", 1)
 
 

@@ -62,7 +62,12 @@ def header(path):
             return node
         return shapes[node[1]] if node[:1] == ["array"] else [*map(with_shapes, node)]
 
-    return facts["version"], facts["walk"], with_shapes(facts["progress"])
+    progress = with_shapes(facts["progress"])
+    if "loop" not in facts["walk"]:  # version 3 has its own form for the averages of `simulate`
+        del progress[1]["moments"]
+        if progress[1]["records"]:
+            del progress[1]["records"][1][0]
+    return facts["walk"], progress
 
 
 @each_call

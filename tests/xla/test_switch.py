@@ -180,12 +180,12 @@ def test_a_trick_that_raises_gives_way_to_the_plain_function(backend, monkeypatc
         raise AttributeError("no such field")
 
     monkeypatch.setattr(numpy_backend, "_step", broken)
-    monkeypatch.setattr(graph, "materialised", broken)
+    monkeypatch.setattr(graph, "in_one_loop", broken)
     seen = []
 
     def function(x):
         jax.debug.callback(seen.append, x[0])
-        for _ in range(20):  # long and shared, so it is stored, after the callback was traced
+        for _ in range(20):  # long, so it is fused, after the callback was traced
             x = 1 - x
         return x + 1, x + 2
 

@@ -240,3 +240,32 @@ def test_only_zeros_that_are_marked_as_structural_hide_a_nan():
     )
     assert np.isnan(plain).all(1).tolist() == [True, True, False]
     assert np.isnan(marked).all(1).tolist() == [False, True, False] and not np.any(marked[::2])
+
+
+def chain(x, y, scale):
+    """Several results of several types, which share costly values."""
+    for _ in range(4):
+        length = jnp.sqrt(x * x + y * y + scale)
+        x, y = (x + y) / length, jnp.exp(-length) - x / length
+    return x, y, x > y, (100 * y).astype(jnp.int32) >> 1
+
+
+@pytest.mark.parametrize("transform", ["plain", "vmap", "jvp"])
+def test_a_fused_loop_gives_the_same_under_transformations(transform, dtype):
+    x, y, z = POINTS.astype(dtype)
+    call = {
+        "plain": lambda f: f(x, y, dtype(0.5)),
+        "vmap": lambda f: jax.vmap(f, (None, 1, 0))(x, np.c_[y, z], np.array([0.5, 2], dtype)),
+        "jvp": lambda f: jax.jvp(lambda a: f(x, y, a)[:2], (dtype(0.5),), (dtype(1),)),
+    }[transform]
+    found, expected = (jax.jit(lambda f=f: call(f))() for f in (scalarised(chain, BATCH), chain))
+    jax.tree.map(
+        lambda a, b: np.testing.assert_allclose(a, b, 0, 1e-5, strict=True), found, expected
+    )
+
+
+def test_this_version_of_xla_compiles_a_fused_loop_as_one():
+    def loops(function):
+        return jax.jit(function).lower(*POINTS[:2], 0.5).compile().as_text().count(" fusion(")
+
+    assert loops(scalarised(chain, BATCH)) == 1 and loops(chain) > 6

@@ -36,9 +36,13 @@ def step_seconds(walk: Walk) -> float:
         _DECAY * (problem.decay is not None),
         _REGION * ((problem.absorb is not None) + (problem.reflect is not None)),
         _FUNCTION_TRAP * bool(problem.absorb is not None and problem.absorb._find(LevelSet)),
-        _FUNCTION_WALL * bool(problem.reflect is not None and problem.reflect._find(LevelSet)),
+        _FUNCTION_WALL * _has_function_wall(problem),
     )
     return _COORDINATE * walk.x0.shape[-1] * walk.dtype.itemsize / 4 * sum(parts)
+
+
+def _has_function_wall(problem: Problem) -> bool:
+    return problem.reflect is not None and bool(problem.reflect._find(LevelSet))
 
 
 def bisection_seconds(problem: Problem, tau: float = math.inf) -> float:
@@ -65,8 +69,10 @@ def force_seconds(walk: Walk) -> float:
 
 def free_steps(walk: Walk, *functions: object) -> float:
     """A generous cost of a step in free ones, with the user's functions and those of the walk."""
-    is_cheap = isinstance(walk.law, ConstantCurvatureLaw) and walk.problem.reflect is None
-    return (1 if is_cheap else 32) + function_steps(walk, *functions)
+    # Elsewhere a step may cross many faces, or search for a function's boundary.
+    is_bounded = isinstance(walk.law, ConstantCurvatureLaw) and not _has_function_wall(walk.problem)
+    free = _COORDINATE * walk.x0.shape[-1]
+    return (step_seconds(walk) / free if is_bounded else 32) + function_steps(walk, *functions)
 
 
 def function_steps(walk: Walk, *functions: object) -> float:

@@ -23,6 +23,7 @@ from spherejax.walk.execution.options import Keep
 from spherejax.walk.execution.progress import Group, Progress, Results
 from spherejax.walk.execution.records import Averages, Rows
 from spherejax.walk.execution.sizes import Sizes
+from spherejax.walk.steppers.base import NEVER
 from spherejax.walk.steppers.fixed import FixedSteps, Snapshot
 from spherejax.walk.steppers.schedule import Schedule
 
@@ -131,6 +132,8 @@ class FixedJob(Job[Observed]):
             first, size = group.steps_done, group.size
         later = range(first + 1, self.n_steps + 1)
         span = max(bisect_right(later, taken(first) + sizes.span(size), key=taken), 1)
+        if group is not None and (group.state.hit_step != NEVER).all():
+            span = self.n_steps  # no walker is left, so the loop ends at once
         span = min(span, self.every * sizes.most_records(size))
         if span < self.every or first % self.every:
             span = min(span, self.every - first % self.every)

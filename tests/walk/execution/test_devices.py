@@ -112,4 +112,4 @@ def test_float32_stays_float32_when_x64_is_on(x64):
 def test_blocks_are_larger_on_a_gpu():
     from spherejax.walk.execution.layout import default_block_size
 
-    assert default_block_size(False, 3) >= 2**20 > 2**13 >= default_block_size(True, 3)
+    assert default_block_size(False, 3, 0) >= 2**20 > 2**13 >= default_block_size(True, 3, 0)

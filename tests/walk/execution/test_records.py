@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import spherejax as sj
-from spherejax.walk.execution import fixed_job, memory, records
+from spherejax.walk.execution import memory, records, sizes
 from spherejax.walk.execution.moments import Moments
 
 from support import assert_refused
@@ -47,8 +47,8 @@ def test_chunks_give_the_records_of_one_call(n_walkers, small_chunks):
         np.testing.assert_allclose(getattr(run, name), getattr(whole, name), atol=2e-6)
 
 
-def test_the_host_holds_the_records_once(tmp_path, monkeypatch):
-    monkeypatch.setattr(fixed_job, "_WORK", 3 * 10 * 100)
+def test_the_host_holds_the_records_once(tmp_path, monkeypatch, one_core):
+    monkeypatch.setattr(sizes, "_WORK", 3 * 10 * 100)
     options = {"n_walkers": 10, "observe": sj.observers.histogram(1000), "progress": ignore}
     sj.simulate(KEY, NORTH, 1, 200, **options)
     checkpoint = sj.Checkpoint(tmp_path / "c.npz", 3600)
@@ -78,10 +78,11 @@ def test_a_chunk_holds_few_records(monkeypatch):
     ],
 )
 def test_records_that_cannot_fit_are_refused(observe, progress, message, monkeypatch):
+    monkeypatch.setattr("spherejax.walk.execution.options.shares_cores", lambda *_: False)
     monkeypatch.setattr(memory, "_host_memory", lambda: 1e9)
-    options = {"n_walkers": 10, "keep": "none", "observe": observe, "devices": jax.devices()[:1]}
+    walk = {"n_walkers": 10, "keep": "none", "observe": observe, "devices": jax.devices()[:1]}
     with pytest.raises(ValueError, match=message):
-        sj.simulate(KEY, NORTH, 1, 10**6, progress=progress, **options)
+        sj.simulate(KEY, NORTH, 1, 10**6, progress=progress, **walk)
 
 
 def test_the_command_names_its_flag_for_fewer_records(command, tmp_path, monkeypatch):

@@ -20,7 +20,7 @@ class Started(BaseException):
 
 
 @pytest.fixture(autouse=True)
-def no_walk_runs(monkeypatch):
+def no_walk_runs(monkeypatch, one_core):
     def start(job):
         raise Started
 
