@@ -42,5 +42,24 @@ def index_of_least(score: Callable[..., Array], rows: tuple[Array, ...], like: A
     return jnp.nan_to_num(read(best)[1]).astype(jnp.int32)
 
 
+def least_in_rounds(
+    candidate: Callable[[Array], tuple[Array, Array]], rounds: Array, like: Array
+) -> Array:
+    """Like `index_of_least`, where `candidate(round)` gives each entry a score and an index.
+
+    The number of rounds may be traced. With none, the index is 0.
+    """
+    pack, read = (lax.complex, unpack) if is_on(Trick.PAIRS) else (_stacked, tuple)
+
+    def keep_least(turn: Array, best: Array) -> Array:
+        score, index = candidate(turn)
+        this = pack(score, index.astype(like.dtype))
+        return jnp.where(score < read(best)[0], this, best)
+
+    nothing = pack(jnp.full_like(like, jnp.inf), 0 * like)
+    best = lax.fori_loop(jnp.zeros_like(rounds), rounds, keep_least, nothing)
+    return jnp.nan_to_num(read(best)[1]).astype(jnp.int32)
+
+
 def _stacked(first: Array, second: Array) -> Array:
     return jnp.stack(jnp.broadcast_arrays(first, second))

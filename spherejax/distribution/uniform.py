@@ -10,6 +10,7 @@ from jax import Array, lax
 from spherejax._core.checks import as_count, as_key, is_traced
 from spherejax._core.public_api import public_host
 from spherejax.spaces.base import Space, require_space
+from spherejax.spaces.cap_index.caps import indexed
 from spherejax.spaces.regions import Region, checked_region, signed_distance
 from spherejax.spaces.sphere import Sphere
 
@@ -39,7 +40,7 @@ def sample_uniform(
     region = checked_region("outside", outside, space, jnp.result_type(float))
     if region is None or not n_points:
         return _anywhere(key, n_points, space)
-    points = _outside(key, n_points, space, region)
+    points = _outside(key, n_points, space, indexed(region, space, jnp.result_type(float)))
     if not is_traced(points) and jnp.isnan(points[-1, 0]):
         raise ValueError(f"outside leaves less than {_LEAST_SHARE:g} of {space} to draw from")
     return points

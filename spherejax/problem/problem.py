@@ -19,6 +19,7 @@ from spherejax._core.functions import Traced, like
 from spherejax.problem.forces import Drift, Forces, Potential, ScalarField, checked_field
 from spherejax.spaces.base import Floats, Space, require_space
 from spherejax.spaces.boundaries import is_inside, is_inside_reactive_wall
+from spherejax.spaces.cap_index.caps import indexed
 from spherejax.spaces.regions import MeshBoundary, Reactive, Region, checked_region
 
 
@@ -53,6 +54,11 @@ class Problem(NamedTuple):
             checked_region("reflect", reflect, space, dtype),
             _checked_decay(decay, like(dtype, space._width)),
         )
+
+    def with_indexed_caps(self, dtype: DTypeLike) -> "Problem":
+        """The same problem, in which walkers of this float type find the nearest cap quickly."""
+        absorb, reflect = indexed((self.absorb, self.reflect), self.space, dtype)
+        return self._replace(absorb=absorb, reflect=reflect)
 
     @property
     def is_free(self) -> bool:

@@ -56,6 +56,11 @@ class Region(ABC):
         """The number of its members that results tell apart."""
         return 1
 
+    @property
+    def _candidates(self) -> int:
+        """About how many caps one search of it measures for each walker. It must not be traced."""
+        return sum(cap._candidates for cap in self._find(Cap))
+
     def _nearest(self, geometry: Geometry, position: Position) -> tuple[Array, Array]:
         """The distance to the nearest member and its index, or 0 and the first that holds it."""
         bound = self._distance_bound(geometry, position)
@@ -141,6 +146,10 @@ class Cap(Region):
     @property
     def _count(self) -> int:
         return self.angle.size
+
+    @property
+    def _candidates(self) -> int:
+        return self._count
 
     def _levels(self, to_balls: ToBalls, x: Array, on_edge: bool = False) -> Array:
         angles = jnp.atleast_1d(self.angle)
@@ -285,7 +294,7 @@ class Union(Region):
             return whole
         xp = _numpy_for(given)
         rates = [xp.broadcast_to(getattr(m, "rate", np.inf), (m._count,)) for m in given]
-        return Reactive(whole, xp.concatenate(rates).astype(dtype))
+        return Reactive(whole, _all_or_nan(xp.concatenate(rates).astype(dtype)))
 
     @property
     def _count(self) -> int:
@@ -397,7 +406,7 @@ class Reactive(Wrapper):
                 f"but its shape is {rate.shape}"
             )
         require("rate", rate, lambda r: r >= 0, "0 or more")
-        return Reactive(region, rate.astype(dtype))
+        return Reactive(region, _all_or_nan(rate.astype(dtype)))
 
     @property
     def _count(self) -> int:
@@ -405,7 +414,7 @@ class Reactive(Wrapper):
 
     def _signed_distance(self, geometry: Geometry, position: Position) -> tuple[Array, Components]:
         distance, normal = self.region._signed_distance(geometry, position)
-        return nan_unless(jnp.all(self.rate >= 0), distance), normal
+        return nan_unless(jnp.ravel(self.rate)[0] >= 0, distance), normal
 
     def _nearest(self, geometry: Geometry, position: Position) -> tuple[Array, Array]:
         return self.region._nearest(geometry, position)
@@ -489,6 +498,11 @@ def _batched(caps: list[tuple[Any, np.ndarray]]) -> tuple[Cap, np.ndarray]:
     centers = xp.concatenate([xp.atleast_2d(cap.center) for cap, _ in caps])
     angles = xp.concatenate([xp.atleast_1d(cap.angle) for cap, _ in caps])
     return Cap(centers, angles), np.concatenate([numbers for _, numbers in caps])
+
+
+def _all_or_nan(rates: Any) -> Any:
+    """One bad traced rate makes them all NaN, so that a step has to check only the first."""
+    return nan_unless(jnp.all(rates >= 0), rates) if is_traced(rates) and rates.ndim else rates
 
 
 def _numpy_for(*trees: Any) -> Any:

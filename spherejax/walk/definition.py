@@ -45,6 +45,7 @@ class Walk(NamedTuple):
         check_times(tau)
         forces = potential, drift, diffusivity
         problem = Problem.of(space, tau.dtype, *forces, absorb, reflect, decay)
+        problem = problem.with_indexed_caps(tau.dtype)
         rows = x0.reshape(-1, space._width) if x0.ndim > 2 else x0
         fit = propagator.range if isinstance(propagator, Fitted) else None
         fit = fit if fit and fit.space == space else None

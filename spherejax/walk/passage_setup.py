@@ -21,7 +21,7 @@ from spherejax.walk.simulate_setup import with_checked_starts
 from spherejax.walk.step_size import passage as pilot
 from spherejax.walk.step_size.boundary_survey import surveyed
 from spherejax.walk.step_size.notice import PassageNotice
-from spherejax.walk.steppers.adaptive import AdaptiveSteps
+from spherejax.walk.steppers.adaptive import AdaptiveSteps, Core
 from spherejax.walk.steppers.exit_times import exit_table
 from spherejax.walk.steppers.laws import ConstantCurvatureLaw
 from spherejax.walk.steppers.passage import SMALLEST_TARGET
@@ -92,7 +92,8 @@ def _adaptive_steps(walk: Walk, targets: Region, tolerance: float) -> AdaptiveSt
     lengths = np.sqrt(walk.tau), pilot.thinnest_target(walk, targets)
     aim, tau, unit, thickness = jax.device_put((walk.dtype.type(tolerance), walk.tau, *lengths))
     scheme = Splitting(walk.problem, clock.longest, move)
-    return AdaptiveSteps(scheme, walk.problem.edge, aim, tau, tau, unit, thickness)
+    cores = tuple(Core.of(cap, walk.space, walk.dtype) for cap in targets._find(Cap))
+    return AdaptiveSteps(scheme, walk.problem.edge, aim, tau, tau, unit, thickness, cores)
 
 
 def _radius_and_smallest_resolved(cap: Cap, walk: Walk) -> tuple[Floats, Floats]:

@@ -181,7 +181,8 @@ class Stepper:
 
     def _problem(self, dtype: np.dtype) -> Problem:
         forces = self.potential, self.drift, self.diffusivity
-        return Problem.of(self.space, dtype, *forces, self.absorb, self.reflect, self.decay)
+        problem = Problem.of(self.space, dtype, *forces, self.absorb, self.reflect, self.decay)
+        return problem.with_indexed_caps(dtype)
 
 
 def _with_time(potential: Potential, x: Array, elapsed: Array) -> Array:

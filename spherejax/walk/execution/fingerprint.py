@@ -21,6 +21,7 @@ from spherejax.problem.problem import Problem
 from spherejax.propagators.choice import name_of
 from spherejax.propagators.domain import Propagator
 from spherejax.spaces.base import Space
+from spherejax.spaces.cap_index.caps import without_index
 from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.radial import LocalModel
 from spherejax.walk.definition import Walk
@@ -69,8 +70,8 @@ class Fingerprint(NamedTuple):
             "space": problem.space._defining_data(),
             "propagator": own,
             **problem.forces._asdict(),
-            "absorb": problem.absorb,
-            "reflect": problem.reflect,
+            "absorb": without_index(problem.absorb),
+            "reflect": without_index(problem.reflect),
             "carry": self.carry,
             "observe": self.observe,
         }

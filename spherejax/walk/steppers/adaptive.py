@@ -7,11 +7,15 @@ step, and the distance changed as that normal predicted.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from spherejax._core import components
 from spherejax._core.components import Components
 from spherejax._core.sums import compensated_add
+from spherejax.spaces.base import Floats, Space
+from spherejax.spaces.cap_index.caps import indexed
 from spherejax.spaces.geometry import Geometry, Position
 from spherejax.spaces.level_sets import REACH
 from spherejax.spaces.regions import (
@@ -50,6 +54,18 @@ class AdaptiveState(NamedTuple):
         return self.motion.time
 
 
+class Core(NamedTuple):
+    """Caps shrunk by a third. Beside a cap, the distance to its core shows how large it is."""
+
+    caps: Cap
+    depth: Floats  # of the shallowest, below the rim of its cap
+
+    @classmethod
+    def of(cls, cap: Cap, space: Space, dtype: DTypeLike) -> "Core":
+        shrunk = Cap(cap.center, cap.angle * (2 / 3))
+        return cls(indexed(shrunk, space, dtype), np.asarray(cap.angle.min() / 3, dtype))
+
+
 class AdaptiveSteps(NamedTuple):
     scheme: Splitting
     edge: Region | None  # the open edges of a mesh, where they reflect
@@ -58,6 +74,7 @@ class AdaptiveSteps(NamedTuple):
     max_tau_at_walls: Array
     unit: Array  # a length that is typical of the space
     thickness: Array  # a lower bound on that of the thinnest target
+    cores: tuple[Core, ...]  # for each batch of caps among the targets
 
     @property
     def geometry(self) -> Geometry:
@@ -171,9 +188,8 @@ class AdaptiveSteps(NamedTuple):
         longest = jnp.minimum(longest, self.thickness / 4)
         if not several:
             return longest
-        for cap in caps:
-            to_core = abs(distance_bound(Cap(cap.center, cap.angle * (2 / 3)), geometry, position))
-            size = jnp.maximum(to_core, cap.angle.min() / 3)
+        for core in self.cores:
+            size = jnp.maximum(abs(distance_bound(core.caps, geometry, position)), core.depth)
             longest = jnp.minimum(longest, 3 * self._resolution * size)
         for level_set in level_sets:
             bound = abs(distance_bound(level_set, geometry, position))
