@@ -6,7 +6,7 @@ the halving stops, and the limits on time and memory here cost only speed.
 
 import hashlib
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,22 +14,26 @@ import numpy as np
 from jax.typing import DTypeLike
 from scipy.spatial import KDTree
 
+from spherejax._core.checks import is_traced
 from spherejax._core.groups import places_within
 from spherejax._xla.numpy_backend import in_numpy
 from spherejax.spaces.base import Floats, Space
 from spherejax.spaces.cap_index.charts import Box, Chart, CubeMap, corners
 from spherejax.spaces.cap_index.index import DEPTH, CapIndex
 from spherejax.spaces.geodesic import Geodesic
+from spherejax.spaces.mesh.mesh import Mesh
 from spherejax.spaces.rotations import Rotations
 from spherejax.spaces.sphere import UnitVectors
 
 FEWEST_CAPS = 128  # for fewer, a scan is as fast
 _LOOKUP_COST = 6  # of a listed cap, over that of one in a scan, which needs no gather
-_SHORT_LIST = {1: 4, 2: 8, 3: 16}  # by the dimension of the chart: such a cell is not halved
-_CELLS, _ENTRIES, _TESTS = 12, 6, 200  # limits for each cap; the last two in short lists
+# A cell is not halved if its list is this short. The keys are the dimension of a sphere.
+_SHORT_LISTS, _SHORT_LIST_ON_SURFACE = {1: 4, 2: 8, 3: 24}, 16
+_CELLS, _ENTRIES, _TESTS = 12, 7, 200  # the limits for each cap, the last two in short lists
 _SPARE_CAPS = 512  # they raise those limits, which a few clustered caps would soon reach
 _ROUNDING = 32  # units in the last place, of a point's place in its cell and of a distance
 _CHUNK = 2**15  # pairs of a cell and a cap, few enough for the cache
+_SAMPLES = 2048  # points that show where a mesh is, or how far apart caps are
 _RARE = 1e-3  # the share of the space that a batch of walkers is likely to miss
 
 
@@ -53,16 +57,17 @@ class _Cells(NamedTuple):
 
 @dataclass(frozen=True)
 class _Layout:
-    """A key of the cache, which compares the caps by their digest."""
+    """A key of the cache, which compares the arrays by their digest."""
 
     space: UnitVectors | None  # None for balls of the surrounding space
     digest: bytes
     balls: np.ndarray = field(compare=False)
+    mesh: tuple[np.ndarray, ...] = field(compare=False)  # its vertices, faces and areas, if known
 
 
 def index_of(space: Space, center: Floats, angle: Floats, dtype: DTypeLike) -> CapIndex | None:
     """The index of checked, concrete caps, or None where a scan of them all is as fast."""
-    is_round = isinstance(space, UnitVectors) and space.dim in _SHORT_LIST
+    is_round = isinstance(space, UnitVectors) and space.dim <= 3
     is_surface = not isinstance(space, Geodesic) and space._width == Box.dim
     if angle.size < FEWEST_CAPS or not (is_round or is_surface):
         return None
@@ -72,8 +77,11 @@ def index_of(space: Space, center: Floats, angle: Floats, dtype: DTypeLike) -> C
     radii = balls[:, -1]
     if not (np.isfinite(balls).all() and (radii > 0).all() and (radii < space.max_distance).all()):
         return None
-    digest = hashlib.sha1(balls.data).digest() + balls.dtype.char.encode()
-    return _built(_Layout(space if isinstance(space, UnitVectors) else None, digest, balls))
+    mesh: tuple[np.ndarray, ...] = ()
+    if isinstance(space, Mesh) and not is_traced(space):
+        mesh = tuple(map(np.ascontiguousarray, (space.vertices, space.faces, space.face_areas)))
+    digest = b"".join(hashlib.sha1(a.data).digest() + a.dtype.str.encode() for a in (balls, *mesh))
+    return _built(_Layout(space if isinstance(space, UnitVectors) else None, digest, balls, mesh))
 
 
 @lru_cache(maxsize=4)  # a loop over keys, or over the steps of a `Stepper`, repeats its caps
@@ -84,53 +92,74 @@ def _built(layout: _Layout) -> CapIndex | None:
     # A duplicate never wins, since ties go to the first.
     numbers = np.sort(np.unique(rows, axis=0, return_index=True)[1]).astype(np.int32)
     columns = np.ascontiguousarray(rows[numbers].T, float)
-    balls = _Balls(columns[:-1], columns[-1], numbers)
-    if isinstance(space, Rotations):  # a ball of rotations is two caps of half its radius
-        both = np.stack([balls.centers, -balls.centers], -1).reshape(space._width, -1)
-        balls = _Balls(both, balls.radii.repeat(2) / 2, numbers.repeat(2))
+    centers, radii = columns[:-1], columns[-1]
     if space is None:
-        return _on_surface(balls, rows)
-    return _Builder(CubeMap(space.dim, isinstance(space, Rotations)), balls, rows).index()
+        return _on_surface(_Balls(centers, radii, numbers), rows, layout.mesh)
+    centers, is_projective = centers / np.linalg.norm(centers, axis=0), isinstance(space, Rotations)
+    if is_projective:  # a ball of rotations is two caps of half its radius
+        centers = np.stack([centers, -centers], -1).reshape(space._width, -1)
+        radii, numbers = radii.repeat(2) / 2, numbers.repeat(2)
+    chart, balls = CubeMap(space.dim, is_projective), _Balls(centers, radii, numbers)
+    return _Builder(chart, balls, rows, _SHORT_LISTS[space.dim]).index()
 
 
-def _on_surface(balls: _Balls, rows: np.ndarray) -> CapIndex | None:
-    """The caps show where the surface is, so only the cells within reach of them get lists.
+def _on_surface(balls: _Balls, rows: np.ndarray, mesh: tuple[np.ndarray, ...]) -> CapIndex | None:
+    """Only the cells within reach of some points of the surface get lists.
 
-    Cells off the surface would need long ones: the centre of a sphere is equally far from all.
+    Cells off it would need long ones: the centre of a sphere is equally far from every cap. An
+    implicit surface may have no end, so there the caps alone show where it is.
     """
-    if len(balls.radii) < FEWEST_CAPS:
+    samples = _spread_over(*mesh, max(len(rows) // 2, _SAMPLES)) if mesh else balls.centers.T
+    if len(samples) < FEWEST_CAPS:
         return None
-    tree = KDTree(balls.centers.T)
-    # Among random caps, hardly any point is further from one than a cap is from its 16th neighbour.
-    spacing = tree.query(tree.data[:: max(tree.n // 1024, 1)], [17])[0]
-    reach = np.quantile(spacing, 0.95) + np.median(balls.radii)
+    # Hardly any point is further from a random sample than a sample is from its 16th neighbour.
+    tree = KDTree(samples)
+    reach = np.quantile(tree.query(samples[:: -(-tree.n // _SAMPLES)], [17])[0], 0.95)
+    if mesh:
+        tree = KDTree(np.vstack([samples, balls.centers.T]))
+    else:
+        reach += np.median(balls.radii)
     size = (tree.maxes - tree.mins).max() + 2 * reach
     box = Box(((tree.maxes + tree.mins - size) / 2).astype(rows.dtype), rows.dtype.type(size))
-    return _Builder(box, balls, rows, tree, reach).index()
+    return _Builder(box, balls, rows, _SHORT_LIST_ON_SURFACE, tree, reach).index()
+
+
+def _spread_over(
+    vertices: np.ndarray, faces: np.ndarray, areas: np.ndarray, count: int
+) -> np.ndarray:
+    """Uniform points of a mesh, which are the same in every call."""
+    random, areas = np.random.default_rng(0), areas.astype(float)
+    triangles = vertices[faces[random.choice(len(faces), count, p=areas / areas.sum())]]
+    return (random.dirichlet(np.ones(3), count)[..., None] * triangles).sum(1)
 
 
 @dataclass(frozen=True)
 class _Builder:
     chart: Chart
     balls: _Balls
-    rows: np.ndarray
-    tree: KDTree | None = None  # of the centres, on a surface
-    reach: float = np.inf
+    rows: np.ndarray  # the caps as compiled code reads them
+    short: int  # the length of list to aim at
+    tree: KDTree | None = None  # of points that show where a surface is
+    reach: float = np.inf  # how far from those a walker is likely to get
 
-    @property
+    @cached_property
     def rounding(self) -> float:
         """A bound on the errors of the compiled search, and of the arithmetic here."""
         size = float(self.chart.size) + self.balls.radii.max()
-        return size * max(_ROUNDING * float(np.finfo(self.rows.dtype).eps), 1e-12)
+        # Near the antipode, an angle that is found from its chord has only half the digits.
+        return size * max(_ROUNDING * float(np.finfo(self.rows.dtype).eps), 1e-7)
 
     def index(self) -> CapIndex | None:
-        count, short = len(self.rows), _SHORT_LIST[self.chart.dim]
+        count, short = len(self.rows), self.short
         most_cells = _CELLS * (count + _SPARE_CAPS)
         most_entries, most_tests = (n * short * (count + _SPARE_CAPS) for n in (_ENTRIES, _TESTS))
-        children, lengths, members, shares = self._subdivided(short, most_cells, most_tests)
+        children, lengths, members, shares = self._subdivided(most_cells, most_tests)
+        # The longest lists are dropped if a scan is as fast, or if the table is full.
         by_length = np.argsort(lengths, kind="stable")
         is_kept = lengths * _LOOKUP_COST < count
         is_kept[by_length[lengths[by_length].cumsum() > most_entries]] = False
+        if not shares.any():
+            return None
         tried = np.where(is_kept & (lengths > 0), lengths, count)
         candidates = np.quantile(tried, 1 - _RARE, weights=shares, method="inverted_cdf")
         if candidates == count:
@@ -144,7 +173,7 @@ class _Builder:
             np.int32(candidates),
         )
 
-    def _subdivided(self, short: int, most_cells: int, most_tests: int) -> list[np.ndarray]:
+    def _subdivided(self, most_cells: int, most_tests: int) -> list[np.ndarray]:
         """The first child of each cell, and for the leaves their lengths, lists and shares."""
         n_roots, fan, count = self.chart.n_roots, 2**self.chart.dim, len(self.balls.radii)
         everything = np.tile(np.arange(count, dtype=np.int32), n_roots)
@@ -154,7 +183,8 @@ class _Builder:
         for depth in range(DEPTH + 1):
             side = 0.5**depth
             can_halve = depth < DEPTH and side * float(self.chart.size) > self.rounding
-            wanted = np.flatnonzero((cells.lengths > short) & (cells.share > 0) & can_halve)
+            wanted = np.flatnonzero((cells.lengths > self.short) & (cells.share > 0) & can_halve)
+            # The longest lists are first to be served if the limits are near.
             wanted = wanted[np.argsort(-cells.lengths[wanted], kind="stable")]
             wanted = wanted[: (most_cells - n_cells) // fan]
             wanted = wanted[fan * cells.lengths[wanted].cumsum() <= most_tests]
@@ -179,6 +209,7 @@ class _Builder:
         if self.tree is not None:
             limit = radius[0] + self.reach
             apart = self.tree.query(middle.T, distance_upper_bound=limit)[0]
+            # A cell that is only within reach gets a list, but is not halved again.
             share, live = np.where(apart < 1.5 * radius, radius**2, 0), live[apart < limit]
         first = (cells.lengths.cumsum() - cells.lengths)[parent]
         given = cells.lengths[parent]
@@ -220,17 +251,17 @@ class _Builder:
         is_kept &= members <= holder.repeat(lengths)
 
         # A distance changes no faster than the point moves, which rules out most of the others.
-        open_ = np.flatnonzero(~is_kept & (signed <= (least + radius).repeat(lengths) + spread))
-        cell = cell[open_]
+        doubtful = np.flatnonzero(~is_kept & (signed <= (least + radius).repeat(lengths) + spread))
+        cell = cell[doubtful]
         rival, radius = rivals[cell], radius[cell]
-        this, other = members[open_], members[rival]
+        this, other = members[doubtful], members[rival]
         # For distances a and b, the squared chords differ by 4·sin((a + b)/2)·sin((a − b)/2). That
         # is linear in the point, so it has a tight bound, even for a cluster that is far away.
         between = np.sqrt(sum((c[this] - c[other]) ** 2 for c in centers))
-        least_gap = square[open_] - square[rival] - 2 * radius * between
+        least_gap = square[doubtful] - square[rival] - 2 * radius * between
         lead = chart.sine((radii[this] - radii[other] + margin[cell]) / 2)
-        mean = chart.sine((apart[open_] + apart[rival]) / 2)
-        is_kept[open_] = least_gap <= 4 * (mean * lead + radius * abs(lead))
+        mean = chart.sine((apart[doubtful] + apart[rival]) / 2)
+        is_kept[doubtful] = least_gap <= 4 * (mean * lead + radius * abs(lead))
         return np.add.reduceat(is_kept, starts, dtype=np.intp), members[is_kept].astype(np.int32)
 
 

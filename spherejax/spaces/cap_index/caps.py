@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from spherejax._core import components
 from spherejax._core.checks import on_host
 from spherejax._core.components import Tree
 from spherejax.spaces.base import Space
@@ -37,7 +36,7 @@ class IndexedCaps(Cap):
 
     def _closest(self, geometry: Geometry, position: Position, floor: float) -> Array:
         def score(x: Array, center: Array, angle: Array) -> Array:
-            return jnp.maximum(components.per_walker(geometry.ball_rank)(x, center, angle), floor)
+            return jnp.maximum(geometry.ball_rank(x, center, angle), floor)
 
         return self.index.least(score, geometry.points(position))
 

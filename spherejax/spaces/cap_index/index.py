@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from spherejax._core import components
 from spherejax._xla.barriers import fusion_barrier
 from spherejax._xla.indexing import take
 from spherejax._xla.pairs import least_in_rounds
@@ -14,8 +16,7 @@ from spherejax.spaces.cap_index.charts import Chart
 
 DEPTH = 20  # the most times that a cell is halved
 
-# From points, a centre and a radius for each, with the walkers on the last axis, to their ranks.
-Score = Callable[[Array, Array, Array], Array]
+Score = Callable[[Array, Array, Array], Array]  # from one point, a centre and a radius
 
 
 class CapIndex(NamedTuple):
@@ -50,11 +51,11 @@ class CapIndex(NamedTuple):
 
         def listed(turn: Array) -> tuple[Array, Array]:
             index = take(members, jnp.maximum(jnp.minimum(first + turn, last), 0))
-            return score(x, *self.ball(index)), index
+            return components.per_walker(score)(x, *self.ball(index)), index
 
         def in_order(turn: Array) -> tuple[Array, Array]:
-            row = jnp.broadcast_to(balls[turn][:, None], (balls.shape[1], *x.shape[1:]))
-            return score(x, row[:-1], row[-1]), turn
+            row = take(balls, turn)
+            return jax.vmap(score, (-1, None, None))(x, row[:-1], row[-1]), turn
 
         # One of these loops has no rounds. Under `vmap`, a conditional would always run both.
         scans = longest == len(balls)
