@@ -154,6 +154,13 @@ def test_a_walker_tries_few_caps_and_layouts_share_their_shapes(name, most):
     assert {np.asarray(leaf).dtype.itemsize for leaf in jax.tree.leaves(even.index)} == {4}
 
 
+def test_the_count_of_candidates_covers_the_gaps_between_clusters_on_a_mesh():
+    cap = with_index(layout("clustered", MESH), MESH, np.float32)
+    x = spread(np.random.default_rng(1), MESH, POINTS).astype(np.float32)
+    tried = np.array([len(members) or COUNT for members in lists_of(cap.index, x)])
+    assert (tried > cap._candidates).mean() < 0.003
+
+
 def test_the_scan_serves_where_an_index_cannot():
     cap, random = layout("even", SPHERE), np.random.default_rng(0)
     tight = sj.Cap(unit([0, 0, 1] + 1e-7 * random.normal(size=(COUNT, 3))), 0.1)

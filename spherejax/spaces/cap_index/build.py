@@ -34,6 +34,7 @@ _SPARE_CAPS = 512  # they raise those limits, which a few clustered caps would s
 _ROUNDING = 32  # units in the last place, of a point's place in its cell and of a distance
 _CHUNK = 2**15  # pairs of a cell and a cap, few enough for the cache
 _SAMPLES = 2048  # points that show where a mesh is, or how far apart caps are
+_PROBES = 8192  # points of a mesh at which the finished index is tried
 _RARE = 1e-3  # the share of the space that a batch of walkers is likely to miss
 
 
@@ -121,14 +122,30 @@ def _on_surface(balls: _Balls, rows: np.ndarray, mesh: tuple[np.ndarray, ...]) -
         reach += np.median(balls.radii)
     size = (tree.maxes - tree.mins).max() + 2 * reach
     box = Box(((tree.maxes + tree.mins - size) / 2).astype(rows.dtype), rows.dtype.type(size))
-    return _Builder(box, balls, rows, _SHORT_LIST_ON_SURFACE, tree, reach).index()
+    index = _Builder(box, balls, rows, _SHORT_LIST_ON_SURFACE, tree, reach).index()
+    if index is None or not mesh:
+        return index
+    # Between clusters, a mesh also passes through cells that hold no sample, and have long lists.
+    probes = (_spread_over(*mesh, _PROBES, seed=1) - box.corner) / box.size
+    lengths = np.diff(index.starts)[_leaves(index.children, probes)]
+    candidates = np.quantile(np.where(lengths > 0, lengths, len(rows)), 1 - _RARE, method="higher")
+    return index._replace(candidates=np.int32(candidates))
+
+
+def _leaves(children: Floats, points: np.ndarray) -> np.ndarray:
+    """The leaf of an octree that holds each of these points of the unit cube."""
+    cell = np.zeros(len(points), int)
+    for depth in range(1, DEPTH + 1):
+        corner = ((points * 2**depth).astype(int) % 2) @ [1, 2, 4]
+        cell = np.where(children[cell] > 0, children[cell] + corner, cell)
+    return cell
 
 
 def _spread_over(
-    vertices: np.ndarray, faces: np.ndarray, areas: np.ndarray, count: int
+    vertices: np.ndarray, faces: np.ndarray, areas: np.ndarray, count: int, seed: int = 0
 ) -> np.ndarray:
     """Uniform points of a mesh, which are the same in every call."""
-    random, areas = np.random.default_rng(0), areas.astype(float)
+    random, areas = np.random.default_rng(seed), areas.astype(float)
     triangles = vertices[faces[random.choice(len(faces), count, p=areas / areas.sum())]]
     return (random.dirichlet(np.ones(3), count)[..., None] * triangles).sum(1)
 
@@ -184,7 +201,7 @@ class _Builder:
             side = 0.5**depth
             can_halve = depth < DEPTH and side * float(self.chart.size) > self.rounding
             wanted = np.flatnonzero((cells.lengths > self.short) & (cells.share > 0) & can_halve)
-            # The longest lists are first to be served if the limits are near.
+            # Near the limits, the cells with the longest lists are halved first.
             wanted = wanted[np.argsort(-cells.lengths[wanted], kind="stable")]
             wanted = wanted[: (most_cells - n_cells) // fan]
             wanted = wanted[fan * cells.lengths[wanted].cumsum() <= most_tests]
