@@ -93,6 +93,15 @@ try:
 except ImportError:
     print("Smoldyn is missing")
 
+# The caps cover 1% of the sphere, so a walker makes about as many jumps among any number of them.
+starts, crowds = sj.sample_uniform(key, args.walkers // 5), {}
+for count in 100, 10_000:
+    caps = sj.Cap(sj.sample_uniform(jax.random.fold_in(key, count), count), 0.2 / count**0.5)
+    crowds[f"{count} caps"] = searching(len(starts), x0=starts, absorb=caps)
+few, many = seconds_each(**crowds)
+results["10,000 caps over 100"] = many / few
+print(f"a walker among 10,000 caps costs {many / few:.2f} of one among 100 ({few * 1e6:.1f} µs)")
+
 for count in 2, 1000:
     caps = [sj.Cap(center, 0.01) for center in np.asarray(sj.sample_uniform(key, count))]
     for name, call in {
