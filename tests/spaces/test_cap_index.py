@@ -200,7 +200,7 @@ def scanning(monkeypatch):
 
 def test_a_passage_is_that_of_the_scan_and_a_sweep_compiles_once(scanning):
     def passage(name):
-        return sj.first_passage(KEY, [0, 0, 1], layout(name, SPHERE), n_walkers=256)
+        return sj.first_passage(KEY, [0, 0, 1], layout(name, SPHERE, seed=2), n_walkers=256)
 
     hits, expected = passage("even"), scanning(lambda: passage("even"))
     assert (hits.region == expected.region).mean() > 0.95
