@@ -18,6 +18,7 @@ from spherejax.walk.steppers.laws import ConstantCurvatureLaw, FlatLaw
 
 _COORDINATE = 3e-9  # seconds for each coordinate of a free step in float32, on one core
 _OPERATION = 1e-10  # seconds for an operation in a user's function
+_CAP = 6e-10  # seconds to measure the distance to one of many caps
 _BISECTION = 6e-7  # seconds for a step that has a boundary in reach, and finds it by bisection
 _FEWEST_ON_CPU, IDLE_BELOW = 32, 2**17  # a step of fewer walkers takes no less time
 # Costs in free steps.
@@ -76,9 +77,10 @@ def free_steps(walk: Walk, *functions: object) -> float:
 
 
 def function_steps(walk: Walk, *functions: object) -> float:
-    """The functions' part of that. A step evaluates each, and its gradient, several times."""
+    """The part of that for functions and caps. A step evaluates each several times."""
     operations = sum(each.program.effort.operations for each in traced_in(walk.problem, functions))
-    return 8 * _OPERATION * operations / (_COORDINATE * walk.x0.shape[-1])
+    caps = sum(part._candidates for part in (walk.problem.absorb, walk.problem.reflect) if part)
+    return (8 * _OPERATION * operations + 3 * _CAP * caps) / (_COORDINATE * walk.x0.shape[-1])
 
 
 def walker_bytes(*trees: object) -> float:
