@@ -4,10 +4,11 @@ JAX keeps every program that it has compiled, and each of its loops takes memory
 the process once Linux refuses another, so a sweep over sizes must share programs and drop old ones.
 """
 
+import gc
 import threading
 import time
-from collections.abc import Callable, Hashable
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, partial, wraps
 from pathlib import Path
 from typing import Any
@@ -46,7 +47,7 @@ class Reused:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
             return self._nested(*arguments)
         arguments = padded(arguments)
-        with jax.core.eval_context():  # only a program of its own can have options
+        with jax.core.eval_context(), collector_paused():  # only a whole program can have options
             return self._for(arguments)(*arguments)
 
     def compiled(self, *arguments: Any) -> Callable[..., Any]:
@@ -54,7 +55,8 @@ class Reused:
 
         Unlike a jitted function, it does not depend on the settings of the thread that calls it.
         """
-        return self._for(arguments).lower(*arguments).compile()
+        with collector_paused():
+            return self._for(arguments).lower(*arguments).compile()
 
     def _for(self, arguments: tuple[Any, ...]) -> Any:
         static = tuple(arguments[i] for i in self._static)
@@ -76,21 +78,14 @@ def _jitted(reused: Reused, _: Hashable) -> Any:
     return jax.jit(own, static_argnums=reused._static, compiler_options=dict(known))
 
 
-# XLA prefers 256-bit vectors, and shares a short loop among threads at more cost than gain.
+# XLA shares even a short loop among threads, at more cost than gain, and prefers 256-bit vectors.
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 compiled_for_one_core = partial(
-    Reused,
-    options={
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    },
-    trick=Trick.ONE_CORE,
+    Reused, options=_ONE_THREAD | {"xla_cpu_prefer_vector_width": 512}, trick=Trick.ONE_CORE
 )
 # This is for code that runs too briefly to repay a careful compilation.
-quickly_compiled = partial(
-    Reused,
-    options={"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1},
-    trick=Trick.QUICK_COMPILE,
-)
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+quickly_compiled = partial(Reused, options=_ONE_THREAD | _QUICK, trick=Trick.QUICK_COMPILE)
 # This is for code that runs for only about a millisecond.
 jit_unoptimised = partial(
     Reused, options={"xla_backend_optimization_level": 0}, trick=Trick.QUICK_COMPILE
@@ -106,6 +101,18 @@ def is_known_option(*options: tuple[str, Any]) -> bool:
     except Exception:  # the type depends on the version, and on whether name or value is refused
         return False
     return True
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, and Python would search them many times."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def padded(tree: Any) -> Any:

@@ -13,6 +13,7 @@ from weakref import WeakKeyDictionary
 import jax
 import numpy as np
 
+from spherejax._xla.compiling import collector_paused
 from spherejax._xla.evaluate import BODIES, Evaluator, Step, bind, parameters, parameters_for
 from spherejax._xla.jaxprs import ClosedJaxpr, JaxprEqn
 from spherejax._xla.rearranging import REARRANGING, broadcast_in_dim, converted
@@ -43,7 +44,7 @@ def in_numpy(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.unflatten(jax.tree.structure(like), _run(closed, [*inputs]))
 
     def call(*arguments: Any) -> Any:
-        with jax.core.eval_context(), np.errstate(all="ignore"):
+        with jax.core.eval_context(), np.errstate(all="ignore"), collector_paused():
             if not is_on(Trick.NUMPY):
                 return in_jax(*arguments)
             fast, plain = partial(interpreted, *arguments), partial(in_jax, *arguments)

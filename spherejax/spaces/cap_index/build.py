@@ -8,11 +8,10 @@ import hashlib
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import DTypeLike
-from scipy.spatial import KDTree
 
 from spherejax._core.checks import is_traced
 from spherejax._core.groups import places_within
@@ -114,6 +113,8 @@ def _on_surface(balls: _Balls, rows: np.ndarray, mesh: tuple[np.ndarray, ...]) -
     if len(samples) < FEWEST_CAPS:
         return None
     # Hardly any point is further from a random sample than a sample is from its 16th neighbour.
+    from scipy.spatial import KDTree  # only here, as it would double the time to import spherejax
+
     tree = KDTree(samples)
     reach = np.quantile(tree.query(samples[:: -(-tree.n // _SAMPLES)], [17])[0], 0.95)
     if mesh:
@@ -156,7 +157,7 @@ class _Builder:
     balls: _Balls
     rows: np.ndarray  # the caps as compiled code reads them
     short: int  # the length of list to aim at
-    tree: KDTree | None = None  # of points that show where a surface is
+    tree: Any = None  # a KDTree of points that show where a surface is
     reach: float = np.inf  # how far from those a walker is likely to get
 
     @cached_property

@@ -33,8 +33,9 @@ def run_on_cores(
     size = blocks * layout.block_size
     tasks = [range(first, min(first + size, count)) for first in range(0, count, size)]
     has_rows = isinstance(start, Snapshot) or start.ndim > 1
-    shared = on_cpu(padded(shared))
-    start = jax.tree.map(np.asarray, start) if has_rows else on_cpu(start)
+    start = jax.tree.map(np.asarray, start)
+    if len(tasks) > 1 or jax.default_backend() != "cpu":  # a single call copies faster itself
+        shared = on_cpu(padded(shared))
 
     def arguments(task: range) -> tuple[Any, ...]:
         def rows(array: np.ndarray) -> np.ndarray:

@@ -127,7 +127,8 @@ def _on_device(
     queue = scalarised(lambda: stepper.init(starts, at_start), size)()
     loop = components.broadcast(queue, size), everyone[: plan.slots], jnp.int32(plan.slots)
     queue = lax.while_loop(lambda now: now[2] < count + plan.slots, move_and_refill, loop)[0]
-    outcome = _outcome(plan, stepper, limits, queue, noise_of(everyone, zero), everyone < count)
+    finish = partial(_outcome, plan, stepper, limits, queue, noise_of(everyone, zero))
+    outcome = scalarised(finish, size)(everyone < count)
     return jax.tree.map(lambda a: a[None], outcome)
 
 
@@ -156,7 +157,7 @@ def _outcome(
     real: Array,
 ) -> Outcome:
     geometry, trap, fate = stepper.geometry, stepper.trap, _fate(stepper, limits, queue)
-    arrival = fusion_barrier(scalarised(lambda: stepper.arrival(queue, noise), len(real)))
+    arrival = fusion_barrier(lambda: stepper.arrival(queue, noise))
     time, dtype = arrival.time, arrival.time.dtype
     has_ended = (fate == Fate.ARRIVED.value) | (fate == Fate.DECAYED.value)
     fate = jnp.where(has_ended & (time > limits.time), Fate.TIMED_OUT.value, fate)

@@ -5,7 +5,8 @@ formula for the whole space would. Its noise is fixed, so the result does not de
 """
 
 import math
-from typing import Generic, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -105,7 +106,8 @@ def survey(
         _survey_block(problem, edge, clock, rows, np.uint32(i)) for i, rows in enumerate(starts)
     ]
     found, barriers = jax.tree.map(lambda *each: np.array(each, float), *jax.device_get(blocks))
-    (sums, tallies), squares = jax.tree.map(lambda a: a[:, :count].sum(0), found)
+    stacked, squares = jax.tree.map(lambda a: a[:, :count].sum(0), found)
+    sums, tallies = jax.tree.unflatten(stacked.structure, stacked.columns.T)
     n_walkers = len(starts) * WALKERS
     peaks = 0 * squares if sums.forces is None else sums.forces.stiffness.fourth
     share = (peaks**2 + 1e-30) / (n_walkers * squares + 1e-30)
@@ -146,10 +148,19 @@ def fixed_noise(n_walkers: int, block: Array, dtype: np.dtype) -> Noise:
 _Sums = tuple[Measures[Array], Tallies[Array]]
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Stacked:
+    """`_Sums` with a column for each leaf. XLA would compile a loop for each separate result."""
+
+    columns: Any
+    structure: Any = field(metadata={"static": True})
+
+
 @quickly_compiled
 def _survey_block(
     problem: Problem, edge: Region | None, clock: Clock, starts: Array, block: Array
-) -> tuple[tuple[_Sums, Array], Array]:
+) -> tuple[tuple[_Stacked, Array], Array]:
     stepper, dtype = Euler(problem, clock.longest), starts.dtype
     noise = fixed_noise(WALKERS, block, dtype)
     home = scalarised(lambda: stepper.init(starts.T, noise), WALKERS)()
@@ -198,7 +209,7 @@ def _survey_block(
 
     rows = clock.n_steps[:-1], clock.n_steps[1:], clock.starts[:-1], clock.taus
     (end, _), (sums, squares, barriers) = lax.scan(walk_stretch, (home, zeros), rows)
-    found = jax.tree.unflatten(structure, sums.T), squares
+    found = _Stacked(sums, structure), squares
     if barriers is not None:
         return found, barriers.max()
     return found, highest_ridge(problem, stepper.geometry, end.position, clock.starts[-1])
