@@ -16,7 +16,7 @@ from spherejax.walk.definition import Walk
 from spherejax.walk.execution.options import Options
 from spherejax.walk.steppers.laws import ConstantCurvatureLaw, FlatLaw
 
-_COORDINATE = 3e-9  # seconds for each coordinate of a free step in float32, on one core
+_COORDINATE = 1.5e-9  # seconds for each coordinate of a free step in float32, on one core
 _OPERATION = 1e-10  # seconds for an operation in a user's function
 _CAP = 6e-10  # seconds to measure the distance to one of many caps
 _BISECTION = 6e-7  # seconds for a step that has a boundary in reach, and finds it by bisection

@@ -16,7 +16,7 @@ from spherejax.walk.execution.options import Keep, Options
 from spherejax.walk.execution.records import entries_per_record, records_at_once
 from spherejax.walk.walker import Carry
 
-_WORK = 2**28  # the coordinate updates that take a core of a CPU about a second
+_WORK = 2**29  # the coordinate updates that take a core of a CPU about a second
 _FEWEST_WALKERS = 2**13
 _UNWATCHED = 16  # times as much work, if nothing is reported or saved: pausing needs more programs
 _WORTH_THREADS = 1 / 256  # of a second's work

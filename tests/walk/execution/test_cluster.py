@@ -105,8 +105,7 @@ def test_the_limit_of_a_job_counts_however_many_devices_there_are(
 
 def test_few_walkers_on_a_gpu_get_short_chunks(monkeypatch):
     monkeypatch.setattr(Options, "on_cpu", False)
-    with pytest.warns(UserWarning, match="will take roughly"):
-        job = job_of(KEY, NORTH, 1, 10**8, n_walkers=1000, every=10**8, progress=print)
+    job = job_of(KEY, NORTH, 1, 10**8, n_walkers=1000, every=10**8, progress=print)
     walkers, steps = job.next_chunk(Progress())
     assert len(walkers) == 1000 and 10**4 < len(steps) < 10**5
 

@@ -52,7 +52,7 @@ def test_a_size_that_was_asked_for_is_only_logged_if_the_walk_is_watched(caplog)
         walk(10_000, n_walkers=1e8)
     with caplog.at_level(logging.INFO, "spherejax"), pytest.raises(Started):
         walk(10_000, n_walkers=1e8, progress=print)
-    assert f"{LONG} 2 hours" in caplog.text
+    assert f"{LONG} 80 minutes" in caplog.text
 
 
 def test_the_notice_says_what_keeps_the_steps_equal():
@@ -81,9 +81,9 @@ def test_a_costly_force_counts():
         walk(100, potential=field(1.0), **options)
 
 
-@pytest.mark.parametrize(("region", "minutes"), [("absorb", 8), ("reflect", 40)])
+@pytest.mark.parametrize(("region", "minutes"), [("absorb", 4), ("reflect", 20)])
 def test_the_line_search_of_a_function_region_counts(region, minutes, caplog):
-    """A step takes about 50 ns with such a trap, and 250 ns with such a wall."""
+    """A step takes about 25 ns with such a trap, and 100 ns with such a wall."""
     options = {region: lambda x: x[2] + 0.3, "tolerance": np.inf, "progress": print}
     with caplog.at_level(logging.INFO, "spherejax"), pytest.raises(Started):
         walk(10_000, n_walkers=1e6, **options)
