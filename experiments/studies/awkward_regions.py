@@ -63,8 +63,6 @@ def judged(case, role, loop):
 
 results = {}
 for name, case in CASES.items():
-    if case.space != CASES["plain"].space:
-        jax.clear_caches()  # each compiled program takes memory maps, of which Linux allows few
     for role in ["trap"] + ["wall"] * (case.as_wall is not None):
         for method, loop in ("simulate", simulated), ("first_passage", passed):
             if not re.search(args.only, title := f"{name}: {role}, {method}"):

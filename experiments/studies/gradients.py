@@ -43,7 +43,6 @@ def measured(problem, steps):
         warnings.simplefilter("always", UserWarning)
         ratios = np.array([gradient(problem.at, key) for key in keys], float) / problem.slope
     said = "; ".join({str(each.message) for each in caught if each.category is UserWarning})
-    jax.clear_caches()
     error, noise = ratios.mean() - 1, ratios.std(ddof=1) / np.sqrt(args.keys)
     is_right = abs(error) - 3 * noise <= 2 * args.tolerance and not said
     return {"steps": steps, "error": error, "noise": noise, "is_right": is_right, "warning": said}

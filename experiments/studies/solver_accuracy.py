@@ -121,8 +121,6 @@ for name in (name for name in problems if re.search(args.only, name)):
         results[name] = row
         error = f"{row.get('error', np.nan):+9.1e} {seconds:4.0f} s"
         print(f"{name:44}{error}", row["verdict"], row["message"], flush=True)
-    if len(results) % 25 == 0:
-        jax.clear_caches()  # each compiled program takes memory maps, of which Linux allows few
 print(*(f"{n} {verdict}" for verdict, n in Counter(r["verdict"] for r in results.values()).items()))
 
 shown = {name: abs(row["error"]) for name, row in results.items() if "error" in row}

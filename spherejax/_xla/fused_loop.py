@@ -64,21 +64,21 @@ def _as_reduction(*inputs: Array, body: Body) -> list[Array]:
     The reducer keeps a waiting operand if there is one, and then applies the body to it. So the
     result is the same in whatever order XLA reduces, and LLVM removes the marks and the second run.
     """
-    shape = (2, *max(map(jnp.shape, inputs), default=()))
+    shape, n_inputs = (2, *max(map(jnp.shape, inputs), default=())), len(inputs)
     # A reduction returns the types that it takes, so inputs and results share its operands.
     dtypes, places = [x.dtype for x in inputs], list[int]()
     for dtype in body.dtypes:
         free = (i for i, other in enumerate(dtypes) if other == dtype and i not in places)
         places.append(next(free, len(dtypes)))
         dtypes += [dtype] * (places[-1] == len(dtypes))
-    spare = [np.zeros((), dtype) for dtype in dtypes[len(inputs) :]]
+    spare = [np.zeros((), dtype) for dtype in dtypes[n_inputs:]]
     operands = [jnp.broadcast_to(x, shape) for x in (*inputs, *spare, _WAITING)]
 
     def reducer(first: Sequence[Array], second: Sequence[Array]) -> tuple[Array, ...]:
         takes_second = lax.bitwise_or(lax.eq(second[-1], _WAITING), lax.eq(first[-1], _EMPTY))
         *values, mark = map(partial(lax.select, takes_second), second, first)
         is_waiting = lax.eq(mark, _WAITING)
-        for place, result in zip(places, body(*values[: len(inputs)]), strict=True):
+        for place, result in zip(places, body(*values[:n_inputs]), strict=True):
             values[place] = lax.select(is_waiting, result, values[place])
         return *values, lax.min(mark, _DONE)
 
