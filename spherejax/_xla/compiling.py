@@ -106,13 +106,14 @@ def is_known_option(*options: tuple[str, Any]) -> bool:
 @contextmanager
 def collector_paused() -> Iterator[None]:
     """Tracing makes many objects and little garbage, and Python would search them many times."""
-    was_on = gc.isenabled()
+    if not gc.isenabled():  # the user or another thread has paused it, and will restore it
+        yield
+        return
     gc.disable()
     try:
         yield
     finally:
-        if was_on:
-            gc.enable()
+        gc.enable()
 
 
 def padded(tree: Any) -> Any:

@@ -72,20 +72,29 @@ def _as_reduction(*inputs: Array, body: Body) -> list[Array]:
         places.append(next(free, len(dtypes)))
         dtypes += [dtype] * (places[-1] == len(dtypes))
     spare = [np.zeros((), dtype) for dtype in dtypes[n_inputs:]]
-    operands = [jnp.broadcast_to(x, shape) for x in (*inputs, *spare, _WAITING)]
+    # XLA refuses a reduction of several float types, so all but the first pass as integers.
+    floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+    passed = [np.dtype(f"u{t.itemsize}") if t in floats and t != floats[0] else t for t in dtypes]
+    given: list[Any] = [*map(_viewed, (*inputs, *spare), passed), _WAITING]
+    operands = [jnp.broadcast_to(x, shape) for x in given]
 
     def reducer(first: Sequence[Array], second: Sequence[Array]) -> tuple[Array, ...]:
         takes_second = lax.bitwise_or(lax.eq(second[-1], _WAITING), lax.eq(first[-1], _EMPTY))
         *values, mark = map(partial(lax.select, takes_second), second, first)
         is_waiting = lax.eq(mark, _WAITING)
-        for place, result in zip(places, body(*values[:n_inputs]), strict=True):
-            values[place] = lax.select(is_waiting, result, values[place])
+        results = body(*map(_viewed, values[:n_inputs], dtypes))
+        for place, result in zip(places, results, strict=True):
+            values[place] = lax.select(is_waiting, _viewed(result, passed[place]), values[place])
         return *values, lax.min(mark, _DONE)
 
     empty = tuple(np.zeros((), x.dtype) for x in operands)
     # If a result is unused, StableHLO's search for what it needs takes exponential time.
     reduced = lax.optimization_barrier(lax.reduce(tuple(operands), empty, reducer, (0,)))
-    return [reduced[place] for place in places]
+    return [_viewed(reduced[place], dtypes[place]) for place in places]
+
+
+def _viewed(x: Any, dtype: np.dtype) -> Array:
+    return x if x.dtype == dtype else lax.bitcast_convert_type(x, dtype)
 
 
 def _plain(*inputs: Array, body: Body) -> list[Array]:

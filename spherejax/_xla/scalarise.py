@@ -135,7 +135,7 @@ class _Rewriter:
                 _mapped(as_structural, x) if marks and not isinstance(x, Node) else x
                 for x in inputs
             ]
-        # A fused loop needs no barriers within it.
+        # A fused loop needs no barriers within it. This is the condition of `fusion_barrier`.
         if self.fuses and name == "jit" and eqn.params.get("name") == "secretly_true":
             return [_each(lambda _: np.True_, ())]
         if name == "cond" and not isinstance(index := inputs[0][()], Node):

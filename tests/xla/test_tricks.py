@@ -269,3 +269,18 @@ def test_this_version_of_xla_compiles_a_fused_loop_as_one():
         return jax.jit(function).lower(*POINTS[:2], 0.5).compile().as_text().count(" fusion(")
 
     assert loops(scalarised(chain, BATCH)) == 1 and loops(chain) > 6
+
+
+@pytest.mark.parametrize("other", [np.float64, np.float16, jnp.bfloat16])
+def test_a_fused_loop_takes_and_returns_several_float_types(other, x64):
+    def mixed(x, y):
+        x, wide, *_ = chain(x, y.astype(np.float32), np.float32(0.5))
+        return x, wide.astype(other) + y
+
+    arguments = POINTS[0], POINTS[1].astype(other)
+    found, expected = (jax.jit(f)(*arguments) for f in (scalarised(mixed, BATCH), mixed))
+    for a, b in zip(found, expected, strict=True):
+        assert a.dtype == b.dtype
+        np.testing.assert_allclose(
+            a.astype(float), b.astype(float), 0, 1e-5 + 4 * float(jnp.finfo(a.dtype).eps)
+        )

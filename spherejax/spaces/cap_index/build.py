@@ -109,12 +109,12 @@ def _on_surface(balls: _Balls, rows: np.ndarray, mesh: tuple[np.ndarray, ...]) -
     Cells off it would need long ones: the centre of a sphere is equally far from every cap. An
     implicit surface may have no end, so there the caps alone show where it is.
     """
-    samples = _spread_over(*mesh, max(len(rows) // 2, _SAMPLES)) if mesh else balls.centers.T
+    samples = _spread_over(mesh, max(len(rows) // 2, _SAMPLES)) if mesh else balls.centers.T
     if len(samples) < FEWEST_CAPS:
         return None
-    # Hardly any point is further from a random sample than a sample is from its 16th neighbour.
     from scipy.spatial import KDTree  # only here, as it would double the time to import spherejax
 
+    # Hardly any point is further from a random sample than a sample is from its 16th neighbour.
     tree = KDTree(samples)
     reach = np.quantile(tree.query(samples[:: -(-tree.n // _SAMPLES)], [17])[0], 0.95)
     if mesh:
@@ -127,7 +127,7 @@ def _on_surface(balls: _Balls, rows: np.ndarray, mesh: tuple[np.ndarray, ...]) -
     if index is None or not mesh:
         return index
     # Between clusters, a mesh also passes through cells that hold no sample, and have long lists.
-    probes = (_spread_over(*mesh, _PROBES, seed=1) - box.corner) / box.size
+    probes = (_spread_over(mesh, _PROBES, seed=1) - box.corner) / box.size
     lengths = np.diff(index.starts)[_leaves(index.children, probes)]
     candidates = np.quantile(np.where(lengths > 0, lengths, len(rows)), 1 - _RARE, method="higher")
     return index._replace(candidates=np.int32(candidates))
@@ -142,10 +142,9 @@ def _leaves(children: Floats, points: np.ndarray) -> np.ndarray:
     return cell
 
 
-def _spread_over(
-    vertices: np.ndarray, faces: np.ndarray, areas: np.ndarray, count: int, seed: int = 0
-) -> np.ndarray:
+def _spread_over(mesh: tuple[np.ndarray, ...], count: int, seed: int = 0) -> np.ndarray:
     """Uniform points of a mesh, which are the same in every call."""
+    vertices, faces, areas = mesh
     random, areas = np.random.default_rng(seed), areas.astype(float)
     triangles = vertices[faces[random.choice(len(faces), count, p=areas / areas.sum())]]
     return (random.dirichlet(np.ones(3), count)[..., None] * triangles).sum(1)
@@ -188,7 +187,7 @@ class _Builder:
             _padded(children, most_cells),
             _padded(np.r_[0, (lengths * is_kept).cumsum()], most_cells + 1),
             _padded(self.balls.numbers[members[is_kept.repeat(lengths)]], most_entries),
-            np.int32(candidates),
+            np.array(candidates, np.int32),
         )
 
     def _subdivided(self, most_cells: int, most_tests: int) -> list[np.ndarray]:
@@ -253,7 +252,7 @@ class _Builder:
         starts, cell = lengths.cumsum() - lengths, np.arange(len(lengths)).repeat(lengths)
         members = members.astype(np.intp)
         axes = zip(centers, middle, strict=True)
-        square = sum((c[members] - m.repeat(lengths)) ** 2 for c, m in axes)
+        square: Any = sum((c[members] - m.repeat(lengths)) ** 2 for c, m in axes)
         apart = chart.distance(np.sqrt(square))
         signed = apart - radii[members]
         least = np.minimum.reduceat(signed, starts)

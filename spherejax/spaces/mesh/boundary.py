@@ -62,7 +62,7 @@ def build_boundary(vertices: np.ndarray, faces: np.ndarray, links: np.ndarray) -
     return Boundary(segments, np.c_[nearest, across].astype(np.int32))
 
 
-def boundary_of_traced(vertices: Array, faces: Array, links: Array) -> Boundary:
+def boundary_of_traced(vertices: Any, faces: Any, links: Array) -> Boundary:
     """`build_boundary` within compiled code, with room for every edge."""
     like = Boundary(
         jax.ShapeDtypeStruct((links.size, 2, 3), vertices.dtype),

@@ -23,7 +23,7 @@ class Clusters(NamedTuple):
     high: Any
 
     def padded_for(self, n_faces: int) -> "Clusters":
-        """With a shape that serves any mesh of over half so many faces. Added boxes are empty."""
+        """With one shape for all meshes of `n_faces` / 2 to `n_faces`. Added boxes are empty."""
         rows, fewest = (2 ** int(math.log2(count) / 2) for count in (n_faces, n_faces / 2))
         columns = max(-(-n_faces // fewest), self.members.shape[1])
         added = [(0, rows - len(self.members)), (0, columns - self.members.shape[1])]

@@ -105,7 +105,8 @@ class Mesh(Space):
     @property
     def _padded(self) -> "Mesh":
         """For compiled code that only looks faces up, so that meshes of like size share it."""
-        return self if self._given is None else self._with_standard_sizes
+        is_padded = self._given is None  # the copy leaves out what only the host needs
+        return self if is_padded else self._with_standard_sizes
 
     @cached_property
     def _with_standard_sizes(self) -> "Mesh":

@@ -16,7 +16,8 @@ from typing import TypeVar
 import jax
 
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-Task, Result = TypeVar("Task"), TypeVar("Result")
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 
 def available_cores() -> int:
@@ -62,6 +63,10 @@ def in_threads(
 
     pool = ThreadPoolExecutor(min(cores, len(tasks)), "spherejax")
     try:
-        yield from pool.map(run, tasks)
+        try:
+            results = pool.map(run, tasks)
+        except RuntimeError:  # Python starts no pool once its main thread has returned
+            results = map(function, tasks)
+        yield from results
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

@@ -4,10 +4,11 @@ from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
+from jax import Array
 
 from spherejax._core.checks import is_traced
 from spherejax._core.functions import Traced
@@ -17,7 +18,7 @@ from spherejax.walk.execution.fingerprint import Fingerprint
 from spherejax.walk.execution.fixed_loop import Outcome, Plan, Shared
 from spherejax.walk.execution.fixed_tasks import run_on_cores
 from spherejax.walk.execution.job import Job
-from spherejax.walk.execution.layout import Layout, brought_to, gathered, on_cpu
+from spherejax.walk.execution.layout import Layout, brought_to, gathered, to_host_device
 from spherejax.walk.execution.moments import Moments
 from spherejax.walk.execution.options import Keep
 from spherejax.walk.execution.progress import Group, Progress, Results
@@ -54,7 +55,11 @@ class FixedJob(Job[Observed]):
 
     def placed(self, results: Results) -> Results:
         """As JAX arrays, unless the run was watched. Those that the host collected stay there."""
-        return on_cpu(results) if self.ends_on_host and not self.options.is_watched else results
+        return (
+            to_host_device(results)
+            if self.ends_on_host and not self.options.is_watched
+            else results
+        )
 
     def settings(self) -> dict[str, Any]:
         return self._common_settings(self.walk.tau) | {
@@ -110,9 +115,9 @@ class FixedJob(Job[Observed]):
         sizes, n_taken = self._sizes, int(self.schedule.taken(steps.stop)) - first
         if options.cores:
             has_starts = pauses or x0.ndim > 1
-            layout, cores, longest = sizes.for_tasks(n_walkers, n_taken, n_records, has_starts)
-            shared = Shared(self.stepper, self.observe, options.key, counts, None)
-            outcome = run_on_cores(Plan(layout, *shape), shared, start, walkers, cores, longest)
+            layout, cores, most = sizes.for_tasks(n_walkers, n_taken, n_records, has_starts)
+            shared = Shared(self.stepper, self.observe, options.key, cast(Array, counts), None)
+            outcome = run_on_cores(Plan(layout, *shape), shared, start, walkers, cores, most)
         else:
             layout = Layout.of(n_walkers, options.devices, sizes.block)
             gradient_block = sizes.gradient_block(n_taken) if options.is_traced else 0

@@ -7,15 +7,16 @@ from collections.abc import Callable, Iterable
 from contextlib import closing
 from functools import partial
 from threading import Lock
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
+from jax import Array
 
 from spherejax._xla.compiling import padded, with_standard_length
 from spherejax.walk.execution.cores import in_threads
 from spherejax.walk.execution.fixed_loop import Outcome, Plan, Shared, on_all_devices
-from spherejax.walk.execution.layout import Layout, on_cpu
+from spherejax.walk.execution.layout import Layout, to_host_device
 from spherejax.walk.execution.moments import Moments, over_moments
 from spherejax.walk.execution.records import aligned
 from spherejax.walk.steppers.fixed import Snapshot
@@ -24,18 +25,18 @@ _TASKS_FOR_EACH_CORE = 4  # so that a slow core or a slow block holds up little
 
 
 def run_on_cores(
-    plan: Plan, shared: Shared, start: Any, walkers: range, cores: int, longest: int
+    plan: Plan, shared: Shared, start: Any, walkers: range, cores: int, most: int
 ) -> Outcome:
-    """`run_loop` for these walkers, as NumPy arrays. A task has at most about `longest` walkers."""
+    """`run_loop` for these walkers, as NumPy arrays. A task has at most about `most` walkers."""
     layout, count = plan.layout, walkers.stop - walkers.start
     share = count if cores == 1 else -(-count // (cores * _TASKS_FOR_EACH_CORE))
-    blocks = min(-(-min(share, longest) // layout.block_size), layout.blocks)
+    blocks = min(-(-min(share, most) // layout.block_size), layout.blocks)
     size = blocks * layout.block_size
     tasks = [range(first, min(first + size, count)) for first in range(0, count, size)]
     has_rows = isinstance(start, Snapshot) or start.ndim > 1
     start = jax.tree.map(np.asarray, start)
     if len(tasks) > 1 or jax.default_backend() != "cpu":  # a single call copies faster itself
-        shared = on_cpu(padded(shared))
+        shared = to_host_device(padded(shared))
 
     def arguments(task: range) -> tuple[Any, ...]:
         def rows(array: np.ndarray) -> np.ndarray:
@@ -81,13 +82,14 @@ class _Results:
         jax.tree.map_with_path(copy, self._arrays, rows)
 
     def with_totals(self, tasks: list[range], outcomes: Iterable[Outcome]) -> Outcome:
-        moments, lost = None, np.False_
+        moments, lost = None, cast(Array, np.False_)
         for task, outcome in zip(tasks, outcomes, strict=True):
             added, lost = outcome.moments, lost | outcome.lost
             if moments is not None:
                 added = over_moments(partial(_merged, task), moments, added)
             moments = added
-        return Outcome(*self._arrays, moments, lost)
+        walkers, paused = self._arrays
+        return Outcome(walkers, paused, moments, lost)
 
     def _empty(self, path: Any, part: np.ndarray) -> np.ndarray:
         shape = [self._n_walkers if i == _axis(path) else n for i, n in enumerate(part.shape)]

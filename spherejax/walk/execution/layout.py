@@ -14,6 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from spherejax._core.checks import is_traced
 from spherejax._core.components import Tree
 from spherejax._core.public_api import has_context_mesh, is_explicit
+from spherejax._xla.compiling import standard_length
 from spherejax._xla.platforms import host_device
 
 Devices = tuple[Any, ...]  # if it is empty, the walk runs wherever the surrounding computation does
@@ -27,7 +28,11 @@ _TASK_BYTES = 2**22
 
 @dataclass(frozen=True)
 class Layout:
-    """Each device runs `blocks` blocks of `block_size` walkers; the last ones may be padding."""
+    """Each device runs `blocks` blocks of `block_size` walkers; the last ones may be padding.
+
+    A layout that serves several calls has as `n_walkers` the room for them, and a `shard_table`
+    from a copy with the real number.
+    """
 
     n_walkers: int
     devices: Devices
@@ -47,7 +52,8 @@ class Layout:
         """One of a few layouts, which has room for any task of a core. See `run_on_cores`."""
         rounds = -(-n_walkers // (cores * largest_block))
         wanted = -(-n_walkers // (cores * rounds))
-        size = min(next((n for n in _CPU_BLOCKS if n >= wanted), largest_block), largest_block)
+        size = next((n for n in _CPU_BLOCKS if n >= wanted), standard_length(wanted) + 16)
+        size = min(size, largest_block)
         blocks = 1 if rounds == 1 else max(_TASK_BYTES // (size * max(row_bytes, 1)), 1)
         return cls(blocks * size, (), blocks, size)
 
@@ -136,7 +142,7 @@ def default_block_size(is_cpu: bool, width: int, walker_bytes: float, times: int
     return 16 * max(size // 16 | 1, 3) if is_cpu else max(size // 64 * 64, 64)
 
 
-def on_cpu(tree: Tree) -> Tree:
+def to_host_device(tree: Tree) -> Tree:
     """The arrays on the host's CPU device. They are committed to it only if it is no default."""
     return jax.device_put(tree, None if jax.default_backend() == "cpu" else host_device())
 

@@ -18,6 +18,7 @@ from spherejax._core.checks import (
     require,
     require_scalar,
 )
+from spherejax._core.functions import Traced
 from spherejax._core.random_words import cipher_key
 from spherejax.spaces.base import Floats
 from spherejax.walk.execution.checkpoint import Checkpoint
@@ -47,6 +48,7 @@ class Options:
     checkpoint: Checkpoint | None
     is_traced: bool  # if so, the whole walk is one compiled call
     cores: int  # that the host shares the walkers among, or 0 if it leaves that to the devices
+    carries_keys: bool  # NumPy cannot hold random keys, so such results have to stay on the devices
 
     @classmethod
     def of(
@@ -77,7 +79,8 @@ class Options:
                 f"{name} works on the host, so it cannot be used under jit, vmap or grad"
             )
         chosen = choose_devices(devices, x0, words, inputs)
-        on_cores = not traced and shares_cores(chosen, x0, words, inputs)
+        carries_keys = any(map(_returns_key, jax.tree.leaves(inputs, _is_function)))
+        on_cores = not (traced or carries_keys) and shares_cores(chosen, x0, words, inputs)
         return cls(
             words,
             _shape_of_walkers(as_floats(x0=x0)[0].shape[:-1], n_walkers),
@@ -88,6 +91,7 @@ class Options:
             checkpoint,
             traced,
             available_cores() if on_cores else 0,
+            carries_keys,
         )
 
     @property
@@ -117,8 +121,9 @@ class Options:
 
     def ends_on_host(self, n_bytes: float) -> bool:
         """Whether the host collects results of this size, a chunk at a time."""
-        are_copies_large = self._is_uneven and n_bytes > CHUNK_BYTES and not self.is_traced
-        return self.is_watched or self.cores > 0 or are_copies_large
+        are_copies_large = self._is_uneven and n_bytes > CHUNK_BYTES
+        can_leave = not (self.is_traced or self.carries_keys)
+        return self.is_watched or self.cores > 0 or (are_copies_large and can_leave)
 
     @property
     def _is_uneven(self) -> bool:
@@ -138,6 +143,15 @@ def as_tolerance(tolerance: Numbers) -> float:
     require_scalar(tolerance=value)
     require("tolerance", value, lambda t: t > 0, "positive, or inf for no check")
     return float(tolerance)
+
+
+def _is_function(node: object) -> bool:
+    return isinstance(node, Traced)
+
+
+def _returns_key(node: object) -> bool:
+    results = jax.tree.leaves(node.result) if isinstance(node, Traced) else ()
+    return any(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in results)
 
 
 def _shape_of_walkers(leading: tuple[int, ...], n_walkers: int | None) -> tuple[int, ...]:

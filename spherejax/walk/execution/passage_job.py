@@ -16,7 +16,13 @@ from spherejax.walk.execution import cost
 from spherejax.walk.execution.cores import in_threads
 from spherejax.walk.execution.fingerprint import Fingerprint
 from spherejax.walk.execution.job import Job
-from spherejax.walk.execution.layout import Layout, brought_to, default_block_size, gathered, on_cpu
+from spherejax.walk.execution.layout import (
+    Layout,
+    brought_to,
+    default_block_size,
+    gathered,
+    to_host_device,
+)
 from spherejax.walk.execution.moments import PassageTotals
 from spherejax.walk.execution.passage_loop import Effort, Fate, Limits, Outcome, Plan, run_loop
 from spherejax.walk.execution.progress import Progress
@@ -25,7 +31,7 @@ from spherejax.walk.steppers.passage import PassageStepper
 
 FEWEST_SLOTS = 256
 _FEWEST_TURNS = 32  # walkers for each slot, so that the slowest of a queue holds up little
-_UNWATCHED = 8  # seconds, which Ctrl-C may have to wait
+_UNWATCHED_SECONDS = 4  # of a chunk, which a script has to wait for after Ctrl-C
 _FIRST_GUESS = 256  # moves of a walker
 _STEPS_IN_A_MOVE = 8  # free steps that cost as much as a move without any function of the user
 
@@ -91,7 +97,7 @@ class PassageJob(Job[PassageTotals]):
         plan, done, totals = self.plan, progress.walkers_done, progress.totals
         size = plan.layout.block_size
         if self.options.is_watched or self.options.cores:
-            size = min(self._affordable(totals and (totals.moves + done) / done), size)
+            size = min(self._affordable(float(totals.moves) / done + 1 if totals else None), size)
         count = min(size * self._most_queues, self.options.n_walkers - done)
         outcome = self._run_queues(done, count)
         of_devices = _on_host(outcome.totals)
@@ -111,7 +117,7 @@ class PassageJob(Job[PassageTotals]):
         options, slots = self.options, self.plan.slots
         functions = cost.function_steps(self.walk) / _STEPS_IN_A_MOVE
         work = self.method.moves_a_second * options.speedup / (1 + functions)
-        work *= 1 if options.is_watched else _UNWATCHED
+        work *= 1 if options.is_watched else _UNWATCHED_SECONDS
         if moves is None:
             guess = max(int(work / _FIRST_GUESS), slots)
             return min(guess, _FEWEST_TURNS * slots) if options.is_watched else guess
@@ -135,7 +141,7 @@ class PassageJob(Job[PassageTotals]):
         inputs = brought_to(layout.devices, (self.stepper, self.limits, self.options.key))
         if not self.options.cores:
             return run_loop(plan, *inputs, shards, starts)
-        inputs = on_cpu(padded(inputs))
+        inputs = to_host_device(padded(inputs))
         queues = [
             (*inputs, shards[i : i + 1], starts[i : i + 1] if starts.ndim > 1 else starts)
             for i in range(len(shards))

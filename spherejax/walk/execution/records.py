@@ -1,7 +1,7 @@
 """The records of a walk that runs in chunks, kept on the host at the size of the result."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -52,7 +52,8 @@ class Averages(NamedTuple):
         """
         stride = records_at_once(math.prod(moments.mean.shape[1:]))
         for start in range(0, len(moments.mean), stride):
-            part = Moments(*(np.asarray(a[start : start + stride], np.float64) for a in moments))
+            rows = (np.asarray(a[start : start + stride], np.float64) for a in moments)
+            part: Any = Moments._make(rows)
             with np.errstate(invalid="ignore", over="ignore"):  # an observable may be infinite
                 mean = part.mean + part.mean_residue
                 variance = np.maximum(part.spread + part.spread_residue, 0) / count
@@ -80,8 +81,8 @@ def take_results(
     while averages:
         mean, error = (rows.filled for rows in averages.pop(0))
         error /= math.sqrt(count - 1) or math.nan
-        mean = _as_jax(mean, dtype)
-        means.append(mean)
+        means.append(_as_jax(mean, dtype))
+        del mean
         errors.append(_as_jax(error, dtype))
     return means, errors
 

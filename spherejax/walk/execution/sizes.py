@@ -30,7 +30,7 @@ class Sizes:
     options: Options
     carry: Carry | None
     observe: Traced | None
-    cores: int
+    cores: int  # the threads to use, at least 1
 
     @cached_property
     def block(self) -> int:
@@ -39,7 +39,7 @@ class Sizes:
 
     def gradient_block(self, n_steps: int) -> int:
         """Reverse mode keeps the state of a block after each of its steps."""
-        return self._block_within(2 * n_steps * self._point_bytes, 2)
+        return self._block_within(n_steps * (2 * self._point_bytes + self._carry_bytes), 2)
 
     def for_tasks(
         self, n_walkers: int, n_steps: int, n_records: int, has_starts: bool
@@ -47,7 +47,7 @@ class Sizes:
         """The layout of a task, the number of threads, and the most walkers in a task."""
         longest = self._work / max(n_steps, 1)
         cores = self.cores if n_walkers > _WORTH_THREADS * longest else 1
-        row_bytes = self.row_bytes(n_records) + self._point_bytes * has_starts
+        row_bytes = self.row_bytes(n_records) + (self._point_bytes + self._carry_bytes) * has_starts
         return Layout.of_tasks(n_walkers, cores, self.block, row_bytes), cores, math.ceil(longest)
 
     def group(self, n_steps: int, n_records: int) -> int:
@@ -80,9 +80,14 @@ class Sizes:
 
     def row_bytes(self, n_records: int) -> int:
         """Roughly the size of one walker's results."""
-        return self.options.keep.rows(n_records) * (
-            self._point_bytes + 2 * self.walk.dtype.itemsize
-        )
+        rows = self.options.keep.rows(n_records)
+        row = self._point_bytes + 2 * self.walk.dtype.itemsize
+        return rows * row + self._carry_bytes * (rows > 0)
+
+    @property
+    def _carry_bytes(self) -> int:
+        leaves = [] if self.carry is None else self.carry.update.result
+        return sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
 
     def _at_once(self, n_walkers: int) -> int:
         return min(n_walkers, self.block * self.cores) if self.options.cores else n_walkers

@@ -9,6 +9,7 @@ import pytest
 
 import spherejax as sj
 from spherejax.io.archives import read_archive, write_archive
+from spherejax.walk.execution import schema
 
 from support import FIXTURES, OCTAHEDRON, UNCHECKED, finished, near_points, python
 
@@ -111,9 +112,9 @@ def test_other_settings_are_refused_by_name(changes, words, begun):
 
 @pytest.mark.slow
 def test_the_same_values_resume_however_they_are_written_or_rounded(begun):
-    facts, arrays = read_archive(begun, "checkpoint", 2)
+    facts, arrays = read_archive(begun, "checkpoint", schema.VERSION)
     nudged = {k: np.nextafter(a, 9) if a.dtype == np.float32 else a for k, a in arrays.items()}
-    write_archive(begun, "checkpoint", 2, facts | {"jax": "0.0.1"}, nudged)
+    write_archive(begun, "checkpoint", schema.VERSION, facts | {"jax": "0.0.1"}, nudged)
     seen = []
     rewritten = {"potential": lambda x: jnp.dot(np.float32([3, 0, 0]), x) / 3}
     sj.simulate(**WALK | rewritten, checkpoint=begun, progress=seen.append)

@@ -17,7 +17,7 @@ from spherejax._xla import compiling
 from spherejax.walk.execution import cores, fixed_tasks, options, sizes
 from spherejax.walk.execution.job import Job
 
-from support import UNCHECKED, compilations, near_points
+from support import UNCHECKED, compilations, finished, near_points, python
 
 KEY, NORTH, CAP = jax.random.key(0), [0, 0, 1], sj.Cap([0, 0, -1], 1.0)
 
@@ -198,3 +198,36 @@ def test_caches_are_emptied_near_the_limit_of_memory_maps(tmp_path, monkeypatch)
         (tmp_path / "maps").write_text("\n" * count)
         sj.dimensionless_time(1.0, 1.0, 1.0)
         assert bool(emptied) == (count == 80)
+
+
+def test_a_task_has_room_for_fewer_walkers_if_they_carry_much(one_core, monkeypatch):
+    put, sizes_seen = fixed_tasks._Results.put, []
+
+    def measured(self, task, outcome):
+        sizes_seen.append(sum(leaf.nbytes for leaf in jax.tree.leaves(outcome.walkers)))
+        put(self, task, outcome)
+
+    monkeypatch.setattr(fixed_tasks._Results, "put", measured)
+    sj.simulate(KEY, NORTH, 1, 2, n_walkers=5000, carry=(np.zeros(300), lambda w: w.carry + 1))
+    sj.simulate(KEY, NORTH, 1, 2, n_walkers=5000, block_size=10**7)
+    assert max(sizes_seen) < 5e6
+
+
+def test_a_key_can_be_carried(unoptimised):
+    carry = KEY, lambda walker: jax.random.fold_in(walker.carry, 1)
+    run = sj.simulate(KEY, NORTH, 1, 1, n_walkers=10, carry=carry)
+    assert (run.carry == jax.random.fold_in(KEY, 1)).all()
+
+
+AFTER_THE_MAIN_THREAD = """
+import threading, jax, spherejax as sj
+def walk():
+    threading.main_thread().join()
+    print(len(sj.simulate(jax.random.key(0), [0, 0, 1], 1, 400, n_walkers=30_000).positions))
+threading.Thread(target=walk).start()
+"""
+
+
+@pytest.mark.slow
+def test_a_thread_can_walk_after_the_main_one_has_returned():
+    assert finished(python("-c", AFTER_THE_MAIN_THREAD)).strip() == "30000"
