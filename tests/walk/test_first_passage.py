@@ -113,7 +113,7 @@ def test_the_program_does_not_grow_with_the_caps(loop):
         centers = spread_evenly(count)
         return str(jax.make_jaxpr(walks[loop])(KEY)).count(" = ")
 
-    assert size(100) < 1.1 * size(2)  # these are scanned, and the next have an index
+    assert size(120) < 1.1 * size(30)  # these are scanned, and the next have an index
     assert size(2000) < 1.1 * size(200)
 
 

@@ -164,9 +164,9 @@ def test_blocks_jit_and_every_change_nothing():
 
 @pytest.mark.parametrize("every", [1, 6])
 @pytest.mark.slow
-def test_a_walk_in_chunks_is_the_same_walk(every, monkeypatch):
+def test_a_walk_in_chunks_is_the_same_walk(every, monkeypatch, one_core):
     monkeypatch.setattr(sizes, "_FEWEST_WALKERS", 50)
-    monkeypatch.setattr(sizes, "_WORK", 3 * 50 * 3)
+    monkeypatch.setattr(sizes.Sizes, "_work", 50 * 3)
     x0, seen = near_points(sj.Sphere(), 100, np.float32), []
     cut = rich_walk(KEY, x0, 0.7, every=every, progress=seen.append)
     assert seen == [0.25, 0.5, 0.75, 1]
