@@ -72,7 +72,7 @@ def test_the_density_on_a_surface_is_exported(space, command, tmp_path, monkeypa
 
 # A process started in the background inherits an ignored SIGINT.
 INTERRUPTIBLE = (
-    "from spherejax.walk.execution import sizes; sizes._WORK = 2**22; "
+    "from spherejax.walk.execution import sizes; sizes._WORK = 2**23; "
     "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
     "runpy.run_module('spherejax')"
 )

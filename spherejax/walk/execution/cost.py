@@ -77,10 +77,11 @@ def free_steps(walk: Walk, *functions: object) -> float:
 
 
 def function_steps(walk: Walk, *functions: object) -> float:
-    """The part of that for functions and caps. A step evaluates each several times."""
-    operations = sum(each.program.effort.operations for each in traced_in(walk.problem, functions))
+    """The part of that for functions and caps. A step evaluates the problem's several times."""
+    counted = [*8 * traced_in(walk.problem), *traced_in(functions)]
+    operations = sum(each.program.effort.operations for each in counted)
     caps = sum(part._candidates for part in (walk.problem.absorb, walk.problem.reflect) if part)
-    return (8 * _OPERATION * operations + 3 * _CAP * caps) / (_COORDINATE * walk.x0.shape[-1])
+    return (_OPERATION * operations + 3 * _CAP * caps) / (_COORDINATE * walk.x0.shape[-1])
 
 
 def walker_bytes(*trees: object) -> float:
