@@ -20,7 +20,7 @@ import spherejax as sj
 
 NORTH = [0.0, 0.0, 1.0]
 WALKERS, POINTS = 2**16, 2**20
-SECONDS = 1.5  # of warm calls, of which the fastest counts
+SECONDS = 1.0  # of warm calls, of which the fastest counts
 
 
 def walk(n_steps, start=NORTH, tau=1.0, **options):
@@ -45,6 +45,17 @@ def mesh_walk():
     )
 
 
+def own_loop():
+    """A step that may be differentiated is not fused, so it needs the barriers."""
+    stepper, keys = sj.Stepper(), jax.random.split(jax.random.key(0), 400)
+    state = stepper.init(np.tile(NORTH, (4000, 1)))
+
+    def step(now, key):
+        return stepper.step(key, now, 0.01), None
+
+    return partial(jax.jit(partial(jax.lax.scan, step)), state, keys)
+
+
 def scores():
     x, y = (sj.sample_uniform(jax.random.key(seed), POINTS) for seed in range(2))
     return partial(sj.score, y, x, jnp.geomspace(1e-3, 3, POINTS))
@@ -64,6 +75,7 @@ WORKLOADS = {
     "walk on a gyroid": lambda: walk(10, [0.0, 0, 0], 1e-3, space=sj.surfaces.gyroid()),
     "walk on a mesh": mesh_walk,
     "walk with a wall": partial(walk, 20, reflect=lambda x: x[2] + 0.3 + 0.2 * x[0] * x[1]),
+    "Stepper": own_loop,
     "scores": scores,
     "radial CDF": lambda: partial(sj.radial_cdf, jnp.linspace(0, 3, POINTS), 0.3),
     "first free walk": partial(walk, 10),
@@ -73,9 +85,9 @@ TRICKS = {
     "scalarise": ["walk on a torus"],
     "fused_loops": ["walk in a field", "walk on a torus", "first pilot run"],
     "structural_zeros": ["walk in a field"],
-    "barriers": ["free walk"],
+    "barriers": ["Stepper"],
     "materialise": ["scores"],
-    "pairs": ["free walk"],
+    "pairs": ["Stepper"],
     "elementary": ["free walk", "walk on a gyroid"],
     "threefry": ["free walk"],
     "indexing": ["free walk", "walk on a mesh"],
