@@ -14,11 +14,11 @@ import spherejax as sj
 
 import _parent  # noqa: F401
 import _peers
-from _common import best_times, flags, panels, save, timed
+from _common import best_times, cores, flags, panels, save, timed
 from _known_passages import NORTH, PASSAGES, SOUTH
 
 args = flags(__doc__, walkers=500_000, rounds=3, error=0.005)
-key, one, results = jax.random.key(args.seed), jax.devices()[:1], {"radii": {}, "speedup": {}}
+key, results = jax.random.key(args.seed), {"radii": {}, "speedup": {}}
 ANGLE, BESIDE, SHORT = 0.01, 0.03, 0.0036
 CELL = {"diffusivity": 0.5, "radius": 1, "start_angle": BESIDE}
 
@@ -30,11 +30,11 @@ def seconds_each(**jobs):
 
 
 def searching(n_walkers, **options):
-    return partial(sj.first_passage, key, n_walkers=n_walkers, devices=one, **options), n_walkers
+    return partial(sj.first_passage, key, n_walkers=n_walkers, **options), n_walkers
 
 
 def stepping(n_walkers, tau_step, **options):
-    options |= {"n_walkers": n_walkers, "tolerance": np.inf, "devices": one}
+    options |= {"n_walkers": n_walkers, "tolerance": np.inf}
     return partial(sj.simulate, key, tau=32 * tau_step, n_steps=32, **options), 32 * n_walkers
 
 
@@ -88,7 +88,7 @@ try:
     span = longest_step(theirs)
     step = (timed(lambda: theirs(400))[1] - timed(lambda: theirs(100))[1]) / 300
     # It drops the molecules that have arrived, so each costs only its own steps.
-    results["smoldyn"] = mean_time / span * step / (args.walkers // 5) / ours
+    results["smoldyn"] = mean_time / span * step / (args.walkers // 5) / ours / cores()
     print(f"{'cap of 0.01':18}{results['smoldyn']:8,.0f} × Smoldyn, {span**0.5 / ANGLE:.2f} radii")
 except ImportError:
     print("Smoldyn is missing")
