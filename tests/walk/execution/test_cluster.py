@@ -103,7 +103,7 @@ def test_the_limit_of_a_job_counts_however_many_devices_there_are(
         sj.simulate(KEY, NORTH, 1, n_walkers=10**8, devices=jax.devices()[:1] * 16)
 
 
-def test_few_walkers_on_a_gpu_get_short_chunks(monkeypatch):
+def test_few_walkers_on_a_gpu_get_short_chunks(monkeypatch, one_core):
     monkeypatch.setattr(Options, "on_cpu", False)
     job = job_of(KEY, NORTH, 1, 10**8, n_walkers=1000, every=10**8, progress=print)
     walkers, steps = job.next_chunk(Progress())
