@@ -3,6 +3,7 @@
 import _thread
 import gc
 import os
+import signal
 import threading
 import time
 from pathlib import Path
@@ -98,7 +99,15 @@ def test_the_cores_are_within_the_affinity_and_the_quota(
     assert cores.available_cores() == expected
 
 
-def test_after_ctrl_c_no_task_starts(with_cores, monkeypatch):
+@pytest.fixture
+def interruptible():
+    """A process started in the background inherits an ignored SIGINT."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)
+
+
+def test_after_ctrl_c_no_task_starts(with_cores, monkeypatch, interruptible):
     put, tasks = fixed_tasks._Results.put, []
 
     def interrupted(self, task, outcome):
@@ -119,7 +128,7 @@ def test_after_ctrl_c_no_task_starts(with_cores, monkeypatch):
     assert len(tasks) < 250
 
 
-def test_ctrl_c_within_a_callback_of_the_garbage_collector_is_not_lost(monkeypatch):
+def test_ctrl_c_within_a_callback_of_the_garbage_collector_is_not_lost(monkeypatch, interruptible):
     def interrupt(*_):
         gc.callbacks.remove(interrupt)
         raise KeyboardInterrupt
