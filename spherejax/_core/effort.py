@@ -46,8 +46,6 @@ def _terms(eqn: JaxprEqn) -> int:
     if eqn.primitive.name == "dot_general":
         summed = eqn.params["dimension_numbers"][0][0]
         return 2 * math.prod(eqn.invars[0].aval.shape[axis] for axis in summed)
-    return (
-        math.prod(eqn.invars[0].aval.shape[axis] for axis in eqn.params.get("axes", ()))
-        if (eqn.primitive.name.startswith(("reduce_", "arg")))
-        else 1
-    )
+    if eqn.primitive.name.startswith(("reduce_", "arg")):
+        return math.prod(eqn.invars[0].aval.shape[axis] for axis in eqn.params.get("axes", ()))
+    return 1

@@ -92,6 +92,12 @@ def traced(name: str, function: Any, *examples: Any) -> Traced:
     return Traced(numbers, program)
 
 
+def traced_in(*trees: object) -> list[Traced]:
+    """The users' functions within these pytrees."""
+    leaves = jax.tree.leaves(trees, lambda node: isinstance(node, Traced))
+    return [leaf for leaf in leaves if isinstance(leaf, Traced)]
+
+
 def traced_array(name: str, function: Any, *examples: Any) -> Traced:
     """`traced`, for a function that returns one array, or a list or a number instead."""
     function = as_function(name, function)

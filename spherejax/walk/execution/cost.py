@@ -5,9 +5,7 @@ Nothing is timed, so the same call gets the same estimate on any machine with as
 
 import math
 
-import jax
-
-from spherejax._core.functions import Traced
+from spherejax._core.functions import traced_in
 from spherejax.problem.problem import Problem
 from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.level_sets import REACH
@@ -87,11 +85,6 @@ def function_steps(walk: Walk, *functions: object) -> float:
 def walker_bytes(*trees: object) -> float:
     """The memory of one walker within the user's functions and their gradients."""
     return 2 * sum(each.program.effort.n_bytes for each in traced_in(trees))
-
-
-def traced_in(*trees: object) -> list[Traced]:
-    leaves = jax.tree.leaves(trees, lambda node: isinstance(node, Traced))
-    return [leaf for leaf in leaves if isinstance(leaf, Traced)]
 
 
 def walkers_in_series(options: Options) -> float:

@@ -11,12 +11,12 @@ from typing import Any, Generic
 import numpy as np
 
 from spherejax._core.checks import on_host
+from spherejax._core.functions import traced_in
 from spherejax.io.files import as_json
 from spherejax.propagators.choice import name_of
 from spherejax.spaces.base import Floats
 from spherejax.walk.definition import Walk
 from spherejax.walk.execution.checkpoint import Checkpointer
-from spherejax.walk.execution.cost import traced_in
 from spherejax.walk.execution.fingerprint import Fingerprint
 from spherejax.walk.execution.options import Options
 from spherejax.walk.execution.progress import Progress, Sums

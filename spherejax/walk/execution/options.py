@@ -18,7 +18,7 @@ from spherejax._core.checks import (
     require,
     require_scalar,
 )
-from spherejax._core.functions import Traced
+from spherejax._core.functions import Traced, traced_in
 from spherejax._core.random_words import cipher_key
 from spherejax.spaces.base import Floats
 from spherejax.walk.execution.checkpoint import Checkpoint
@@ -79,7 +79,7 @@ class Options:
                 f"{name} works on the host, so it cannot be used under jit, vmap or grad"
             )
         chosen = choose_devices(devices, x0, words, inputs)
-        carries_keys = any(map(_returns_key, jax.tree.leaves(inputs, _is_function)))
+        carries_keys = any(map(_returns_key, traced_in(inputs)))
         on_cores = not (traced or carries_keys) and shares_cores(chosen, x0, words, inputs)
         return cls(
             words,
@@ -145,12 +145,8 @@ def as_tolerance(tolerance: Numbers) -> float:
     return float(tolerance)
 
 
-def _is_function(node: object) -> bool:
-    return isinstance(node, Traced)
-
-
-def _returns_key(node: object) -> bool:
-    results = jax.tree.leaves(node.result) if isinstance(node, Traced) else ()
+def _returns_key(function: Traced) -> bool:
+    results = jax.tree.leaves(function.result)
     return any(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in results)
 
 

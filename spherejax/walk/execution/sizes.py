@@ -45,10 +45,10 @@ class Sizes:
         self, n_walkers: int, n_steps: int, n_records: int, has_starts: bool
     ) -> tuple[Layout, int, int]:
         """The layout of a task, the number of threads, and the most walkers in a task."""
-        longest = self._work / max(n_steps, 1)
-        cores = self.cores if n_walkers > _WORTH_THREADS * longest else 1
+        most = self._work / max(n_steps, 1)
+        cores = self.cores if n_walkers > _WORTH_THREADS * most else 1
         row_bytes = self.row_bytes(n_records) + (self._point_bytes + self._carry_bytes) * has_starts
-        return Layout.of_tasks(n_walkers, cores, self.block, row_bytes), cores, math.ceil(longest)
+        return Layout.of_tasks(n_walkers, cores, self.block, row_bytes), cores, math.ceil(most)
 
     def group(self, n_steps: int, n_records: int) -> int:
         """How many walkers take all their steps before others start."""
