@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from spherejax import applications, fields, fit, paper, plot, propagators, tracks
 from spherejax._core import moved
 from spherejax._core.version import __version__
+from spherejax.distribution.bridges.sampling import bridge_paths, sample_bridge
 from spherejax.distribution.information import mean_square_score
 from spherejax.distribution.points import log_prob, sample, score
 from spherejax.distribution.radial import (
@@ -57,6 +58,7 @@ __all__ = [
     "Walker",
     "__version__",
     "applications",
+    "bridge_paths",
     "choose_steps",
     "dimensionless_time",
     "fields",
@@ -77,6 +79,7 @@ __all__ = [
     "radial_pdf",
     "radial_quantile",
     "sample",
+    "sample_bridge",
     "sample_uniform",
     "score",
     "simulate",

@@ -129,6 +129,8 @@ WHOLE = {
         X,
     ),
     "Stepper with regions": (partial(stepped, absorb=CAP, reflect=sj.Cap([0, 1, 0], 0.1)), X),
+    "sample_bridge": (lambda s, x: sj.sample_bridge(KEY, x[:, :2], T[:2], s, 1, space=ANGLES), X),
+    "bridge_paths": (lambda s, x: sj.bridge_paths(KEY, x, Y[0], [s, 1]), X),
     "first_passage": (lambda s, x: sj.first_passage(KEY, x, CAP).times, X),
     "smooth": (lambda s, x: sj.smooth(x, s), X),
     "smooth on a mesh": (lambda s, x: sj.smooth(x.T, s, space=sj.Mesh(Y, [range(8)])), X.T),

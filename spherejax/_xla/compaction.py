@@ -102,8 +102,43 @@ def where_needed(
     return by_platform(cpu=for_few, other=for_all)
 
 
+def completed(
+    function: Callable[..., Any], is_missing: Array, inputs: Any, found: Any, at_once: int
+) -> Any:
+    """`found`, with the results of `function(*inputs)` for the members that it is missing.
+
+    Unlike `where_needed`, it takes any pytrees, and its cost stays in proportion to the members
+    that need it when those are many. On a CPU they are gathered `at_once` at a time.
+    """
+    size = len(is_missing)
+
+    def for_all() -> Any:
+        def fill() -> Any:
+            return jax.tree.map(partial(jnp.where, is_missing), function(*inputs), found)
+
+        return lax.cond(is_missing.any(), fill, lambda: found)
+
+    def for_few() -> Any:
+        queue = _first(is_missing, size + -size % at_once)
+
+        def one_batch(number: Array, so_far: Any) -> Any:
+            index = lax.dynamic_slice_in_dim(queue, number * at_once, at_once)
+            # Spare slots repeat the first member, which is known to be fit for the function.
+            taken = jax.tree.map(
+                partial(take_last, jnp.where(index < size, index, index[0])), inputs
+            )
+            return jax.tree.map(partial(put_last, index), so_far, function(*taken))
+
+        batches = (is_missing.sum(dtype=jnp.int32) + (at_once - 1)) // at_once
+        return lax.fori_loop(np.int32(0), batches, one_batch, found)
+
+    if size <= at_once or not is_on(Trick.COMPACTION):
+        return for_all()
+    return by_platform(cpu=for_few, other=for_all)
+
+
 def _first(flags: Array, count: int) -> Array:
     """The indices of the first `count` flags that are set, and then indices past the end."""
     indices = jnp.arange(len(flags), dtype=jnp.int32)
     slots = jnp.where(flags, jnp.cumsum(flags, dtype=jnp.int32) - 1, count + indices)
-    return put_last(slots, len(flags) + indices[:count], indices)
+    return put_last(slots, len(flags) + jnp.arange(count, dtype=jnp.int32), indices)

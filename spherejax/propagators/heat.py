@@ -94,26 +94,31 @@ def _log_kernel_jvp(dim: int, closed: bool, primals: Any, tangents: Any) -> tupl
         (value, correction), (rate, _) = jax.jvp(in_time, (tau,), (jnp.ones_like(tau),))
         change = rate * d_tau
     if not isinstance(d_separation.smooth, SymbolicZero):
-        change += _slope(dim, closed, separation, tau, correction) * d_separation.smooth
+        change += log_slope(dim, closed, separation, tau, correction) * d_separation.smooth
     return _log_kernel(dim, closed, separation, tau, lax.stop_gradient(value)), change
 
 
 def _value_and_correction(
     dim: int, closed: bool, separation: Separation, tau: Array
 ) -> tuple[Array, Array]:
-    rho, correction = (dim - 1) / 2, _correction(dim, closed, separation.theta, separation.gap, tau)
+    rho, correction = (
+        (dim - 1) / 2,
+        log_correction(dim, closed, separation.theta, separation.gap, tau),
+    )
     decay = 0 if closed else rho * (separation.theta + rho * tau / 2)
     return log_flat(separation.theta, tau, dim) + correction - decay, correction
 
 
-def _slope(dim: int, closed: bool, separation: Separation, tau: Array, correction: Array) -> Array:
+def log_slope(
+    dim: int, closed: bool, separation: Separation, tau: Array, correction: Array
+) -> Array:
     """∂ log p/∂`separation.smooth`, given the `correction` in this dimension.
 
     It uses the recurrence ∂p_D/∂cos θ = 2π·exp(−Dτ/2)·p_(D+2), or its hyperbolic counterpart.
     """
     theta, higher = (
         separation.theta,
-        _correction(dim + 2, closed, separation.theta, separation.gap, tau),
+        log_correction(dim + 2, closed, separation.theta, separation.gap, tau),
     )
     if closed:
         return jnp.exp(higher - correction - dim * tau / 2) / tau
@@ -126,7 +131,7 @@ def _slope(dim: int, closed: bool, separation: Separation, tau: Array, correctio
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _correction(dim: int, closed: bool, theta: Array, gap: Array, tau: Array) -> Array:
+def log_correction(dim: int, closed: bool, theta: Array, gap: Array, tau: Array) -> Array:
     """log(kernel / flat kernel), without the decay term in hyperbolic space."""
     if closed and dim in table.DIMENSIONS:
         return _from_table(dim, theta, gap, tau)

@@ -158,6 +158,11 @@ class Hyperbolic(ConstantCurvature):
         along = dot(x[..., 1:], local)[..., None]
         return jnp.concatenate([along, local + x[..., 1:] * along / (1 + x[..., :1])], -1)
 
+    def _in_frame(self, x: Array, v: Array) -> Array:
+        """The inverse of `_tangent`."""
+        outward, sideways = _parts_of_tangent(x, v[..., 1:])
+        return sideways + outward[..., None] * x[..., 1:] / (1 + x[..., :1])
+
     def _gradient(self, x: Array, partials: Array) -> Array:
         spatial = partials[..., 1:] + partials[..., :1] * x[..., 1:] / x[..., :1]
         along = dot(x[..., 1:], spatial)[..., None]

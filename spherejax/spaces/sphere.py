@@ -115,6 +115,11 @@ class Sphere(UnitVectors):
         along = dot(head, local)[..., None]
         return jnp.concatenate([local - head * along / (1 + side * height), -side * along], -1)
 
+    def _in_frame(self, x: Array, v: Array) -> Array:
+        """The inverse of `_tangent`."""
+        head, height, rise = x[..., :-1], x[..., -1:], v[..., -1:]
+        return v[..., :-1] - head * (jnp.where(height < 0, -rise, rise) / (1 + abs(height)))
+
     def _gradient(self, x: Array, partials: Array) -> Array:
         return partials - dot(x, partials)[..., None] * x
 

@@ -1,0 +1,1 @@
+"""Exact draws from Brownian bridges. docs/theory.md derives the methods."""
