@@ -1,16 +1,19 @@
 """Paths whose direction diffuses on the sphere: Kratky-Porod chains and swimming bacteria."""
 
 import math
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from spherejax._core.checks import (
     Numbers,
     as_count,
     as_floats,
+    as_key,
     nan_unless,
     require_non_negative,
     require_positive,
@@ -22,6 +25,10 @@ from spherejax._core.vectors import dot
 from spherejax._xla.elementary import horner
 from spherejax.applications.curve import NORTH, Curve, curve_of
 from spherejax.applications.stepping import step_options
+from spherejax.distribution.bridges.sampling import sample_bridge
+from spherejax.propagators.domain import check_tau
+from spherejax.spaces.sphere import Sphere
+from spherejax.walk.run import Run
 from spherejax.walk.simulate import simulate
 from spherejax.walk.walker import Walker
 
@@ -107,6 +114,7 @@ def simulate_chains(
     n_walkers: int = 100_000,
     every: int = 1,
     conformations: bool = False,
+    end_tangent: Numbers | None = None,
 ) -> Chains:
     """Draw `n_walkers` chains, exactly at any bond length. Bonds are stored only if asked for.
 
@@ -118,6 +126,9 @@ def simulate_chains(
         n_walkers: the number of chains.
         every: bonds between the records of the curves.
         conformations: whether to keep every bead.
+        end_tangent: a unit vector that fixes the tangent at the full length, as z fixes that at 0.
+            The tangents are then a `sj.bridge_paths`, which has no derivative. Each bond follows
+            the tangent at its start, so this is the direction that one more bond would have.
 
     >>> import jax, spherejax as sj
     >>> key = jax.random.key(0)
@@ -130,17 +141,21 @@ def simulate_chains(
     n_bonds = as_count("n_bonds", n_bonds)
     if conformations and every != 1:
         raise ValueError(f"conformations need every bond, so every must be 1, got {every}")
-    run = simulate(
-        key,
-        NORTH,
-        jnp.minimum(length / persistence_length, _UNIFORM_TAU * n_bonds),
-        n_bonds,
-        n_walkers=n_walkers,
-        carry=(_empty_sum, _add_bond),
-        observe=_size_and_alignment,
-        every=every,
-        keep="paths" if conformations else "final",
-    )
+    tau = jnp.minimum(length / persistence_length, _UNIFORM_TAU * n_bonds)
+    if end_tangent is None:
+        run = simulate(
+            key,
+            NORTH,
+            tau,
+            n_bonds,
+            n_walkers=n_walkers,
+            carry=(_empty_sum, _add_bond),
+            observe=_size_and_alignment,
+            every=every,
+            keep="paths" if conformations else "final",
+        )
+    else:
+        run = _clamped_chains(key, end_tangent, tau, n_bonds, n_walkers, every, conformations)
     bond, beads = length / n_bonds, None
     if conformations:
         bonds = jnp.concatenate([0 * run.paths[:1], run.paths[:-1]])
@@ -219,6 +234,50 @@ def simulate_swimmer_msd(
         keep="none",
     )
     return curve_of(run, time, (speed * time / steps["n_steps"]) ** 2)
+
+
+def _clamped_chains(
+    key: Array, end: Numbers, tau: Array, n_bonds: int, n_walkers: int, every: int, keep: bool
+) -> Run:
+    """What `simulate` records of free chains, for tangents that are a bridge from z to `end`."""
+    key, n_walkers, every = as_key(key), as_count("n_walkers", n_walkers), as_count("every", every)
+    if n_bonds % every:
+        raise ValueError(f"every must divide n_bonds = {n_bonds}, got {every}")
+    end, tau = as_floats(end_tangent=end, tau=tau)
+    if end.shape != (3,):
+        raise ValueError(f"end_tangent must be one vector of 3, but its shape is {end.shape}")
+    Sphere(2)._check_points("end_tangent", end)
+    check_tau(tau / n_bonds, Sphere(2), name="length/(n_bonds·persistence_length)")
+    return _bridged(key, end, tau, n_bonds, n_walkers, every, keep)
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5, 6))
+def _bridged(
+    key: Array, end: Array, tau: Array, n_bonds: int, n_walkers: int, every: int, keep: bool
+) -> Run:
+    step, north = tau / n_bonds, jnp.broadcast_to(jnp.array(NORTH, tau.dtype), (n_walkers, 3))
+
+    def add_bond(chains: Walker, number: Array) -> tuple[Walker, None]:
+        left = step + jnp.minimum((n_bonds - 1 - number) * step, _UNIFORM_TAU)
+        x = sample_bridge(jax.random.fold_in(key, number), chains.x, end, step, left)
+        chains = replace(chains, x=x, previous=chains.x)
+        return replace(chains, carry=jax.vmap(_add_bond)(chains)), None
+
+    def record(chains: Walker) -> tuple[Array, Array, Array | None]:
+        values = jax.vmap(_size_and_alignment)(chains)
+        spread = values - values[:1]  # a stiff chain's sizes differ only in their last digits
+        stderr = spread.std(0, ddof=1) / math.sqrt(n_walkers)
+        return values[0] + spread.mean(0), stderr, chains.x if keep else None
+
+    def to_next_record(chains: Walker, numbers: Array) -> tuple[Walker, tuple[Array | None, ...]]:
+        chains = lax.scan(add_bond, chains, numbers)[0]
+        return chains, record(chains)
+
+    zeros = jnp.zeros(n_walkers, tau.dtype)
+    start = Walker(north, north, north, zeros, zeros == 0, (zeros,) * 4)
+    last, records = lax.scan(to_next_record, start, jnp.arange(n_bonds).reshape(-1, every))
+    rows = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), record(start), records)
+    return Run(jnp.linspace(0, tau, n_bonds // every + 1), *rows, carry=last.carry)
 
 
 def _chain_arguments(length: Numbers, persistence_length: Numbers) -> list[Entries]:

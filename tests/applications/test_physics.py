@@ -95,6 +95,40 @@ def test_chains_at_long_bonds():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("angle", [2.0, np.pi])
+def test_chains_with_both_end_tangents_fixed(angle):
+    end = np.array([np.sin(angle), 0, np.cos(angle)])
+    chain = {"persistence_length": 6, "n_bonds": 4, "n_walkers": 40_000, "end_tangent": end}
+    chains = app.simulate_chains(KEY, 8.0, **chain, conformations=True)
+    # The chain of kernels, as matrices between the nodes of a quadrature of the sphere.
+    z, weights = np.polynomial.legendre.leggauss(20)
+    z, turn = np.repeat(z, 40), np.tile(np.arange(40) * np.pi / 20, 20)
+    nodes = np.c_[np.sqrt(1 - z**2)[:, None] * np.c_[np.cos(turn), np.sin(turn)], z]
+    l = np.arange(16)
+    series = (2 * l + 1) / (4 * np.pi) * np.exp(-l * (l + 1) / 6)
+    kernel, first, last = (
+        np.polynomial.legendre.legval(nodes @ other, series) for other in (nodes.T, [0, 0, 1], end)
+    )
+    w = np.repeat(weights, 40) * np.pi / 20
+
+    def mean(a=1, b=1, c=1):  # of the product of functions of the three free tangents
+        def total(a, b, c):
+            return (first * w * a) @ kernel * (w * b) @ kernel @ (w * c * last)
+
+        return total(a, b, c) / total(1, 1, 1)
+
+    tangents = np.array([[mean(**{name: axis}) for axis in nodes.T] for name in "abc"])
+    assert_follows(chains.tangent_correlation, np.r_[1, tangents[:, 2], end[2]])
+    assert (standard_errors(chains.end_to_end, 2 * (tangents.sum(0) + np.eye(3)[2])) < 4).all()
+    pairs = sum(mean(**dict.fromkeys(two, axis)) for two in ("ab", "ac", "bc") for axis in nodes.T)
+    size = 4 * (4 + 2 * tangents[:, 2].sum() + 2 * pairs)
+    assert abs(chains.mean_square_size.mean[-1] - size) < 4 * chains.mean_square_size.stderr[-1]
+    free = app.chain_mean_square_size(8, persistence_length=6, n_bonds=4)
+    assert abs(free - size) > 20 * chains.mean_square_size.stderr[-1]
+    np.testing.assert_allclose(chains.conformations[:, -1], chains.end_to_end, atol=1e-5)
+
+
+@pytest.mark.slow
 def test_a_stiff_chain_keeps_its_shortening(dtype):
     chains = app.simulate_chains(
         KEY, 1, persistence_length=1e6, n_bonds=1000, n_walkers=4000, every=1000
