@@ -1,5 +1,7 @@
 """Points spread evenly over a space."""
 
+import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -19,7 +21,7 @@ _LEAST_SHARE = 1e-5
 
 @public_host
 def sample_uniform(
-    key: Array, n_points: int, *, space: Space = Sphere(2), outside: Any = None
+    key: Array, n_points: int | Sequence[int], *, space: Space = Sphere(2), outside: Any = None
 ) -> Array:
     """Points drawn uniformly by volume from a sphere, the rotations, angles or a mesh.
 
@@ -27,16 +29,28 @@ def sample_uniform(
 
     Args:
         key: one JAX key.
-        n_points: how many, one a row.
+        n_points: how many, one a row; or the shape of the leading axes. `()` gives one point.
         space: a `Sphere`, `Rotations`, `Angles` or a `Mesh`.
         outside: a region to keep out of, such as the `reflect` of a walk. Draws in it are rejected.
 
     >>> import jax, spherejax as sj
     >>> sj.sample_uniform(jax.random.key(0), 5, space=sj.Rotations()).shape
     (5, 4)
+    >>> sj.sample_uniform(jax.random.key(0), (8, 100)).shape
+    (8, 100, 3)
     """
     require_space(space)
-    key, n_points = as_key(key), as_count("n_points", n_points, 0)
+    key, shape = as_key(key), _as_shape(n_points)
+    return _rows(key, math.prod(shape), space, outside).reshape(*shape, space._width)
+
+
+def _as_shape(n_points: int | Sequence[int]) -> list[int]:
+    if isinstance(n_points, tuple | list):
+        return [as_count("each side of n_points", side, 0) for side in n_points]
+    return [as_count("n_points", n_points, 0)]
+
+
+def _rows(key: Array, n_points: int, space: Space, outside: object) -> Array:
     region = checked_region("outside", outside, space, jnp.result_type(float))
     if region is None or not n_points:
         return _anywhere(key, n_points, space)

@@ -23,3 +23,18 @@ def test_points_of_a_mesh_outside_a_region():
     square = sj.Mesh([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]], [[0, 1, 2, 3]])
     points = np.asarray(sj.sample_uniform(KEY, 5000, space=square, outside=lambda x: x[0] - 0.6))
     assert stats.kstest((points[:, :2] - [0.6, 0]) / [0.4, 1], "uniform").pvalue.min() > 1e-3
+
+
+@pytest.mark.parametrize("shape", [(), (6,), (2, 3), [3, 1, 2], (2, 0)])
+@pytest.mark.parametrize("more", [{"space": sj.Rotations()}, {"outside": sj.Cap(NORTH, 2.0)}])
+def test_a_shape_holds_the_draws_of_its_count(shape, more):
+    rows = np.asarray(sj.sample_uniform(KEY, n_points=int(np.prod(shape)), **more))
+    points = sj.sample_uniform(KEY, shape, **more)
+    assert points.shape == (*shape, rows.shape[1])
+    np.testing.assert_array_equal(np.reshape(points, rows.shape), rows)
+
+
+@pytest.mark.parametrize("shape", [(-2, -3), (2, 1.5), ((2, 3),), None])
+def test_a_bad_shape_is_named(shape):
+    with pytest.raises((ValueError, TypeError), match="n_points must be"):
+        sj.sample_uniform(KEY, shape)
