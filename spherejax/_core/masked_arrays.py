@@ -65,8 +65,9 @@ def masked_rows_left_out(points: str, *others: str) -> Callable[[Function], Func
     """Under a public wrapper: a row that is masked anywhere is dropped from all these arguments."""
 
     def drop(given: dict[str, Any]) -> None:
-        names = [name for name in (points, *others) if given.get(name) is not None]
-        masks = {name: _mask(given[name]) for name in names}
+        masks = {name: _mask(given.get(name)) for name in (points, *others)}
+        # None, or one number for all the points, has no rows to drop.
+        masks = {name: mask for name, mask in masks.items() if mask.ndim}
         # Other shapes are left to be refused. The axis of a single point holds no rows.
         if points not in masks or masks[points].ndim != 2:
             return
@@ -76,8 +77,8 @@ def masked_rows_left_out(points: str, *others: str) -> Callable[[Function], Func
         if not hidden.any():
             return
         if hidden.all():
-            raise ValueError(f"every row is masked in {' or '.join(names)}, so no point is left")
-        for name in names:
+            raise ValueError(f"every row is masked in {' or '.join(masks)}, so no point is left")
+        for name in masks:
             data = _replaced(lambda _, array: array.data, name, given[name])
             if isinstance(data, list | tuple):  # a list stays one, since it has no float type
                 given[name] = [row for row, drop in zip(data, hidden, strict=True) if not drop]

@@ -1,6 +1,7 @@
 """Density estimates from scattered points, with the heat kernel."""
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 from itertools import product
@@ -27,12 +28,12 @@ from spherejax._core.public_api import public_api
 from spherejax._core.vectors import norm
 from spherejax._xla.platforms import in_batches
 from spherejax.distribution.points import log_prob
-from spherejax.fields.averaging import check_width
 from spherejax.fields.equirectangular import Grid
 from spherejax.fields.smoothing import LONGEST_SIDE, smooth
-from spherejax.propagators.domain import check_space, check_tau
+from spherejax.propagators.domain import check_space, check_tau, valid_tau
 from spherejax.spaces.angles import Angles
 from spherejax.spaces.base import Space
+from spherejax.spaces.geodesic import Geodesic
 from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.mesh import Mesh
 from spherejax.spaces.sphere import Sphere
@@ -41,7 +42,7 @@ _COORDINATES_AT_ONCE = 2**20, 2**28  # on a CPU and on an accelerator; bounds th
 
 
 @public_api
-@masked_rows_left_out("points", "weights")
+@masked_rows_left_out("points", "weights", "tau")
 def kernel_density(
     points: Numbers,
     tau: Numbers,
@@ -51,14 +52,15 @@ def kernel_density(
     weights: Numbers | None = None,
     space: ConstantCurvature | Angles | Mesh = Sphere(2),
 ) -> Array:
-    """The mean of the heat kernels round the points, Σ wᵢ·p(y, xᵢ, τ)/Σ wᵢ: a density per volume.
+    """The mean of the heat kernels round the points, Σ wᵢ·p(y, xᵢ, τᵢ)/Σ wᵢ: a density per volume.
 
     On a mesh, each point is shared among the corners of its face and smoothed as by `smooth`. The
     result has a row for each vertex as you gave them, unless there is an `at`.
 
     Args:
         points: the data, with one point in each row. A row that is masked is left out.
-        tau: one time, the variance of each kernel.
+        tau: the variance of the kernels: one time, or one for each point. A map or a mesh takes
+            only one time.
         at: points at which to evaluate it. At constant curvature every kernel is summed exactly.
         shape: instead of `at`, the (rows, columns) of an equirectangular map of the 2-sphere, from
             longitude −180° to 180°. It shares each point among its four nearest cells and smooths
@@ -76,6 +78,8 @@ def kernel_density(
             raise TypeError(
                 "give either at (points to evaluate at) or shape (a map's rows, columns)"
             )
+    if shape is not None or isinstance(space, Mesh):
+        _require_one_time(tau, space)
     points, tau, weights, at = _checked(points, tau, weights, at, space)
     if shape is None:
         if isinstance(space, Mesh):
@@ -93,7 +97,7 @@ def kernel_density(
 
 
 @public_api
-@masked_rows_left_out("points", "weights")
+@masked_rows_left_out("points", "weights", "tau")
 def log_kernel_density(
     points: Numbers,
     tau: Numbers,
@@ -108,7 +112,7 @@ def log_kernel_density(
 
     Args:
         points: the data, with one point in each row. A row that is masked is left out.
-        tau: one time, the variance of each kernel.
+        tau: the variance of the kernels: one time, or one for each point.
         at: points at which to evaluate it.
         weights: one for each point. They need not sum to 1. A row of weight 0 may be padding.
         space: one of constant curvature, or `Angles`. A mesh's kernel is too inexact in its tail.
@@ -125,6 +129,17 @@ def log_kernel_density(
     return _sum_kernels(at, points, weights, tau, space, in_logs=True)
 
 
+def _require_one_time(tau: Numbers, space: Space) -> None:
+    """A map and a mesh smooth all the points at once."""
+    if shape := as_floats(tau=tau)[0].shape:
+        where, cure = (
+            ("on a mesh", "add up the densities of groups of points that share a tau")
+            if isinstance(space, Mesh)
+            else ("with shape", "for one tau a point, give at=sj.Sphere.from_lonlat(lon, lat)")
+        )
+        raise ValueError(f"tau must be one number {where}, but its shape is {shape}: {cure}")
+
+
 def _checked(
     points: Numbers, tau: Numbers, weights: Numbers, at: Numbers, space: Space
 ) -> tuple[Any, ...]:
@@ -139,7 +154,11 @@ def _checked(
     points = points[None] if points.ndim == 1 else points
     if points.ndim != 2 or not len(points):
         raise ValueError(f"points must have one row a point, but its shape is {points.shape}")
-    check_width(tau)
+    if tau.shape not in ((), points.shape[:1]):
+        raise ValueError(
+            f"tau must be one number, or one for each of the {len(points)} points, but its shape "
+            f"is {tau.shape}: use jax.vmap for several densities"
+        )
     weights = given.get("weights", np.ones(len(points), points.dtype))
     if weights.shape != points.shape[:1]:
         raise ValueError(
@@ -149,16 +168,25 @@ def _checked(
     require_non_negative(weights=weights)
     require("weights", weights, lambda w: np.full(w.shape, w.any()), "above 0 for some point")
     if (known := on_host(weights)) is None or not known.all():
-        # A row of weight 0 may hold anything. If it is invalid, replace it by the heaviest point.
-        xp = jnp if is_traced(points, weights) else np
-        with jax.core.eval_context() if xp is np else nullcontext():
-            points, weights = xp.asarray(points), xp.asarray(weights)
-            keep = (weights != 0) | xp.asarray(space._entries(points).valid)
-            points = xp.where(keep[:, None], points, points[weights.argmax()])
+        points = _padding_replaced(points, weights, lambda x: space._entries(x).valid[:, None])
+        if tau.ndim and isinstance(space, Geodesic):
+            tau = _padding_replaced(tau, weights, partial(valid_tau, space=space))
+    require_non_negative(tau=tau)
     space._check_points("points", points)
     if at is not None:
         space._check_points("at", given["at"])
     return points, tau, weights, given.get("at")
+
+
+def _padding_replaced(
+    rows: Numbers, weights: Numbers, is_valid: Callable[[Array], Array]
+) -> Numbers:
+    """A row of weight 0 may hold anything. If it is invalid, replace it by the heaviest row."""
+    xp = jnp if is_traced(rows, weights) else np
+    with jax.core.eval_context() if xp is np else nullcontext():
+        rows, weights = xp.asarray(rows), xp.asarray(weights)
+        valid = xp.asarray(is_valid(rows))
+        return xp.where(valid | (weights != 0).reshape(valid.shape), rows, rows[weights.argmax()])
 
 
 def _normalised(weights: Array) -> Array:
