@@ -158,8 +158,7 @@ left.plot(
 )
 left.set(xlabel="training step", ylabel=f"weighted |score error|², mean of {window} steps")
 for axes, name in zip(maps, ("data", "model"), strict=True):
-    x, y, z = np.asarray(draws[name]).T
-    axes.plot(np.degrees(np.arctan2(y, x)), z, ".", markersize=1, alpha=0.4)
+    axes.plot(sj.Sphere.to_lonlat(draws[name])[0], draws[name][:, 2], ".", markersize=1, alpha=0.4)
     axes.set(title=name, xlabel="longitude (degrees)", ylabel="sin(latitude)")
     axes.set(xlim=(-180, 180), ylim=(-1, 1))
 save(arguments, figure, {**results, "training_seconds": seconds})

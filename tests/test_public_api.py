@@ -83,6 +83,10 @@ ENTRYWISE = {
         lambda s, x: TURNS.from_rotation_vector(TURNS.to_rotation_vector(x)),
         Q,
     ),
+    "compose inverse": (lambda s, x: TURNS.compose(TURNS.exp(Q[0], s * Y[0]), TURNS.inverse(x)), Q),
+    "apply": (lambda s, x: TURNS.apply(x, s * Y[0]), Q),
+    "to_lonlat from_lonlat": (lambda s, x: SPHERE.from_lonlat(*SPHERE.to_lonlat(x)), X),
+    "kernel_density of times": (lambda s, x: sj.kernel_density(Y, s * T, at=x), X),
     **{
         name: (lambda s, x, name=name: getattr(TORUS, name)(x), ON_TORUS)
         for name in ("normal", "gaussian_curvature", "curvature_gradient")

@@ -113,6 +113,61 @@ class Rotations(UnitVectors):
         self._check_points("x", x)
         return _to_matrix(x)
 
+    @staticmethod
+    @public_api
+    def compose(p: Numbers, q: Numbers) -> Array:
+        """The rotation `q` and then `p`: the quaternion product p·q, which is SciPy's `p * q`.
+
+        Its matrix is that of `p` times that of `q`.
+
+        Args:
+            p, q: unit quaternions, along the last axis. Leading axes broadcast.
+
+        >>> import spherejax as sj
+        >>> print(sj.Rotations.compose([1, 0, 0, 0], [0, 1, 0, 0]))  # i·j = k
+        [0. 0. 1. 0.]
+        """
+        return Rotations()._checked_call("_compose", {"p": p, "q": q})
+
+    @staticmethod
+    @public_api
+    def inverse(q: Numbers) -> Array:
+        """The rotation that undoes `q`: its conjugate, (−x, −y, −z, w).
+
+        Args:
+            q: unit quaternions, along the last axis.
+
+        >>> import spherejax as sj
+        >>> print(sj.Rotations.inverse([0.5, 0.5, 0.5, 0.5]))
+        [-0.5 -0.5 -0.5  0.5]
+        """
+        return Rotations()._checked_call("_inverse", {"q": q})
+
+    @staticmethod
+    @public_api
+    def apply(q: Numbers, v: Numbers) -> Array:
+        """The vector `v` rotated by `q`, q·v·q⁻¹: from body coordinates to laboratory ones.
+
+        Args:
+            q: unit quaternions, along the last axis.
+            v: vectors of 3. Leading axes broadcast.
+
+        >>> import spherejax as sj
+        >>> print(sj.Rotations.apply([0.5, 0.5, 0.5, 0.5], [1, 2, 3]))  # 120° about (1, 1, 1)
+        [3. 1. 2.]
+        """
+        return Rotations()._checked_call("_apply", {"q": q}, v=v)
+
+    def _compose(self, p: Array, q: Array) -> Array:
+        return q[..., 3:] * p + 2 * _velocity(p, q[..., :3])
+
+    def _inverse(self, q: Array) -> Array:
+        return jnp.concatenate([-q[..., :3], q[..., 3:]], -1)
+
+    def _apply(self, q: Array, v: Array) -> Array:
+        swept = 2 * jnp.cross(q[..., :3], v)
+        return v + q[..., 3:] * swept + jnp.cross(q[..., :3], swept)
+
     def _geometry(self, scale: Array) -> "RotationsGeometry":
         return RotationsGeometry(self, scale)
 
@@ -188,10 +243,8 @@ def _from_matrix(m: Array, slack: float) -> Array:
 
 
 def _matrix(x: Array) -> Array:
-    x = Rotations()._accept(x)
-    u, w, axes = x[..., None, :3], x[..., None, 3:], jnp.eye(3, dtype=x.dtype)
-    swept = 2 * jnp.cross(u, axes)
-    return jnp.swapaxes(axes + w * swept + jnp.cross(u, swept), -1, -2)
+    space, axes = Rotations(), jnp.eye(3, dtype=x.dtype)
+    return jnp.swapaxes(space._apply(space._accept(x)[..., None, :], axes), -1, -2)
 
 
 def _quaternion(m: Array) -> Array:

@@ -3,24 +3,27 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from functools import wraps
+from typing import Any, ClassVar, Generic, NoReturn, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from spherejax._core import components
-from spherejax._core.checks import as_count
+from spherejax._core.checks import Numbers, as_count
 from spherejax._core.components import Components, combined, inner, scaled
+from spherejax._core.public_api import public_api
 from spherejax._core.series import cos_and_sinc
 from spherejax._core.vectors import dot, safe_sqrt, sqrt, squared_chord, unit, with_derivatives_of
 from spherejax._xla.elementary import arctan2, arctan_to_one, half_turn_sincos, is_single, sincos
 from spherejax._xla.pairs import materialised_pair
-from spherejax._xla.settings import with_own_settings
+from spherejax._xla.settings import Function, with_own_settings
 from spherejax.spaces.base import TOLERANCE, tiny_square
 from spherejax.spaces.geodesic import Separation
 from spherejax.spaces.geometry import ConstantCurvatureGeometry
 from spherejax.spaces.isotropic import ConstantCurvature
+from spherejax.spaces.lonlat import checked_degrees, lonlat_of, points_at
 
 
 class UnitVectors(ConstantCurvature):
@@ -62,6 +65,26 @@ class UnitVectors(ConstantCurvature):
         )
 
 
+class _TwoSphereMethod(Generic[Function]):
+    """A static method, which a sphere of another dimension than 2 refuses when it is called."""
+
+    def __init__(self, function: Function) -> None:
+        self.function = function
+
+    def __get__(self, sphere: "Sphere | None", owner: type | None = None) -> Function:
+        if sphere is None or sphere.dim == 2:
+            return self.function
+
+        @wraps(self.function)
+        def refuse(*_: object, **__: object) -> NoReturn:
+            raise ValueError(
+                f"{refuse.__name__} is for Sphere(2), but the space is {sphere}, "
+                "whose points have no longitude and latitude"
+            )
+
+        return cast(Function, refuse)
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Sphere(UnitVectors):
@@ -84,6 +107,42 @@ class Sphere(UnitVectors):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dim", as_count("dim of a Sphere", self.dim, 1, 2047))
+
+    @_TwoSphereMethod
+    @public_api
+    def from_lonlat(lon: Numbers, lat: Numbers) -> Array:
+        """The point of the 2-sphere, (cos lat·cos lon, cos lat·sin lon, sin lat).
+
+        Args:
+            lon: degrees east, in any range, such as −180 to 180 or 0 to 360.
+            lat: degrees north, from −90 to 90. It broadcasts with `lon`.
+
+        >>> import spherejax as sj
+        >>> print(sj.Sphere.from_lonlat(270, 0))
+        [ 0. -1.  0.]
+        """
+        return points_at(*checked_degrees(lon, lat))
+
+    @_TwoSphereMethod
+    @public_api
+    def to_lonlat(x: Numbers) -> tuple[Array, Array]:
+        """The pair (lon, lat) in degrees: atan2(x₁, x₀) in (−180, 180], and atan2(x₂, |x₀, x₁|).
+
+        At a pole the longitude is 0, and the derivatives of both angles are NaN.
+
+        Args:
+            x: points of the 2-sphere, along the last axis.
+
+        >>> import spherejax as sj
+        >>> lon, lat = sj.Sphere.to_lonlat([0, -0.8, 0.6])
+        >>> print(f"{lon:.2f} {lat:.2f}")
+        -90.00 36.87
+        """
+        angles = Sphere(2)._checked_call("_to_lonlat", {"x": x})
+        return angles[..., 0], angles[..., 1]
+
+    def _to_lonlat(self, x: Array) -> Array:
+        return lonlat_of(x)
 
     def _geometry(self, scale: Array) -> "SphereGeometry":
         return SphereGeometry(self, scale)
