@@ -90,24 +90,9 @@ def generate(network, key):
 
 @jax.jit
 def model_log_density(network, x):
-    """Along the flow dy/dτ = −score/2 to the uniform law, log p changes by half the divergence."""
-
-    def rates(y, tau):
-        def field(point):
-            return model_score(network, sphere.project(point)[None], tau[None])[0]
-
-        # The field is constant along the normal, so its trace in space is that on the sphere.
-        return -jax.vmap(field)(y) / 2, -jax.vmap(lambda p: jnp.trace(jax.jacfwd(field)(p)))(y) / 2
-
-    def midpoint_step(y, span):
-        tau, step = span
-        middle = sphere.exp(y, step / 2 * rates(y, tau)[0])
-        velocity, change = rates(middle, tau + step / 2)
-        return sphere.exp(y, step * sphere.transport(middle, y, velocity)), step * change
-
-    levels = jnp.asarray(LEVELS[::-1])
-    changes = jax.lax.scan(midpoint_step, x, (levels[:-1], jnp.diff(levels)))[1]
-    return changes.sum(0) - np.log(4 * np.pi)
+    return sj.flow_log_prob(
+        x, lambda y, tau: model_score(network, y[None], tau[None])[0], 0, LONGEST
+    )
 
 
 def statistics(x):

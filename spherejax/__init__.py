@@ -21,6 +21,7 @@ from spherejax.distribution.radial import (
 )
 from spherejax.distribution.uniform import sample_uniform
 from spherejax.fields.density import kernel_density, log_kernel_density
+from spherejax.fields.probability_flow import flow_log_prob
 from spherejax.fields.smoothing import smooth
 from spherejax.spaces import surfaces
 from spherejax.spaces.angles import Angles
@@ -64,6 +65,7 @@ __all__ = [
     "fields",
     "first_passage",
     "fit",
+    "flow_log_prob",
     "kernel_density",
     "kl_divergence",
     "log_kernel",

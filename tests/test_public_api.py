@@ -41,6 +41,10 @@ ENTRYWISE = {
     "score": (lambda s, x: sj.score(x, Y[0], s), X),
     "sample": (lambda s, x: sj.sample(KEY, x, s), X),
     "HeatKernel": (lambda s, x: HeatKernel(Y[0], s, validate_args=False).log_prob(x), X),
+    "flow_log_prob": (
+        lambda s, x: sj.flow_log_prob(x, lambda y, t: s * jnp.exp(-t) * Y[0], 0.1, 8),
+        X,
+    ),
     "mean_square_score": (lambda s, t: sj.mean_square_score(s * t), T),
     "kernel_density": (lambda s, x: sj.kernel_density(Y, s, at=x), X),
     "log_kernel_density": (lambda s, x: sj.log_kernel_density(Y, s, at=x), X),

@@ -1,0 +1,1 @@
+"""The probability flow of a score model: its equation, its solver and its adjoint."""
