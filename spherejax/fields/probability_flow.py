@@ -13,7 +13,6 @@ from spherejax._core.checks import (
     as_count,
     as_floats,
     common_shape,
-    is_traced,
     on_host,
     require,
     require_scalar,
@@ -97,15 +96,7 @@ def flow_log_prob(
         return jnp.zeros(batch, x.dtype)
     x = jnp.broadcast_to(x, batch + event).reshape(*batch, -1, space._width)
     events = _events(x, tau_min, tau_max, *tolerances, space)
-    # Under shard_map, this makes the parameters vary over devices as the events do. Their gradient
-    # is then summed over devices once, and not inside loops whose lengths differ between devices.
-    zero = jnp.zeros_like(events.tau_min, bool).any()
-    flow = jax.tree.map(lambda a: a + zero.astype(a.dtype) if _is_varied(a) else a, flow)
     return log_densities(flow, events, max_steps).reshape(batch)
-
-
-def _is_varied(leaf: Array) -> bool:
-    return is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
 def _check_times(tau_min: Array, tau_max: Array, space: ConstantCurvature | Angles) -> None:

@@ -9,7 +9,7 @@ import spherejax as sj
 
 from support import compilations, near_points
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
 slow = pytest.mark.slow
 SPHERE, POLE = sj.Sphere(2), np.float32([0, 0, 1])
 X = near_points(SPHERE, 6, np.float32)
@@ -32,7 +32,7 @@ def mixture(space, centres):
 
 def tilt(size):
     """The exact score of the density (1 + size·z·exp(−τ))/4π, before it is made tangent."""
-    return lambda y, tau: POLE * size / (jnp.exp(tau) + size * y[2])
+    return lambda y, tau: jnp.array([0, 0, size]) / (jnp.exp(tau) + size * y[2])
 
 
 def tilted(x, size, tau=0):
@@ -89,7 +89,7 @@ def test_the_tolerance_is_met_in_chunks_from_time_0(dtype):
     for tolerance in (1e-2, 1e-4) if dtype is np.float32 else (1e-6, 1e-10):
         found = sj.flow_log_prob(x, tilt(0.9), 0, 40, tolerance=tolerance)
         np.testing.assert_allclose(found, tilted(x, 0.9), atol=tolerance, rtol=0)
-    assert compilations(lambda: sj.flow_log_prob(x, tilt(0.5), 0.1, 30)) == 0
+    assert compilations(lambda: sj.flow_log_prob(x, tilt(0.5), 0.1, 30, tolerance=0.01)) == 0
 
 
 @slow
@@ -127,7 +127,7 @@ def test_derivatives_match_finite_differences(x64):
     for i, gradient in enumerate(gradients):
         way = np.random.default_rng(i).normal(size=gradient.shape)
         up, down = (value(*at[:i], at[i] + h * way, *at[i + 1 :]) for h in (1e-4, -1e-4))
-        assert (gradient * way).sum() == pytest.approx((up - down) / 2e-4, rel=1e-4)
+        np.testing.assert_allclose((gradient * way).sum(), (up - down) / 2e-4, rtol=1e-4)
 
 
 @slow

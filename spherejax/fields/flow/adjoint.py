@@ -161,7 +161,8 @@ def gradient(
     used = (solution.outcome == Outcome.SOLVED) & jnp.isfinite(weights) & (weights != 0)
     spoilt = ~used & (weights != 0)
     # A NaN in an unused event would reach the parameters, so a used one stands in for it.
-    is_first = jnp.arange(len(used)) == jnp.argmax(used)
+    rows = jnp.arange(len(used))
+    is_first = rows == jnp.where(used, rows, len(used)).min()  # argmax would gather the shards
 
     def first(a: Array) -> Array:
         row = select(is_first, a, jnp.zeros_like(a)).sum(0).astype(a.dtype)

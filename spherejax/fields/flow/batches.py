@@ -85,11 +85,11 @@ def log_densities(flow: Flow, events: Events, max_steps: int) -> Array:
 
 @with_own_settings
 def _forward(flow: Flow, events: Events, max_steps: int) -> tuple[Array, tuple]:
-    varied = _Varied(leaf.perturbed for leaf in jax.tree.leaves(flow, _is_primal))
+    perturbed = [leaf.perturbed for leaf in jax.tree.leaves(flow, _is_primal)]
     flow, events = custom_vjp_primal_tree_values((flow, events))
     varied = _Varied(
         varies and jnp.issubdtype(leaf.dtype, jnp.inexact)
-        for varies, leaf in zip(varied, jax.tree.leaves(flow), strict=True)
+        for varies, leaf in zip(perturbed, jax.tree.leaves(flow), strict=True)
     )
     values, solution = _solve(flow, events, max_steps, True)
     report(solution, flow.space, max_steps)
