@@ -177,10 +177,7 @@ def _sphere_correction(dim: int, theta: Array, gap: Array, tau: Array) -> Array:
         lags = gap, math.pi + theta, 2 * (math.pi + gap)  # (d² − θ²)/4π, for images at distances d
         early = jnp.log1p(sum(jnp.exp(-math.tau * lag / early_tau) for lag in lags))
     else:
-        unused = jnp.zeros_like(theta * tau)
-        early = lax.cond(
-            late.all(), lambda: unused, lambda: sphere_integral(dim, theta, gap, early_tau)
-        )
+        early = _integral_unless(dim, late.all(), theta, gap, early_tau)
     log_eps = math.log(np.finfo(tau.dtype).eps)
     l_max = next(
         l for l in count(1) if log_multiplicity(dim, l) - l * (l + dim - 1) * switch / 2 < log_eps
@@ -188,6 +185,26 @@ def _sphere_correction(dim: int, theta: Array, gap: Array, tau: Array) -> Array:
     series = jnp.log(harmonic_sum(dim, jnp.cos(theta), late_tau, l_max))
     series -= log_unit_sphere_area(dim) + log_flat(theta, late_tau, dim)
     return jnp.where(late, series, early)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _integral_unless(dim: int, is_unused: Array, theta: Array, gap: Array, tau: Array) -> Array:
+    zeros = jnp.zeros_like(theta * tau)
+    return lax.cond(is_unused, lambda: zeros, lambda: sphere_integral(dim, theta, gap, tau))
+
+
+@partial(_integral_unless.defjvp, symbolic_zeros=True)
+@with_own_settings
+def _integral_jvp(
+    dim: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    """Always integrate: JAX cannot transpose a `cond` that was differentiated and then batched."""
+    varied = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+
+    def integral(values: dict[int, Array]) -> Array:
+        return sphere_integral(dim, *(values.get(i, primals[i]) for i in (1, 2, 3)))
+
+    return jax.jvp(integral, ({i: primals[i] for i in varied},), (varied,))
 
 
 def _interpolate(

@@ -203,3 +203,15 @@ def test_bad_input():
         sj.log_prob([0, 0, 0], S2.origin, 1)
     with pytest.raises(TypeError, match="no closed-form kernel"):
         sj.score([3, 0, 0], [3, 0, 0], 1, space=sj.surfaces.torus(2, 1))
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_mapped_directional_derivative():
+    """Implicit score matching differentiates in this order, with a τ for each entry."""
+    y, taus = near_points(sj.Sphere(2), 4, np.float32), np.float32([0.1, 0.2, 0.5, 3])
+
+    def slope(scale, y, tau):
+        return jax.jvp(lambda at: sj.log_prob(at, [0, 0, 1], scale * tau), (y,), (y[..., ::-1],))[1]
+
+    total = jax.jit(lambda scale: jax.vmap(slope, (None, 0, 0))(scale, y, taus).sum())
+    assert jax.grad(total)(1.0) == pytest.approx((total(1.01) - total(0.99)) / 0.02, rel=2e-3)
