@@ -112,7 +112,7 @@ for axes, (name, between) in zip(maps, methods.items(), strict=True):
     listed, noise = ", ".join(f"{mean:.4f}" for mean in means), gaps.std() / len(gaps) ** 0.5
     print(f"  {name:26}{np.mean(means):.4f}  (trainings: {listed}; each gap ± {noise:.4f})")
     excess = (model.density(grid)[-1] - np.exp(true_log_density(grid))).reshape(latitude.shape)
-    image = axes.pcolormesh(longitude, latitude, excess, cmap="RdBu_r", vmin=-0.3, vmax=0.3)
+    image = axes.pcolormesh(longitude, latitude, excess, cmap="RdBu_r", vmin=-0.1, vmax=0.1)
     axes.set(title=f"{name}: {np.mean(means):.3f}", xlabel="longitude", ylabel="latitude")
 figure.colorbar(image, label="model's density − true density")
 save(arguments, figure, results)
