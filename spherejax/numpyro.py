@@ -1,8 +1,10 @@
 """The heat kernel as a NumPyro distribution. It needs the `numpyro` extra."""
 
 import math
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.stats import norm as normal
@@ -24,10 +26,13 @@ from spherejax.spaces.sphere import Sphere
 if not TYPE_CHECKING:
     import_extra("numpyro", "numpyro")
 
+from numpyro import handlers, primitives
 from numpyro.distributions import Distribution, constraints, transforms
+from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.util import validate_sample
+from numpyro.infer.reparam import Reparam
 
-__all__ = ["HeatKernel"]
+__all__ = ["HeatKernel", "HeatKernelReparam"]
 
 _LOG_LENGTH_SPREAD = 0.25  # keeps a sampler's vector away from 0, where its direction is singular
 
@@ -80,7 +85,13 @@ class HeatKernel(Distribution):
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> constraints.Constraint:
-        return _Points(self.space)
+        if not _length_may_follow_tau():
+            return _Points(self.space)
+        # In many dimensions a random start is far from unit length. Rounding of its energy would
+        # stall the warm-up if the length were any tighter than this empirical bound.
+        width = 2 if isinstance(self.space, Angles) else self.space._width
+        least = jnp.finfo(self.tau.dtype).eps * width**2 / 200
+        return _Points(self.space, jnp.maximum(self.tau, least))
 
     @property
     def mode(self) -> Array:
@@ -108,14 +119,140 @@ class HeatKernel(Distribution):
         return points.log_prob(value, loc, tau, space=self.space, propagator=self.propagator)
 
 
-class _OfSpace:
-    """Equality, hashing and flattening for a constraint or transform that holds only a space."""
+class HeatKernelReparam(Reparam):
+    """Sample a latent point as its offset from `loc` in units of √τ, for `handlers.reparam`.
 
-    def __init__(self, space: ConstantCurvature | Angles) -> None:
-        self.space = space
+    On a sphere the point is x = v/|v|, with v = loc + s·z and s = min(√τ, 1/4). The sampler sees z
+    as the site `{name}_offset`, and log|v| is an auxiliary normal variable of deviation s.
+    Rotations and angles are alike, and in hyperbolic space x = exp(loc, s·z). Every point can be
+    reached, so `loc` and `tau` change the cost of sampling but never the posterior.
+
+    Args:
+        loc: roughly where the posterior lies, such as the point's measured position. By default
+            it is the site's own `loc`, which gives the non-centred form.
+        tau: roughly the posterior's variance in each direction, such as the measurement's τ. By
+            default it is the site's own `tau`. Both broadcast to the site's batch shape.
+
+    >>> import numpyro
+    >>> from spherejax.numpyro import HeatKernel, HeatKernelReparam
+    >>> def model():
+    ...     numpyro.sample("x", HeatKernel([0.6, 0, 0.8], 1e-8))
+    >>> model = numpyro.handlers.reparam(model, {"x": HeatKernelReparam()})
+    >>> list(numpyro.handlers.trace(numpyro.handlers.seed(model, 0)).get_trace())
+    ['x_offset', 'x']
+    """
+
+    def __init__(self, loc: Numbers | None = None, tau: Numbers | None = None) -> None:
+        self.loc, self.tau = loc, tau
+
+    @public_host
+    def __call__(
+        self, name: str, fn: Distribution, obs: Array | None
+    ) -> tuple[Distribution | None, Array]:
+        if obs is not None:
+            return fn, obs
+        law, shape, event_dim = self._unwrap(fn)
+        if not isinstance(law.support, _Points):
+            raise TypeError(
+                f"the site {name!r} must be a HeatKernel or a mixture of them, but it is a "
+                f"{type(law).__name__}: leave it out of the config of HeatKernelReparam"
+            )
+        if not isinstance(law, HeatKernel) and (self.loc is None or self.tau is None):
+            raise ValueError(
+                f"the site {name!r} is a {type(law).__name__}, which has no loc and tau of its "
+                "own: give both to HeatKernelReparam"
+            )
+        loc, tau = points.checked_points(
+            law.support.space,
+            loc=law.loc if self.loc is None else self.loc,
+            tau=law.tau if self.tau is None else self.tau,
+        )
+        for argument, batch in (("loc", loc.shape[:-1]), ("tau", tau.shape)):
+            if not _broadcasts_to(batch, shape):
+                raise ValueError(
+                    f"{argument} of HeatKernelReparam has the batch shape {batch}, but the site "
+                    f"{name!r} has {shape}: give one value or one for each point, and put the "
+                    "handler outside the site's plates"
+                )
+        loc, tau = jnp.broadcast_to(loc, (*shape, loc.shape[-1])), jnp.broadcast_to(tau, shape)
+        offsets = _Offsets(law.expand(shape), loc, tau)
+        offset = primitives.sample(f"{name}_offset", offsets.to_event(event_dim - 1))
+        return None, offsets.chart.point(loc, offset)[0]
+
+
+class _Offsets(Distribution):
+    """The law of the offsets from `loc` whose points follow `law`."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = HeatKernel.arg_constraints  # type: ignore[misc]
+    support = constraints.real_vector
+    pytree_data_fields = ("law", "loc", "tau")
+
+    def __init__(self, law: Distribution, loc: Array, tau: Array) -> None:
+        self.law, self.loc, self.tau = law, loc, tau
+        super().__init__(tau.shape, self.chart.inverse_shape(loc.shape[-1:]), validate_args=False)
+
+    @property
+    def chart(self) -> "_ToPoints":
+        return _to_points(_Points(self.law.support.space, self.tau))
+
+    @property
+    def has_rsample(self) -> bool:
+        return self.law.has_rsample
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        point_key, length_key = jax.random.split(key)
+        return self.chart.offset(length_key, self.loc, self.law.sample(point_key, sample_shape))
+
+    def log_prob(self, value: Array) -> Array:
+        point, log_jacobian = self.chart.point(self.loc, value)
+        return self.law.log_prob(point) + log_jacobian
+
+
+@promote_batch_shape.register(_Offsets)
+def _with_time_axis(stacked: _Offsets) -> _Offsets:
+    """NumPyro's `scan` stacks the parameters, and the law inside needs the new axis too."""
+    return _Offsets(promote_batch_shape(stacked.law), stacked.loc, stacked.tau)
+
+
+def _length_may_follow_tau() -> bool:
+    """Whether a sampler is computing its potential energy, in which the length integrates out.
+
+    Elsewhere the length keeps its widest law. An autoguide would freeze a latent τ at its initial
+    value, `scale` would raise the length's density to a power, and a Gibbs update of τ would ignore
+    that density. NumPyro has no public way to ask, so this reads its stack of handlers.
+    """
+    stack = getattr(primitives, "_PYRO_STACK", [])
+    functions = (getattr(getattr(each, "substitute_fn", None), "func", None) for each in stack)
+    in_potential = any(getattr(f, "__name__", "") == "_unconstrain_reparam" for f in functions)
+    scaled = any(isinstance(each, handlers.scale) for each in stack)
+    in_gibbs = any(
+        isinstance(outer, handlers.condition)
+        and isinstance(inner, handlers.substitute)
+        and outer.data is inner.data
+        for outer, inner in pairwise(stack)
+    )
+    return in_potential and not scaled and not in_gibbs
+
+
+def _broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    sizes = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in sizes)
+
+
+class _OfSpace:
+    """Equality, hashing and flattening for a constraint or transform of a space.
+
+    `tau` is the expected variance of the points. It affects only auxiliary variables, so two
+    supports with different `tau` are equal.
+    """
+
+    tau: Array | None = None  # older pickles have none
+
+    def __init__(self, space: ConstantCurvature | Angles, tau: Array | None = None) -> None:
+        self.space, self.tau = space, tau
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        return (), ((), {"space": self.space})
+        return (self.tau,), (("tau",), {"space": self.space})
 
     def eq(self, other: object, static: bool = False) -> bool:
         return type(other) is type(self) and other.space == self.space
@@ -153,12 +290,39 @@ class _ToPoints(_OfSpace, transforms.Transform):
     def codomain(self) -> constraints.Constraint:
         return _Points(self.space)
 
+    def spread(self, x: Array) -> Array:
+        """The deviation of a coordinate, for each of the vectors `x`."""
+        if self.tau is None:
+            return jnp.asarray(_LOG_LENGTH_SPREAD, jnp.result_type(x))
+        # The τ of a mixture's components, or an enumerated one, has axes that the site lacks.
+        tau = self.tau if _broadcasts_to(self.tau.shape, x.shape[:-1]) else self.tau.max()
+        # A quaternion turns by half the angle of its rotation.
+        variance = tau / 4 if isinstance(self.space, Rotations) else tau
+        return jnp.minimum(jnp.sqrt(variance), _LOG_LENGTH_SPREAD).astype(x.dtype)
+
+    def point(self, loc: Array, offset: Array) -> tuple[Array, Array]:
+        """The point at this offset from `loc`, and the log Jacobian of that map."""
+        spread = self.spread(offset)
+        x = self.inv(loc) + spread[..., None] * offset
+        y = self(x)
+        return y, self.log_abs_det_jacobian(x, y) + x.shape[-1] * jnp.log(spread)
+
+    def offset(self, key: Array, loc: Array, y: Array) -> Array:
+        """The inverse of `point`, with the auxiliary lengths drawn from their law."""
+        x = self.inv(y)
+        spread = self.spread(x)[..., None]
+        return (x * jnp.exp(spread * self.length_noise(key, y)) - self.inv(loc)) / spread
+
+    def length_noise(self, key: Array, y: Array) -> Array:
+        return jax.random.normal(key, (*y.shape[:-1], 1), y.dtype)
+
 
 class _Direction(_ToPoints):
     """x ↦ x/|x|, which has no seam, unlike any one-to-one chart of a closed space.
 
     The length |x| is an auxiliary variable. Its normalised log-normal density takes the place of
-    the Jacobian, so the direction keeps the law that the model states.
+    the Jacobian, so the direction keeps the law that the model states. The length varies as much
+    as the direction does, since a diagonal mass matrix cannot follow a long, thin, oblique density.
     """
 
     def __call__(self, x: Array) -> Array:
@@ -168,8 +332,7 @@ class _Direction(_ToPoints):
         return y
 
     def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> Array:
-        log_length = jnp.log(dot(x, x)) / 2
-        log_density = normal.logpdf(log_length, scale=_LOG_LENGTH_SPREAD) - x.shape[-1] * log_length
+        log_density = _log_density_of_length(x, self.spread(x))
         # The rotations have the volume 8π², and the unit quaternions 2π².
         return log_density + math.log(4) if isinstance(self.space, Rotations) else log_density
 
@@ -186,6 +349,18 @@ class _Exponential(_ToPoints):
 
     def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> Array:
         return (self.space.dim - 1) * log_sinc(norm(x), self.space.curvature)
+
+    def point(self, loc: Array, offset: Array) -> tuple[Array, Array]:
+        spread = self.spread(offset)
+        x = spread[..., None] * offset
+        y = self.space.exp(loc, self.space._tangent(loc, x))
+        return y, self.log_abs_det_jacobian(x, y) + x.shape[-1] * jnp.log(spread)
+
+    def offset(self, key: Array, loc: Array, y: Array) -> Array:
+        tangent = self.space.log(loc, y)
+        # This undoes the boost from the origin to `loc`.
+        x = tangent[..., 1:] - loc[..., 1:] * tangent[..., :1] / (1 + loc[..., :1])
+        return x / self.spread(x)[..., None]
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*shape[:-1], shape[-1] + 1)
@@ -205,7 +380,10 @@ class _Turns(_ToPoints):
 
     def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> Array:
         planes = jnp.stack(jnp.split(x, 2, -1), -1)
-        return _Direction(Sphere(1)).log_abs_det_jacobian(planes, planes).sum(-1)
+        return _log_density_of_length(planes, self.spread(x)[..., None]).sum(-1)
+
+    def length_noise(self, key: Array, y: Array) -> Array:
+        return jnp.tile(jax.random.normal(key, y.shape, y.dtype), 2)
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*shape[:-1], shape[-1] // 2)
@@ -214,7 +392,13 @@ class _Turns(_ToPoints):
         return (*shape[:-1], 2 * shape[-1])
 
 
+def _log_density_of_length(x: Array, spread: Array) -> Array:
+    """The log-normal density of |x|, divided by the area of its sphere relative to the unit one."""
+    log_length = jnp.log(dot(x, x)) / 2
+    return normal.logpdf(log_length, scale=spread) - x.shape[-1] * log_length
+
+
 @transforms.biject_to.register(_Points)
 def _to_points(support: _Points) -> _ToPoints:
     charts: dict[type, type[_ToPoints]] = {Hyperbolic: _Exponential, Angles: _Turns}
-    return charts.get(type(support.space), _Direction)(support.space)
+    return charts.get(type(support.space), _Direction)(support.space, support.tau)
