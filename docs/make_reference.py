@@ -29,7 +29,8 @@ def public_objects(module: Any = spherejax, prefix: str = "sj") -> Iterator[tupl
                 if ours and callable(value) and not member.startswith(("_", "tree_")):
                     yield f"{prefix}.{name}.{member}", value
     if module is spherejax:
-        yield "spherejax.numpyro.HeatKernel", spherejax.numpyro.HeatKernel
+        for name in spherejax.numpyro.__all__:
+            yield f"spherejax.numpyro.{name}", getattr(spherejax.numpyro, name)
 
 
 def signature(item: Any) -> inspect.Signature:

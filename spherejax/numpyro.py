@@ -2,7 +2,7 @@
 
 import math
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -357,9 +357,7 @@ class _Exponential(_ToPoints):
         return y, self.log_abs_det_jacobian(x, y) + x.shape[-1] * jnp.log(spread)
 
     def offset(self, key: Array, loc: Array, y: Array) -> Array:
-        tangent = self.space.log(loc, y)
-        # This undoes the boost from the origin to `loc`.
-        x = tangent[..., 1:] - loc[..., 1:] * tangent[..., :1] / (1 + loc[..., :1])
+        x = cast(Hyperbolic, self.space)._in_frame(loc, self.space.log(loc, y))
         return x / self.spread(x)[..., None]
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
