@@ -171,3 +171,11 @@ def test_failures_warn_and_stay_in_their_entries():
 def test_bad_arguments_are_refused(change, error, words):
     with pytest.raises(error, match=words):
         sj.flow_log_prob(**{"x": X, "score": tilt(0.5), "tau_min": 0, "tau_max": 8} | change)
+
+
+def test_a_score_that_stops_the_gradient_in_its_point_is_refused():
+    def score(y, tau):
+        return jnp.array([0, 0, 0.9]) / (jnp.exp(tau) + 0.9 * jax.lax.stop_gradient(y[2]))
+
+    with pytest.warns(UserWarning, match="stop_gradient"):
+        assert np.isnan(sj.flow_log_prob([0.6, 0, -0.8], score, 0, 16))

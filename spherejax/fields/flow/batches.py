@@ -41,13 +41,22 @@ def _joined(count: int, chunks: Tree) -> Tree:
 def _solve(flow: Flow, events: Events, max_steps: int, smooth: bool) -> tuple[Array, Solution]:
     def of_chunk(events: Events) -> tuple[Array, Solution]:
         found = solve(flow, events, max_steps)
-        solved = found.outcome == Outcome.SOLVED
+        is_false = (found.outcome == Outcome.SOLVED) & _has_false_derivative(flow, events)
+        outcome = jnp.where(is_false, int(Outcome.FALSE_DERIVATIVE), found.outcome)
+        found, solved = found._replace(outcome=outcome), outcome == Outcome.SOLVED
         if smooth:
             jumps = solved & jax.vmap(partial(has_jump, flow))(found.roughest)
             found = found._replace(outcome=jnp.where(jumps, int(Outcome.NOT_SMOOTH), found.outcome))
         return jnp.where(solved, found.log_density, np.nan), found
 
     return _joined(len(events.start), lax.map(of_chunk, _chunked(events, max_steps, events)))
+
+
+def _has_false_derivative(flow: Flow, events: Events) -> Array:
+    """Each start is tested at three times. At the shortest, a secant would be all rounding."""
+    first = jnp.maximum(events.tau_min, jnp.minimum(events.tau_max, 0.01))
+    times = jnp.stack([first * (events.tau_max / first) ** power for power in (0, 0.4, 0.7)])
+    return lax.map(partial(jax.vmap(flow.has_false_derivative), events.start), times).any(0)
 
 
 @partial(jax.jit, static_argnums=(1, 5))

@@ -7,6 +7,7 @@ coordinates, followed by the change of the log density so far.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,7 @@ from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.rotations import Rotations, _velocity
 
 _DIRECTIONS_AT_ONCE = 16  # this bounds the memory of the trace
+_SECANTS = np.array([-8e-3, -2e-3, 2e-3, 8e-3])  # their lengths, in units of √τ
 
 
 class Rates(NamedTuple):
@@ -74,6 +76,27 @@ class Flow:
         slope = -jnp.append(self._velocity(y, score), diagonal.sum()) / 2
         return Rates(slope, score, jnp.sqrt(lax.stop_gradient(squares).max()))
 
+    def has_false_derivative(self, state: Array, tau: Array) -> Array:
+        """Whether autodiff of the score differs from its secants, as after a `stop_gradient`.
+
+        Four secants must agree among themselves, which they do not across a kink or in noise.
+        """
+        y = self.points(state)
+        score, derivative = self._linearised(y, tau)
+        local = jnp.cos(jnp.arange(len(y) * self.space.dim, dtype=y.dtype) ** 2).reshape(len(y), -1)
+        direction = local if isinstance(self.space, Angles) else self.space._tangent(y, local)
+        velocity = self._velocity(y, direction) / jnp.sqrt((local**2).sum(-1).mean())
+
+        def both(length: Array) -> tuple[Array, Array]:
+            near = y + length * velocity
+            near = near if isinstance(self.space, Angles) else self.space._project(near)
+            secant = (self._tangent_score(near, tau) - score) / length
+            return secant, secant - derivative(near - y) / length
+
+        secants, errors = jax.vmap(both)(_SECANTS.astype(y.dtype) * jnp.sqrt(tau.clip(max=1)))
+        error, scatter = abs(errors.mean(0)).max(), abs(errors - errors.mean(0)).max()
+        return (error > 4 * scatter) & (error > 0.02 * abs(secants).max()) & (error * tau > 3e-3)
+
     def log_density(self, state: Array, tau_max: Array) -> Array:
         """The result, from the state at the end of the flow."""
         return self._log_prior(self.points(state), tau_max) + state[-1]
@@ -112,13 +135,13 @@ class Flow:
     def _velocity(self, y: Array, tangent: Array) -> Array:
         return _velocity(y, tangent) if isinstance(self.space, Rotations) else tangent
 
+    def _tangent_score(self, y: Array, tau: Array) -> Array:
+        score = self.score(y.reshape(self.shape), tau).astype(y.dtype).reshape(len(y), -1)
+        return score if isinstance(self.space, Angles) else self.space._exp_part(y, score)
+
     def _linearised(self, y: Array, tau: Array) -> tuple[Array, Callable[[Array], Array]]:
         """The score as tangent vectors, and its derivative along a change of the coordinates."""
-
-        def tangent(y: Array) -> Array:
-            score = self.score(y.reshape(self.shape), tau).astype(y.dtype).reshape(len(y), -1)
-            return score if isinstance(self.space, Angles) else self.space._exp_part(y, score)
-
+        tangent = partial(self._tangent_score, tau=tau)
         if not self.score.program.has_custom_vjp:
             return jax.linearize(tangent, y)
         # A custom_vjp has no forward mode, but the transpose of its transpose is the same map.

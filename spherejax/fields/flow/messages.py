@@ -21,9 +21,12 @@ def report(solution: Solution, space: Space, max_steps: int) -> None:
         Outcome.BAD_SCORE: "score or its derivative is NaN or infinite on the way"
         + (f", or {lost}" if lost else "")
         + ". A score that is singular at τ = 0 needs a positive tau_min",
+        Outcome.FALSE_DERIVATIVE: "autodiff of score in its point differs from its secants, so its "
+        "divergence would be wrong: take out any stop_gradient or clipped gradient on the point",
         Outcome.BAD_PRIOR: "prior is not finite where the flow ends",
         Outcome.TOO_MANY_STEPS: f"the flow needs more than max_steps = {max_steps} steps. Far from "
-        "the data it is stiff, and takes a step for every 2 nats: raise max_steps or tau_min",
+        "the data it is stiff, and takes a step for every 2 nats of −log p: "
+        "raise max_steps or tau_min",
         Outcome.ROUNDING: f"rounding in {mismatch.dtype} exceeds the tolerance: {wider}"
         "raise tolerance or raise tau_min",
         Outcome.UNSETTLED: "finer steps keep changing the result, so the score is noisy or its "

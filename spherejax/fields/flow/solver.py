@@ -48,6 +48,7 @@ class Outcome(IntEnum):
     ROUNDING = 6
     UNSETTLED = 7
     NOT_SMOOTH = 8  # the value is right, but it has no derivative that we can compute
+    FALSE_DERIVATIVE = 9
 
 
 class Events(NamedTuple):
