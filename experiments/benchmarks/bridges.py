@@ -15,7 +15,7 @@ import spherejax as sj
 import _parent  # noqa: F401
 from _common import best_times, flags, panels, save, timed
 
-args = flags(__doc__, bridges=500_000, stepped=200_000, tau=0.5, rounds=5)
+args = flags(__doc__, bridges=500_000, stepped=200_000, tau=0.5, rounds=9)
 key, *keys = jax.random.split(jax.random.key(args.seed), 3)
 FREE_STEPS, results = 100, {}
 
@@ -76,10 +76,18 @@ for space in sj.Sphere(2), sj.Rotations():
     print(f"  The first call takes {first:.0f} s.")
     for name, cost in [*results[str(space)].items()][1:]:
         print(f"  {name:30}{cost:8.0f} free steps")
-    print(f"  The bridge is {costs[stepped] / costs['bridge']:.0f} times as fast as those steps.")
+    print(f"  The bridge is {costs[stepped] / costs['bridge']:.1f} times as fast as those steps.")
+
+others = {}
+for space in sj.Angles(2), sj.Sphere(7), sj.Sphere(64), sj.Hyperbolic(2):
+    starts = np.tile(space.origin, (args.bridges // 25, 1))
+    ends = sj.sample(keys[0], starts, args.tau, space=space)
+    draw = partial(sj.sample_bridge, key, starts, ends, args.tau / 2, args.tau, space=space)
+    others[str(space)] = 1e6 * best_times({"draw": draw})["draw"] / len(starts)
+    print(f"{space}: {others[str(space)]:.2g} µs a draw")
 
 figure, columns = panels(2)
 for axes, (name, costs) in zip(columns, results.items(), strict=True):
     axes.barh([*costs][1:], [*costs.values()][1:], log=True)
     axes.set(title=name, xlabel="cost of one draw, in free steps", xlim=(10, None))
-save(args, figure, results)
+save(args, figure, results | {"microseconds": others})

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -45,8 +45,10 @@ def sample_uniform(
 
 
 def _as_shape(n_points: int | Sequence[int]) -> list[int]:
-    if isinstance(n_points, tuple | list):
-        return [as_count("each side of n_points", side, 0) for side in n_points]
+    if isinstance(n_points, tuple | list) or getattr(n_points, "ndim", 0):
+        return [
+            as_count("each side of n_points", side, 0) for side in cast(Sequence[int], n_points)
+        ]
     return [as_count("n_points", n_points, 0)]
 
 

@@ -280,6 +280,10 @@ def test_a_half_turn_goes_either_way_and_keeps_to_it():
     ways = np.sign(angles[0])
     np.testing.assert_allclose(angles * ways, np.tile([[1], [2], [3]], 2000) * PI / 4, atol=1e-3)
     assert standard_errors(ways, 0) < 4
+    # An end that is 4e-9 past a half turn is nearer the other way round.
+    half_turns[:, 3], times = -2e-9, np.tile(times[:, :1] / 4, 2000)
+    y = np.asarray(sj.bridge_paths(KEY, TURNS.origin, half_turns, times, space=TURNS))[2]
+    assert standard_errors(y[:, 0] * y[:, 3] > 0, special.expit(-0.8 * PI)) < 4
 
 
 def test_the_ends_are_exact_and_a_bad_traced_entry_is_nan():

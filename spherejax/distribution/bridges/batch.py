@@ -10,14 +10,14 @@ from jax import Array
 
 from spherejax._core.public_api import is_partitioned
 from spherejax._core.vectors import dot
-from spherejax._xla.elementary import sincos
+from spherejax._xla.elementary import arctan2, half_turn_sincos, sincos
 from spherejax._xla.platforms import in_batches
 from spherejax._xla.scalarise import scalarised
 from spherejax.distribution.bridges import circle, rejection
 from spherejax.distribution.bridges.elliptic import Elliptic
 from spherejax.distribution.bridges.frames import OnHyperboloid, OnSphere
 from spherejax.distribution.bridges.triangle import Apex, Ends, correction
-from spherejax.distribution.bridges.variates import SHEET, Seeds
+from spherejax.distribution.bridges.variates import IMAGE, Seeds
 from spherejax.spaces.angles import Angles
 from spherejax.spaces.base import tiny_square
 from spherejax.spaces.geodesic import Geodesic
@@ -40,7 +40,10 @@ class Bridges(NamedTuple):
 
 
 def draw(space: Geodesic, bridges: Bridges) -> Array:
-    """The points. Under `vmap` the mapped axis joins the batch, so slow entries stay apart too."""
+    """A point for each bridge.
+
+    Under `vmap` the mapped axis joins the batch, so that a slow entry holds up no others there.
+    """
 
     @jax.custom_batching.custom_vmap
     def of_batch(bridges: Bridges) -> Array:
@@ -126,8 +129,9 @@ def _lifted(rows: Bridges) -> Bridges:
     *_, distance, gap = OnSphere.between(rows.x0, nearer)
     tau = jnp.maximum((rows.before + rows.after) / 4, tiny_square(gap))
     log_odds = correction(3, True, gap, distance, tau) - correction(3, True, distance, gap, tau)
-    log_odds -= math.pi * (gap - distance) / (2 * tau)
-    is_far = rows.seeds.uniforms(SHEET, 0, tau.dtype)[0] * (1 + jnp.exp(-log_odds)) < 1
+    # This is (gap² − distance²)/2τ. Near a half turn their own difference would have no digits.
+    log_odds -= math.pi * arctan2(dot(rows.x0, nearer), half_turn_sincos(distance)[0]) / tau
+    is_far = rows.seeds.uniforms(IMAGE, 0, tau.dtype)[0] * (1 + jnp.exp(-log_odds)) < 1
     x1 = jnp.where(is_far[:, None], -nearer, nearer)
     return rows._replace(x1=x1, before=rows.before / 4, after=rows.after / 4)
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from spherejax.distribution.bridges.triangle import Ends
-from spherejax.distribution.bridges.variates import SHEET, Seeds
+from spherejax.distribution.bridges.variates import IMAGE, Seeds
 
 
 def draw(ends: Ends, seeds: Seeds) -> Array:
@@ -26,7 +26,7 @@ def draw(ends: Ends, seeds: Seeds) -> Array:
     for k in windings:
         half_way = ends.distance + math.pi * k if k >= 0 else math.pi * (k + 1) - ends.gap
         totals.append(totals[-1] + jnp.exp(-math.tau * k * half_way / tau))
-    threshold = seeds.uniforms(SHEET, 0, dtype)[0] * totals[-1]
+    threshold = seeds.uniforms(IMAGE, 0, dtype)[0] * totals[-1]
     winding = jnp.zeros_like(tau)
     for k, before in zip(windings, totals, strict=False):
         winding = jnp.where(threshold > before, k, winding)

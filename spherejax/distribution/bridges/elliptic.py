@@ -104,8 +104,8 @@ class Elliptic:
     def _flat(self, ends: Ends, at: Point) -> Array:
         """−r₀²/2s − r₁²/2t without its constant, which is huge at short times."""
         (alpha, beta), rest = at.low, at.high[1]
-        pull = beta / ends.near_time + rest / ends.far_time
-        return -(alpha**2 + (beta - ends.mean) ** 2) / (2 * ends.variance) - alpha * pull
+        rate = beta / ends.near_time + rest / ends.far_time
+        return -(alpha**2 + (beta - ends.mean) ** 2) / (2 * ends.variance) - alpha * rate
 
     def _log_measure(self, at: Point, centre: Point) -> Array:
         ratios = self._sine(*self._angles(at)) / self._sine(*self._angles(centre))
@@ -122,13 +122,20 @@ class Elliptic:
 
     def _angles(self, at: Point) -> tuple[Array, Array]:
         """r₀, r₁, α, α + d, β and d − β, and on a sphere their supplements, all as sums."""
-        (alpha, beta), (slack, rest) = at
+        (alpha, beta), (gap_left, rest) = at
         angles = jnp.stack([alpha + beta, alpha + rest, alpha, alpha + beta + rest, beta, rest])
         if not self.closed:
             return angles, angles
-        gap = alpha + slack
+        gap = alpha + gap_left
         return angles, jnp.stack(
-            [slack + rest, slack + beta, slack + beta + rest, slack, gap + rest, gap + beta]
+            [
+                gap_left + rest,
+                gap_left + beta,
+                gap_left + beta + rest,
+                gap_left,
+                gap + rest,
+                gap + beta,
+            ]
         )
 
     def _sine(self, angle: Array, supplement: Array) -> Array:

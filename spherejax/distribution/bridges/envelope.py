@@ -104,12 +104,12 @@ def _centre(law: Elliptic, ends: Ends) -> tuple[Point, Array]:
         _, slope, curvature, mixed = law.taylor(ends, at, at, 0.3)
         barrier = 1 / at.low**2 + 1 / at.high**2
         width = lax.rsqrt(jnp.maximum(barrier - curvature, barrier / 2))
-        pull = width * (slope + 1 / at.low - 1 / at.high)
+        gradient = width * (slope + 1 / at.low - 1 / at.high)
         coupling = jnp.clip(mixed * width[0] * width[1], -0.9, 0.9)
-        step = width * (pull + coupling * pull[::-1]) / (1 - coupling**2)
+        step = width * (gradient + coupling * gradient[::-1]) / (1 - coupling**2)
         # Shortened so, a step stays inside, and ends exactly at the mode of a gamma law.
-        room = jnp.where(step > 0, at.high, at.low)
-        kept = room / (room + abs(step))
+        to_side = jnp.where(step > 0, at.high, at.low)
+        kept = to_side / (to_side + abs(step))
         moved = jnp.where(step > 0, low + step * kept, low * kept)
         unsettled = is_busy & (abs(step) > 0.3 * width).any(0)
         return (

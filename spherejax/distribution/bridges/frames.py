@@ -65,6 +65,7 @@ class OnHyperboloid(NamedTuple):
 
     @property
     def gap(self) -> Array:
+        """There is no antipode, so nothing reads this. It only has to be a positive length."""
         return self.distance
 
     def point(self, apex: Apex, noise: Array) -> Array:
@@ -78,13 +79,13 @@ class OnHyperboloid(NamedTuple):
             apex.across[..., None],
             self.distance[..., None] / 2,
         )
-        upright = jnp.hypot(1, across)
-        sinh = along / upright
+        cosh_across = jnp.hypot(1, across)
+        sinh = along / cosh_across
         left = half - jnp.arcsinh(sinh)
         foot = space._project(jnp.cosh(left) / jnp.cosh(half) * self.start + sinh * self.secant)
         forward = jnp.hypot(1, sinh) * self.secant - jnp.sinh(left) / jnp.cosh(half) * self.start
         sideways = _perpendicular(unit(space._in_frame(foot, forward)), noise)
-        return space._project(upright * foot + across * space._tangent(foot, sideways))
+        return space._project(cosh_across * foot + across * space._tangent(foot, sideways))
 
 
 def _perpendicular(heading: Array, noise: Array) -> Array:

@@ -23,21 +23,23 @@ def draw(law: Elliptic, ends: Ends, seeds: Seeds, compact: bool) -> Apex:
     for which the quick trials have failed.
     """
     has_quick_trials = law.closed and law.dim in von_mises.DIMENSIONS
+    at_once = 256 if has_quick_trials else 2048  # envelopes
 
     def at_most(count: int) -> int:
         return count if compact else len(ends.distance)
 
     def from_envelope(ends: Ends, seeds: Seeds) -> Apex:
         inputs = ends, seeds, envelope.fitted(law, ends)
-        return _first_accepted(partial(envelope.attempt, law), _MOST_TRIALS, at_most(256), *inputs)
+        return _first_accepted(
+            partial(envelope.attempt, law), _MOST_TRIALS, at_most(at_once // 8), *inputs
+        )
 
     if has_quick_trials:
         quick = partial(von_mises.attempt, law.dim)
         apex = _first_accepted(quick, _QUICK_TRIALS, at_most(1024), ends, seeds)
     else:
         apex = Apex.missing(ends, seeds)
-    at_once = at_most(128 if has_quick_trials else 4096)
-    return completed(from_envelope, apex.is_missing, (ends, seeds), apex, at_once)
+    return completed(from_envelope, apex.is_missing, (ends, seeds), apex, at_most(at_once))
 
 
 def _first_accepted(

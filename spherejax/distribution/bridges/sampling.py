@@ -18,6 +18,7 @@ from spherejax._core.checks import (
 )
 from spherejax._core.public_api import public_api
 from spherejax._core.tangents import refused_when_used
+from spherejax._xla.compiling import compiled_for_one_core
 from spherejax._xla.settings import with_own_settings
 from spherejax.distribution.bridges.batch import Bridges, draw
 from spherejax.distribution.bridges.variates import Seeds
@@ -97,8 +98,8 @@ def bridge_paths(
     Args:
         key: one JAX key.
         x0, x1: the ends, along the last axis. There is a path for each entry of their leading axes.
-        times: in rising order along the first axis. Further axes broadcast with those of the ends,
-            so that each path can have its own times.
+        times: along the first axis, in rising order, in which a time may repeat. Further axes
+            broadcast with those of the ends, so that each path can have its own times.
         space: one of constant curvature, or `Angles`.
 
     >>> import jax, numpy as np, spherejax as sj
@@ -137,7 +138,7 @@ def _within_space(points: Array, space: Geodesic) -> Array:
     return points
 
 
-@jax.jit
+@compiled_for_one_core
 def _sample_bridge(
     key: Array, x0: Array, x1: Array, elapsed: Array, tau: Array, space: Geodesic
 ) -> Array:
@@ -146,7 +147,7 @@ def _sample_bridge(
     return _points(space, bridges, valid_tau(tau, space) & (elapsed >= 0) & (elapsed <= tau))
 
 
-@jax.jit
+@compiled_for_one_core
 def _bridge_paths(key: Array, x0: Array, x1: Array, times: Array, space: Geodesic) -> Array:
     shape = jnp.broadcast_shapes(x0.shape[:-1], x1.shape[:-1], times.shape[1:])
     steps = jnp.diff(times, axis=0, prepend=jnp.zeros_like(times[:1]))
@@ -160,10 +161,12 @@ def _bridge_paths(key: Array, x0: Array, x1: Array, times: Array, space: Geodesi
         return x, x
 
     first, last = (jnp.where(valid[..., None], end, jnp.nan) for end in (x0, x1))
-    # Under shard_map, a loop's state must vary over the devices from the start.
-    start = jnp.where((seeds.first == seeds.first)[..., None], first, last)
+    start = seeds.like(jnp.where(valid[..., None], first, last))
     rows = jnp.arange(len(times) - 1, dtype=jnp.uint32), steps[:-1], times[:-1]
-    return jnp.concatenate([first[None], lax.scan(advance, start, rows)[1], last[None]])
+    end, between = lax.scan(advance, start, rows)
+    paths = jnp.concatenate([first[None], between, last[None]])
+    # A hyperbolic path that passes the limit is NaN from there on, and then wholly.
+    return jnp.where(jnp.isnan(end[None]), jnp.nan, paths) if space.curvature < 0 else paths
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

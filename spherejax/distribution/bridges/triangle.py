@@ -31,7 +31,7 @@ class Ends(NamedTuple):
 
 
 class Apex(NamedTuple):
-    """A point at the distance r from the near end, and at the angle φ from the way to the far end.
+    """The third corner: at the distance r from the near end, at the angle φ from the far one.
 
     In hyperbolic space, cosh r and sinh r stand for cos r and sin r.
     """
@@ -42,8 +42,7 @@ class Apex(NamedTuple):
 
     @classmethod
     def missing(cls, ends: Ends, seeds: Seeds) -> "Apex":
-        """NaN for each bridge. Under shard_map, it varies over the devices as a draw does."""
-        nan = jnp.where(seeds.first > 0, jnp.nan, jnp.nan * ends.mean)
+        nan = seeds.like(jnp.nan * ends.mean)
         return cls(nan, nan, nan)
 
     @property
@@ -56,6 +55,5 @@ class Apex(NamedTuple):
 
 def correction(dim: int, closed: bool, theta: Array, gap: Array, tau: Array) -> Array:
     """`log_correction`, also below the shortest τ of a kernel, where it no longer depends on τ."""
-    return log_correction(
-        dim, closed, theta, gap, jnp.maximum(tau, tau_limits(tau, Sphere())[0] / 8)
-    )
+    time = jnp.maximum(tau, tau_limits(tau, Sphere())[0] / 8)
+    return log_correction(dim, closed, theta, gap, time)

@@ -17,8 +17,8 @@ from spherejax._xla.barriers import fusion_barrier
 from spherejax._xla.elementary import half_turn_sincos
 from spherejax._xla.threefry import threefry
 
-# The streams of an entry. Each sampler counts its own trials.
-SHEET, DIRECTION, VON_MISES, ENVELOPE, _NEW_KEYS = range(5)
+# The streams of an entry. IMAGE picks an image of the far end, and each sampler counts its trials.
+IMAGE, DIRECTION, VON_MISES, ENVELOPE, _NEW_KEYS = range(5)
 
 
 class Seeds(NamedTuple):
@@ -32,6 +32,16 @@ class Seeds(NamedTuple):
         entries = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
         first, second = fusion_barrier(lambda: cipher_key(key))
         return cls(*threefry((first, second), (entries, jnp.uint32(0))))
+
+    def like(self, value: Array) -> Array:
+        """The value for each entry. Under shard_map it varies over the devices as the keys do.
+
+        JAX needs that of the first state of a loop.
+        """
+        is_odd = (self.first & 1 > 0).reshape(
+            self.first.shape + (1,) * (value.ndim - self.first.ndim)
+        )
+        return jnp.where(is_odd, value, value)
 
     def fold_in(self, number: Array) -> "Seeds":
         """Independent keys for each `number`, which broadcasts with the entries."""

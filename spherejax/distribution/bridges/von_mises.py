@@ -109,16 +109,20 @@ class Proposal(NamedTuple):
             log_ratio = jnp.log(q / best * (1 - q) / (1 - best)) / 2 - 2 / 3 * kappa * (q - best)
         radius = 2 * jnp.sqrt(q * (1 - q))
         forward = radius * cosine
-        for tangent, (lean, upright), sign in (
+        for tangent, (sin_axis, cos_axis), sign in (
             (self.near, self.near_axis, 1),
             (self.far, self.far_axis, -1),
         ):
-            offset = tangent.offset(lean, upright) + (upright * q + sign * lean * forward / 2)
+            offset = tangent.offset(sin_axis, cos_axis) + (
+                cos_axis * q + sign * sin_axis * forward / 2
+            )
             log_ratio += tangent.shortfall(dim, offset)
-        lean, upright = self.near_axis
+        sin_axis, cos_axis = self.near_axis
         height = 1 - 2 * q
         apex = Apex(
-            upright * height - lean * forward, lean * height + upright * forward, radius * sine
+            cos_axis * height - sin_axis * forward,
+            sin_axis * height + cos_axis * forward,
+            radius * sine,
         )
         return log_ratio, apex
 
