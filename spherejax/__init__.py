@@ -31,7 +31,7 @@ from spherejax.spaces.mesh import Mesh
 from spherejax.spaces.regions import Cap, Reactive
 from spherejax.spaces.rotations import Rotations
 from spherejax.spaces.sphere import Sphere
-from spherejax.walk import observers
+from spherejax.walk import carries, observers
 from spherejax.walk.execution.checkpoint import Checkpoint
 from spherejax.walk.first_passage import first_passage
 from spherejax.walk.hits import Hits
@@ -60,6 +60,7 @@ __all__ = [
     "__version__",
     "applications",
     "bridge_paths",
+    "carries",
     "choose_steps",
     "dimensionless_time",
     "fields",

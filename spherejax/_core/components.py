@@ -32,6 +32,10 @@ def inner(a: Components, b: Components) -> Array:
     return reduce(add, (p.sum(0) if p.ndim == 2 else p for p in products))
 
 
+def cross(a: Components, b: Components) -> Components:
+    return tuple(a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3))
+
+
 def scaled(factor: Array | float, a: Components) -> Components:
     return tuple(factor * part for part in a)
 

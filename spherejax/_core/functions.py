@@ -51,6 +51,10 @@ class Traced:
         return self.program.result
 
     @property
+    def n_arguments(self) -> int:
+        return self.program.n_parameters
+
+    @property
     def is_stepwise(self) -> bool:
         """Whether it depends on its first argument, but only through jumps: it has no slope."""
         return is_stepwise(self.program, tuple(like(n.dtype, *n.shape) for n in self.numbers))

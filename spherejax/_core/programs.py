@@ -127,6 +127,11 @@ class Program:
         """The number of leaves of its arguments."""
         return len(self._jaxpr.invars)
 
+    @property
+    def n_parameters(self) -> int:
+        """The number of its arguments, each of which may have several leaves."""
+        return len(self._structure[0].children())
+
     def reads(self, index: int) -> bool:
         """Whether it uses this leaf of its arguments."""
         used = [*self._jaxpr.outvars, *(atom for eqn in self._jaxpr.eqns for atom in eqn.invars)]

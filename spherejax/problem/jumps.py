@@ -1,6 +1,7 @@
 """Jumps in a potential or a diffusivity, which no method that reads their gradients can feel."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spherejax._core import components
-from spherejax._core.components import per_walker
+from spherejax._core.carried import for_each_walker
 
 
 class _Value(NamedTuple):
@@ -17,12 +18,19 @@ class _Value(NamedTuple):
     gradient: Array
 
 
-def jump_between(function: Callable[[Array], Array], first: Array, second: Array) -> Array:
+def jump_between(
+    function: Callable[..., Array], first: Array, second: Array, functions: object = None
+) -> Array:
     """By how much a function jumps between two points, which its gradient would not show.
 
-    The points are (coordinates, pairs) arrays.
+    The points are (coordinates, pairs) arrays. If users' `functions` are given, they are its first
+    argument, and each pair has its own carry in them.
     """
-    both = per_walker(jax.value_and_grad(lambda x: function(x).astype(first.dtype)))
+
+    def value(bound: object, x: Array) -> Array:
+        return (function(x) if bound is None else function(bound, x)).astype(first.dtype)
+
+    both = partial(for_each_walker, jax.value_and_grad(value, 1), functions)
 
     def unexplained(ends: tuple[_Value, _Value]) -> Array:
         a, b = ends

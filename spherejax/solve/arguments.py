@@ -1,6 +1,7 @@
 """From a user's arguments to a task. The problem itself is checked as it is for walkers."""
 
-from typing import Any, NamedTuple
+from functools import wraps
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 from spherejax._core.checks import Numbers, as_floats, is_traced, on_host, require, require_scalar
 from spherejax._core.functions import Traced, like
 from spherejax._core.opaque import Narrow, as_new_arrays
+from spherejax._xla.settings import Function
 from spherejax.problem.forces import checked_field
 from spherejax.problem.problem import Problem
 from spherejax.problem.times import check_times
@@ -21,7 +23,7 @@ from spherejax.solve.results import Source
 from spherejax.solve.task import Question, Task, Values
 from spherejax.spaces.base import Space, require_space
 from spherejax.spaces.implicit import ImplicitSurface
-from spherejax.walk.walker import trace_walker_functions
+from spherejax.walk.walker import OfStep, traced_observer
 
 _DOUBLE = np.dtype(np.float64)
 
@@ -31,6 +33,21 @@ class Solved(NamedTuple):
     source: Source
     task: Task
     observed: Any  # the structure of what `observe` returns
+
+
+def without_carry(function: Function) -> Function:
+    """Refuse `carry=`, which the walkers take beside the problem's other arguments."""
+
+    @wraps(function)
+    def call(*arguments: Any, carry: object = None, **keywords: Any) -> Any:
+        if carry is not None:
+            raise TypeError(
+                "sj.solve finds a density of points alone, so it takes no carry: "
+                "use sj.simulate or sj.first_passage"
+            )
+        return function(*arguments, **keywords)
+
+    return cast(Function, call)
 
 
 def solved(
@@ -61,7 +78,7 @@ def solved(
                 problem.check_starts(point, "start")
         _check_resolution(resolution, space, problem)
         example, function = like(_DOUBLE, space._width), None if is_point else start
-        _, traced, containers = trace_walker_functions(problem.space, _DOUBLE, None, observe)
+        traced, structure = traced_observer(problem.space, _DOUBLE, observe)
         _check_observe(traced, space._width, is_point)
         domain = Domain(chart_of(problem.space), problem.absorb, problem.reflect)
         task = Task(
@@ -80,7 +97,7 @@ def solved(
             )
         values, settings, solution = answered(task, space, settings)
         source = Source(Narrow.of(task, has_x64), settings, solution)
-    return Solved(values, source, task, containers.observed)
+    return Solved(values, source, task, structure)
 
 
 def _check_point(space: Space, point: Any) -> None:
@@ -126,6 +143,8 @@ def _check_resolution(resolution: object, space: Space, problem: Problem) -> Non
 def _check_observe(observe: Traced | None, width: int, is_point: bool) -> None:
     if observe is None:
         return
+    if isinstance(observe, OfStep):
+        raise ValueError("observe reads walker.key or walker.duration, but a density has no steps")
     if reads(observe, "previous", width):
         raise ValueError("observe reads walker.previous, but a density has no steps: use walkers")
     if not is_point and reads(observe, "x0", width):

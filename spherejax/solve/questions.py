@@ -12,7 +12,7 @@ from spherejax._core.checks import Numbers, as_count, as_floats, is_traced
 from spherejax._core.public_api import public_host
 from spherejax._core.tangents import warn_if, warned_when_used
 from spherejax.problem.forces import Drift, Potential, ScalarField
-from spherejax.solve.arguments import solved
+from spherejax.solve.arguments import solved, without_carry
 from spherejax.solve.call import Resolution
 from spherejax.solve.integrals import leaf_shapes
 from spherejax.solve.results import (
@@ -44,6 +44,7 @@ _TOO_MANY_MODES = (
 
 
 @public_host
+@without_carry
 def evolve(
     start: Numbers | ScalarField,
     tau: Numbers,
@@ -101,6 +102,7 @@ def evolve(
 
 
 @public_host
+@without_carry
 def stationary(
     observe: Callable[[Walker], Any] | None = None,
     *,
@@ -138,6 +140,7 @@ def stationary(
 
 
 @public_host
+@without_carry
 def passage(
     start: Numbers | ScalarField,
     absorb: Any,
@@ -181,6 +184,7 @@ def passage(
 
 
 @public_host
+@without_carry
 def rates(
     n: int,
     *,

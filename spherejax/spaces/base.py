@@ -41,6 +41,8 @@ class Space(ABC):
 
     # Whether the gradient of its curvature is defined. A mesh has only an estimate of it.
     _has_smooth_curvature: ClassVar[bool] = True
+    # Whether users give tangent vectors in a frame that turns with the point.
+    _has_body_frame: ClassVar[bool] = False
 
     @property
     def _name(self) -> str:

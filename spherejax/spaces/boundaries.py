@@ -38,7 +38,7 @@ def is_inside_reactive_wall(
     region: Reactive, geometry: Geometry, position: Position, depth: Array | float = 0
 ) -> Array:
     """A member with an infinite rate is a trap, not a wall, so a walker may start in it."""
-    is_wall = region._rate_at(geometry, position) != jnp.inf
+    is_wall = jnp.logical_not(region._is_perfect(geometry, position))
     return is_wall & is_inside(region, geometry, position, depth)
 
 

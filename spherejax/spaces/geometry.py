@@ -92,6 +92,17 @@ class Geometry(ABC):
         """Convert tangent vectors from the form in which users give them."""
         return self.to_tangent(position, self.split(field))
 
+    def vectors(self, position: Position, vector: Components) -> Array:
+        """Convert tangent vectors of a surface to the form in which users get them."""
+        return components.join(vector)
+
+    def across(self, position: Position, vector: Components) -> Components:
+        """On a surface, the tangent vector turned by a right angle, one way or the other."""
+        one, zero = jnp.ones_like(vector[0]), jnp.zeros_like(vector[0])
+        first, second = (self.from_frame(position, axis) for axis in ((one, zero), (zero, one)))
+        along_first, along_second = (self.inner(position, vector, a) for a in (first, second))
+        return components.combined(along_first, second, -along_second, first)
+
     def gradient(self, position: Position, partials: Array) -> Components:
         """The Riemannian gradient, from partial derivatives in the coordinates."""
         return self.to_tangent(position, self.split(partials))
@@ -115,6 +126,18 @@ class Geometry(ABC):
         self, position: Position, direction: Components, length: Array
     ) -> tuple[Position, Components]:
         """Follow geodesics, and return where they end and in which direction."""
+
+    def advance_with(
+        self, position: Position, direction: Components, length: Array, vector: Components
+    ) -> tuple[Position, Components, Components]:
+        """`advance`, and also a tangent vector after parallel transport.
+
+        At constant curvature, only its part along the geodesic changes.
+        """
+        end, later = self.advance(position, direction, length)
+        turn = components.combined(1, later, -1, direction)
+        along = self.inner(position, vector, direction)
+        return end, later, components.combined(1, vector, along, turn)
 
     def advance_roughly(
         self, position: Position, direction: Components, length: Array

@@ -256,6 +256,9 @@ class HyperbolicGeometry(ConstantCurvatureGeometry):
     def to_tangent(self, position: Components, vector: Components) -> Components:
         return vector
 
+    def vectors(self, position: Components, vector: Components) -> Array:
+        return components.join((inner(position, vector) / _time_of_components(position), *vector))
+
     def log(self, position: Components, other: Components) -> Components:
         cosh_minus_one = _cosh_minus_one(self.points(position).T, self.points(other).T)
         sinh = jnp.sqrt(cosh_minus_one * (cosh_minus_one + 2) + tiny_square(cosh_minus_one))

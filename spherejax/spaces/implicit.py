@@ -342,6 +342,21 @@ class ImplicitGeometry(Geometry):
         )
         return self.split(end), self.split(heading)
 
+    def across(self, position: Components, vector: Components) -> Components:
+        normal = self.split(per_walker(self.space._normal)(components.join(position)))
+        return components.cross(normal, vector)
+
+    def advance_with(
+        self, position: Components, direction: Components, length: Array, vector: Components
+    ) -> tuple[Components, Components, Components]:
+        """The vector keeps its angle to the geodesic."""
+        end, later = self.advance(position, direction, length)
+        along, aside = (
+            components.inner(vector, a) for a in (direction, self.across(position, direction))
+        )
+        moved = components.combined(along, later, aside, self.across(end, later))
+        return end, later, components.select(length > 0, moved, vector)
+
     @jax.jit
     def retract(self, position: Components, vector: Components) -> Components:
         def one(x: Array, v: Array, scale: Array) -> Array:

@@ -4,16 +4,18 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import reduce
-from typing import Any, TypeVar
+from functools import partial, reduce
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
 from spherejax._core import components
+from spherejax._core.carried import Field, n_required, parameters_of, values_at
 from spherejax._core.checks import Numbers, as_floats, common_shape, is_traced, nan_unless, require
 from spherejax._core.components import Components
 from spherejax._core.functions import like, stamped, traced_array
@@ -292,6 +294,9 @@ class Union(Region):
         whole = Union(*zip(*numbered, strict=True)) if len(numbered) > 1 else numbered[0][0]
         if not any(isinstance(member, Reactive) for member in given):
             return whole
+        if any(callable(getattr(member, "rate", None)) for member in given):
+            parts = [(getattr(member, "rate", np.inf), member._count) for member in given]
+            return Reactive(whole, Partial(partial(_joined_rates, parts)))
         xp = _numpy_for(given)
         rates = [xp.broadcast_to(getattr(m, "rate", np.inf), (m._count,)) for m in given]
         return Reactive(whole, _all_or_nan(xp.concatenate(rates).astype(dtype)))
@@ -381,7 +386,7 @@ class Reactive(Wrapper):
     Args:
         region: anything that `absorb` takes. Walkers must start outside it.
         rate: per unit length, or one for each of its regions: κ·R/D for a reactivity κ. 0 is a
-            wall, and inf a trap.
+            wall, and inf a trap. A function `rate(carry)` gives each walker's from its state.
 
     >>> import jax, numpy as np, spherejax as sj
     >>> south = sj.Reactive(sj.Cap([0, 0, -1], np.pi / 2), 2.0)
@@ -391,20 +396,19 @@ class Reactive(Wrapper):
     """
 
     region: Any
-    rate: Numbers
+    rate: Numbers | Callable[..., Numbers]
 
     def _checked(self, name: str, space: Space, dtype: DTypeLike) -> "Reactive":
         if name == "reflect":
             raise ValueError("a Reactive binds walkers, so it belongs in absorb, not in reflect")
         region = as_region("the region of a Reactive", self.region)._checked(name, space, dtype)
-        (rate,) = as_floats(rate=self.rate)
         if isinstance(region, Reactive):
             raise ValueError("a Reactive cannot hold another: list them side by side")
-        if rate.shape not in ((), (region._count,)):
-            raise ValueError(
-                f"rate must be one number, or one for each of the {region._count} regions, "
-                f"but its shape is {rate.shape}"
-            )
+        if callable(self.rate):  # the problem traces it, once the carry is known
+            if "carry" not in (parameter.name for parameter in parameters_of(self.rate)):
+                raise TypeError("rate must be numbers, or a function with a parameter named carry")
+            return Reactive(region, Partial(partial(_rate_of_carry, self.rate, region._count)))
+        rate = _for_each_region(self.rate, region._count)
         require("rate", rate, lambda r: r >= 0, "0 or more")
         return Reactive(region, _all_or_nan(rate.astype(dtype)))
 
@@ -414,18 +418,29 @@ class Reactive(Wrapper):
 
     def _signed_distance(self, geometry: Geometry, position: Position) -> tuple[Array, Components]:
         distance, normal = self.region._signed_distance(geometry, position)
+        if callable(self.rate):
+            return distance, normal
         return nan_unless(jnp.ravel(self.rate)[0] >= 0, distance), normal
 
     def _nearest(self, geometry: Geometry, position: Position) -> tuple[Array, Array]:
         return self.region._nearest(geometry, position)
 
     def _rate_at(self, geometry: Geometry, position: Position) -> Array:
-        rate = jnp.asarray(self.rate)
-        return (
-            take(rate, nearest(self, geometry, geometry.forget_contact(position)))
-            if rate.ndim
-            else rate
-        )
+        """A function of the carry must be bound to it. Where it is negative, the rate is NaN."""
+
+        def index() -> Array:
+            return nearest(self, geometry, geometry.forget_contact(position))
+
+        if not callable(self.rate):
+            rate = jnp.asarray(self.rate)
+            return take(rate, index()) if rate.ndim else rate
+        rates = values_at(cast(Field, self.rate), geometry.points(position))
+        rate = jnp.take_along_axis(rates, index()[None], 0)[0] if rates.ndim > 1 else rates
+        return jnp.where(rate >= 0, rate, jnp.nan)
+
+    def _is_perfect(self, geometry: Geometry, position: Position) -> Array | bool:
+        """Whether the nearest member binds every walker that touches it, whatever its state."""
+        return not callable(self.rate) and self._rate_at(geometry, position) == jnp.inf
 
 
 @jax.tree_util.register_dataclass
@@ -498,6 +513,27 @@ def _batched(caps: list[tuple[Any, np.ndarray]]) -> tuple[Cap, np.ndarray]:
     centers = xp.concatenate([xp.atleast_2d(cap.center) for cap, _ in caps])
     angles = xp.concatenate([xp.atleast_1d(cap.angle) for cap, _ in caps])
     return Cap(centers, angles), np.concatenate([numbers for _, numbers in caps])
+
+
+def _for_each_region(rate: Numbers, count: int) -> Array:
+    (rates,) = as_floats(rate=rate)
+    if rates.shape not in ((), (count,)):
+        raise ValueError(
+            f"rate must be one number, or one for each of the {count} regions, "
+            f"but its shape is {rates.shape}"
+        )
+    return rates
+
+
+def _rate_of_carry(rate: Callable[..., Numbers], count: int, x: Array, *, carry: Any) -> Array:
+    """The user's function may take the point first, as the forces do."""
+    value = jnp.asarray(rate(*[x][: n_required(rate)], carry=carry), x.dtype)
+    return _for_each_region(value, count)
+
+
+def _joined_rates(parts: list[tuple[Any, int]], x: Array, *, carry: Any) -> Array:
+    each = ((rate(x, carry=carry) if callable(rate) else rate, count) for rate, count in parts)
+    return jnp.concatenate([jnp.full(count, rate, x.dtype) for rate, count in each])
 
 
 def _all_or_nan(rates: Any) -> Any:

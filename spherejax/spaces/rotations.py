@@ -39,6 +39,7 @@ class Rotations(UnitVectors):
     curvature: ClassVar[float] = 0.25
     max_distance: ClassVar[float] = math.pi
     _uniform_cosine: ClassVar[float] = -0.5
+    _has_body_frame: ClassVar[bool] = True
 
     @property
     def _tangent_width(self) -> int:

@@ -217,6 +217,9 @@ class SphereGeometry(ConstantCurvatureGeometry):
     def gradient(self, position: Components, partials: Array) -> Components:
         return scaled(self.space.curvature, super().gradient(position, partials))
 
+    def across(self, position: Components, vector: Components) -> Components:
+        return components.cross(position, vector)
+
     def from_frame(self, x: Components, local: Components) -> Components:
         return scaled(self._angle, _transported(x, local))
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spherejax._core.carried import readers_in
 from spherejax._core.checks import Numbers, as_floats, is_traced
 from spherejax.problem.forces import Drift, Potential, ScalarField
 from spherejax.problem.problem import Problem
@@ -11,6 +12,7 @@ from spherejax.problem.times import check_times
 from spherejax.propagators.domain import Propagator
 from spherejax.propagators.fitted import FitRange, Fitted
 from spherejax.spaces.base import Floats, Space, require_space
+from spherejax.walk.steppers.carried import own_state
 from spherejax.walk.steppers.laws import StepLaw, step_law
 
 
@@ -30,10 +32,11 @@ class Walk(NamedTuple):
         propagator: Propagator | None = None,
         potential: Potential | None = None,
         drift: Drift | None = None,
-        diffusivity: ScalarField | None = None,
+        diffusivity: ScalarField | Numbers = None,
         absorb: object = None,
         reflect: object = None,
         decay: ScalarField | Numbers = None,
+        carry: object = None,
     ) -> "Walk":
         """Check a user's arguments."""
         require_space(space)
@@ -43,8 +46,8 @@ class Walk(NamedTuple):
         if x0.size == 0:
             raise ValueError(f"x0 must hold at least one point, but its shape is {x0.shape}")
         check_times(tau)
-        forces = potential, drift, diffusivity
-        problem = Problem.of(space, tau.dtype, *forces, absorb, reflect, decay)
+        forces, own = (potential, drift, diffusivity), own_state(carry, space, tau.dtype)
+        problem = Problem.of(space, tau.dtype, *forces, absorb, reflect, decay, own)
         problem = problem.with_indexed_caps(tau.dtype)
         rows = x0.reshape(-1, space._width) if x0.ndim > 2 else x0
         fit = propagator.range if isinstance(propagator, Fitted) else None
@@ -62,12 +65,24 @@ class Walk(NamedTuple):
     @property
     def is_exact(self) -> bool:
         """Whether one step will do."""
-        return self.problem.is_free and self.law.is_exact
+        return self.problem.is_free and self.law.is_exact and not self.has_split_turns
+
+    @property
+    def has_split_turns(self) -> bool:
+        """Whether a rigid body turns about two axes besides its isotropic diffusion."""
+        tensor = self.problem.forces.tensor
+        return tensor is not None and (is_traced(tensor) or bool(tensor.excess[0]))
 
     @property
     def spans(self) -> np.ndarray:
         """The lengths of the intervals. The times must not be traced."""
         return np.diff(np.ravel(self.tau), prepend=np.zeros(1, self.dtype))
+
+    def without_passive_carry(self) -> "Walk":
+        """A user's carry that nothing reads has no bearing on the motion, or on its steps."""
+        own, problem = self.problem.carry, self.problem
+        is_passive = own is not None and not (own.is_built_in or problem.carry_acts)
+        return self._replace(problem=problem._replace(carry=None)) if is_passive else self
 
     def check_starts(self) -> None:
         """Refuse what the starts alone show to be impossible. Nothing may be traced."""
@@ -86,6 +101,10 @@ def raise_if_lost(lost: Floats | bool, problem: Problem, x: Floats) -> None:
         cause = f"diffusivity must be positive and finite wherever it goes. If it is, {cause}"
     if problem.decay is not None:
         cause = f"decay must be finite and not negative wherever it goes. If it is, {cause}"
+    if problem.has_heading:
+        cause = f"the start of a heading must not be normal to the space. If it is not, {cause}"
+    if readers_in(problem.absorb):
+        cause = f"the rate of a Reactive must not be negative in any state. If it is not, {cause}"
     if own := problem.space._why_lost(x):
         cause = f"{own}. If not, {cause}"
     raise ValueError(f"a walker was lost: {cause}")

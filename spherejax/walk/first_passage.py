@@ -40,10 +40,11 @@ def first_passage(
     tolerance: float = 1e-3,
     reflect: Any = None,
     potential: Callable[..., Array] | None = None,
-    drift: Callable[[Array, Array], Array] | None = None,
-    diffusivity: Callable[[Array], Array] | None = None,
-    decay: Callable[[Array], Array] | Numbers = None,
+    drift: Callable[..., Array] | None = None,
+    diffusivity: Callable[..., Array] | Numbers = None,
+    decay: Callable[..., Array] | Numbers = None,
     propagator: Propagator | None = None,
+    carry: Any = None,
     keep: str = "final",
     devices: Sequence[Any] | None = None,
     block_size: int | None = None,
@@ -67,7 +68,8 @@ def first_passage(
         decay: a rate of removal per unit τ: a number, or `decay(x)`. Removed walkers are counted
             in `missing["decayed"]`, and `mean` and `shares` are of those that arrived.
         keep: "final", or "none" for no result that grows with the walkers.
-        space, n_walkers, reflect, potential, drift, diffusivity, propagator: as for `simulate`.
+        space, n_walkers, reflect, potential, drift, diffusivity, propagator, carry: as for
+            `simulate`.
         devices, block_size, progress, checkpoint: likewise.
 
     >>> import jax, spherejax as sj
@@ -85,7 +87,7 @@ def first_passage(
     require("tau", deadline, lambda t: t >= 0, "0 or more")
     one = np.ones((), deadline.dtype)
     forces = potential, drift, diffusivity
-    walk = Walk.of(x0, one, space, propagator, *forces, absorb, reflect, decay)
+    walk = Walk.of(x0, one, space, propagator, *forces, absorb, reflect, decay, carry)
     options = Options.of(
         key,
         x0,
@@ -109,6 +111,8 @@ def first_passage(
         _warn_of_bias(job, totals)
     averages = _averages(totals, options.n_walkers, walk.dtype)
     results = done.joined_results(options.shape)
+    if walk.problem.carry is not None and "carry" in results:
+        results["carry"] = walk.problem.carry.example.structure.unflatten(results["carry"])
     return Hits(**results, **averages, missing=missing, settings=job.settings())
 
 

@@ -24,6 +24,7 @@ class Hits:
         times, positions, region: when and where each walker arrived, and at which region in the
             order given; inf, NaN and -1 if it did not.
         faces, barycentric: on a mesh, where it arrived.
+        carry: each walker's own state when it arrived, or when it ended otherwise.
         settings, extras: as in a `Run`.
 
     >>> import jax, spherejax as sj
@@ -45,6 +46,7 @@ class Hits:
     barycentric: Any = None
     settings: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
     extras: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
+    carry: Any = None
 
     @public_host
     def save(self, path: str | os.PathLike[str]) -> None:

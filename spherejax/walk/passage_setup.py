@@ -42,8 +42,8 @@ def passage_job(walk: Walk, options: Options, deadline: Floats, tolerance: float
         if jumps is None:
             raise TypeError(
                 "first_passage chooses its steps from the values of its arguments, so only key can "
-                "be traced, unless the diffusion is free, the targets are caps and any decay is a "
-                "number"
+                "be traced, unless the diffusion is free, the targets are caps, any decay is a "
+                "number and there is no carry"
             )
         return PassageJob(walk, options, jumps, JUMPS, limits, tolerance)
 
@@ -72,7 +72,7 @@ def passage_job(walk: Walk, options: Options, deadline: Floats, tolerance: float
 def _walk_on_spheres(walk: Walk, tolerance: float) -> WalkOnSpheres | None:
     """It needs free diffusion at constant curvature, and targets whose distance is exact."""
     law, trap = walk.law, trap_of(walk.problem)
-    is_free = walk.problem._replace(absorb=None).is_free
+    is_free = walk.problem._replace(absorb=None).is_free and walk.problem.carry is None
     if not (isinstance(law, ConstantCurvatureLaw) and law.is_exact and is_free):
         return None
     if trap is None or trap.reflects or trap.region._find(LevelSet):

@@ -26,7 +26,8 @@ from spherejax.walk.simulate_setup import (
     steps_for,
     with_checked_starts,
 )
-from spherejax.walk.walker import Walker, trace_walker_functions
+from spherejax.walk.steppers.carried import UserState
+from spherejax.walk.walker import Walker, traced_observer
 
 
 @public_walk
@@ -41,14 +42,14 @@ def simulate(
     n_walkers: int | None = None,
     observe: Callable[[Walker], Any] | None = None,
     every: int = 1,
-    carry: tuple[Any, Callable[[Walker], Any]] | None = None,
+    carry: Any = None,
     keep: str = "final",
     potential: Callable[..., Array] | None = None,
-    drift: Callable[[Array, Array], Array] | None = None,
-    diffusivity: Callable[[Array], Array] | None = None,
+    drift: Callable[..., Array] | None = None,
+    diffusivity: Callable[..., Array] | Numbers = None,
     absorb: Any = None,
     reflect: Any = None,
-    decay: Callable[[Array], Array] | Numbers = None,
+    decay: Callable[..., Array] | Numbers = None,
     tolerance: float = 1e-2,
     devices: Sequence[Any] | None = None,
     block_size: int | None = None,
@@ -75,13 +76,16 @@ def simulate(
         propagator: the law of a step; by default the most accurate that the space has.
         observe: `observe(walker)` returns a pytree, which is averaged over the walkers.
         every: steps between the records of `observe` and of paths. It must divide `n_steps`.
-        carry: `(init, update)`, a walker's own state. `init` is a value or a function of the
-            walker at time 0, and `update(walker)` returns the new value after each step.
+        carry: a walker's own state: one from `sj.carries`, a dict of those, or `(init, update)`.
+            `init` is a value or a function of the walker at time 0, and `update(walker)` returns
+            the new value after each step. A potential, drift, diffusivity or decay with a
+            parameter named `carry` is given it.
         keep: "final", "paths", or "none" for no result that grows with the walkers.
         potential: `potential(x)` in units of kT, or `potential(x, elapsed)` if it has two required
             parameters. It adds the drift −∇U/2.
         drift: `drift(x, elapsed)`, a tangent vector per unit of τ.
         diffusivity: `diffusivity(x)`, a smooth and positive factor on D. The equilibrium stays.
+            On `Rotations`, also three factors about the body's axes, or a 3 × 3 tensor.
         absorb: a region that walkers end in: a `Cap` or many, a `Reactive`, `mesh.boundary`, a
             signed distance function that is negative inside, or a list of these.
         reflect: a region that walkers are kept out of.
@@ -103,8 +107,11 @@ def simulate(
     """
     tolerance = as_tolerance(tolerance)
     forces = potential, drift, diffusivity
-    walk = Walk.of(x0, tau, space, propagator, *forces, absorb, reflect, decay)
-    carried, observed, containers = trace_walker_functions(walk.space, walk.dtype, carry, observe)
+    walk = Walk.of(x0, tau, space, propagator, *forces, absorb, reflect, decay, carry)
+    own = walk.problem.carry
+    carried, example = own.functions if isinstance(own, UserState) else None, own and own.example
+    observed, structure = traced_observer(walk.space, walk.dtype, observe, example)
+    walk = walk.without_passive_carry()
     options = Options.of(
         key,
         x0,
@@ -119,10 +126,10 @@ def simulate(
     job = fixed_job(walk, options, n_steps, tolerance, every, carried, observed)
     done = job.run()
     averages = _averages(done.totals or [], options.n_walkers, walk.dtype)
-    mean, stderr = map(containers.observed.unflatten, averages)
+    mean, stderr = map(structure.unflatten, averages)
     results = job.placed(done.joined_results(options.shape))
-    if results.get("carry") is not None:
-        results["carry"] = containers.carry.unflatten(results["carry"])
+    if example is not None and results.get("carry") is not None:
+        results["carry"] = example.structure.unflatten(results["carry"])
     times = _times(walk.tau, job.n_steps // job.every)
     return Run(times, mean, stderr, **results, settings=job.settings())
 
@@ -135,11 +142,12 @@ def choose_steps(
     space: Space = Sphere(2),
     propagator: Propagator | None = None,
     potential: Callable[..., Array] | None = None,
-    drift: Callable[[Array, Array], Array] | None = None,
-    diffusivity: Callable[[Array], Array] | None = None,
+    drift: Callable[..., Array] | None = None,
+    diffusivity: Callable[..., Array] | Numbers = None,
     absorb: Any = None,
     reflect: Any = None,
-    decay: Callable[[Array], Array] | Numbers = None,
+    decay: Callable[..., Array] | Numbers = None,
+    carry: Any = None,
     tolerance: float = 1e-2,
 ) -> int:
     """The number of equal steps that are enough, for a walk under `jit`, `vmap` or `grad`.
@@ -148,8 +156,8 @@ def choose_steps(
     within one step, wherever they go. Each gives an estimate of the error.
 
     Args:
-        x0, tau, space, propagator, potential, drift, diffusivity, absorb, reflect, decay: as for
-            `simulate`, and not traced.
+        x0, tau, space, propagator, potential, drift, diffusivity, absorb, reflect, decay, carry: as
+            for `simulate`, and not traced.
         tolerance: the relative error of spreads, occupancies, rates and mean times to aim at.
 
     >>> import spherejax as sj
@@ -159,10 +167,11 @@ def choose_steps(
     True
     """
     forces = potential, drift, diffusivity
-    walk = Walk.of(x0, tau, space, propagator, *forces, absorb, reflect, decay)
-    tolerance, walk = as_tolerance(tolerance), with_checked_starts(walk)
+    walk = Walk.of(x0, tau, space, propagator, *forces, absorb, reflect, decay, carry)
+    follows_paths = isinstance(walk.problem.carry, UserState)
+    tolerance, walk = as_tolerance(tolerance), with_checked_starts(walk.without_passive_carry())
     checked_problem(walk, tolerance)  # for its warnings
-    return steps_for(walk, tolerance)
+    return steps_for(walk, tolerance, follows_paths)
 
 
 def _averages(totals: list[Any], n_walkers: int, dtype: np.dtype) -> tuple[list[Array], ...]:

@@ -27,7 +27,7 @@ from spherejax.walk.step_size.gradient import WallCheck
 from spherejax.walk.steppers.fixed import FixedSteps
 from spherejax.walk.steppers.schedule import Schedule, SplitSteps
 from spherejax.walk.steppers.splitting import Splitting
-from spherejax.walk.walker import Carry, Walker
+from spherejax.walk.walker import Carry, OfStep, Walker
 
 _PREVIOUS = [field.name for field in fields(Walker)].index("previous")  # among a walker's leaves
 
@@ -75,6 +75,12 @@ def fixed_job(
 
     tabulate = walk.law.for_early_ends if problem.decay_is_constant else walk.law.for_schedule
     clock, move = tabulate(tau, schedule, walk.problem.forces.diffusivity is not None)
+    if (tensor := problem.forces.tensor) is not None:
+        slowest = tau * tensor.factors[0]
+        if not is_traced(slowest):
+            name = "the least diffusivity times tau / n_steps"
+            walk.law.check_step(np.asarray(walk.spans * tensor.factors[0] / count), name)
+        _, move = tabulate(slowest, schedule, False)
     if given or resumed:
         propagator.warn_if_unsuitable(walk, count, tolerance, every)
     if given and not isinstance(n_steps, SplitSteps) and not is_traced(walk):
@@ -132,10 +138,12 @@ def _needs_equal_steps(walk: Walk, carry: Carry | None, observe: Traced | None) 
     A user's function may count steps, or divide by their duration. A user's propagator may be
     right at one τ alone.
     """
-    if carry is not None:
+    if carry is not None or walk.problem.carry is not None:
         return "carry"
     if observe is not None and observe.program.reads(_PREVIOUS):
         return "walker.previous"
+    if isinstance(observe, OfStep):
+        return "walker.duration"
     return None if walk.law.is_built_in else "a propagator of your own"
 
 

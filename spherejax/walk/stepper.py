@@ -1,5 +1,6 @@
 """`Stepper`: the step of `simulate`, for a loop of the user's own."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
 from functools import wraps
 from typing import Any, cast
@@ -10,23 +11,26 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from spherejax._core.carried import Example, Leaves, OfCarry
 from spherejax._core.checks import Numbers, as_floats, as_key, is_traced, on_host, require
-from spherejax._core.functions import like, stamped
+from spherejax._core.functions import as_function, like, stamped
 from spherejax._core.public_api import is_explicit, public_api, public_walk
 from spherejax._xla.settings import Function, with_own_settings
-from spherejax.problem.forces import Drift, Potential, ScalarField, arguments_of_potential
+from spherejax.problem.forces import Drift, Potential, ScalarField
+from spherejax.problem.own_state import OwnState
 from spherejax.problem.problem import Problem
-from spherejax.spaces.base import Floats, Space
+from spherejax.spaces.base import Floats, Space, require_space
 from spherejax.spaces.mesh import Mesh
 from spherejax.spaces.regions import as_region
 from spherejax.spaces.sphere import Sphere
 from spherejax.walk.definition import raise_if_lost
 from spherejax.walk.stepper_state import StepperState, compiled_init, compiled_step
+from spherejax.walk.steppers.carried import Processes, UserState, own_state
 from spherejax.walk.steppers.laws import StepLaw, step_law
 from spherejax.walk.steppers.moves import RandomMove
 
 _SPHERE = Sphere(2)
-_ARGUMENTS = "space", "potential", "drift", "diffusivity", "absorb", "reflect", "decay"
+_ARGUMENTS = "space", "potential", "drift", "diffusivity", "absorb", "reflect", "decay", "carry"
 
 
 def _public(method: Function) -> Function:
@@ -54,7 +58,7 @@ class Stepper:
     usually far too small: there, differentiate `simulate(...).mean`.
 
     Args:
-        space, potential, drift, diffusivity, absorb, reflect, decay: as for `simulate`.
+        space, potential, drift, diffusivity, absorb, reflect, decay, carry: as for `simulate`.
 
     >>> import jax, numpy as np, spherejax as sj
     >>> stepper = sj.Stepper(potential=lambda x: -3 * x[2])
@@ -69,34 +73,34 @@ class Stepper:
     _: KW_ONLY
     potential: Potential | None = None
     drift: Drift | None = None
-    diffusivity: ScalarField | None = None
+    diffusivity: ScalarField | Numbers = None
     absorb: Any = None
     reflect: Any = None
     decay: ScalarField | Numbers = None
+    carry: Any = None
     _closes_over_mesh: bool = field(default=False, init=False)
 
     @with_own_settings
     def __post_init__(self) -> None:
         """Check the arguments, and make each a pytree, so that a stepper can be passed to jit."""
         dtype = jnp.result_type(float)
-        read = jax.tree.leaves(self._problem(dtype))
-        point = like(dtype, self.space._width)
-        examples = {
-            "potential": arguments_of_potential(self.potential, point),
-            "drift": [point, like(dtype)],
-            "diffusivity": [point],
-        }
-        if callable(self.decay):
-            examples["decay"] = [point]
-        for name in *examples, "absorb", "reflect":
-            if (value := getattr(self, name)) is not None:
-                is_force = name in examples
-                ready = (
-                    stamped(name, value, *examples[name]) if is_force else as_region(name, value)
+        problem, point = self._problem(dtype), like(dtype, self.space._width)
+        read = jax.tree.leaves(problem)
+        for name, function in (problem.forces.given | {"decay": problem.decay}).items():
+            if function is not None and callable(given := getattr(self, name)):
+                examples = [point, like(dtype)][: function.n_arguments]
+                carry = (
+                    problem.carry and problem.carry.example
+                    if isinstance(function, OfCarry)
+                    else None
                 )
-                object.__setattr__(self, name, ready)
-        if len(examples["potential"]) == 2:
-            object.__setattr__(self, "potential", Partial(_with_time, self.potential))
+                object.__setattr__(self, name, _as_pytree(name, given, examples, carry))
+        for name in "absorb", "reflect":
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, as_region(name, value))
+        if isinstance(problem.carry, UserState):
+            pair = (stamped("carry", part) if callable(part) else part for part in self.carry)
+            object.__setattr__(self, "carry", tuple(pair))
         own = {*map(id, jax.tree.leaves(self))}
         closes_over_mesh = any(is_explicit(leaf) and id(leaf) not in own for leaf in read)
         object.__setattr__(self, "_closes_over_mesh", closes_over_mesh)
@@ -116,15 +120,16 @@ class Stepper:
         return stepper
 
     @_public
-    def init(self, x0: Numbers) -> StepperState:
+    def init(self, x0: Numbers, key: Array | None = None) -> StepperState:
         """The state at time 0: a named tuple of `x`, `time` and `alive`, for each walker.
 
         An absorbed walker is not `alive`. It rests where it touched, and its `time` is when it
         did. The same holds for one that `decay` removed. On a mesh the state also has `faces` and
-        `barycentric`.
+        `barycentric`, and with a carry it has `carry`.
 
         Args:
             x0: a point for each walker, with any leading axes.
+            key: for a carry that starts at random. Without one, every call draws the same starts.
 
         >>> import spherejax as sj
         >>> state = sj.Stepper(absorb=sj.Cap([0, 0, 1], 0.1)).init([[0, 0, 1], [1, 0, 0]])
@@ -137,7 +142,10 @@ class Stepper:
         if not is_traced(problem) and (starts := on_host(x0)) is not None:
             with jax.core.eval_context():
                 problem.check_starts(starts)
-        return compiled_init(problem, x0)
+        state = compiled_init(problem, x0, None if key is None else as_key(key))
+        if problem.has_heading and (x := on_host(state.x)) is not None:
+            raise_if_lost(np.isnan(x).any(), problem, x)
+        return _with_structure(state, problem.carry)
 
     @_public
     def step(
@@ -164,6 +172,7 @@ class Stepper:
         key, state = as_key(key), _checked_state(self.space, state)
         dtype, shape = state.x.dtype, state.x.shape[:-1]
         problem = self._problem(dtype)
+        state = state._replace(carry=_checked_carry(state, problem.carry))
         law, tau = step_law(problem.space, None, dtype), _for_walkers("tau", tau, dtype, shape)
         law.check_step(tau, "tau")
         if velocity is not None:
@@ -177,12 +186,40 @@ class Stepper:
         if (ends := on_host(after.x)) is not None and np.isnan(ends).any():
             _explain_bad_state(problem, state)
             raise_if_lost(True, problem, ends)
-        return after
+        return _with_structure(after, problem.carry)
 
     def _problem(self, dtype: np.dtype) -> Problem:
         forces = self.potential, self.drift, self.diffusivity
-        problem = Problem.of(self.space, dtype, *forces, self.absorb, self.reflect, self.decay)
+        require_space(self.space)
+        own = own_state(self.carry, self.space._ready(dtype), dtype)
+        problem = Problem.of(self.space, dtype, *forces, self.absorb, self.reflect, self.decay, own)
         return problem.with_indexed_caps(dtype)
+
+
+def _as_pytree(
+    name: str, function: Any, examples: list[jax.ShapeDtypeStruct], carry: Example | None
+) -> Callable[..., Array]:
+    """A stamped function, with the parameters by which the problem knows what to give it."""
+    if carry is None:
+        ready = stamped(name, function, *examples)
+        return Partial(_with_time, ready) if name == "potential" and examples[1:] else ready
+    by_position = Partial(_carry_last, as_function(name, function))
+    ready = stamped(name, by_position, *examples, carry.structure.unflatten(carry.leaves))
+    return Partial(_with_time_and_carry if examples[1:] else _with_carry, ready)
+
+
+def _carry_last(function: Callable[..., Array], *arguments: Any) -> Array:
+    return function(*arguments[:-1], carry=arguments[-1])
+
+
+def _with_carry(function: Callable[..., Array], x: Array, *, carry: Any) -> Array:
+    return function(x, carry)
+
+
+def _with_time_and_carry(
+    function: Callable[..., Array], x: Array, elapsed: Array, *, carry: Any
+) -> Array:
+    return function(x, elapsed, carry)
 
 
 def _with_time(potential: Potential, x: Array, elapsed: Array) -> Array:
@@ -207,6 +244,32 @@ def _checked_state(space: Space, state: StepperState) -> StepperState:
     return state._replace(
         x=x, time=time, alive=cast(Array, alive), residue=state.residue.astype(x.dtype)
     )
+
+
+def _checked_carry(state: StepperState, own: OwnState | None) -> Leaves | None:
+    """The leaves of `state.carry`, each with the walkers' axes and its own type."""
+    if own is None and state.carry is None:
+        return None
+    (leaves, structure), shape = jax.tree.flatten(state.carry), state.x.shape[:-1]
+    if own is None or structure != own.example.structure or (state.x0 is None) != own.is_built_in:
+        raise ValueError("state.carry is not the carry of this stepper: take it from its init")
+    checked = []
+    for leaf, model in zip(leaves, own.example.leaves, strict=True):
+        _check_broadcast("state.carry", np.shape(leaf), (*shape, *model.shape))
+        checked.append(jnp.broadcast_to(jnp.asarray(leaf, model.dtype), (*shape, *model.shape)))
+    for leaf, part in zip(leaves, own.parts, strict=True) if isinstance(own, Processes) else ():
+        if count := part.n_states:
+            require(
+                "state.carry",
+                leaf,
+                lambda i, n=count: np.isin(i, range(n)),
+                f"an index from 0 to {count - 1}",
+            )
+    return checked
+
+
+def _with_structure(state: StepperState, own: OwnState | None) -> StepperState:
+    return state._replace(carry=own.example.structure.unflatten(state.carry)) if own else state
 
 
 def _explain_bad_state(problem: Problem, state: StepperState) -> None:
@@ -240,7 +303,7 @@ def _check_broadcast(name: str, given: tuple[int, ...], shape: tuple[int, ...]) 
 
 def _random_move(law: StepLaw, problem: Problem, tau: Floats) -> RandomMove:
     """One τ that is known gets its own table, which is faster to read."""
-    varies = problem.forces.diffusivity is not None or problem.decay_is_constant
+    varies = problem.forces.diffusivity or problem.forces.tensor or problem.decay_is_constant
     with jax.core.eval_context():  # the table is made once, and not in each turn of the user's loop
         if is_traced(tau) or tau.ndim or not tau or varies:
             return law.for_any_tau(tau.dtype)

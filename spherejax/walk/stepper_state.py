@@ -6,12 +6,13 @@ Users have the walkers on any leading axes. The batch steppers want them on one 
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from spherejax._core.carried import Leaves
 from spherejax._core.components import Tree
 from spherejax._core.masks import Entries, masked
 from spherejax._core.random_words import cipher_key
@@ -21,12 +22,15 @@ from spherejax._xla.scalarise import scalarised
 from spherejax.problem.problem import Problem
 from spherejax.spaces.boundaries import is_inside
 from spherejax.spaces.geometry import Geometry, Position
+from spherejax.walk.steppers import with_carry
 from spherejax.walk.steppers.base import State, TimeStepper, refusing_gradients
+from spherejax.walk.steppers.carried import UserState
 from spherejax.walk.steppers.euler import Euler
 from spherejax.walk.steppers.laws import StepLaw
 from spherejax.walk.steppers.moves import RandomMove
 from spherejax.walk.steppers.noise import Noise
 from spherejax.walk.steppers.splitting import Splitting
+from spherejax.walk.steppers.with_carry import Carrying
 
 _ON_WALL = 1e-3  # of a point's size: how far inside a wall it may lie and still count as on it
 
@@ -40,6 +44,8 @@ class StepperState(NamedTuple):
     residue: Array  # what rounding has dropped from the time, which the next step adds back
     faces: Array | None = None
     barycentric: Array | None = None
+    carry: Any = None
+    x0: Array | None = None  # only for a user's update
 
     def where(self) -> dict[str, Array]:
         """The positions as a batch, for `Geometry.from_results`."""
@@ -52,14 +58,17 @@ class StepperState(NamedTuple):
 
 
 @jax.jit
-def compiled_init(problem: Problem, x0: Array) -> StepperState:
+def compiled_init(problem: Problem, x0: Array, key: Array | None) -> StepperState:
     # Every scheme starts alike, and this one needs no table.
     scheme, zero = Euler(problem, jnp.ones((), x0.dtype)), jnp.zeros((), jnp.uint32)
     shape, starts = x0.shape[:-1], _points(scheme, x0)
     points = _in_batch(starts.safe, shape, x0.shape[-1])
-    state = scheme.init(points, Noise.of(zero, points.shape[1], zero, x0.dtype))
-    public = _as_public(scheme.geometry, state.position, state.time, state.alive, shape)
-    return public._replace(x=masked(starts.valid[..., None], public.x))
+    words = jnp.zeros(2, jnp.uint32) if key is None else cipher_key(key)
+    noise = Noise.of(words, points.shape[1], zero, x0.dtype)
+    state, carry = with_carry.started(scheme, scheme.init(points, noise), noise)
+    public = _as_public(scheme.geometry, state.position, state.time, state.alive, shape, carry)
+    x = masked(starts.valid[..., None], public.x)
+    return public._replace(x=x, x0=x if isinstance(problem.carry, UserState) else None)
 
 
 @jax.jit
@@ -89,10 +98,13 @@ def compiled_step(
     # The index of a step also drives the dither, so it must differ between keys.
     noise = Noise.of(words, count, (words[0] >> 1) | 1, dtype)
     duration = _in_batch(taus.safe, shape) if tau.ndim else taus.safe
-    position, delay, alive = _advance(
-        scheme, noise, state._replace(x=x).where(), _in_batch(times.safe, shape), duration
+    own = jax.tree.map(
+        lambda a: _in_batch(a, shape, *a.shape[len(shape) :]), (state.carry, state.x0)
     )
-    moved = _as_public(scheme.geometry, position, delay, alive, shape)
+    position, delay, alive, carry = _advance(
+        scheme, noise, state._replace(x=x).where(), _in_batch(times.safe, shape), duration, *own
+    )
+    moved = _as_public(scheme.geometry, position, delay, alive, shape, carry)._replace(x0=state.x0)
 
     stays = ~state.alive | (tau == 0)
     elapsed = jnp.where(moved.alive | stays, tau, moved.time)
@@ -105,25 +117,42 @@ def compiled_step(
         return masked(~is_bad[pad], kept) if new.dtype == dtype else kept
 
     return jax.tree.map(outcome, moved, state)._replace(
+        x0=state.x0,
         time=outcome(time, state.time, ~state.alive),
         residue=jnp.where(state.alive & ~is_bad, jax.lax.stop_gradient(residue), 0),
     )
 
 
 def _advance(
-    scheme: Splitting, noise: Noise, where: dict[str, Array], time: Array, tau: Array
-) -> tuple[Position, Array, Array]:
-    """Where each walker rests after a step, how far into it any ended, and who is alive."""
+    scheme: Splitting,
+    noise: Noise,
+    where: dict[str, Array],
+    time: Array,
+    tau: Array,
+    carry: Leaves | None,
+    x0: Array | None,
+) -> tuple[Position, Array, Array, Leaves | None]:
+    """Where walkers rest after a step, how far into it any ended, who is alive, and the carry."""
 
     def stage(compute: Callable[[], Tree]) -> Tree:
         """Without a loop's carry between the stages, XLA would repeat each within the next."""
         return fusion_barrier(scalarised(compute, len(time), scheme.is_differentiable))
 
-    before = stage(lambda: _resumed(scheme, where, time, tau))
-    after = stage(lambda: scheme.step(before, noise, tau))
-    if not scheme.problem.loses_mass:
-        return after.position, jnp.zeros_like(time), after.alive
-    return *stage(lambda: scheme.landing(after, noise, tau)), after.alive
+    def step() -> Carrying:
+        moved = with_carry.transition(scheme, before, noise, tau)
+        moved = with_carry.updated(scheme, moved, x0, noise, tau)
+        return scheme.unless_absorbed(before.motion, moved, before)
+
+    def landing() -> tuple[Position, Array, Array, Leaves | None]:
+        place, delay = scheme.given(after.carry).landing(after.motion, noise, tau)
+        rested = with_carry.at_rest(scheme, after, place, delay, x0, noise)
+        return place, delay, after.motion.alive, rested
+
+    before = stage(lambda: with_carry.checked(scheme, _resumed(scheme, where, time, tau), carry))
+    after = stage(step)
+    if scheme.problem.loses_mass:
+        return stage(landing)
+    return after.motion.position, jnp.zeros_like(time), after.motion.alive, after.carry
 
 
 def _resumed(scheme: Splitting, where: dict[str, Array], time: Array, tau: Array) -> State:
@@ -154,9 +183,14 @@ def _in_batch(array: Array, shape: tuple[int, ...], *trailing: int) -> Array:
 
 
 def _as_public(
-    geometry: Geometry, position: Position, time: Array, alive: Array, shape: tuple[int, ...]
+    geometry: Geometry,
+    position: Position,
+    time: Array,
+    alive: Array,
+    shape: tuple[int, ...],
+    carry: Leaves | None,
 ) -> StepperState:
     where = geometry.results(position)
     on_mesh = where.get("faces"), where.get("barycentric")
-    state = StepperState(where["positions"], time, alive, jnp.zeros_like(time), *on_mesh)
+    state = StepperState(where["positions"], time, alive, jnp.zeros_like(time), *on_mesh, carry)
     return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0).reshape((*shape, *a.shape[:-1])), state)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spherejax._core.carried import Example
 from spherejax._core.functions import Traced, as_function, like, traced
 from spherejax.spaces.base import Space
 
@@ -29,6 +30,8 @@ class Walker:
         time: the τ that has passed.
         alive: whether it has been neither absorbed nor removed by `decay`.
         carry: its own state.
+        key: a JAX key of this walker and this step, whatever the blocks or devices.
+        duration: the τ of the last step, or 0 at the start.
 
     >>> import jax, spherejax as sj
     >>> def height(walker: sj.Walker):
@@ -45,6 +48,31 @@ class Walker:
     alive: Array
     carry: Any
     _space: str = field(default="", repr=False, metadata={"static": True})
+    _step: tuple[Array, Array] | None = field(default=None, repr=False)  # see `OfStep`
+
+    @property
+    def key(self) -> Array:
+        return jax.random.wrap_key_data(self._words_and_duration[0], impl="threefry2x32")
+
+    @property
+    def duration(self) -> Array:
+        return self._words_and_duration[1]
+
+    @property
+    def _words_and_duration(self) -> tuple[Array, Array]:
+        if self._step is None:
+            raise _NoStepError("this walker is in no walk, so it has no key and no duration")
+        return self._step
+
+
+class _NoStepError(AttributeError):
+    pass
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class OfStep(Traced):
+    """A function that reads `walker.key` or `walker.duration`. No other is given them."""
 
 
 @jax.tree_util.register_dataclass
@@ -89,30 +117,29 @@ class Carry(NamedTuple):
         return jax.tree.map(cast, carry, self.update.result)
 
 
-class Containers(NamedTuple):
-    """The structures of the user's pytrees, with which the flat lists are put together again."""
-
-    carry: jax.tree_util.PyTreeDef
-    observed: jax.tree_util.PyTreeDef
-
-
-def trace_walker_functions(
-    space: Space, dtype: Any, carry: Any, observe: Any
-) -> tuple[Carry | None, Traced | None, Containers]:
+def example_walker(space: Space, dtype: Any, carry: Any = None) -> Walker:
     point = like(dtype, space._width)
-    walker = Walker(point, point, point, like(dtype), like(bool), None, str(space))
-    carried, observed = jax.tree.structure(None), jax.tree.structure(None)
-    if carry is not None:
-        carry, carried, walker = _carry(carry, walker)
-    if observe is not None:
-        observe, observed = _flat("observe", observe, walker)
-    return carry, observe, Containers(carried, observed)
+    return Walker(point, point, point, like(dtype), like(bool), carry, str(space))
 
 
-def _carry(carry: Any, walker: Walker) -> tuple[Carry, Any, Walker]:
-    """Trace a carry. Also return its structure, and an example walker that carries it."""
+def traced_observer(
+    space: Space, dtype: Any, observe: Any, carry: Example | None = None
+) -> tuple[Traced | None, jax.tree_util.PyTreeDef]:
+    """Trace `observe`. Also return the structure with which its results are put together again."""
+    if observe is None:
+        return None, jax.tree.structure(None)
+    walker = example_walker(space, dtype, carry and carry.structure.unflatten(carry.leaves))
+    return _flat("observe", observe, walker)
+
+
+def traced_carry(space: Space, dtype: Any, carry: Any) -> tuple[Carry, jax.tree_util.PyTreeDef]:
+    """Trace a pair (init, update). Also return the structure of what they return."""
+    walker = example_walker(space, dtype)
     if not isinstance(carry, tuple | list) or len(carry) != 2:
-        raise TypeError(f"carry must be a pair (init, update), with update(walker), got {carry!r}")
+        raise TypeError(
+            f"carry must be a pair (init, update), with update(walker), or come from sj.carries, "
+            f"got {carry!r}"
+        )
     init, update = carry
     if isinstance(init, list) and all(isinstance(item, int | float) for item in init):
         init = np.array(init)
@@ -133,7 +160,7 @@ def _carry(carry: Any, walker: Walker) -> tuple[Carry, Any, Walker]:
         if settled == assumed:
             break
         assumed, (later, _) = settled, _flat("carry's update", update, walker)
-    return Carry(first, later), given, walker
+    return Carry(first, later), given
 
 
 def _flat(name: str, function: Callable[[Walker], Any], walker: Walker) -> tuple[Traced, Any]:
@@ -145,4 +172,8 @@ def _flat(name: str, function: Callable[[Walker], Any], walker: Walker) -> tuple
         structures.append(structure)
         return leaves
 
-    return traced(name, flattened, walker), structures[0]
+    try:
+        return traced(name, flattened, walker), structures[0]
+    except _NoStepError:
+        now = traced(name, flattened, replace(walker, _step=(like(np.uint32, 2), walker.time)))
+        return OfStep(now.numbers, now.program), structures[0]

@@ -36,6 +36,7 @@ class _Ray(NamedTuple):
     rates: Components
     left: Array
     touched: Array
+    carried: tuple[Components, ...]  # the rates of vectors that it transports
 
 
 @jax.tree_util.register_dataclass
@@ -83,13 +84,21 @@ class MeshGeometry(Geometry):
     def advance(
         self, position: OnMesh, direction: Components, length: Array
     ) -> tuple[OnMesh, Components]:
-        end, local = self._trace(position, self._components(position, direction), length)
+        end, (local,) = self._trace(position, length, self._components(position, direction))
         return end, self.from_frame(end, local)
+
+    def advance_with(
+        self, position: OnMesh, direction: Components, length: Array, vector: Components
+    ) -> tuple[OnMesh, Components, Components]:
+        """The vector is unfolded across each edge, and mirrored at an open one."""
+        given = (self._components(position, each) for each in (direction, vector))
+        end, (later, moved) = self._trace(position, length, *given)
+        return end, self.from_frame(end, later), self.from_frame(end, moved)
 
     def advance_in_frame(
         self, position: OnMesh, local: Components, length: Callable[[], Array]
     ) -> OnMesh:
-        return self._trace(position, local, length())[0]
+        return self._trace(position, length(), local)[0]
 
     def nudged(self, position: OnMesh, vector: Components) -> OnMesh:
         rates = self._rates(position, self._components(position, vector))
@@ -130,18 +139,20 @@ class MeshGeometry(Geometry):
         return -second - third, second, third
 
     def _trace(
-        self, position: OnMesh, local: Components, length: Array
-    ) -> tuple[OnMesh, Components]:
-        """Follow a direction given in the face's own axes, and return it in the last face's."""
-        rates = self._rates(position, local)
-        ray = _Ray(4 * position.face, position.weights, rates, length, position.touched)
+        self, position: OnMesh, length: Array, *vectors: Components
+    ) -> tuple[OnMesh, list[Components]]:
+        """Follow the first of some vectors in a face's axes, and return all in the last face's."""
+        rates, *others = (self._rates(position, local) for local in vectors)
+        ray = _Ray(4 * position.face, position.weights, rates, length, position.touched, (*others,))
         ray = until_done(self._cross, lambda ray: ray.left > 0, ray, MOST_CROSSINGS, 8)
         back = (3 - (ray.corner & 3)) % 3
-        weights, rates = _rolled(ray.weights, back), _rolled(ray.rates, back)
+        weights, *each = (
+            _rolled(values, back) for values in (ray.weights, ray.rates, *ray.carried)
+        )
         scale = nan_unless(ray.left == 0, 1 / sum(weights[1:], weights[0]))
         end = OnMesh(ray.corner >> 2, components.scaled(scale, weights), ray.touched)
         base, apex, height = self._row(self.space._charts.shapes, end)
-        return end, (rates[1] * base + rates[2] * apex, rates[2] * height)
+        return end, [(r[1] * base + r[2] * apex, r[2] * height) for r in each]
 
     def _cross(self, ray: _Ray) -> _Ray:
         """Run to the end of the step or to the next edge, and there unfold the next face."""
@@ -162,22 +173,29 @@ class MeshGeometry(Geometry):
             lambda: 3 * (ray.corner >> 2) + jnp.where(index > 2, index - 3, index)
         )
         _, start, end = _rolled(weights, exit_)
-        outward, _, end_rate = _rolled(ray.rates, exit_)
+        outward = _rolled(ray.rates, exit_)[0]
         table = charts.forks or charts
         way = _branch_taken(charts.forks, edge, end, outward) if charts.forks else edge
         link, (on_corner, on_end) = take(table.links, way), unpack(take(table.unfoldings, way))
-        inward = on_corner.astype(run.dtype) * outward
-        end_rate += on_end.astype(run.dtype) * outward
         # Two faces that are wound alike list their shared edge in opposite orders.
         same_order = (link & FLIPPED) > 0
-        along = (start, end), (-inward - end_rate, end_rate)
-        on_edge, rates = components.select(same_order, along, tuple(pair[::-1] for pair in along))
+
+        def in_order(pair: Components) -> Components:
+            return components.select(same_order, pair, pair[::-1])
+
+        def unfolded(rates: Components) -> Components:
+            outward, _, end_rate = _rolled(rates, exit_)
+            inward = on_corner.astype(run.dtype) * outward
+            end_rate += on_end.astype(run.dtype) * outward
+            return inward, *in_order((-inward - end_rate, end_rate))
+
         crossed = _Ray(
             link >> 2,
-            (jnp.zeros_like(run), *on_edge),
-            (inward, *rates),
+            (jnp.zeros_like(run), *in_order((start, end))),
+            unfolded(ray.rates),
             stopped.left,
             ray.touched | ((link & MIRRORED) > 0),
+            tuple(map(unfolded, ray.carried)),
         )
         return components.select(stopped.left > 0, crossed, stopped)
 

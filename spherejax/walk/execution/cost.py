@@ -20,7 +20,7 @@ _CAP = 6e-10  # seconds to measure the distance to one of many caps
 _BISECTION = 6e-7  # seconds for a step that has a boundary in reach, and finds it by bisection
 _FEWEST_ON_CPU, IDLE_BELOW = 32, 2**17  # a step of fewer walkers takes no less time
 # Costs in free steps.
-_FORCE, _DIFFUSIVITY, _REGION, _SURFACE, _DECAY = 0.8, 2.0, 1.5, 8.0, 2.0
+_FORCE, _DIFFUSIVITY, _REGION, _SURFACE, _DECAY, _OWN_STATE = 0.8, 2.0, 1.5, 8.0, 2.0, 3.0
 _FUNCTION_TRAP, _FUNCTION_WALL = 3.0, 25.0  # what the line search adds to a region
 
 
@@ -31,17 +31,19 @@ def step_seconds(walk: Walk) -> float:
     parts = (
         1 if is_simple else _SURFACE,
         _FORCE * bool(forces.given),
-        _DIFFUSIVITY * (forces.diffusivity is not None),
+        _DIFFUSIVITY * (forces.diffusivity is not None or forces.tensor is not None),
+        _OWN_STATE * (problem.carry is not None),
         _DECAY * (problem.decay is not None),
         _REGION * ((problem.absorb is not None) + (problem.reflect is not None)),
         _FUNCTION_TRAP * bool(problem.absorb is not None and problem.absorb._find(LevelSet)),
-        _FUNCTION_WALL * _has_function_wall(problem),
+        _FUNCTION_WALL * _traces_bounces(problem),
     )
     return _COORDINATE * walk.x0.shape[-1] * walk.dtype.itemsize / 4 * sum(parts)
 
 
-def _has_function_wall(problem: Problem) -> bool:
-    return problem.reflect is not None and bool(problem.reflect._find(LevelSet))
+def _traces_bounces(problem: Problem) -> bool:
+    wall = problem.reflect
+    return wall is not None and (problem.has_heading or bool(wall._find(LevelSet)))
 
 
 def bisection_seconds(problem: Problem, tau: float = math.inf) -> float:
@@ -69,7 +71,7 @@ def force_seconds(walk: Walk) -> float:
 def free_steps(walk: Walk, *functions: object) -> float:
     """A generous cost of a step in free ones, with the user's functions and those of the walk."""
     # Elsewhere a step may cross many faces, or search for a function's boundary.
-    is_bounded = isinstance(walk.law, ConstantCurvatureLaw) and not _has_function_wall(walk.problem)
+    is_bounded = isinstance(walk.law, ConstantCurvatureLaw) and not _traces_bounces(walk.problem)
     free = _COORDINATE * walk.x0.shape[-1]
     return (step_seconds(walk) / free if is_bounded else 32) + function_steps(walk, *functions)
 

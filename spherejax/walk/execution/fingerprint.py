@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spherejax._core.carried import Field, readers_in, values_at
 from spherejax._core.functions import Traced
 from spherejax.problem.forces import Forces
 from spherejax.problem.problem import Problem
@@ -26,7 +27,9 @@ from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.radial import LocalModel
 from spherejax.walk.definition import Walk
 from spherejax.walk.execution.layout import gathered
+from spherejax.walk.steppers.carried import Processes, applied
 from spherejax.walk.steppers.clock import Clock
+from spherejax.walk.steppers.noise import Noise
 from spherejax.walk.walker import Carry, Walker
 
 _PROBES, _MOST_COORDINATES = 2048, 2**15
@@ -69,12 +72,14 @@ class Fingerprint(NamedTuple):
             "x0": self.walk.x0,
             "space": problem.space._defining_data(),
             "propagator": own,
-            **problem.forces._asdict(),
+            **problem.forces.functions,
             "absorb": without_index(problem.absorb),
             "reflect": without_index(problem.reflect),
-            "carry": self.carry,
+            "carry": self.carry or problem.carry,
             "observe": self.observe,
         }
+        if problem.forces.tensor is not None:  # unlike its axes, its matrix has no arbitrary signs
+            arguments["diffusivity"] = problem.forces.tensor.times(np.eye(3, dtype=points.dtype))
         if problem.decay is not None:
             arguments["decay"] = problem.decay
         values = _values(problem, self.clock, self.carry, self.observe, own, points)
@@ -135,14 +140,38 @@ def _values(
     alive = jnp.asarray(shuffled % 4 > 0)
     walker = Walker(points, points[shuffled], points[::-1], times, alive, None)
     values: dict[str, Any] = {}
+    noise = Noise.of(jnp.zeros(2, jnp.uint32), count, jnp.zeros((), jnp.uint32), tau.dtype)
+
+    def of_walkers(function: Traced, walker: Walker) -> Any:
+        found = applied(function, _transposed(walker, 0, -1), noise, tau)
+        return _transposed(found, -1, 0)
+
+    if carry is not None:
+        first = of_walkers(carry.first, walker)
+        cast = _transposed(carry.cast(_transposed(first, 0, -1)), -1, 0)
+        second = of_walkers(carry.update, replace(walker, carry=cast))
+        steps = jnp.round((clock.total_steps + 1.0) ** (shuffled / count))
+        walker = replace(walker, carry=jax.tree.map(partial(_extrapolated, steps), cast, second))
+        values["carry"] = first, second, of_walkers(carry.update, walker)
+    elif isinstance(own := problem.carry, Processes):
+        first = own.first(geometry, geometry.position_of(points.T), noise)
+        walker = replace(walker, carry=_transposed(own.in_state(first, shuffled), -1, 0))
+    problem = problem.given(_transposed(walker.carry, 0, -1))
+
+    def at_points(function: Field) -> Array:
+        found = values_at(function, *(points.T, times)[: function.n_arguments])
+        return jnp.moveaxis(found, -1, 0)
+
     for name, force in problem.forces.given.items():
         # Walkers feel the gradient, and a custom derivative rule can change it alone.
         alone = Forces(**{name: force})
         velocity = alone.velocity(geometry, geometry.position_of(points.T), times.mean())
-        values[name] = jax.vmap(force)(*(points, times)[: force.program.n_arguments]), velocity
+        values[name] = at_points(force), velocity
     for name, region in ("absorb", problem.absorb), ("reflect", problem.reflect):
         values[name] = region and jax.vmap(region._function_values)(points)
-    values["decay"] = problem.decay and jax.vmap(problem.decay)(points)
+    if rates := readers_in(problem.absorb):
+        values["absorb"] = values["absorb"], at_points(rates[0])
+    values["decay"] = problem.decay and at_points(problem.decay)
     # An implicit surface's function is 0 at all its points, so it is evaluated beside them.
     functions = [f for f in space._defining_data().values() if isinstance(f, Traced)]
     values["space"] = [jax.vmap(f)(0.9 * points + 0.1 * walker.x0) for f in functions]
@@ -150,16 +179,12 @@ def _values(
         theta = jnp.minimum(geometry.scale * jnp.linspace(0.01, 6, count, dtype=tau.dtype), 3)
         model = space if isinstance(space, ConstantCurvature) else LocalModel(0.1 / tau)
         values["propagator"] = propagator(theta, tau, model)
-    if carry is not None:
-        first = jax.vmap(carry.first)(walker)
-        cast = carry.cast(jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), first))
-        cast = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), cast)
-        second = jax.vmap(carry.update)(replace(walker, carry=cast))
-        steps = jnp.round((clock.total_steps + 1.0) ** (shuffled / count))
-        walker = replace(walker, carry=jax.tree.map(partial(_extrapolated, steps), cast, second))
-        values["carry"] = first, second, jax.vmap(carry.update)(walker)
-    values["observe"] = observe and jax.vmap(observe)(walker)
+    values["observe"] = observe and of_walkers(observe, walker)
     return values
+
+
+def _transposed(tree: Any, source: int, destination: int) -> Any:
+    return jax.tree.map(lambda a: jnp.moveaxis(a, source, destination), tree)
 
 
 def _extrapolated(steps: Array, first: Array, second: Array) -> Array:

@@ -67,7 +67,7 @@ class FixedJob(Job[Observed]):
             **self.schedule.settings(),
             "every": self.every,
             "observe": self.observe is not None,
-            "carry": self.stepper.carry is not None,
+            "carry": self.stepper.carry is not None or self.walk.problem.carry is not None,
         }
 
     def fingerprint(self) -> Fingerprint:

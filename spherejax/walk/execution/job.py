@@ -64,7 +64,10 @@ class Job(ABC, Generic[Sums]):
 
     def _common_settings(self, tau: Floats) -> dict[str, Any]:
         walk, problem = self.walk, self.walk.problem
-        acting = problem.forces._asdict() | {"absorb": problem.absorb, "reflect": problem.reflect}
+        acting: dict[str, object] = (
+            {} | problem.forces.functions | {"absorb": problem.absorb, "reflect": problem.reflect}
+        )
+        acting["diffusivity"] = problem.forces.diffusivity or problem.forces.tensor
         if problem.decay is not None:  # released checkpoints have no such setting
             acting["decay"] = problem.decay
         return {

@@ -26,6 +26,7 @@ from spherejax.walk.execution.layout import (
 from spherejax.walk.execution.moments import PassageTotals
 from spherejax.walk.execution.passage_loop import Effort, Fate, Limits, Outcome, Plan, run_loop
 from spherejax.walk.execution.progress import Progress
+from spherejax.walk.steppers.carried import UserState
 from spherejax.walk.steppers.clock import Clock
 from spherejax.walk.steppers.passage import PassageStepper
 
@@ -60,12 +61,15 @@ class PassageJob(Job[PassageTotals]):
 
     def settings(self) -> dict[str, Any]:
         loop = {"loop": "first_passage", "method": self.method.name}
-        return loop | self._common_settings(self.limits.time) | {"tolerance": self.tolerance}
+        settings = loop | self._common_settings(self.limits.time) | {"tolerance": self.tolerance}
+        return settings if self.walk.problem.carry is None else settings | {"carry": True}
 
     def fingerprint(self) -> Fingerprint:
         """The user's functions are compared as they would be for a fine walk across the space."""
         clock = in_numpy(Clock.of)(self.walk.tau, np.uint32(2**12))
-        return Fingerprint(self.settings(), self.options.key, self.walk, clock, None, None)
+        own = self.walk.problem.carry
+        carry = own.functions if isinstance(own, UserState) else None
+        return Fingerprint(self.settings(), self.options.key, self.walk, clock, carry, None)
 
     @cached_property
     def _most_queues(self) -> int:
@@ -91,7 +95,7 @@ class PassageJob(Job[PassageTotals]):
         if options.is_traced:  # a trace has no loop on the host, so one queue holds every walker
             size = -(-per_device // FEWEST_SLOTS) * FEWEST_SLOTS
         layout = Layout(0, () if options.cores else options.devices, 1, max(size, slots))
-        return Plan(layout, slots, method.rounds, options.keep)
+        return Plan(layout, slots, method.rounds, options.keep, self.walk.problem.carry is not None)
 
     def run_chunk(self, progress: Progress[PassageTotals]) -> float:
         plan, done, totals = self.plan, progress.walkers_done, progress.totals

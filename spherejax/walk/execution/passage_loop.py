@@ -50,6 +50,7 @@ class Plan:
     slots: int  # the walkers that move together
     rounds: int  # the moves between two refills
     keep: Keep
+    has_carry: bool
 
 
 class Limits(NamedTuple):
@@ -123,7 +124,8 @@ def _on_device(
         return queue, jnp.where(free, waiting + ranks - 1, index), waiting + ranks[-1]
 
     everyone, zero = jnp.arange(size, dtype=jnp.int32), jnp.zeros((), jnp.uint32)
-    at_start = noise_of(everyone[: starts.shape[1]], zero)
+    # Walkers that share a start are all alike there, unless each has a carry of its own.
+    at_start = noise_of(everyone if plan.has_carry else everyone[: starts.shape[1]], zero)
     queue = scalarised(lambda: stepper.init(starts, at_start), size)()
     loop = components.broadcast(queue, size), everyone[: plan.slots], jnp.int32(plan.slots)
     queue = lax.while_loop(lambda now: now[2] < count + plan.slots, move_and_refill, loop)[0]
@@ -176,6 +178,8 @@ def _outcome(
         walkers = {"times": jnp.where(arrived, time, missed), "region": region}
         for name, values in geometry.results(arrival.position).items():
             walkers[name] = jnp.where(arrived, values, jnp.nan if values.dtype == dtype else -1).T
+        if arrival.carry is not None:
+            walkers["carry"] = [jnp.moveaxis(leaf, -1, 0) for leaf in arrival.carry]
     return Outcome(walkers, Effort(fate, queue.moves, queue.time), totals)
 
 

@@ -25,9 +25,10 @@ def with_metadata(kind: Kind) -> Kind:
 
     def unflatten(metadata: _Metadata, arrays: Any) -> Any:
         # A trace is reused for every result that equals this one, so it must not see the metadata.
+        named = dict(zip(names, arrays, strict=False))  # an older pickled structure has fewer
         if is_traced(arrays[0]) and not metadata.was_traced:
-            return kind(*arrays)
-        return kind(*arrays, **{name: dict(values) for name, values in metadata.values.items()})
+            return kind(**named)
+        return kind(**named, **{name: dict(values) for name, values in metadata.values.items()})
 
     jax.tree_util.register_pytree_with_keys(kind, flatten, unflatten)  # type: ignore[arg-type]
     return kind

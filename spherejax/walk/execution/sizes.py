@@ -86,7 +86,8 @@ class Sizes:
 
     @property
     def _carry_bytes(self) -> int:
-        leaves = [] if self.carry is None else self.carry.update.result
+        own = self.walk.problem.carry
+        leaves = self.carry.update.result if self.carry else own.example.leaves if own else []
         return sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
 
     def _at_once(self, n_walkers: int) -> int:

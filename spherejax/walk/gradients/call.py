@@ -78,7 +78,7 @@ class Call:
 
     @property
     def varies_regions(self) -> bool:
-        _, _, trap, wall, _ = self._varied.stepper.scheme.problem
+        _, _, trap, wall, *_ = self._varied.stepper.scheme.problem
         return _any(trap.region if isinstance(trap, Reactive) else trap, wall)
 
     @cached_property

@@ -41,3 +41,8 @@ BARRIER = (
     "nearby paths part here, as they do on a barrier, so an average of single walkers' gradients "
     f"rests on rare paths and can be far too small: {_BY_MEANS}"
 )
+OWN_STATE = (
+    "simulate cannot be differentiated with sj.carries, a carry that acts on the motion, "
+    "walker.key, walker.duration or a diffusivity tensor: take a finite difference with the same "
+    "key, or follow smooth paths with sj.Stepper"
+)

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from spherejax._core.checks import is_traced, nan_unless
+from spherejax._core.functions import traced_in
 from spherejax._core.tangents import (
     checked_when_used,
     nan_along,
@@ -36,6 +37,7 @@ from spherejax.walk.gradients.call import Call, Setup
 from spherejax.walk.gradients.damping import Damped, Stretching
 from spherejax.walk.gradients.likelihood import LikelihoodRatio
 from spherejax.walk.gradients.passes import SURVEYORS, Inputs, survey, weighted_moments
+from spherejax.walk.walker import OfStep
 
 _MISLEADING = 0.002  # the share of paths whose derivative may grow very large without a warning
 
@@ -58,6 +60,10 @@ def _run(setup: Setup, plan: Plan, inputs: Inputs) -> Outcome:
 def _run_jvp(
     setup: Setup, plan: Plan, primals: tuple[Inputs], tangents: tuple[Inputs]
 ) -> tuple[Outcome, Any]:
+    stepper, observe, *_ = primals[0]
+    problem, functions = stepper.scheme.problem, traced_in(stepper.carry, observe)
+    if problem.carry or problem.forces.tensor or any(isinstance(f, OfStep) for f in functions):
+        raise TypeError(messages.OWN_STATE)
     layout = Layout.of(plan.layout.n_walkers, plan.layout.devices, plan.gradient_block)
     inputs = primals[0]._replace(shards=layout.shard_table(0))  # a traced walk is one chunk
     call = Call(replace(plan, layout=layout, is_differentiated=True), inputs, tangents[0], setup)

@@ -17,15 +17,18 @@ from spherejax.propagators.domain import is_built_in
 from spherejax.spaces.regions import LevelSet, Region
 from spherejax.walk.definition import Walk
 from spherejax.walk.step_size.measures import (
+    CarryMeasures,
     ForceMeasures,
     Measures,
     Peaked,
     SpaceMeasures,
     Thickness,
     TrapMeasures,
+    Variation,
     WallMeasures,
 )
 from spherejax.walk.step_size.pilot import Survey
+from spherejax.walk.steppers.carried import Processes
 from spherejax.walk.steppers.laws import ConstantCurvatureLaw
 from spherejax.walk.steppers.lengths import longest_varying
 
@@ -51,6 +54,10 @@ class Cause(Enum):
     CONTRAST = "the contrast of diffusivity"
     TIME_DEPENDENCE = "the change of {} with time"
     DECAY = "the {} of decay"
+    CARRY = "the change of {} with the carry"
+    HEADING = "the transport of the heading"
+    SWITCHING = "the switching of walkers that are absorbed"
+    TENSOR = "the anisotropy of diffusivity"
     FLOW_PAST_TRAP = "the flow past absorb"
     TRAP_SIZE = "the size of absorb"
     FUNCTION = "the function of {}, which is no distance"
@@ -82,6 +89,8 @@ def from_survey(walk: Walk, survey: Survey, n_steps: float) -> list[Error]:
     if mean.forces is not None:
         errors += _of_forces(mean.forces, walk.problem.forces, survey, n_steps * walk.tau.size)
     errors += _of_decay(mean, survey, n_steps * walk.tau.size)
+    if mean.carry is not None:
+        errors += _of_carry(walk, mean, mean.carry, n_steps * walk.tau.size)
     if mean.trap is not None:
         errors += _of_trap_in_many_dimensions(mean.trap, walk.space.dim)
         found = _of_trap(mean.trap, walls)
@@ -100,6 +109,8 @@ def _of_space(walk: Walk, mean: SpaceMeasures[float]) -> list[Error]:
         if walk.problem.forces.diffusivity is None:
             return []
         share_of_table = _peak(mean.variance) / longest_varying(law.space) ** 2
+        if not walk.problem.forces.diffusivity_varies:  # its one move is exact within the table
+            return [Error(Cause.DIFFUSIVITY, 0.3 * share_of_table**4, 8)]
         return [Error(Cause.DIFFUSIVITY, 0.01 * share_of_table, 2)]
     of_geodesics = Error(Cause.CURVATURE, 0.03 * _peak(mean.bending), 2)
     if is_built_in(law.propagator, corrected):
@@ -149,6 +160,77 @@ def _of_decay(mean: Measures[float], survey: Survey, n_steps: float) -> list[Err
         size = decay.at_trap / min(mean.trap.touch, decay.removal)
         found.append(Error(Cause.CHANGE_AT_TRAP, size, 1.5, "decay"))
     return found
+
+
+def of_rigid_body(walk: Walk, n_steps: float) -> list[Error]:
+    """The error of splitting two turns, in the correlation of rank 2. That of rank 1 has none."""
+    if (tensor := walk.problem.forces.tensor) is None or not walk.has_split_turns:
+        return []
+    (middle, fastest), tau = np.asarray(tensor.excess, float), walk.spans.max() / n_steps
+    lasting = min(float(walk.spans.sum()), 2 / (3 * float(tensor.factors[0]) + middle))
+    size = 0.3 * tau**2 * middle * fastest * (middle + fastest / 2) * lasting
+    return [Error(Cause.TENSOR, size, 2)]
+
+
+def _of_carry(
+    walk: Walk, mean: Measures[float], carry: CarryMeasures[float], n_steps: float
+) -> list[Error]:
+    """A step holds the carry fixed, so the time integral of what reads it gains variance."""
+    own, dim, errors = walk.problem.carry, walk.space.dim, []
+    assert own is not None
+    noise = dim * carry.mean_diffusivity
+    if not own.is_built_in:
+        parts = {"the force": carry.velocity, "diffusivity": carry.diffusivity}
+        parts |= {"decay": carry.decay, "the reactive rate": carry.binding}
+        floors = noise / n_steps, 0, 0, 0
+        return [
+            Error(Cause.CARRY, _lag(part, floor), 1, name)
+            for (name, part), floor in zip(parts.items(), floors, strict=True)
+            if part is not None
+        ]
+    if (part := carry.velocity) is not None:
+        persistence = min(n_steps, 2 * part.spread / (part.change + 1e-300))
+        size = 4 * _excess(part) / (noise + part.spread / 2 * persistence)
+        errors.append(Error(Cause.CARRY, size, 2, "the force"))
+    if (part := carry.diffusivity) is not None:
+        mixing = math.sqrt(mean.space.variance.square) / walk.space._longest_step()
+        size = 3 * _excess(part) / carry.mean_diffusivity**2 * (1 / n_steps + 2 * mixing)
+        errors.append(Error(Cause.CARRY, size, 2, "diffusivity"))
+    if (part := carry.decay) is not None:
+        size = _excess(part) * min(n_steps, 3 / math.sqrt(part.level + 1e-300))
+        errors.append(Error(Cause.CARRY, size, 2, "decay"))
+    if (part := carry.binding) is not None:
+        size = _BINDING * _excess(part) / math.sqrt(part.spread * part.level + 1e-300)
+        errors.append(Error(Cause.CARRY, size, 1, "the reactive rate"))
+    if walk.problem.has_heading:
+        swum = 0 if mean.forces is None else mean.forces.strength / carry.mean_diffusivity
+        errors.append(
+            Error(Cause.HEADING, mean.space.ricci * (0.2 * mean.space.ricci + 0.15 * swum), 2)
+        )
+    if mean.trap is not None and isinstance(own, Processes):
+        # An absorbed walker has the carry of the middle of its step.
+        turnover = max(float(part.rate) for part in own.parts) * walk.spans.sum() / n_steps
+        errors.append(Error(Cause.SWITCHING, 0.2 * min(turnover, 1) / n_steps, 2))
+    return errors
+
+
+_BINDING = 1.0
+
+
+def _excess(part: Variation[float]) -> float:
+    """The variance that each step adds, in units of τ².
+
+    It is 1/12 of the squared change if the state outlasts the step, and half of it if not.
+    """
+    return part.change / (12 - 10 * min(part.change / (part.spread + 1e-300), 1))
+
+
+def _lag(part: Variation[float], floor: float) -> float:
+    """A user's update is half a step late. `floor` is a square below which nothing matters."""
+    # Sampling noise alone gives a trend of up to a few hundredths of the change.
+    smooth, whole = max(part.trend - 0.03 * part.change, 0), part.level + floor + 1e-300
+    rough = max(part.change - 1.1 * smooth, 0) / (part.spread + part.change + 1e-300)
+    return 0.7 * (rough * math.sqrt(min(part.spread / whole, 1)) + math.sqrt(smooth / whole))
 
 
 def _of_trap(mean: TrapMeasures[float], walls: dict[str, WallMeasures[float]]) -> list[Error]:

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from spherejax._core import components
+from spherejax._core.carried import Field
 from spherejax._core.components import Components
-from spherejax._core.functions import Traced
 from spherejax.problem.forces import Forces
 from spherejax.problem.jumps import jump_between
 from spherejax.spaces.geometry import Geometry, Position
@@ -91,6 +91,23 @@ class DecayMeasures(NamedTuple, Generic[T]):
     at_trap: T  # τ·|Δk|, weighted by the chance that a trap would have absorbed the step
 
 
+class Variation(NamedTuple, Generic[T]):
+    """How something that reads the carry varies with it, at a fixed place and time."""
+
+    change: T  # its squared change within a step
+    trend: T  # the product of two changes in a row, which is the smooth part of that
+    spread: T  # its squared difference from the value with another walker's carry
+    level: T  # its own square
+
+
+class CarryMeasures(NamedTuple, Generic[T]):
+    mean_diffusivity: T
+    velocity: Variation[T] | None  # of √τ·v
+    diffusivity: Variation[T] | None
+    decay: Variation[T] | None  # of τ times the rate
+    binding: Variation[T] | None  # of the chance that a reactive wall binds a walker beside it
+
+
 class Measures(NamedTuple, Generic[T]):
     steps: T  # 1 for a step that counts
     space: SpaceMeasures[T]
@@ -99,6 +116,7 @@ class Measures(NamedTuple, Generic[T]):
     wall: WallMeasures[T] | None
     edge: WallMeasures[T] | None
     decay: DecayMeasures[T] | None
+    carry: CarryMeasures[T] | None = None
 
 
 class Sample(NamedTuple):
@@ -179,9 +197,9 @@ def of_forces(forces: Forces, step: Step, noise: Noise, phase: Array) -> ForceMe
     time_curvature = potential_jump = diffusivity_jump = zero
     ends = geometry.points(before.position), geometry.points(after.position)
     if forces.potential is not None:
-        potential_jump = jump_between(lambda x: forces.potential_at(x, time), *ends)
-    if (diffusivity := forces.diffusivity) is not None:
-        diffusivity_jump = jump_between(lambda x: jnp.log(diffusivity(x)), *ends)
+        potential_jump = jump_between(lambda bound, x: bound.potential_at(x, time), *ends, forces)
+    if forces.diffusivity_varies:
+        diffusivity_jump = jump_between(Forces.log_diffusivity_at, *ends, forces)
     if not is_steady:
         # Each walker takes a random moment in its own part of the step, so that no pulse or period
         # can hide between the samples.
@@ -257,7 +275,7 @@ def of_wall(
 
 
 def of_decay(
-    decay: Traced, step: Step, is_absorbed: Array, absorption: Array | float, noise: Noise
+    decay: Field, step: Step, is_absorbed: Array, absorption: Array | float, noise: Noise
 ) -> DecayMeasures[Array]:
     """`absorption` is the chance that the trap absorbs a step with these ends."""
     first, last = (rate_at(decay, step.geometry, end.position) for end in (step.before, step.after))

@@ -20,11 +20,13 @@ from spherejax.walk.execution.passage_loop import Effort, Fate
 from spherejax.walk.step_size import pilot, probes, propagator, search
 from spherejax.walk.step_size.errors import Error, Zone
 from spherejax.walk.steppers.adaptive import AdaptiveSteps
+from spherejax.walk.steppers.carried import UserState
 
 _KEY = np.array([0x13198A2E, 0x03707344], np.uint32)
 _FIRST_BUDGET, _FAIR_BUDGET, _LAST_BUDGET = 2**10, 2**14, 2**24  # moves
 _CORNERS = 16  # the probes of a boundary that may lie at a tip, where any target is thin
 _PER_CROSSING = 8  # the fewest steps in the time that it takes to cross the space
+_PER_UPDATE = 100  # the same with a user's carry
 _distance_bound = Reused(distance_bound)
 
 
@@ -38,6 +40,9 @@ def with_longest_steps(
     walk, deadline = job.walk, float(job.limits.time)
     horizon, ceiling = float(walk.tau), walk.space._longest_step() / _PER_CROSSING
     ceiling = propagator.longest_adaptive_step(walk, ceiling, tolerance)
+    if isinstance(walk.problem.carry, UserState):  # its update has order 1, as a sum along the path
+        ceiling = min(ceiling, (min(horizon, deadline) or horizon) / _PER_UPDATE)
+    walk = walk.without_passive_carry()
     zones, timed = (Zone.INTERIOR, Zone.WALLS), walk.problem.forces.depend_on_time
     for _ in range(4):
         horizon = min(horizon, deadline) or horizon

@@ -14,18 +14,23 @@ import numpy as np
 from jax import Array, lax
 
 from spherejax._core import components
+from spherejax._core.carried import for_each_walker
 from spherejax._xla.compiling import quickly_compiled
 from spherejax._xla.scalarise import scalarised
+from spherejax.problem.forces import Forces
 from spherejax.problem.problem import Problem
 from spherejax.spaces.base import Floats
 from spherejax.spaces.geometry import Geometry, Position
 from spherejax.spaces.regions import Region
 from spherejax.walk.step_size import measures, probes
 from spherejax.walk.step_size.measures import Approach, Measures, Sample, Step, T
+from spherejax.walk.step_size.own_state import finished_step
+from spherejax.walk.steppers import with_carry
 from spherejax.walk.steppers.base import State
 from spherejax.walk.steppers.clock import Clock
 from spherejax.walk.steppers.euler import Euler
 from spherejax.walk.steppers.noise import Noise
+from spherejax.walk.steppers.with_carry import Carrying
 
 WALKERS, MOST_BLOCKS = 256, 16  # in a block, and in a run
 SAMPLES = 2**17  # the fewest steps of single walkers in a run
@@ -163,14 +168,21 @@ def _survey_block(
 ) -> tuple[tuple[_Stacked, Array], Array]:
     stepper, dtype = Euler(problem, clock.longest), starts.dtype
     noise = fixed_noise(WALKERS, block, dtype)
-    home = scalarised(lambda: stepper.init(starts.T, noise), WALKERS)()
+    home = scalarised(
+        lambda: with_carry.started(stepper, stepper.init(starts.T, noise), noise), WALKERS
+    )()
     zeros, highest_ridge = jnp.zeros(WALKERS, dtype), scalarised(_barrier, WALKERS)
 
     def counted_step(
-        index: Array, time: Array, tau: Array, state: State, phase: Array
-    ) -> tuple[State, Array, _Sums]:
-        now, state = noise._replace(step=index), state._replace(time=time)
-        after, found, geometry = measured_step(stepper, edge, state, now, tau, phase)
+        index: Array, time: Array, tau: Array, walkers: Carrying, phase: Array
+    ) -> tuple[Carrying, Array, _Sums]:
+        now, state = noise._replace(step=index), walkers.motion._replace(time=time)
+        state, carry = with_carry.first_half(stepper, Carrying(state, walkers.carry), now, tau)
+        after, found, geometry = measured_step(stepper.given(carry), edge, state, now, tau, phase)
+        if problem.carry is not None:
+            moved = with_carry.after_move(stepper, after, carry)
+            (after, carry), of_carry = finished_step(stepper, moved, starts.T, now, tau)
+            found = found._replace(carry=of_carry)
         lost = ~jnp.isfinite(geometry.points(after.position).sum(0) + sum(jax.tree.leaves(found)))
         later, strength, bend = phase, zeros, zeros
         if (forces := found.forces) is not None:
@@ -181,18 +193,24 @@ def _survey_block(
         # A walker that ends or is lost starts again, so that the whole block stays useful.
         ended = lost | ~after.alive | ~state.alive
         after = after._replace(position=geometry.forget_contact(after.position))
-        return components.select(ended, home, after), jnp.where(ended, 0, later), counted
+        return (
+            components.select(ended, home, Carrying(after, carry)),
+            jnp.where(ended, 0, later),
+            counted,
+        )
 
     once = jax.jit(scalarised(counted_step, WALKERS))
     like = once.eval_shape(clock.n_steps[0], clock.starts[0], clock.taus[0], home, zeros)
     leaves, structure = jax.tree.flatten(like[2])
 
     def walk_stretch(
-        walkers: tuple[State, Array], stretch: tuple[Array, ...]
-    ) -> tuple[tuple[State, Array], tuple[Array, Array, Array | None]]:
+        walkers: tuple[Carrying, Array], stretch: tuple[Array, ...]
+    ) -> tuple[tuple[Carrying, Array], tuple[Array, Array, Array | None]]:
         first, stop, start, tau = stretch
 
-        def add_step(index: Array, now: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        def add_step(
+            index: Array, now: tuple[Carrying, Array, Array]
+        ) -> tuple[Carrying, Array, Array]:
             time = start + (index - first).astype(dtype) * tau
             state, phase, found = once(index, time, tau, *now[:2])
             return state, phase, now[2] + jnp.stack(jax.tree.leaves(found))
@@ -204,7 +222,7 @@ def _survey_block(
         barrier = None
         if "potential" in problem.forces.timed:  # its barriers may be gone by the end
             time = start + (stop - first).astype(dtype) * tau - tau / 2
-            barrier = highest_ridge(problem, stepper.geometry, state.position, time)
+            barrier = highest_ridge(problem, stepper.geometry, state, time)
         return (state, phase), (sums.sum(1), (peaks**2).sum(), barrier)
 
     rows = clock.n_steps[:-1], clock.n_steps[1:], clock.starts[:-1], clock.taus
@@ -212,7 +230,7 @@ def _survey_block(
     found = _Stacked(sums, structure), squares
     if barriers is not None:
         return found, barriers.max()
-    return found, highest_ridge(problem, stepper.geometry, end.position, clock.starts[-1])
+    return found, highest_ridge(problem, stepper.geometry, end, clock.starts[-1])
 
 
 def measured_step(
@@ -254,13 +272,18 @@ def measured_step(
     return stepper.decayed(state, after, noise, tau), found, geometry
 
 
-def _barrier(problem: Problem, geometry: Geometry, position: Position, time: Array) -> Array:
+def _barrier(problem: Problem, geometry: Geometry, walkers: Carrying, time: Array) -> Array:
     """The highest ridge of the potential half way between two walkers: one of them crossed it."""
     if problem.forces.potential is None:
         return jnp.zeros((), geometry.scale.dtype)
+    position, forces = walkers.motion.position, problem.given(walkers.carry).forces
     other = jax.tree.map(lambda a: jnp.roll(a, 1, -1), position)
     direction, length = geometry.polar(position, geometry.log(position, other))
     middle, _ = geometry.advance(position, direction, length / 2)
-    potential = components.per_walker(lambda x: problem.forces.potential_at(x, time))
-    here, between = (potential(geometry.points(each)) for each in (position, middle))
-    return jnp.nan_to_num(between - jnp.maximum(here, jnp.roll(here, 1))).max()
+
+    def potential(place: Position) -> Array:
+        return for_each_walker(Forces.potential_at, forces, geometry.points(place), time)
+
+    here = potential(position)
+    there = jnp.roll(here, 1) if walkers.carry is None else potential(other)
+    return jnp.nan_to_num(potential(middle) - jnp.maximum(here, there)).max()

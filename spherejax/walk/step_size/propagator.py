@@ -13,6 +13,7 @@ from itertools import chain
 import jax
 import numpy as np
 
+from spherejax._core.carried import readers_in, with_carry
 from spherejax._core.checks import is_traced
 from spherejax._core.random_words import WORD
 from spherejax._core.user_warnings import warn
@@ -138,8 +139,16 @@ class _Steps:
     def factors(self) -> np.ndarray:
         """The least and the greatest diffusivity, which scales a step, round the starts."""
         walk, diffusivity = self.walk, self.walk.problem.forces.diffusivity
+        if (tensor := walk.problem.forces.tensor) is not None and not is_traced(tensor):
+            return np.asarray(tensor.factors[:1], float)
         if diffusivity is None or is_traced(walk.x0, diffusivity):
             return np.ones(1)
+        states = walk.problem.carry.states if walk.problem.carry else []
+        each = (
+            [with_carry(diffusivity, s) for s in states]
+            if readers_in(diffusivity)
+            else [diffusivity]
+        )
         starts = np.atleast_2d(gathered(walk.x0))
         starts = starts[np.linspace(0, len(starts) - 1, _PROBES).astype(int)]
         # Hyperbolic points would overflow at a much longer time.
@@ -147,7 +156,7 @@ class _Steps:
         times = np.linspace(0, longest, _PROBES, dtype=walk.dtype)
         with jax.core.eval_context():
             points = sample(jax.random.key(0), starts, times, space=self.law.space)
-            values = np.asarray(jax.vmap(diffusivity)(points), float)
+            values = np.array([jax.vmap(function)(points) for function in each], float)
         values = values[(values > 0) & np.isfinite(values)]
         return np.array([values.min(), values.max()]) if values.size else np.ones(1)
 

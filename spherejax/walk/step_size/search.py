@@ -87,8 +87,10 @@ def warn_if_too_few(walk: Walk, tolerance: float, n_steps: int, every: int) -> N
 def is_exact(walk: Walk, zone: Zone | None = None) -> bool:
     """Whether steps of any size have no error in this zone, or in all."""
     problem = walk.problem
+    of_state = problem.has_heading or (problem.carry is not None and problem.absorb is not None)
+    varies = problem.forces.given or problem.decay_varies or of_state or walk.has_split_turns
     exact = {
-        Zone.INTERIOR: walk.law.is_exact and not (problem.forces.given or problem.decay_varies),
+        Zone.INTERIOR: walk.law.is_exact and not varies,
         Zone.WALLS: problem.reflect is None and problem.edge is None,
         Zone.TRAPS: problem.absorb is None,
     }
@@ -117,6 +119,11 @@ def verdict(
     return _VERDICTS[key, uneven]
 
 
+def _known_errors(walk: Walk, n_steps: float) -> list[Error]:
+    """Those that need no pilot run."""
+    return propagator.of_built_in(walk, n_steps) + errors.of_rigid_body(walk, n_steps)
+
+
 def _needs_pilot(walk: Walk) -> bool:
     return not walk.problem.is_free or walk.law.varies_with_position
 
@@ -128,7 +135,7 @@ def _search(
     intervals, notice = walk.tau.size, SearchNotice(walk)
 
     def of_propagator(tau: float) -> list[Error]:
-        return propagator.of_built_in(walk, walk.spans.max() / tau)
+        return _known_errors(walk, walk.spans.max() / tau)
 
     find = partial(profile_of, walk, tolerance, zone, of_propagator, notice)
     trials = _equal_trials(walk, tolerance, zone, notice)
@@ -222,7 +229,7 @@ def _equal_trials(
 
 def _errors_at(walk: Walk, n_steps: int, zone: Zone | None) -> tuple[list[Error], float]:
     """The errors of equal steps, and the mean time for which a walker escaped the traps."""
-    found = propagator.of_built_in(walk, n_steps)
+    found = _known_errors(walk, n_steps)
     if not _needs_pilot(walk):
         return found, math.inf
     problem, edge = jax.device_put(padded((walk.problem, walk.problem.edge)))

@@ -4,16 +4,19 @@ Beside a boundary the steps stop shrinking once it looks flat: its normal hardly
 step, and the distance changed as that normal predicted.
 """
 
+from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from spherejax._core import components
 from spherejax._core.components import Components
 from spherejax._core.sums import compensated_add
+from spherejax.problem.forces import Forces
 from spherejax.spaces.base import Floats, Space
 from spherejax.spaces.cap_index.caps import indexed
 from spherejax.spaces.geometry import Geometry, Position
@@ -26,13 +29,17 @@ from spherejax.spaces.regions import (
     distance_bound,
     signed_distance,
 )
+from spherejax.walk.steppers import with_carry
 from spherejax.walk.steppers.base import State
+from spherejax.walk.steppers.carried import Processes, UserState
 from spherejax.walk.steppers.noise import Noise
 from spherejax.walk.steppers.passage import SHORTEST_STEP, Arrival, float_spacing
 from spherejax.walk.steppers.splitting import Splitting
 from spherejax.walk.steppers.traps import Trap
+from spherejax.walk.steppers.with_carry import Carrying
 
 _GROWTH = 1.25  # the most by which the shortest step may grow from one step to the next
+_FEW_STATES = 4  # of a chain, which are written out
 
 
 class AdaptiveState(NamedTuple):
@@ -44,6 +51,8 @@ class AdaptiveState(NamedTuple):
     tau: Array  # the duration of the next step, or of the one that arrived
     min_length: Array  # the length of a step beside the boundary
     furthest: Array  # the largest `bound` so far
+    carry: list[Array] | None
+    x0: Array | None  # only for a user's update
 
     @property
     def position(self) -> Position:
@@ -86,11 +95,13 @@ class AdaptiveSteps(NamedTuple):
         return self.scheme.trap
 
     def init(self, x0: Array, noise: Noise) -> AdaptiveState:
-        motion = self.scheme.init(x0, noise)
+        motion, carry = with_carry.started(self.scheme, self.scheme.init(x0, noise), noise)
+        is_users = isinstance(self.scheme.problem.carry, UserState)
+        own = carry, self.geometry.points(motion.position) if is_users else None
         bound, normal = self._bound_and_normal(motion.position)
         zero, distance = jnp.zeros_like(bound), jnp.maximum(bound, 0)
         moves = zero.astype(jnp.uint32)
-        state = AdaptiveState(motion, bound, zero, moves, normal, zero, distance, distance)
+        state = AdaptiveState(motion, bound, zero, moves, normal, zero, distance, distance, *own)
         return self._with_next_step(state, distance)
 
     def step_size(self, state: AdaptiveState) -> Array:
@@ -99,17 +110,20 @@ class AdaptiveSteps(NamedTuple):
     def step(self, state: AdaptiveState, noise: Noise, size: Array) -> AdaptiveState:
         active = size != 0
         tau = jnp.where(active, size, self._idle_tau)
-        motion, _ = self.scheme.transition(state.motion, noise, tau)
+        moved = with_carry.transition(self.scheme, Carrying(state.motion, state.carry), noise, tau)
+        motion = moved.motion
         duration = jnp.where(motion.alive, tau, 0)
         time, residue = compensated_add(state.time, duration + state.residue)
+        moved = moved._replace(motion=motion._replace(time=time))
         bound, normal = self._bound_and_normal(motion.position)
-        length = self._typical_length(state.position, tau)
+        length = self._typical_length(state, tau)
         turn, misprediction = self._departure_from_flat(state, motion, normal, length)
         # At a reactive wall, a misprediction is itself the relative error of the rate.
         weight = self._resolution / (3 * self.tolerance) if self.trap.reflects else 3
         min_length = self._resolution * length / (turn + weight * misprediction)
         after = state._replace(
-            motion=motion._replace(time=time),
+            motion=moved.motion,
+            carry=with_carry.updated(self.scheme, moved, state.x0, noise, tau).carry,
             bound=bound,
             residue=residue,
             moves=state.moves + active,
@@ -129,8 +143,10 @@ class AdaptiveSteps(NamedTuple):
     def arrival(self, state: AdaptiveState, noise: Noise) -> Arrival:
         motion = state.motion
         tau = jnp.where(motion.alive, self._idle_tau, state.tau)
-        position, delay = self.scheme.landing(motion, noise, tau)
-        return Arrival(position, state.time + delay)
+        position, delay = self.scheme.given(state.carry).landing(motion, noise, tau)
+        last = Carrying(motion, state.carry)
+        carry = with_carry.at_rest(self.scheme, last, position, delay, state.x0, noise)
+        return Arrival(position, state.time + delay, carry)
 
     @property
     def _far_sighted(self) -> Geometry:
@@ -152,8 +168,30 @@ class AdaptiveSteps(NamedTuple):
         """A step reaches a plane this many typical lengths away with the chance `tolerance`."""
         return jnp.sqrt(-2 * jnp.log(self.tolerance)) - 0.5
 
-    def _typical_length(self, position: Position, tau: Array | float) -> Array:
-        return jnp.sqrt(tau * self.scheme.problem.forces.diffusivity_at(self.geometry, position))
+    def _typical_length(self, state: AdaptiveState, tau: Array | float) -> Array:
+        def diffusivity(forces: Forces) -> Array | float:
+            return forces.diffusivity_at(self.geometry, state.position)
+
+        return jnp.sqrt(tau * self._largest(diffusivity, state))
+
+    def _largest(
+        self, measure: Callable[[Forces], Array | float], state: AdaptiveState
+    ) -> Array | float:
+        """A chain may switch just before the move, so a step has to suit each of its states."""
+        problem, own = self.scheme.problem, self.scheme.problem.carry
+        if not (isinstance(own, Processes) and state.carry and own.states):
+            return measure(problem.given(state.carry).forces)
+
+        def in_state(largest: Array, index: Array) -> tuple[Array, None]:
+            forces = problem.given(own.in_state(state.carry, index)).forces
+            return jnp.maximum(largest, measure(forces)), None
+
+        indices = np.arange(len(own.states), dtype=np.int32)
+        if len(indices) > _FEW_STATES:
+            return lax.scan(in_state, jnp.zeros_like(state.bound), indices)[0]
+        return reduce(
+            lambda so_far, i: in_state(so_far, i)[0], indices, jnp.zeros_like(state.bound)
+        )
 
     def _bound_and_normal(self, position: Position) -> tuple[Array, Components]:
         bound = distance_bound(self.trap.region, self._far_sighted, position)
@@ -200,11 +238,12 @@ class AdaptiveSteps(NamedTuple):
     def _with_next_step(self, state: AdaptiveState, min_length: Array) -> AdaptiveState:
         """Choose the next τ. `min_length` is the length of step at which the target looks flat."""
         geometry, position, problem = self.geometry, state.position, self.scheme.problem
-        spread = self._safety_factor * self._typical_length(position, 1.0)
-        speed: Array | float = 0.0
-        if problem.forces.given:
-            velocity = problem.forces.velocity(geometry, position, state.time)
-            _, speed = geometry.polar(position, velocity)
+        spread = self._safety_factor * self._typical_length(state, 1.0)
+
+        def speed_under(forces: Forces) -> Array:
+            return geometry.polar(position, forces.velocity(geometry, position, state.time))[1]
+
+        speed = self._largest(speed_under, state) if problem.forces.have_velocity else 0.0
 
         def time_within(length: Array) -> Array:
             """The τ at which spread·√τ + speed·τ reaches the length."""

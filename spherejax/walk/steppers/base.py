@@ -1,8 +1,8 @@
 """The interface of every stepper, and what a step of a given duration always does."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeVar
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from spherejax._core import components
+from spherejax._core.carried import Leaves
 from spherejax._core.components import Components, Tree
 from spherejax.problem.problem import Problem
 from spherejax.spaces.boundaries import rounding_margin
@@ -25,7 +26,11 @@ from spherejax.walk.steppers.decay import (
 )
 from spherejax.walk.steppers.noise import Noise
 from spherejax.walk.steppers.traps import Contact, Trap, trap_of
-from spherejax.walk.steppers.walls import follow_reflected, reflected_with_heading
+from spherejax.walk.steppers.walls import (
+    follow_reflected,
+    reflected_with_heading,
+    reflected_with_vector,
+)
 
 NEVER = ~np.uint32(0)
 AnyState = TypeVar("AnyState")
@@ -53,6 +58,7 @@ class State(NamedTuple):
     hit_step: Array  # the index of the step in which a walker was absorbed or removed, or NEVER
     distance: Array  # to the trap
     ending: Ending | None = None  # only with decay
+    heading: Components | None = None  # only within a step, while the moves transport it
 
     # An absorbed walker keeps both ends of its last step, and the time and distance at which that
     # step began. `TimeStepper.landing` finds from these where and when it touched.
@@ -67,7 +73,7 @@ class State(NamedTuple):
 
     def absorbed_at(self, end: Position, step: Array) -> "State":
         time, step = (jnp.broadcast_to(a, self.distance.shape) for a in (self.time, step))
-        return State(end, self.position, time, step, self.distance, self.ending)
+        return State(end, self.position, time, step, self.distance, self.ending, self.heading)
 
     def removed_at(self, place: Position, share: Array, step: Array) -> "State":
         ending = Ending(jnp.ones(share.shape, bool), share)
@@ -92,6 +98,16 @@ class TimeStepper(ABC):
 
     @abstractmethod
     def move(self, position: Position, noise: Noise, time: Array, tau: Array) -> Position: ...
+
+    @abstractmethod
+    def move_with_heading(
+        self, position: Position, heading: Components, noise: Noise, time: Array, tau: Array
+    ) -> tuple[Position, Components]:
+        """`move`, and the heading after it has been transported and reflected on the way."""
+
+    def given(self, carry: Leaves | None) -> Self:
+        """The stepper for a batch of walkers that have this carry."""
+        return replace(self, problem=self.problem.given(carry)) if self.problem.carry else self
 
     @property
     def trap(self) -> Trap | None:
@@ -143,7 +159,15 @@ class TimeStepper(ABC):
 
     def undecayed(self, state: State, noise: Noise, tau: Array) -> tuple[State, Contact | None]:
         """The `transition` as it would be without decay."""
-        return self.arrival(state, self.move(state.position, noise, state.time, tau), noise, tau)
+        if state.heading is None:
+            return self.arrival(
+                state, self.move(state.position, noise, state.time, tau), noise, tau
+            )
+        end, heading = self.move_with_heading(state.position, state.heading, noise, state.time, tau)
+        after, contact = self.arrival(state, end, noise, tau)
+        if self.trap is not None and contact is not None:
+            heading = self.trap.mirrored(self.geometry_for(tau), contact, heading, noise)
+        return after._replace(heading=heading), contact
 
     def arrival(
         self, state: State, end: Position, noise: Noise, tau: Array
@@ -242,6 +266,20 @@ class TimeStepper(ABC):
         if wall is None:
             return geometry.advance(position, direction, length)
         return reflected_with_heading(wall, geometry, position, direction, length, trap)
+
+    def follow_with_vector(
+        self,
+        geometry: Geometry,
+        position: Position,
+        direction: Components,
+        length: Array,
+        vector: Components,
+    ) -> tuple[Position, Components]:
+        """`follow`, and also a tangent vector that is transported and reflected."""
+        wall, trap = self.problem.reflect, self.problem.absorb
+        if wall is None:
+            return geometry.advance_with(position, direction, length, vector)[::2]
+        return reflected_with_vector(wall, geometry, position, direction, length, trap, vector)
 
 
 @jax.custom_jvp

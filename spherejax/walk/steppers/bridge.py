@@ -8,6 +8,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from spherejax._core import components
+from spherejax._core.carried import for_each_walker
 from spherejax.problem.forces import Forces
 from spherejax.spaces.boundaries import project_to_boundary
 from spherejax.spaces.geometry import Geometry, Position
@@ -40,10 +41,13 @@ class Bridge(NamedTuple):
     def of(cls, region: Region, forces: Forces, geometry: Geometry, segment: Segment) -> "Bridge":
         start, end, before, tau = segment
         after, normal = signed_distance(region, geometry, end)
-        if (function := forces.diffusivity) is None:
+        if forces.diffusivity is None:
             return cls(before, after, tau)
-        both = jax.value_and_grad(lambda x: jnp.log(function(x)).astype(x.dtype))
-        log_end, partials = components.per_walker(both)(geometry.points(end))
+        if not forces.diffusivity_varies:
+            diffusivity = forces.diffusivity_at(geometry, start)
+            return cls(before, after, tau * diffusivity, diffusivity)
+        both = jax.value_and_grad(Forces.log_diffusivity_at, 1)
+        log_end, partials = for_each_walker(both, forces, geometry.points(end))
         log_slope = geometry.inner(end, geometry.gradient(end, partials), normal)
         first, second = (jnp.clip(log_slope * distance, -1, 1) for distance in (before, after))
         at_start = forces.diffusivity_at(geometry, start)

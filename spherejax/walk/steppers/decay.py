@@ -13,9 +13,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from spherejax._core.carried import Field, values_at
 from spherejax._core.checks import nan_unless
-from spherejax._core.components import per_walker
-from spherejax._core.functions import Traced
 from spherejax.spaces.geometry import Geometry, Position
 from spherejax.walk.steppers.noise import Noise, Stream, uniform
 
@@ -31,10 +30,10 @@ class Ending(NamedTuple):
         return cls(jnp.zeros(like.shape, bool), jnp.ones_like(like))
 
 
-def rate_at(decay: Traced, geometry: Geometry, position: Position) -> Array:
+def rate_at(decay: Field, geometry: Geometry, position: Position) -> Array:
     """The rate for each walker, or NaN where it is negative or not finite."""
     x = geometry.points(position)
-    rate = per_walker(decay)(x).astype(x.dtype)
+    rate = values_at(decay, x).astype(x.dtype)
     return nan_unless((rate >= 0) & (rate < jnp.inf), rate)
 
 

@@ -27,6 +27,9 @@ class Stream(IntEnum):
     HIT_TIME = 2
     DIRECTION = 3  # in many dimensions, a direction also takes the streams after this one
     DECAY = 2**20
+    TURNS = 2**21  # and the next, for a rigid body
+    CARRY = 2**22  # `walker.key`
+    PROCESSES = 2**22 + 1  # and those after it, one for each part of a carry
 
 
 class Noise(NamedTuple):
@@ -56,12 +59,16 @@ class Noise(NamedTuple):
         """
 
         def draw() -> Pair:
-            low, high = self.walkers
-            key = self.key[0] + high, self.key[1] + np.asarray(stream, np.uint32)
-            first, second = threefry(key, (low, self.step))
+            first, second = self.bits(stream)
             return as_word(first, self.dtype), as_word(second, self.dtype)
 
         return materialised_pair(draw)
+
+    def bits(self, stream: int | np.ndarray) -> Pair:
+        """The words of `pair` as unsigned integers."""
+        low, high = self.walkers
+        key = self.key[0] + high, self.key[1] + np.asarray(stream, np.uint32)
+        return threefry(key, (low, self.step))
 
     def again(self) -> "Noise":
         """New numbers in every stream, for a second move within the step."""
@@ -84,6 +91,13 @@ def add_to_counter(counter: Counter, amount: Array | int) -> Counter:
 def uniform(word: Array) -> Array:
     """A word as a uniform variate in (0, 1]."""
     return abs(word) * (1 / WORD)
+
+
+def box_muller(words: Pair) -> Pair:
+    """Two independent standard normal variates."""
+    radius = jnp.sqrt(-2 * jnp.log(uniform(words[0])))
+    sine, cosine = half_turn_sincos(words[1] * (math.pi / WORD))
+    return radius * cosine, radius * sine
 
 
 def random_direction(noise: Noise, dim: int) -> tuple[Array, Components]:

@@ -39,6 +39,7 @@ class PassageState(Protocol):
 class Arrival(NamedTuple):
     position: Position
     time: Array
+    carry: list[Array] | None = None
 
 
 Batch = TypeVar("Batch", bound=PassageState)

@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from spherejax._core import components
+from spherejax._core.carried import readers_in
 from spherejax._core.components import Components
 from spherejax.spaces.geometry import Geometry, Position
 from spherejax.spaces.regions import LevelSet
+from spherejax.walk.steppers import rigid_body
 from spherejax.walk.steppers.base import TimeStepper
 from spherejax.walk.steppers.moves import RandomMove
 from spherejax.walk.steppers.noise import Noise
@@ -35,22 +37,62 @@ class Splitting(TimeStepper):
             self.trap is not None and self.trap.reflects
         )
         searches = self.trap is not None and self.trap.region._find(LevelSet)
-        return self.random_move.is_light and not (reflects or searches or self.problem.decay_varies)
+        is_plain = self.problem.carry is None and self.problem.forces.tensor is None
+        is_long = reflects or searches or self.problem.decay_varies
+        return self.random_move.is_light and is_plain and not is_long
 
     @property
     def random_moves(self) -> int:
         """How many there are in a step."""
-        return 1 if self.problem.forces.diffusivity is None else 2
+        return 2 if self.problem.forces.diffusivity_varies else 1
 
     def move(self, position: Position, noise: Noise, time: Array, tau: Array) -> Position:
         diffuse = partial(self.diffuse, self.random_part)
         return self.between_drifts(diffuse, position, noise, time, tau)
 
+    def move_with_heading(
+        self, position: Position, heading: Components, noise: Noise, time: Array, tau: Array
+    ) -> tuple[Position, Components]:
+        geometry, headings = self.geometry_for(tau), [heading]
+
+        def travel(position: Position, direction: Components, length: Array) -> Position:
+            end, moved = self.follow_with_vector(
+                geometry, position, direction, length, headings[-1]
+            )
+            headings.append(moved)
+            return end
+
+        def random_part(geometry: Geometry, start: Position, noise: Noise, tau: Array) -> Position:
+            return travel(start, *self.random_move.draw(geometry, start, noise, tau))
+
+        def half_drift(start: Position, time: Array, dither: Components) -> Position:
+            if not self._has_drift:
+                return start
+            now = self._given_heading(geometry.vectors(start, headings[-1]))
+            shift = geometry.to_tangent(start, now._half_shift(start, time, tau, dither))
+            return travel(start, *geometry.polar(start, shift))
+
+        dither = _dither(geometry, position, noise.step)
+        position = half_drift(position, time, dither)
+        position = self.diffuse(random_part, geometry, position, noise, tau)
+        return half_drift(position, time + tau / 2, components.scaled(-1, dither)), headings[-1]
+
+    def _given_heading(self, heading: Array) -> "Splitting":
+        own, readers = self.problem.carry, readers_in(self.problem.forces)
+        if own is None or not readers:
+            return self
+        carry = enumerate(readers[0].carry or ())
+        return self.given([heading if i == own.heading_index else leaf for i, leaf in carry])
+
+    @property
+    def _has_drift(self) -> bool:
+        return self.problem.forces.have_velocity or self.extra_velocity is not None
+
     def between_drifts(
         self, diffuse: Diffusion, position: Position, noise: Noise, time: Array, tau: Array
     ) -> Position:
         geometry = self.geometry_for(tau)
-        if not self.problem.forces.given and self.extra_velocity is None:
+        if not self._has_drift:
             return diffuse(geometry, position, noise, tau)
         dither = _dither(geometry, position, noise.step)
         position = self._half_drift(position, time, tau, dither)
@@ -71,8 +113,13 @@ class Splitting(TimeStepper):
     ) -> Position:
         """Diffuse for τ, by random moves whose durations follow the diffusivity."""
         forces = self.problem.forces
+        if (tensor := forces.tensor) is not None:
+            position = move(geometry, position, noise, tau * tensor.factors[0])
+            return rigid_body.turned(tensor, geometry, position, noise, tau)
         if forces.diffusivity is None:
             return move(geometry, position, noise, tau)
+        if not forces.diffusivity_varies:
+            return move(geometry, position, noise, tau * forces.diffusivity_at(geometry, position))
         # This is the weak trapezoidal rule of Anderson and Mattingly, which is of second order:
         # half a step at the first D, and the rest at the D that this extrapolates to.
         first = forces.diffusivity_at(geometry, position)
@@ -86,16 +133,21 @@ class Splitting(TimeStepper):
     def _half_drift(
         self, position: Position, time: Array, tau: Array, dither: Components
     ) -> Position:
-        """Follow the drift for τ/2, by the midpoint rule."""
-        geometry, span = self.geometry_for(tau), tau / 2
-        first = self._velocity(geometry, position, time)
-        middle = geometry.retract(position, components.scaled(span / 2, first))
-        second = self._velocity(geometry, middle, time + span / 2)
-        shift = components.combined(span, second, 1, dither)
+        geometry, shift = self.geometry_for(tau), self._half_shift(position, time, tau, dither)
         if self.problem.reflect is None:
             return geometry.retract(position, shift)
         polar = geometry.polar(position, geometry.to_tangent(position, shift))
         return self.follow(geometry, position, *polar)
+
+    def _half_shift(
+        self, position: Position, time: Array, tau: Array, dither: Components
+    ) -> Components:
+        """How far the drift carries a walker in τ/2, by the midpoint rule."""
+        geometry, span = self.geometry_for(tau), tau / 2
+        first = self._velocity(geometry, position, time)
+        middle = geometry.retract(position, components.scaled(span / 2, first))
+        second = self._velocity(geometry, middle, time + span / 2)
+        return components.combined(span, second, 1, dither)
 
     def _velocity(self, geometry: Geometry, position: Position, time: Array) -> Components:
         forces = self.problem.forces

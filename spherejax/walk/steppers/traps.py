@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from spherejax._core import components
 from spherejax._core.checks import nan_unless
+from spherejax._core.components import Components
 from spherejax._core.vectors import with_derivatives_of
 from spherejax._xla.scalarise import scalarised
 from spherejax.problem.forces import Forces
@@ -110,6 +111,12 @@ class Trap:
         position = components.select(began_outside, position, segment.end)
         return position, jnp.where(began_outside, share, 0)
 
+    def mirrored(
+        self, geometry: Geometry, contact: Contact, heading: Components, noise: Noise
+    ) -> Components:
+        """A heading at the end of the move, after what the trap did to its walker."""
+        return heading
+
     def index_hit(self, geometry: Geometry, end: Position, landed: Position) -> Array:
         """Which of the user's regions absorbed a walker, whose last step had this `end`."""
         return nearest(self.region, geometry, geometry.forget_contact(landed))
@@ -147,7 +154,7 @@ class ReactiveTrap(Trap):
     def distance_at_start(
         self, geometry: Geometry, position: Position, depth: Array | float = 0
     ) -> Array:
-        is_perfect = self.region._rate_at(geometry, position) == jnp.inf
+        is_perfect = self.region._is_perfect(geometry, position)
         signed, living = super().distance(geometry, position), self.distance(geometry, position)
         is_valid = ~is_inside_reactive_wall(self.region, geometry, position, depth)
         return nan_unless(is_valid, jnp.where(is_perfect, signed, living))
@@ -170,6 +177,8 @@ class ReactiveTrap(Trap):
             in_wall = is_inside(self.wall, geometry, position)
             position = components.select(in_wall, segment.start, position)
         distance = self.distance(geometry, position)
+        if callable(self.region.rate):
+            distance = nan_unless(self.region._rate_at(geometry, segment.end) >= 0, distance)
         position = components.select(absorbed, segment.end, position)
         depth = jnp.where(touched, depth, 0)
         return Contact(segment.end, chance, absorbed, position, distance, depth)
@@ -189,6 +198,18 @@ class ReactiveTrap(Trap):
         rate = self.region._rate_at(geometry, segment.end)
         hazard = jnp.where(touched & ~contact.absorbed, rate, 0) * depth / bridge.diffusivity
         return jnp.where(touched, log_density - stretch / 2, missed), hazard
+
+    def mirrored(
+        self, geometry: Geometry, contact: Contact, heading: Components, noise: Noise
+    ) -> Components:
+        """A path that touches a wall bounces an odd number of times with the chance 1/2."""
+        position = geometry.forget_contact(contact.position)
+        _, normal = signed_distance(self.region, geometry, position)
+        heading, _ = geometry.polar(position, geometry.to_tangent(position, heading))
+        # The sign of this word has no other use.
+        is_odd = (contact.depth > 0) & (noise.pair(Stream.BRIDGE)[0] > 0)
+        recoil = jnp.where(is_odd, -2 * geometry.inner(position, heading, normal), 0)
+        return components.combined(1, heading, recoil, normal)
 
     def index_hit(self, geometry: Geometry, end: Position, landed: Position) -> Array:
         """It is the region whose rate was used."""

@@ -38,6 +38,7 @@ class _Ray(NamedTuple):
     full_stride: Array
     contact: Array
     scale: Array
+    carried: Components | None  # a tangent vector that is transported, and mirrored at the wall
 
 
 @jax.jit
@@ -76,9 +77,34 @@ def reflected_with_heading(
     """`follow_reflected`, and also the direction at the end."""
     if (~wall)._as_ball(geometry) is None or not geometry.can_reflect_in_ball:
         contact = _contact(geometry, start, length)
-        return _trace(wall, trap, geometry, start, direction, length, contact)
+        return _trace(wall, trap, geometry, start, direction, length, contact)[:2]
     follow = partial(follow_reflected, wall, geometry, start, direction, trap=trap)
     return jax.jvp(follow, (length,), (jnp.ones_like(length),))
+
+
+@jax.jit
+def reflected_with_vector(
+    wall: Region,
+    geometry: Geometry,
+    start: Position,
+    direction: Components,
+    length: Array,
+    trap: Region | None,
+    vector: Components,
+) -> tuple[Position, Components]:
+    """`follow_reflected`, and also a tangent vector that is transported and reflected with it."""
+    contact = _contact(geometry, start, length)
+    end, _, moved = _trace(wall, trap, geometry, start, direction, length, contact, vector)
+    assert moved is not None
+    return end, moved
+
+
+def _advanced(geometry: Geometry, ray: _Ray, length: Array) -> _Ray:
+    if ray.carried is None:
+        position, direction = geometry.advance(ray.position, ray.direction, length)
+        return ray._replace(position=position, direction=direction)
+    moved = geometry.advance_with(ray.position, ray.direction, length, ray.carried)
+    return ray._replace(position=moved[0], direction=moved[1], carried=moved[2])
 
 
 def _contact(geometry: Geometry, start: Position, length: Array) -> Array:
@@ -94,7 +120,8 @@ def _trace(
     direction: Components,
     length: Array,
     contact: Array,
-) -> tuple[Position, Components]:
+    carried: Components | None = None,
+) -> tuple[Position, Components, Components | None]:
     """Find each bounce off a wall of any shape, from parabolas through the distance."""
     # A stride can pass through a thin wall. Fixed steps are shorter than a gap between caps is
     # thin, so they are spared that check.
@@ -114,6 +141,9 @@ def _trace(
         recoil = jnp.where(touches & (slope < 0) & ~caught, -2 * slope, 0)
         turned = components.combined(1, ray.direction, recoil, normal)
         ray = ray._replace(direction=turned, distance=distance, slope=slope + recoil, caught=caught)
+        if ray.carried is not None:
+            flip = jnp.where(recoil > 0, -2 * local.inner(ray.position, ray.carried, normal), 0)
+            ray = ray._replace(carried=components.combined(1, ray.carried, flip, normal))
         return ray, slope
 
     def advance(ray: _Ray) -> _Ray:
@@ -130,8 +160,7 @@ def _trace(
             deepest = jnp.where(ray.distance > 0, 0, deepest)
         run = stride * _first_zero(ray.distance - short, ray.slope * stride, ahead - short)
         run = jnp.where(ray.caught, ray.left, run)
-        position, direction = local.advance(ray.position, ray.direction, run)
-        moved = ray._replace(position=position, direction=direction, left=ray.left - run)
+        moved = _advanced(local, ray, run)._replace(left=ray.left - run)
         moved, slope = reflect(moved._replace(stride=ray.full_stride), local)
         # If it landed well inside the wall, the parabola was a poor guide, so the stride is halved.
         doubtful = moved.distance < -deepest
@@ -144,20 +173,17 @@ def _trace(
 
     zero, stride = jnp.zeros_like(length), jnp.maximum(length / 3, geometry.scale / 4)
     constants = stride, contact, geometry.scale + zero
-    ray = _Ray(start, direction, zero, zero, length, stride, zero > 0, *constants)
-    ray, _ = reflect(ray, geometry)
+    ray = _Ray(start, direction, zero, zero, length, stride, zero > 0, *constants, carried)
+    straight, (ray, _) = _advanced(geometry, ray, length), reflect(ray, geometry)
     # Most steps lie within the empty balls round their two ends, and need no search.
-    straight, heading = geometry.advance(start, direction, length)
-    bounds = [distance_bound(wall, geometry, end) for end in (start, straight)]
+    bounds = [distance_bound(wall, geometry, end) for end in (start, straight.position)]
     clear = (bounds[0] + bounds[1] > length) & (jnp.minimum(*bounds) > contact)
-    ray = components.select(
-        clear, ray._replace(position=straight, direction=heading, left=zero), ray
-    )
+    ray = components.select(clear, straight._replace(left=zero, distance=ray.distance), ray)
     ray = until_done(advance, lambda ray: ray.left > 0, ray, _MOST_STRIDES, 4)
     # The rare ray that is stuck in a corner, or ends just inside the wall, stays where it was.
     rejected = (ray.left > 0) | ((ray.distance < 0) & ~ray.caught)
-    end = components.select(rejected, start, ray.position)
-    return geometry.mask(end, jnp.isnan(ray.distance + ray.left)), ray.direction
+    end, moved = components.select(rejected, (start, carried), (ray.position, ray.carried))
+    return geometry.mask(end, jnp.isnan(ray.distance + ray.left)), ray.direction, moved
 
 
 def _may_dip(start: tuple[Array, Array], end: tuple[Array, Array], length: Array) -> Array:

@@ -1,0 +1,133 @@
+"""Users' functions that read the walker's carry.
+
+The loops bind each batch's carry to these functions before a step. The code that evaluates them
+then needs no further argument, and one that reads no carry is traced as it would be without any.
+"""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from spherejax._core.components import Tree
+from spherejax._core.functions import Traced, as_function, traced_array
+from spherejax._core.programs import Program
+
+Leaves = list[Array]  # of a carry, for one walker or with the walkers on their last axis
+
+
+class Example(NamedTuple):
+    """The structure of one walker's carry, and the shapes and types of its leaves."""
+
+    structure: jax.tree_util.PyTreeDef
+    leaves: list[jax.ShapeDtypeStruct]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class OfCarry:
+    """A `Traced` whose last argument is the carry, and the value of that once it is bound."""
+
+    function: Traced
+    carry: Leaves | None = None
+
+    @property
+    def program(self) -> Program:
+        return self.function.program
+
+    @property
+    def result(self) -> Any:
+        return self.function.result
+
+    @property
+    def is_stepwise(self) -> bool:
+        return self.function.is_stepwise
+
+    @property
+    def n_arguments(self) -> int:
+        """Those before the carry."""
+        return self.program.n_parameters - 1
+
+    def __call__(self, *arguments: Array) -> Array:
+        assert self.carry is not None, "the carry is not bound"
+        return self.function(*arguments[: self.n_arguments], self.carry)
+
+
+Field = Traced | OfCarry
+
+
+def parameters_of(function: object) -> list[inspect.Parameter]:
+    try:
+        return [*inspect.signature(function).parameters.values()]  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return []
+
+
+def n_required(function: object) -> int:
+    """How many positional arguments it needs, besides one that is named carry."""
+    by_position = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+    others = (p for p in parameters_of(function) if p.name != "carry")
+    return sum(p.kind in by_position and p.default is p.empty for p in others)
+
+
+def names_carry(name: str, function: object, example: Example | None) -> bool:
+    """Whether the function is to be given the carry. It is an error if it needs one in vain."""
+    named = [p for p in parameters_of(function) if p.name == "carry"]
+    if not named or "carry" in getattr(function, "keywords", ()):
+        return False
+    if example is None and named[0].default is named[0].empty:
+        raise TypeError(
+            f"{name} has a parameter named carry, but there is no carry to give it: pass carry= "
+            "to simulate, first_passage or Stepper. sj.solve takes none"
+        )
+    return example is not None
+
+
+def traced_with_carry(name: str, function: Any, example: Example, *arguments: Any) -> OfCarry:
+    function = as_function(name, function)
+
+    def call(*given: Any) -> Any:
+        return function(*given[:-1], carry=example.structure.unflatten(given[-1]))
+
+    return OfCarry(traced_array(name, call, *arguments, example.leaves))
+
+
+def readers_in(tree: object) -> list[OfCarry]:
+    return [leaf for leaf in jax.tree.leaves(tree, _is_reader) if _is_reader(leaf)]
+
+
+def with_carry(tree: Tree, carry: Leaves | None) -> Tree:
+    """The same tree, in which each function that reads the carry is bound to this one."""
+    if not readers_in(tree):
+        return tree
+    return jax.tree.map(
+        lambda node: replace(node, carry=carry) if _is_reader(node) else node,
+        tree,
+        is_leaf=_is_reader,
+    )
+
+
+def for_each_walker(compute: Callable[..., Any], functions: Tree, *arrays: Array) -> Any:
+    """`compute(functions, *arrays)` along the last axis, each walker with its own bound carry.
+
+    An array without axes is the same for all walkers.
+    """
+    carry = next((reader.carry for reader in readers_in(functions)), None)
+
+    def one(carry: Leaves | None, *values: Array) -> Any:
+        return compute(with_carry(functions, carry), *values)
+
+    axes = (-1 if jnp.ndim(array) else None for array in arrays)
+    return jax.vmap(one, (-1, *axes), -1)(carry, *arrays)
+
+
+def values_at(function: Field, *arrays: Array) -> Array:
+    return for_each_walker(lambda bound, *values: bound(*values), function, *arrays)
+
+
+def _is_reader(node: object) -> bool:
+    return isinstance(node, OfCarry)
