@@ -214,4 +214,4 @@ def test_the_gradient_of_a_mapped_directional_derivative():
         return jax.jvp(lambda at: sj.log_prob(at, [0, 0, 1], scale * tau), (y,), (y[..., ::-1],))[1]
 
     total = jax.jit(lambda scale: jax.vmap(slope, (None, 0, 0))(scale, y, taus).sum())
-    assert jax.grad(total)(1.0) == pytest.approx((total(1.01) - total(0.99)) / 0.02, rel=2e-3)
+    assert jax.grad(total)(1.0) == pytest.approx(float(total(1.01) - total(0.99)) / 0.02, rel=2e-3)
