@@ -136,6 +136,20 @@ WHOLE = {
         lambda s, x: stepped(s, x, drift=lambda y, _, w=s * jnp.eye(3): w @ y),
         X,
     ),
+    "simulate switching heading": (
+        lambda s, x: (
+            sj.simulate(
+                KEY,
+                x,
+                s,
+                2,
+                carry=(sj.carries.switching(s * (1 - jnp.eye(2))), sj.carries.heading(s)),
+                drift=lambda y, carry: carry[0] * carry[1],
+                **UNCHECKED,
+            ).positions
+        ),
+        X,
+    ),
     "Stepper with regions": (partial(stepped, absorb=CAP, reflect=sj.Cap([0, 1, 0], 0.1)), X),
     "sample_bridge": (lambda s, x: sj.sample_bridge(KEY, x[:, :2], T[:2], s, 1, space=ANGLES), X),
     "bridge_paths": (lambda s, x: sj.bridge_paths(KEY, x, Y[0], [s, 1]), X),

@@ -136,6 +136,12 @@ def costs():
         "a trap": step(absorb=sj.Cap(south, 0.5)),
         "outside a cap": step(reflect=sj.Cap(south, 0.5)),
         "inside a cap": step(reflect=~sj.Cap(north, 0.7)),
+        "switching": step(
+            carry=sj.carries.switching([[0, 2], [1, 0]]),
+            diffusivity=lambda x, carry: jnp.array([1, 0.1])[carry],
+        ),
+        "a swimmer": step(carry=sj.carries.heading(1.0), drift=lambda x, carry: 2 * carry),
+        "a rigid body": step(space=sj.Rotations(), diffusivity=[1, 2, 4]),
         "a user's wall": walk(few, 32, tau=3.2, reflect=lambda x: x[2] + 0.3 + 0.2 * x[0] * x[1]),
         "torus": walk(few, 32, torus, tau=3.2),
         "icosphere": walk(few, 32, sj.Mesh(ball.vertices, ball.faces), north, 32 * 0.05**2),

@@ -5,6 +5,7 @@ equal ones, until the error is three tolerances. An error counts only as far as 
 standard errors.
 """
 
+import re
 import sys
 import warnings
 
@@ -15,8 +16,10 @@ import spherejax as sj
 
 import _parent  # noqa: F401
 from _common import flags, panels, save
-from _known_answers import CASES
+from _known_answers import CASES as OF_FORCES
+from _known_states import CASES as OF_STATES
 
+CASES = OF_FORCES | OF_STATES
 args = flags(__doc__, walkers=200_000, tolerance=0.01, only="")
 
 
@@ -52,7 +55,7 @@ def exceeds(row, tolerances):
 
 results, misses = {}, []
 print(f"{'problem':26}chosen  error (%)     fewest  ratio")
-for name in (name for name in CASES if args.only in name):
+for name in (name for name in CASES if re.search(args.only, name)):
     case = CASES[name]()
     rows = [walk(case, None)]
     while rows[-1]["equal"] > 1 and not exceeds(rows[-1], 3):

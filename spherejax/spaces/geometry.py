@@ -155,6 +155,19 @@ class Geometry(ABC):
         """Move by a short vector that was tangent nearby. It is right to second order."""
         return self.advance(position, *self.polar(position, self.to_tangent(position, vector)))[0]
 
+    def carried_nearby(
+        self, position: Position, vector: Components, square: Array | None = None
+    ) -> Components:
+        """A vector that was tangent nearby, and had this squared length or else 1, as one here.
+
+        Projection alone would shorten it. One step of Newton's method restores its length.
+        """
+        moved = self.to_tangent(position, vector)
+        kept = self.inner(position, moved, moved)
+        if square is not None:
+            kept /= jnp.where(square > 0, square, 1)
+        return components.scaled(1.5 - 0.5 * kept, moved)
+
     def nudged(self, position: Position, vector: Components) -> Position:
         """Move by a tangent vector that is 0, so that the position gains only its derivatives."""
         return components.combined(1, position, 1, vector)

@@ -190,31 +190,32 @@ def _of_carry(
         ]
     if (part := carry.velocity) is not None:
         persistence = min(n_steps, 2 * part.spread / (part.change + 1e-300))
-        size = 4 * _excess(part) / (noise + part.spread / 2 * persistence)
+        size = 2.5 * _excess(part) / (noise + part.spread / 2 * persistence)
         errors.append(Error(Cause.CARRY, size, 2, "the force"))
     if (part := carry.diffusivity) is not None:
         mixing = math.sqrt(mean.space.variance.square) / walk.space._longest_step()
-        size = 3 * _excess(part) / carry.mean_diffusivity**2 * (1 / n_steps + 2 * mixing)
+        size = _excess(part) / carry.mean_diffusivity**2 * (4 / n_steps + 2 * mixing)
         errors.append(Error(Cause.CARRY, size, 2, "diffusivity"))
     if (part := carry.decay) is not None:
         size = _excess(part) * min(n_steps, 3 / math.sqrt(part.level + 1e-300))
         errors.append(Error(Cause.CARRY, size, 2, "decay"))
     if (part := carry.binding) is not None:
-        size = _BINDING * _excess(part) / math.sqrt(part.spread * part.level + 1e-300)
+        size = _excess(part) / math.sqrt(part.spread * part.level + 1e-300)
         errors.append(Error(Cause.CARRY, size, 1, "the reactive rate"))
     if walk.problem.has_heading:
         swum = 0 if mean.forces is None else mean.forces.strength / carry.mean_diffusivity
         errors.append(
-            Error(Cause.HEADING, mean.space.ricci * (0.2 * mean.space.ricci + 0.15 * swum), 2)
+            Error(Cause.HEADING, mean.space.ricci * (0.06 * mean.space.ricci + 0.2 * swum), 2)
         )
+    if mean.trap is not None and mean.trap.rebound_drift:
+        # The method of images mirrors the whole drift, which is right only for a swimmer's own.
+        pressure = (mean.trap.rebound_drift / mean.trap.touch) ** 2
+        errors.append(Error(Cause.WALL_PRESSURE, 1.2 * pressure, 1, "absorb"))
     if mean.trap is not None and isinstance(own, Processes):
         # An absorbed walker has the carry of the middle of its step.
         turnover = max(float(part.rate) for part in own.parts) * walk.spans.sum() / n_steps
         errors.append(Error(Cause.SWITCHING, 0.2 * min(turnover, 1) / n_steps, 2))
     return errors
-
-
-_BINDING = 1.0
 
 
 def _excess(part: Variation[float]) -> float:
@@ -230,7 +231,8 @@ def _lag(part: Variation[float], floor: float) -> float:
     # Sampling noise alone gives a trend of up to a few hundredths of the change.
     smooth, whole = max(part.trend - 0.03 * part.change, 0), part.level + floor + 1e-300
     rough = max(part.change - 1.1 * smooth, 0) / (part.spread + part.change + 1e-300)
-    return 0.7 * (rough * math.sqrt(min(part.spread / whole, 1)) + math.sqrt(smooth / whole))
+    effect = min(math.sqrt(part.spread / whole) + part.change / whole, 1)
+    return 0.5 * rough * effect + 0.7 * math.sqrt(smooth / whole)
 
 
 def _of_trap(mean: TrapMeasures[float], walls: dict[str, WallMeasures[float]]) -> list[Error]:

@@ -70,6 +70,8 @@ class TrapMeasures(NamedTuple, Generic[T]):
     rebound_stiffness: T
     rebound_contrast: T
     rebound_misprediction: T
+    # Only with a heading: the drift away from the trap, in steps. A swimmer's own averages to 0.
+    rebound_drift: T | None = None
 
 
 class WallMeasures(NamedTuple, Generic[T]):

@@ -258,6 +258,9 @@ def measured_step(
         stiffness = 0.0 if of_forces is None else of_forces.stiffness.square
         of_trap = measures.of_trap(near_trap[0], step, contact.chance, rebound, stiffness)
         absorption = contact.chance * (1 - rebound)
+        if problem.has_heading and trap.reflects and (velocity := step.before.velocity):
+            drift = tau * step.inner(velocity, near_trap[0].normal) / jnp.sqrt(step.variance)
+            of_trap = of_trap._replace(rebound_drift=rebound * contact.chance * drift)
     if problem.decay is not None:
         of_decay = measures.of_decay(problem.decay, step, ~after.alive, absorption, noise)
     of_wall, of_edge = (

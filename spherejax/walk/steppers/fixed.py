@@ -148,5 +148,7 @@ class FixedSteps:
         return walkers.carry
 
     def _landing(self, walkers: Walkers, noise: Noise) -> tuple[Position, Array]:
+        if walkers.carry is None and self.scheme.problem.carry_acts:  # no step has been taken
+            return walkers.motion.position, jnp.zeros_like(walkers.motion.distance)
         tau = self.clock.tau(walkers.motion.hit_step)
         return self.scheme.given(walkers.carry).landing(walkers.motion, noise, tau)

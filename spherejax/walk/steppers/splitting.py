@@ -68,14 +68,29 @@ class Splitting(TimeStepper):
         def half_drift(start: Position, time: Array, dither: Components) -> Position:
             if not self._has_drift:
                 return start
-            now = self._given_heading(geometry.vectors(start, headings[-1]))
-            shift = geometry.to_tangent(start, now._half_shift(start, time, tau, dither))
+            shift = self._swum(start, headings[-1], time, tau)
+            shift = components.combined(1, shift, 1, geometry.to_tangent(start, dither))
             return travel(start, *geometry.polar(start, shift))
 
         dither = _dither(geometry, position, noise.step)
         position = half_drift(position, time, dither)
         position = self.diffuse(random_part, geometry, position, noise, tau)
         return half_drift(position, time + tau / 2, components.scaled(-1, dither)), headings[-1]
+
+    @jax.jit
+    def _swum(self, start: Position, heading: Components, time: Array, tau: Array) -> Components:
+        """How far a drift that may read the heading carries walkers in τ/2, by the midpoint rule."""
+        geometry, span = self.geometry_for(tau), tau / 2
+
+        def velocity(position: Position, heading: Components, time: Array) -> Components:
+            bound = self._given_heading(geometry.vectors(position, heading))
+            return bound._velocity(geometry, position, time)
+
+        first = velocity(start, heading, time)
+        middle = geometry.retract(start, components.scaled(span / 2, first))
+        second = velocity(middle, geometry.carried_nearby(middle, heading), time + span / 2)
+        square = geometry.inner(middle, second, second)
+        return components.scaled(span, geometry.carried_nearby(start, second, square))
 
     def _given_heading(self, heading: Array) -> "Splitting":
         own, readers = self.problem.carry, readers_in(self.problem.forces)
@@ -133,21 +148,16 @@ class Splitting(TimeStepper):
     def _half_drift(
         self, position: Position, time: Array, tau: Array, dither: Components
     ) -> Position:
-        geometry, shift = self.geometry_for(tau), self._half_shift(position, time, tau, dither)
-        if self.problem.reflect is None:
-            return geometry.retract(position, shift)
-        polar = geometry.polar(position, geometry.to_tangent(position, shift))
-        return self.follow(geometry, position, *polar)
-
-    def _half_shift(
-        self, position: Position, time: Array, tau: Array, dither: Components
-    ) -> Components:
-        """How far the drift carries a walker in τ/2, by the midpoint rule."""
+        """Follow the drift for τ/2, by the midpoint rule."""
         geometry, span = self.geometry_for(tau), tau / 2
         first = self._velocity(geometry, position, time)
         middle = geometry.retract(position, components.scaled(span / 2, first))
         second = self._velocity(geometry, middle, time + span / 2)
-        return components.combined(span, second, 1, dither)
+        shift = components.combined(span, second, 1, dither)
+        if self.problem.reflect is None:
+            return geometry.retract(position, shift)
+        polar = geometry.polar(position, geometry.to_tangent(position, shift))
+        return self.follow(geometry, position, *polar)
 
     def _velocity(self, geometry: Geometry, position: Position, time: Array) -> Components:
         forces = self.problem.forces

@@ -60,13 +60,13 @@ def first_half(scheme: TimeStepper, before: Carrying, noise: Noise, tau: Array) 
 
 
 def after_move(scheme: TimeStepper, motion: State, carry: Leaves | None) -> Carrying:
-    """Take the heading back from the motion, as a unit tangent vector."""
+    """Take the heading back from the motion. Rounding must not add up in its length."""
     own = scheme.problem.carry
     if motion.heading is None or not isinstance(own, Processes) or carry is None:
         return Carrying(motion, carry)
-    heading = scheme.geometry.vectors(motion.position, motion.heading)
+    geometry, position = scheme.geometry, motion.position
+    heading = geometry.vectors(position, geometry.carried_nearby(position, motion.heading))
     carry = [heading if i == own.heading_index else leaf for i, leaf in enumerate(carry)]
-    carry = own.settled(scheme.geometry, motion.position, carry)
     return Carrying(motion._replace(heading=None), carry)
 
 
