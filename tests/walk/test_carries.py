@@ -201,9 +201,11 @@ def test_a_wall_mirrors_the_heading(kind):
 
 @pytest.mark.slow
 def test_a_reactive_wall_binds_walkers_with_a_heading_at_its_rate():
-    walk = {"carry": sj.carries.heading(1.0), "n_walkers": N, "tolerance": 3e-3}
-    hits = sj.first_passage(KEY, NORTH, sj.Reactive(HEMISPHERE, 2.0), **walk)
-    assert abs(hits.mean - (2 * np.log(2) + 1)) < 3.5 * hits.stderr < 0.05
+    """The drift is too slow to matter, and only makes the step take a swimmer's form."""
+    walk = {"n_walkers": N, "tolerance": 3e-3, **swimmer(1e-3)}
+    hits = sj.first_passage(KEY, NORTH, sj.Reactive(sj.Cap(SOUTH, 0.5), 3.0), **walk)
+    exact = -4 * np.log(np.sin(0.25)) + 2 / 3 / np.tan(0.25)
+    assert abs(hits.mean - exact) < 3.5 * hits.stderr < 0.02 * exact
 
 
 @pytest.mark.slow

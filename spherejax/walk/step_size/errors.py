@@ -208,9 +208,9 @@ def _of_carry(
             Error(Cause.HEADING, mean.space.ricci * (0.06 * mean.space.ricci + 0.2 * swum), 2)
         )
     if mean.trap is not None and mean.trap.rebound_drift:
-        # The method of images mirrors the whole drift, which is right only for a swimmer's own.
-        pressure = (mean.trap.rebound_drift / mean.trap.touch) ** 2
-        errors.append(Error(Cause.WALL_PRESSURE, 1.2 * pressure, 1, "absorb"))
+        # With a heading the wall mirrors the whole drift, which is exact only for a swimmer's own.
+        pressure = mean.trap.rebound_drift**2 / mean.trap.touch
+        errors.append(Error(Cause.WALL_PRESSURE, 0.32 * pressure, 1.5, "absorb"))
     if mean.trap is not None and isinstance(own, Processes):
         # An absorbed walker has the carry of the middle of its step.
         turnover = max(float(part.rate) for part in own.parts) * walk.spans.sum() / n_steps

@@ -166,7 +166,7 @@ class TimeStepper(ABC):
         end, heading = self.move_with_heading(state.position, state.heading, noise, state.time, tau)
         after, contact = self.arrival(state, end, noise, tau)
         if self.trap is not None and contact is not None:
-            heading = self.trap.mirrored(self.geometry_for(tau), contact, heading)
+            heading = self.trap.mirrored(self.geometry_for(tau), contact, heading, noise)
         return after._replace(heading=heading), contact
 
     def arrival(

@@ -15,9 +15,10 @@ from spherejax._core.components import Components
 from spherejax.spaces.geometry import Geometry, Position
 from spherejax.spaces.regions import LevelSet
 from spherejax.walk.steppers import rigid_body
-from spherejax.walk.steppers.base import TimeStepper
+from spherejax.walk.steppers.base import State, TimeStepper
 from spherejax.walk.steppers.moves import RandomMove
 from spherejax.walk.steppers.noise import Noise
+from spherejax.walk.steppers.traps import Contact, ReactiveTrap
 
 _DITHER = 32  # units in the last place
 Diffusion = Callable[[Geometry, Position, Noise, Array], Position]
@@ -53,29 +54,59 @@ class Splitting(TimeStepper):
     def move_with_heading(
         self, position: Position, heading: Components, noise: Noise, time: Array, tau: Array
     ) -> tuple[Position, Components]:
-        geometry, headings = self.geometry_for(tau), [heading]
+        dither = _dither(self.geometry_for(tau), position, noise.step)
+        moved = self._drifted(position, heading, time, tau, dither)
+        moved = self._diffused(*moved, noise, tau)
+        return self._drifted(*moved, time + tau / 2, tau, components.scaled(-1, dither))
 
-        def travel(position: Position, direction: Components, length: Array) -> Position:
-            end, moved = self.follow_with_vector(
-                geometry, position, direction, length, headings[-1]
-            )
+    def undecayed(self, state: State, noise: Noise, tau: Array) -> tuple[State, Contact | None]:
+        """A reactive wall mirrors a swimmer's drift too, so it meets the three moves one by one."""
+        trap, geometry = self.trap, self.geometry_for(tau)
+        if state.heading is None or not (isinstance(trap, ReactiveTrap) and self._has_drift):
+            return super().undecayed(state, noise, tau)
+
+        def drifted(now: State, time: Array, dither: Components) -> State:
+            assert now.heading is not None
+            moved = self._drifted(now.position, now.heading, time, tau, dither)
+            position, heading = trap.folded(geometry, now.position, *moved)
+            distance = trap.distance(geometry, position)
+            return now._replace(position=position, heading=heading, distance=distance)
+
+        dither = _dither(geometry, state.position, noise.step)
+        before = drifted(state, state.time, dither)
+        assert before.heading is not None
+        end, heading = self._diffused(before.position, before.heading, noise, tau)
+        after, contact = self.arrival(before, end, noise, tau)
+        assert contact is not None
+        after = after._replace(heading=trap.mirrored(geometry, contact, heading, noise))
+        last = drifted(after, state.time + tau / 2, components.scaled(-1, dither))
+        return components.select(
+            after.alive, last._replace(previous=state.position), after
+        ), contact
+
+    def _drifted(
+        self, start: Position, heading: Components, time: Array, tau: Array, dither: Components
+    ) -> tuple[Position, Components]:
+        """Follow the drift for τ/2, with a heading."""
+        if not self._has_drift:
+            return start, heading
+        geometry, shift = self.geometry_for(tau), self._swum(start, heading, time, tau)
+        shift = components.combined(1, shift, 1, geometry.to_tangent(start, dither))
+        return self.follow_with_vector(geometry, start, *geometry.polar(start, shift), heading)
+
+    def _diffused(
+        self, start: Position, heading: Components, noise: Noise, tau: Array
+    ) -> tuple[Position, Components]:
+        """`diffuse`, with a heading."""
+        headings = [heading]
+
+        def move(geometry: Geometry, position: Position, noise: Noise, tau: Array) -> Position:
+            drawn = self.random_move.draw(geometry, position, noise, tau)
+            end, moved = self.follow_with_vector(geometry, position, *drawn, headings[-1])
             headings.append(moved)
             return end
 
-        def random_part(geometry: Geometry, start: Position, noise: Noise, tau: Array) -> Position:
-            return travel(start, *self.random_move.draw(geometry, start, noise, tau))
-
-        def half_drift(start: Position, time: Array, dither: Components) -> Position:
-            if not self._has_drift:
-                return start
-            shift = self._swum(start, headings[-1], time, tau)
-            shift = components.combined(1, shift, 1, geometry.to_tangent(start, dither))
-            return travel(start, *geometry.polar(start, shift))
-
-        dither = _dither(geometry, position, noise.step)
-        position = half_drift(position, time, dither)
-        position = self.diffuse(random_part, geometry, position, noise, tau)
-        return half_drift(position, time + tau / 2, components.scaled(-1, dither)), headings[-1]
+        return self.diffuse(move, self.geometry_for(tau), start, noise, tau), headings[-1]
 
     @jax.jit
     def _swum(self, start: Position, heading: Components, time: Array, tau: Array) -> Components:

@@ -111,7 +111,9 @@ class Trap:
         position = components.select(began_outside, position, segment.end)
         return position, jnp.where(began_outside, share, 0)
 
-    def mirrored(self, geometry: Geometry, contact: Contact, heading: Components) -> Components:
+    def mirrored(
+        self, geometry: Geometry, contact: Contact, heading: Components, noise: Noise
+    ) -> Components:
         """A heading at the end of the move, after what the trap did to its walker."""
         return heading
 
@@ -160,9 +162,9 @@ class ReactiveTrap(Trap):
     def meet(self, geometry: Geometry, segment: Segment, noise: Noise) -> Contact:
         bridge, chance = self._bridge_and_chance(geometry, segment)
         variate = uniform(noise.pair(Stream.BRIDGE)[0])
-        touched, (depth, after) = variate <= chance, self._turned_back(bridge, variate)
+        touched, depth = variate <= chance, bridge.depth_reached(variate)
         absorbed = touched & (depth >= self._binding_depth(geometry, segment.end, bridge, noise))
-        wanted = _unscaled(bridge, after)
+        wanted = _unscaled(bridge, bridge.after + depth)
         # A mesh has already mirrored a step that crossed its boundary.
         position = geometry.forget_contact(segment.end)
         distance, normal = signed_distance(self.region, geometry, position)
@@ -197,6 +199,34 @@ class ReactiveTrap(Trap):
         hazard = jnp.where(touched & ~contact.absorbed, rate, 0) * depth / bridge.diffusivity
         return jnp.where(touched, log_density - stretch / 2, missed), hazard
 
+    def mirrored(
+        self, geometry: Geometry, contact: Contact, heading: Components, noise: Noise
+    ) -> Components:
+        """A path that touches a wall bounces an odd number of times with the chance 1/2."""
+        position = geometry.forget_contact(contact.position)
+        _, normal = signed_distance(self.region, geometry, position)
+        heading, _ = geometry.polar(position, geometry.to_tangent(position, heading))
+        # The sign of this word has no other use.
+        is_odd = (contact.depth > 0) & (noise.pair(Stream.BRIDGE)[0] > 0)
+        recoil = jnp.where(is_odd, -2 * geometry.inner(position, heading, normal), 0)
+        return components.combined(1, heading, recoil, normal)
+
+    def folded(
+        self, geometry: Geometry, start: Position, end: Position, heading: Components
+    ) -> tuple[Position, Components]:
+        """The end of a short straight move and its heading, mirrored if they passed the boundary."""
+        end = geometry.forget_contact(end)
+        distance, normal = signed_distance(self.region, geometry, end)
+        recoil = jnp.where(distance < 0, -2 * geometry.inner(end, heading, normal), 0)
+        heading, push = (
+            components.combined(1, heading, recoil, normal),
+            jnp.maximum(-2 * distance, 0),
+        )
+        end, _, heading = geometry.advance_with(end, normal, push, heading)
+        if self.wall is not None:
+            end = components.select(is_inside(self.wall, geometry, end), start, end)
+        return geometry.forget_contact(end), heading
+
     def index_hit(self, geometry: Geometry, end: Position, landed: Position) -> Array:
         """It is the region whose rate was used."""
         return super().index_hit(geometry, end, end)
@@ -212,15 +242,6 @@ class ReactiveTrap(Trap):
         bridge = super()._bridge_to_absorption(geometry, segment, noise)
         depth = self._binding_depth(geometry, segment.end, bridge, noise)
         depth = jnp.nan_to_num(lax.stop_gradient(depth), posinf=0)
-        return self._to_depth(bridge, depth)
-
-    def _turned_back(self, bridge: Bridge, variate: Array) -> tuple[Array, Array]:
-        """The local time of a step that touched, and how far from the wall it ends."""
-        depth = bridge.depth_reached(variate)
-        return depth, bridge.after + depth
-
-    def _to_depth(self, bridge: Bridge, depth: Array) -> Bridge:
-        """The bridge that first touches when the local time of this one reaches the depth."""
         return bridge._replace(before=bridge.before + depth, after=bridge.after + depth)
 
     def _binding_depth(
@@ -230,34 +251,9 @@ class ReactiveTrap(Trap):
         return -jnp.log1p(-variate) * bridge.diffusivity / self.region._rate_at(geometry, position)
 
 
-@dataclass(frozen=True)
-class MirroringTrap(ReactiveTrap):
-    """A Robin boundary by the method of images, for walkers with a heading.
-
-    A swimmer's drift is mirrored with its heading, and Skorokhod's push would miss that.
-    """
-
-    def mirrored(self, geometry: Geometry, contact: Contact, heading: Components) -> Components:
-        # At a mesh's edge the move itself has mirrored it.
-        end, position = map(geometry.forget_contact, (contact.proposal, contact.position))
-        has_crossed = (signed_distance(self.region, geometry, end)[0] < 0) & ~contact.absorbed
-        _, normal = signed_distance(self.region, geometry, position)
-        heading, _ = geometry.polar(position, geometry.to_tangent(position, heading))
-        recoil = jnp.where(has_crossed, -2 * geometry.inner(position, heading, normal), 0)
-        return components.combined(1, heading, recoil, normal)
-
-    def _turned_back(self, bridge: Bridge, variate: Array) -> tuple[Array, Array]:
-        beyond = jnp.maximum(-bridge.after, 0)
-        return 2 * jnp.maximum(bridge.depth_reached(variate) - beyond, 0), abs(bridge.after)
-
-    def _to_depth(self, bridge: Bridge, depth: Array) -> Bridge:
-        return bridge._replace(before=bridge.before + depth)
-
-
 def trap_of(problem: Problem) -> Trap | None:
     if isinstance(problem.absorb, Reactive):
-        kind = MirroringTrap if problem.has_heading else ReactiveTrap
-        return kind(problem.absorb, problem.reflect, problem.forces)
+        return ReactiveTrap(problem.absorb, problem.reflect, problem.forces)
     return None if problem.absorb is None else Trap(problem.absorb, problem.reflect, problem.forces)
 
 
