@@ -48,6 +48,8 @@ def test_everything_released_is_still_offered(release):
             for p in parameters
         ]
         (ordered, named), (now_ordered, now_named) = by_kind(parameters), by_kind(current[name])
+        # A keyword that was needed may now have an alternative.
+        named = {f"{p}=None" if f"{p}=None" in now_named else p for p in named}
         assert now_ordered[: len(ordered)] == ordered and named <= now_named, name
         added = [*now_ordered[len(ordered) :], *(now_named - named)]
         assert all("=" in parameter for parameter in added), name

@@ -1,4 +1,4 @@
-"""Dyes diffusing on a spherical vesicle: anisotropy decay, and recovery after photobleaching."""
+"""Anisotropy decay of dyes on a vesicle or a rigid body, and recovery after photobleaching."""
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from spherejax._core.checks import (
     as_floats,
     as_key,
     nan_unless,
+    on_host,
     require_scalar,
 )
 from spherejax._core.masks import Entries, each_entry
@@ -26,6 +27,7 @@ from spherejax.applications.curve import (
     require_angles,
     require_cap_angle,
 )
+from spherejax.applications.rigid_body import Body, correlation, simulate_correlation
 from spherejax.applications.stepping import step_options
 from spherejax.distribution.radial import dimensionless_time
 from spherejax.walk.simulate import simulate
@@ -36,20 +38,43 @@ _DEGREES = 2000
 
 
 @public_api
-def anisotropy(time: Numbers, *, diffusivity: Numbers, radius: Numbers, tilt: Numbers = 0) -> Array:
-    """r(t) for a dipole `tilt` radians from the normal, carried by parallel transport.
+def anisotropy(
+    time: Numbers,
+    *,
+    diffusivity: Numbers = None,
+    radius: Numbers = None,
+    tilt: Numbers = 0,
+    rotational_diffusivity: Numbers = None,
+    absorption: Numbers = None,
+    emission: Numbers = None,
+) -> Array:
+    """The fluorescence anisotropy r(t) of a dye on a vesicle, or in a rigid body.
 
-    With τ = 2Dt/R² it is 0.4·[P₂(cos α)²·e^(−3τ) + 3·sin²α·cos²α·e^(−5τ/2) + ¾·sin⁴α·e^(−τ)].
+    On a vesicle the dipole is α radians from the normal, and is carried by parallel transport.
+    With τ = 2Dt/R², r is 0.4·[P₂(cos α)²·e^(−3τ) + 3·sin²α·cos²α·e^(−5τ/2) + ¾·sin⁴α·e^(−τ)].
+
+    In a rigid body r is 0.4·⟨P₂(absorption(0)·emission(t))⟩. It decays at Woessner's five rates,
+    3·(D + Dᵢ) and 6·D ± 2·√(Σ Dᵢ² − Σ DᵢDⱼ), for the principal values Dᵢ, their mean D, and i < j.
 
     Args:
         time: t, one or many.
         diffusivity, radius: D of the dye, and R of the vesicle.
         tilt: α.
+        rotational_diffusivity: for a rigid body, in place of those three: D_r about each of its
+            axes, a 3 × 3 tensor in its frame, or one number for a sphere.
+        absorption, emission: the dipoles in the body's frame, of any length. By default
+            `absorption` is along z, and `emission` is along `absorption`.
 
     >>> import spherejax as sj
     >>> print(f"{sj.applications.anisotropy(1.0, diffusivity=0.5, radius=1.0):.4f}")  # 0.4·e⁻³
     0.0199
+    >>> rod = {"rotational_diffusivity": [0.1, 0.1, 2.0], "absorption": [0, 0, 1]}
+    >>> print(f"{sj.applications.anisotropy(1.0, **rod):.4f}")  # 0.4·exp(−0.6)
+    0.2195
     """
+    body = _body(time, diffusivity, radius, tilt, rotational_diffusivity, absorption, emission)
+    if body is not None:
+        return _FUNDAMENTAL * correlation(body)
     require_angles(tilt=tilt)
     tau, tilt = as_floats(tau=dimensionless_time(diffusivity, time, radius), tilt=tilt)
     return each_entry(_anisotropy, Entries(tau, tau >= 0), Entries(tilt, is_angle(tilt)))
@@ -60,9 +85,12 @@ def simulate_anisotropy(
     key: Array,
     time: Numbers,
     *,
-    diffusivity: Numbers,
-    radius: Numbers,
+    diffusivity: Numbers = None,
+    radius: Numbers = None,
     tilt: Numbers = 0,
+    rotational_diffusivity: Numbers = None,
+    absorption: Numbers = None,
+    emission: Numbers = None,
     n_walkers: int = 100_000,
     n_steps: int | None = None,
 ) -> Curve:
@@ -70,12 +98,17 @@ def simulate_anisotropy(
 
     A tilted dipole is carried along the geodesic of each step, which misses the twist of the path
     within it: a relative error of at most τ²/(2·n_steps). Along the normal, any step is exact.
+    So it is for a rigid body whose two lowest principal values are equal.
 
     Args:
         key: one JAX key.
         time: the last time.
         diffusivity, radius: D of the dye, and R of the vesicle.
         tilt: the angle between the dipole and the normal, in radians.
+        rotational_diffusivity: for a rigid body, in place of those three: D_r about each of its
+            axes, a 3 × 3 tensor in its frame, or one number for a sphere.
+        absorption, emission: the dipoles in the body's frame, of any length. By default
+            `absorption` is along z, and `emission` is along `absorption`.
         n_walkers: the number of dyes.
         n_steps: the number of steps, each of which is recorded. By default there are 500 records,
             and enough steps for an error of 1%.
@@ -86,6 +119,9 @@ def simulate_anisotropy(
     >>> print(f"{curve.mean[-1]:.2f}")
     0.02
     """
+    body = _body(time, diffusivity, radius, tilt, rotational_diffusivity, absorption, emission)
+    if body is not None:
+        return curve_of(simulate_correlation(key, body, n_walkers, n_steps), time, _FUNDAMENTAL)
     require_scalar(time=time, diffusivity=diffusivity, radius=radius, tilt=tilt)
     require_angles(tilt=tilt)
     tau, tilt = as_floats(tau=dimensionless_time(diffusivity, time, radius), tilt=tilt)
@@ -162,6 +198,29 @@ def simulate_bleach_recovery(
     x0 = jnp.stack([jnp.sin(polar), jnp.zeros_like(polar), jnp.cos(polar)], -1)
     run = simulate(walk_key, x0, tau, n_steps, observe=Partial(_outside, angle), keep="none")
     return curve_of(run, time)
+
+
+def _body(
+    time: Numbers,
+    diffusivity: Numbers,
+    radius: Numbers,
+    tilt: Numbers,
+    rotational_diffusivity: Numbers,
+    absorption: Numbers,
+    emission: Numbers,
+) -> Body | None:
+    """The rigid body that the arguments describe, or None if they describe a vesicle."""
+    if rotational_diffusivity is None and absorption is None and emission is None:
+        if diffusivity is not None and radius is not None:
+            return None
+    elif rotational_diffusivity is not None and diffusivity is None and radius is None:
+        angle = on_host(tilt)
+        if angle is not None and not angle.any():
+            return Body.of(time, rotational_diffusivity, absorption, emission)
+    raise TypeError(
+        "give either diffusivity and radius (and tilt) for a vesicle, or rotational_diffusivity "
+        "(and absorption and emission) for a rigid body, and do not mix the two"
+    )
 
 
 @jax.jit
