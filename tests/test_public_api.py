@@ -96,6 +96,10 @@ ENTRYWISE = {
         for name in ("normal", "gaussian_curvature", "curvature_gradient")
     },
     "anisotropy": (lambda s, t: apps.anisotropy(1, diffusivity=s, radius=t, tilt=s), T),
+    "anisotropy of a body": (
+        lambda s, x: apps.anisotropy(s, rotational_diffusivity=s * T[:3], absorption=x),
+        X,
+    ),
     "bleach_recovery": (lambda s, t: apps.bleach_recovery(s, **DYE, angle=t), T),
     "mean_search_time": (lambda s, t: apps.mean_search_time(diffusivity=s, radius=1, angle=t), T),
     "search_survival": (lambda s, t: apps.search_survival(1, diffusivity=s, radius=t, angle=1), T),
@@ -186,6 +190,10 @@ ON_THE_HOST = {
     "bandwidth": (lambda s, x: sj.fit.bandwidth(x), X),
     "propagator exponent": (lambda s, _: sj.fit.exponent(s).kl, T),
     "estimate from_xyz": (lambda s, x: sj.tracks.estimate(sj.tracks.from_xyz(x, T)).diffusivity, X),
+    "estimate_rotation": (
+        lambda s, x: sj.tracks.estimate_rotation([x, x], s).tensor,
+        np.float32([[*(0.1 * y), 0.99**0.5] for y in Y]),
+    ),
     "of": (lambda s, x: sj.fields.SurfaceDensity.of(x, MESH).values, ON_MESH),
 }
 EVERY = ENTRYWISE | WHOLE | ON_THE_HOST

@@ -1,12 +1,23 @@
-"""Diffusion constants from measured tracks on a sphere.
+"""Diffusion constants from measured tracks on a sphere, and from measured orientations.
 
-Get `Tracks` from `read`, `from_lonlat` or `from_xyz`, and pass them to `estimate`. All of it runs
-on the host in float64, whatever JAX's settings, and none of it can be traced.
+Get `Tracks` from `read`, `from_lonlat` or `from_xyz`, and pass them to `estimate`. Pass the
+orientations of a rigid body to `estimate_rotation`. All of it runs on the host in float64,
+whatever JAX's settings, and none of it can be traced.
 """
 
 from spherejax.tracks.data import Tracks
 from spherejax.tracks.estimating.estimate import Estimate, estimate
 from spherejax.tracks.reading.arrays import from_lonlat, from_xyz
 from spherejax.tracks.reading.files import read
+from spherejax.tracks.rotation.estimate import RotationEstimate, estimate_rotation
 
-__all__ = ["Estimate", "Tracks", "estimate", "from_lonlat", "from_xyz", "read"]
+__all__ = [
+    "Estimate",
+    "RotationEstimate",
+    "Tracks",
+    "estimate",
+    "estimate_rotation",
+    "from_lonlat",
+    "from_xyz",
+    "read",
+]

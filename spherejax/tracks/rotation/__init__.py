@@ -1,0 +1,1 @@
+"""The rotational diffusion tensor of a rigid body, from its measured orientations."""
