@@ -353,7 +353,7 @@ class _Exponential(_ToPoints):
     def point(self, loc: Array, offset: Array) -> tuple[Array, Array]:
         spread = self.spread(offset)
         x = spread[..., None] * offset
-        y = self.space.exp(loc, self.space._tangent(loc, x))
+        y = self.space.exp(loc, cast(Hyperbolic, self.space)._tangent(loc, x))
         return y, self.log_abs_det_jacobian(x, y) + x.shape[-1] * jnp.log(spread)
 
     def offset(self, key: Array, loc: Array, y: Array) -> Array:

@@ -45,7 +45,7 @@ def sample_uniform(
 
 
 def _as_shape(n_points: int | Sequence[int]) -> list[int]:
-    if isinstance(n_points, tuple | list) or getattr(n_points, "ndim", 0):
+    if isinstance(n_points, tuple | list) or getattr(n_points, "shape", None):
         return [
             as_count("each side of n_points", side, 0) for side in cast(Sequence[int], n_points)
         ]

@@ -160,7 +160,7 @@ class Rotations(UnitVectors):
         return Rotations()._checked_call("_apply", {"q": q}, v=v)
 
     def _compose(self, p: Array, q: Array) -> Array:
-        return q[..., 3:] * p + 2 * _velocity(p, q[..., :3])
+        return q[..., 3:] * p + 2 * quaternion_velocity(p, q[..., :3])
 
     def _inverse(self, q: Array) -> Array:
         return jnp.concatenate([-q[..., :3], q[..., 3:]], -1)
@@ -181,7 +181,7 @@ class Rotations(UnitVectors):
 
     def _exp(self, x: Array, v: Array) -> Array:
         cos, sinc = cos_and_sinc(dot(v, v) / 4, 1)
-        return cos[..., None] * x + sinc[..., None] * _velocity(x, v)
+        return cos[..., None] * x + sinc[..., None] * quaternion_velocity(x, v)
 
     def _log(self, x: Array, y: Array) -> Array:
         y = jnp.where(dot(x, y)[..., None] < 0, -y, y)
@@ -203,7 +203,7 @@ class Rotations(UnitVectors):
         return v - cos * swept + sinc / 4 * jnp.cross(way, swept)
 
     def _gradient(self, x: Array, partials: Array) -> Array:
-        # Half the vector part of conj(x)·partials: the transpose of `_velocity`.
+        # Half the vector part of conj(x)·partials: the transpose of `quaternion_velocity`.
         u, w, p, s = x[..., :3], x[..., 3:], partials[..., :3], partials[..., 3:]
         return (w * p - s * u - jnp.cross(u, p)) / 2
 
@@ -214,13 +214,13 @@ class RotationsGeometry(SphereGeometry):
     can_reflect_in_ball: ClassVar[bool] = False  # a ball of rotations is two caps
 
     def velocity(self, position: Components, field: Array) -> Components:
-        return super().velocity(position, _velocity(self.points(position).T, field.T).T)
+        return super().velocity(position, quaternion_velocity(self.points(position).T, field.T).T)
 
     def _shortest_chords(self, near: Array, far: Array) -> tuple[Array, Array]:
         return jnp.minimum(near, far), jnp.maximum(near, far)
 
 
-def _velocity(x: Array, v: Array) -> Array:
+def quaternion_velocity(x: Array, v: Array) -> Array:
     """dx/dt = x·v/2 of a quaternion that turns at the body-frame angular velocity `v`."""
     u, w = x[..., :3], x[..., 3:]
     return jnp.concatenate([w * v + jnp.cross(u, v), -dot(u, v)[..., None]], -1) / 2

@@ -22,7 +22,7 @@ from spherejax.distribution.points import log_prob
 from spherejax.spaces.angles import Angles
 from spherejax.spaces.base import TOLERANCE
 from spherejax.spaces.isotropic import ConstantCurvature
-from spherejax.spaces.rotations import Rotations, _velocity
+from spherejax.spaces.rotations import Rotations, quaternion_velocity
 
 _DIRECTIONS_AT_ONCE = 16  # this bounds the memory of the trace
 _SECANTS = np.array([-8e-3, -2e-3, 2e-3, 8e-3])  # their lengths, in units of √τ
@@ -133,7 +133,7 @@ class Flow:
         return dot(a, b) if isinstance(self.space, Angles) else self.space._inner(y, a, b)
 
     def _velocity(self, y: Array, tangent: Array) -> Array:
-        return _velocity(y, tangent) if isinstance(self.space, Rotations) else tangent
+        return quaternion_velocity(y, tangent) if isinstance(self.space, Rotations) else tangent
 
     def _tangent_score(self, y: Array, tau: Array) -> Array:
         score = self.score(y.reshape(self.shape), tau).astype(y.dtype).reshape(len(y), -1)

@@ -8,7 +8,7 @@ finer and finer levels, until two in a row agree.
 from collections.abc import Callable
 from enum import IntEnum
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -214,7 +214,7 @@ def integrate(
     wanted: Array,
     max_steps: int,
     record: Callable[[Tree, Array, Progress], Tree] = lambda history, *_: history,
-    history: Tree = None,
+    history: Any = None,
 ) -> tuple[Array, Progress, Tree]:
     """Solve the wanted events once: the number of attempts, their ends and their history."""
 
