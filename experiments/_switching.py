@@ -1,6 +1,6 @@
 """Walkers on S² that switch between states, solved along the polar angle by finite volumes.
 
-They start at the north pole, in the state 0. A receptor is a cap at the south pole.
+They start at the north pole. A receptor is a cap at the south pole.
 """
 
 import numpy as np
@@ -31,13 +31,17 @@ def generator(rates, factors, angle=0.0, reactivities=None, fields=None, cells=4
     return (sparse.block_diag(blocks) + chain).tocsc(), centres
 
 
-def mean_time(*problem, **options):
+def mean_times(*problem, **options):
+    """Until they are bound, for a start in each state."""
     matrix, _ = generator(*problem, cells=4000, **options)
-    return spsolve(matrix, -np.ones(matrix.shape[0]))[0]
+    return spsolve(matrix, -np.ones(matrix.shape[0]))[::4000]
 
 
 def means(tau, functions, *problem, **options):
-    """The mean of each function of the polar angle over the survivors, times their share."""
+    """The mean of each function of the polar angle over the survivors, times their share.
+
+    The walkers start in the state 0.
+    """
     matrix, centres = generator(*problem, cells=200, **options)
     chances = linalg.expm(tau * matrix.toarray())[0].reshape(-1, len(centres)).sum(0)
     return [chances @ function(centres) for function in functions]

@@ -137,40 +137,58 @@ def potpourri3d_walk(vertices, faces, n_traces, step):
     return walk
 
 
-def smoldyn_survival(n_walkers, angle, start_angle, tau, n_steps):
-    """The share that has not met a receptor. Its radius grows by the mean overshoot of a step,
-    0.5826·√τ, which makes up for the crossings that Smoldyn does not see."""
+def _smoldyn(tau, n_steps, statements):
+    """Run a model on the unit sphere, and return the rows of numbers that it wrote to out.txt."""
     import smoldyn
 
-    step, start = tau / n_steps, f"{np.sin(start_angle)} 0 {np.cos(start_angle)}"
     with tempfile.TemporaryDirectory() as folder:
-        # One receptor binds one molecule a step, so a command removes all that are within it.
         (model := Path(folder, "model.txt")).write_text(f"""dim 3
 boundaries x -2 2
 boundaries y -2 2
 boundaries z -2 2
 random_seed 1
 boxsize 4
-species A
-difc A(all) 0.5
+species A B
 time_start 0
-time_stop {tau - step / 2}
-time_step {step}
+time_stop {tau - tau / n_steps / 2}
+time_step {tau / n_steps}
 start_surface cell
 panel sphere 0 0 0 1 20 20 skin
 end_surface
-start_surface receptor
-panel sphere 0 0 1 {angle + 0.5826 * step**0.5} 20 20 ball
-end_surface
-surface_mol {n_walkers} A(up) cell sphere skin {start}
-output_files count.txt
-cmd e killmolinsphere A(all) receptor
-cmd a molcount count.txt
+output_files out.txt
+{statements}
 end_file
 """)
         code = f"import {smoldyn.__name__} as s; s.Simulation.fromFile('{model}', 'qwt').runSim()"
         subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
-        return float(Path(folder, "count.txt").read_text().split()[-1]) / n_walkers
+        return np.loadtxt(Path(folder, "out.txt"), ndmin=2)
+
+
+def smoldyn_survival(n_walkers, angle, start_angle, tau, n_steps):
+    """The share that has not met a receptor. Its radius grows by the mean overshoot of a step,
+    0.5826·√τ, which makes up for the crossings that Smoldyn does not see."""
+    # One receptor binds one molecule a step, so a command removes all that are within it.
+    model = f"""difc A(all) 0.5
+start_surface receptor
+panel sphere 0 0 1 {angle + 0.5826 * (tau / n_steps) ** 0.5} 20 20 ball
+end_surface
+surface_mol {n_walkers} A(up) cell sphere skin {np.sin(start_angle)} 0 {np.cos(start_angle)}
+cmd e killmolinsphere A(all) receptor
+cmd a molcount out.txt"""
+    return _smoldyn(tau, n_steps, model)[-1, 1] / n_walkers
+
+
+def smoldyn_switching(n_walkers, rates, factors, tau, n_steps):
+    """⟨z⟩ of walkers from the pole that switch between two species, by first-order reactions."""
+    model = f"""difc A(all) {factors[0] / 2}
+difc B(all) {factors[1] / 2}
+reaction there A(up) -> B(up) {rates[0][1]}
+reaction back B(up) -> A(up) {rates[1][0]}
+surface_mol {n_walkers} A(up) cell sphere skin 0 0 1
+cmd a molmoments A(up) out.txt
+cmd a molmoments B(up) out.txt"""
+    _, counts, _, _, heights, *_ = _smoldyn(tau, n_steps, model).T
+    return counts @ heights / n_walkers
 
 
 if __name__ == "__main__":

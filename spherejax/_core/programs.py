@@ -130,7 +130,7 @@ class Program:
     @property
     def n_parameters(self) -> int:
         """The number of its arguments, each of which may have several leaves."""
-        return len(self._structure[0].children())
+        return len(jax.tree_util.treedef_children(self._structure[0]))
 
     def reads(self, index: int) -> bool:
         """Whether it uses this leaf of its arguments."""

@@ -110,7 +110,8 @@ def simulate_correlation(key: Array, body: Body, n_walkers: int, n_steps: int | 
     tau = 2 * scale * time
     if is_traced(tau):
         tau = nan_unless(scale > 0, tau)
-    splitting = 0.0 if factors is None else _splitting_error(factors, tau)
+    tensor = None if factors is None else BodyTensor.of(_NAME, factors, factors.dtype)
+    splitting = 0.0 if tensor is None else tensor.splitting_error(tau)
     return simulate(
         key,
         np.array([0, 0, 0, 1], time.dtype),
@@ -122,15 +123,6 @@ def simulate_correlation(key: Array, body: Body, n_walkers: int, n_steps: int | 
         keep="none",
         tolerance=math.inf,  # `step_options` has checked the steps
     )
-
-
-def _splitting_error(factors: Floats, tau: Floats) -> Floats:
-    """The error of `correlation` over a step's τ², as `sj.simulate` estimates it."""
-    tensor = BodyTensor.of(_NAME, factors, factors.dtype)
-    middle, fastest = tensor.excess
-    minimum = jnp.minimum if is_traced(tau) else np.minimum
-    lasting = minimum(tau, 2 / (3 * tensor.factors[0] + middle))
-    return 0.3 * middle * fastest * (middle + fastest / 2) * lasting
 
 
 def _is_direction(vector: Floats) -> Floats:

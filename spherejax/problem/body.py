@@ -36,10 +36,19 @@ class BodyTensor(NamedTuple):
         """What the two faster axes add to isotropic diffusion at the slowest rate."""
         return self.factors[1:] - self.factors[0]
 
-    def times(self, vectors: Array, power: float = 1) -> Array:
+    def times(self, vectors: Floats, power: float = 1) -> Array:
         """A power of the tensor, applied to a (3, walkers) array."""
         matrix = (self.axes[:, None] * self.axes * self.factors**power).sum(-1)
-        return (matrix[..., None] * vectors).sum(1)
+        return (jnp.asarray(matrix)[..., None] * vectors).sum(1)
+
+    def splitting_error(self, tau: Floats) -> Floats:
+        """The relative error of the correlations of rank 2 after τ, over the square of a step's τ.
+
+        It comes from the commutators of the two turns. The correlations of rank 1 have none.
+        """
+        (middle, fastest), xp = self.excess, jnp if is_traced(self, tau) else np
+        lasting = xp.minimum(tau, 2 / (3 * self.factors[0] + middle))
+        return 0.3 * middle * fastest * (middle + fastest / 2) * lasting
 
 
 def checked_tensor(name: str, value: Numbers) -> Floats:

@@ -61,7 +61,7 @@ class Problem(NamedTuple):
     ) -> "Problem":
         """Check a user's arguments, and trace their functions for points of this float type."""
         require_space(space)
-        space, example = space._ready(dtype), carry and carry.example
+        space, example = space._ready(dtype), None if carry is None else carry.example
         point = like(dtype, space._width)
         forces = Forces.of(space, dtype, potential, drift, diffusivity, example)
         if forces.tensor is not None and not (absorb is None and reflect is None):
@@ -145,13 +145,13 @@ class Problem(NamedTuple):
                     f"{name} holds {starts[inside][0]}, which is inside a Reactive, and that is a "
                     "wall: start outside it, as sample_uniform(outside=) does"
                 )
-        rate = self.absorb.rate if isinstance(self.absorb, Reactive) else None
+        rate = next(iter(readers_in(self.absorb)), None)
         for named, function in (self.forces.given | {"decay": self.decay, "rate": rate}).items():
             if isinstance(function, OfCarry) and self.carry is not None:
                 check_indices(named, function, self.carry, starts[0], np.zeros((), starts.dtype))
         for values in self._in_each_state(self.forces.diffusivity, starts):
             require_positive(diffusivity=values)
-        for values in self._in_each_state(rate if callable(rate) else None, starts[:1]):
+        for values in self._in_each_state(rate, starts[:1]):
             require("rate", values, lambda r: r >= 0, "0 or more")
         # Inside a trap the rate is never used, so there it may be anything.
         if self.decay is not None and (self.absorb is None or not self.decay.program.reads(0)):

@@ -15,13 +15,14 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
 from spherejax._core import components
-from spherejax._core.carried import Field, n_required, parameters_of, values_at
+from spherejax._core.carried import Field, parameters_of, values_at
 from spherejax._core.checks import Numbers, as_floats, common_shape, is_traced, nan_unless, require
 from spherejax._core.components import Components
 from spherejax._core.functions import like, stamped, traced_array
 from spherejax._core.vectors import dot
 from spherejax._xla.indexing import take
 from spherejax._xla.pairs import index_of_least
+from spherejax.spaces import reactivity
 from spherejax.spaces.base import Space
 from spherejax.spaces.geometry import Geometry, Position
 from spherejax.spaces.level_sets import BoundarySurvey, Crossing, lower_bound, nearest_crossing
@@ -296,10 +297,10 @@ class Union(Region):
             return whole
         if any(callable(getattr(member, "rate", None)) for member in given):
             parts = [(getattr(member, "rate", np.inf), member._count) for member in given]
-            return Reactive(whole, Partial(partial(_joined_rates, parts)))
+            return Reactive(whole, Partial(partial(reactivity.joined_rates, parts)))
         xp = _numpy_for(given)
         rates = [xp.broadcast_to(getattr(m, "rate", np.inf), (m._count,)) for m in given]
-        return Reactive(whole, _all_or_nan(xp.concatenate(rates).astype(dtype)))
+        return Reactive(whole, reactivity.all_or_nan(xp.concatenate(rates).astype(dtype)))
 
     @property
     def _count(self) -> int:
@@ -407,10 +408,12 @@ class Reactive(Wrapper):
         if callable(self.rate):  # the problem traces it, once the carry is known
             if "carry" not in (parameter.name for parameter in parameters_of(self.rate)):
                 raise TypeError("rate must be numbers, or a function with a parameter named carry")
-            return Reactive(region, Partial(partial(_rate_of_carry, self.rate, region._count)))
-        rate = _for_each_region(self.rate, region._count)
+            return Reactive(
+                region, Partial(partial(reactivity.rate_of_carry, self.rate, region._count))
+            )
+        rate = reactivity.for_each_region(self.rate, region._count)
         require("rate", rate, lambda r: r >= 0, "0 or more")
-        return Reactive(region, _all_or_nan(rate.astype(dtype)))
+        return Reactive(region, reactivity.all_or_nan(rate.astype(dtype)))
 
     @property
     def _count(self) -> int:
@@ -513,32 +516,6 @@ def _batched(caps: list[tuple[Any, np.ndarray]]) -> tuple[Cap, np.ndarray]:
     centers = xp.concatenate([xp.atleast_2d(cap.center) for cap, _ in caps])
     angles = xp.concatenate([xp.atleast_1d(cap.angle) for cap, _ in caps])
     return Cap(centers, angles), np.concatenate([numbers for _, numbers in caps])
-
-
-def _for_each_region(rate: Numbers, count: int) -> Array:
-    (rates,) = as_floats(rate=rate)
-    if rates.shape not in ((), (count,)):
-        raise ValueError(
-            f"rate must be one number, or one for each of the {count} regions, "
-            f"but its shape is {rates.shape}"
-        )
-    return rates
-
-
-def _rate_of_carry(rate: Callable[..., Numbers], count: int, x: Array, *, carry: Any) -> Array:
-    """The user's function may take the point first, as the forces do."""
-    value = jnp.asarray(rate(*[x][: n_required(rate)], carry=carry), x.dtype)
-    return _for_each_region(value, count)
-
-
-def _joined_rates(parts: list[tuple[Any, int]], x: Array, *, carry: Any) -> Array:
-    each = ((rate(x, carry=carry) if callable(rate) else rate, count) for rate, count in parts)
-    return jnp.concatenate([jnp.full(count, rate, x.dtype) for rate, count in each])
-
-
-def _all_or_nan(rates: Any) -> Any:
-    """One bad traced rate makes them all NaN, so that a step has to check only the first."""
-    return nan_unless(jnp.all(rates >= 0), rates) if is_traced(rates) and rates.ndim else rates
 
 
 def _numpy_for(*trees: Any) -> Any:

@@ -84,16 +84,16 @@ def heading(turning: Numbers, start: Numbers | None = None) -> Heading:
     >>> print(f"{run.positions[:, 2].mean():.2f}")  # exp(−1)·cos 2
     -0.15
     """
-    (rate,) = as_floats(turning=turning)
-    require_scalar(turning=rate)
-    require_non_negative(turning=rate)
+    (variance,) = as_floats(turning=turning)
+    require_scalar(turning=variance)
+    require_non_negative(turning=variance)
     if start is None:
-        return Heading(rate, None)
+        return Heading(variance / 2, None)
     (vector,) = as_floats(start=start)
     if vector.ndim != 1:
         raise ValueError(f"start must be one vector, but its shape is {vector.shape}")
     require("start", vector, lambda v: np.isfinite(v) & v.any(), "finite and not all 0")
-    return Heading(rate, vector)
+    return Heading(variance / 2, vector)
 
 
 def _first_chances(start: int | Numbers, count: int) -> Floats:

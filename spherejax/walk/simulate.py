@@ -109,7 +109,8 @@ def simulate(
     forces = potential, drift, diffusivity
     walk = Walk.of(x0, tau, space, propagator, *forces, absorb, reflect, decay, carry)
     own = walk.problem.carry
-    carried, example = own.functions if isinstance(own, UserState) else None, own and own.example
+    carried = own.functions if isinstance(own, UserState) else None
+    example = None if own is None else own.example
     observed, structure = traced_observer(walk.space, walk.dtype, observe, example)
     walk = walk.without_passive_carry()
     options = Options.of(

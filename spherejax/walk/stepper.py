@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, cast
 
 import jax
@@ -85,15 +85,11 @@ class Stepper:
         """Check the arguments, and make each a pytree, so that a stepper can be passed to jit."""
         dtype = jnp.result_type(float)
         problem, point = self._problem(dtype), like(dtype, self.space._width)
-        read = jax.tree.leaves(problem)
+        read, example = jax.tree.leaves(problem), problem.carry.example if problem.carry else None
         for name, function in (problem.forces.given | {"decay": problem.decay}).items():
             if function is not None and callable(given := getattr(self, name)):
                 examples = [point, like(dtype)][: function.n_arguments]
-                carry = (
-                    problem.carry and problem.carry.example
-                    if isinstance(function, OfCarry)
-                    else None
-                )
+                carry = example if isinstance(function, OfCarry) else None
                 object.__setattr__(self, name, _as_pytree(name, given, examples, carry))
         for name in "absorb", "reflect":
             if (value := getattr(self, name)) is not None:
@@ -144,7 +140,7 @@ class Stepper:
                 problem.check_starts(starts)
         state = compiled_init(problem, x0, None if key is None else as_key(key))
         if problem.has_heading and (x := on_host(state.x)) is not None:
-            raise_if_lost(np.isnan(x).any(), problem, x)
+            raise_if_lost(bool(np.isnan(x).any()), problem, x)
         return _with_structure(state, problem.carry)
 
     @_public
@@ -257,14 +253,11 @@ def _checked_carry(state: StepperState, own: OwnState | None) -> Leaves | None:
     for leaf, model in zip(leaves, own.example.leaves, strict=True):
         _check_broadcast("state.carry", np.shape(leaf), (*shape, *model.shape))
         checked.append(jnp.broadcast_to(jnp.asarray(leaf, model.dtype), (*shape, *model.shape)))
-    for leaf, part in zip(leaves, own.parts, strict=True) if isinstance(own, Processes) else ():
-        if count := part.n_states:
-            require(
-                "state.carry",
-                leaf,
-                lambda i, n=count: np.isin(i, range(n)),
-                f"an index from 0 to {count - 1}",
-            )
+    if isinstance(own, Processes):
+        for leaf, count in zip(leaves, (part.n_states for part in own.parts), strict=True):
+            if count:
+                is_state = partial(np.isin, test_elements=range(count))
+                require("state.carry", leaf, is_state, f"an index from 0 to {count - 1}")
     return checked
 
 

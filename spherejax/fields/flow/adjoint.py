@@ -60,7 +60,7 @@ def has_jump(flow: Flow, span: Span) -> Array:
         return jnp.where(misses[1] > misses[0], shares[1], low), misses.max() > limits.max()
 
     widths = 0.5 ** np.arange(1, _HALVINGS + 1, dtype=span.times.dtype)
-    return lax.scan(halve, jnp.zeros_like(span.times[0]), widths)[1][-1]
+    return lax.scan(halve, jnp.zeros_like(span.times[0]), jnp.asarray(widths))[1][-1]
 
 
 def parameters_of(flow: Flow, varied: tuple[bool, ...]) -> list[Array]:

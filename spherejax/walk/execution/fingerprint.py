@@ -164,7 +164,7 @@ def _values(
 
     for name, force in problem.forces.given.items():
         # Walkers feel the gradient, and a custom derivative rule can change it alone.
-        alone = Forces(**{name: force})
+        alone = Forces._make(force if field == name else None for field in Forces._fields)
         velocity = alone.velocity(geometry, geometry.position_of(points.T), times.mean())
         values[name] = at_points(force), velocity
     for name, region in ("absorb", problem.absorb), ("reflect", problem.reflect):

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spherejax._core import components
+from spherejax._core.carried import Field
 from spherejax._core.functions import Traced
 from spherejax.spaces.geometry import Geometry
 from spherejax.walk.gradients.jumps import PerFunction, felt

@@ -163,12 +163,9 @@ def _of_decay(mean: Measures[float], survey: Survey, n_steps: float) -> list[Err
 
 
 def of_rigid_body(walk: Walk, n_steps: float) -> list[Error]:
-    """The error of splitting two turns, in the correlation of rank 2. That of rank 1 has none."""
     if (tensor := walk.problem.forces.tensor) is None or not walk.has_split_turns:
         return []
-    (middle, fastest), tau = np.asarray(tensor.excess, float), walk.spans.max() / n_steps
-    lasting = min(float(walk.spans.sum()), 2 / (3 * float(tensor.factors[0]) + middle))
-    size = 0.3 * tau**2 * middle * fastest * (middle + fastest / 2) * lasting
+    size = float(tensor.splitting_error(walk.spans.sum())) * (walk.spans.max() / n_steps) ** 2
     return [Error(Cause.TENSOR, size, 2)]
 
 

@@ -6,7 +6,7 @@ step, and the distance changed as that normal predicted.
 
 from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -182,7 +182,7 @@ class AdaptiveSteps(NamedTuple):
         if not (isinstance(own, Processes) and state.carry and own.states):
             return measure(problem.given(state.carry).forces)
 
-        def in_state(largest: Array, index: Array) -> tuple[Array, None]:
+        def in_state(largest: Array, index: Any) -> tuple[Array, None]:
             forces = problem.given(own.in_state(state.carry, index)).forces
             return jnp.maximum(largest, measure(forces)), None
 

@@ -30,8 +30,12 @@ class Process(ABC):
     """A Markov process with one array for each walker, which can be advanced over any duration."""
 
     rate: Floats  # at which it forgets its value, per unit τ
-    n_states: int = 0  # if its value is an index
     is_tangent: ClassVar[bool] = False
+
+    @property
+    def n_states(self) -> int:
+        """If its value is an index, and else 0."""
+        return 0
 
     @abstractmethod
     def example(self, space: Space, dtype: DTypeLike) -> jax.ShapeDtypeStruct:
@@ -41,7 +45,7 @@ class Process(ABC):
     def first(self, geometry: Geometry, position: Position, noise: Noise, stream: int) -> Array: ...
 
     @abstractmethod
-    def is_valid(self) -> Array | bool:
+    def is_valid(self) -> Array:
         """Whether its traced parameters are."""
 
     @abstractmethod
@@ -93,7 +97,7 @@ class Processes(OwnState):
             for state in range(max(part.n_states for part in self.parts))
         ]
 
-    def in_state(self, carry: Any, state: Array) -> Leaves:
+    def in_state(self, carry: Any, state: Floats | np.integer) -> Leaves:
         """A batch's carry, with its chains put in one of `states`."""
         return [
             jnp.zeros_like(value) + (state % part.n_states).astype(value.dtype)

@@ -22,14 +22,10 @@ from spherejax.walk.steppers.noise import Noise, box_muller
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Heading(Process):
-    turning: Floats
+    rate: Floats  # half the variance that the angle gains per unit τ
     start: Floats | None  # a vector whose tangent part gives the first heading
 
     is_tangent: ClassVar[bool] = True
-
-    @property
-    def rate(self) -> Floats:
-        return self.turning / 2
 
     def example(self, space: Space, dtype: DTypeLike) -> jax.ShapeDtypeStruct:
         if space.dim != 2:
@@ -46,11 +42,11 @@ class Heading(Process):
             return geometry.vectors(position, heading)
         given = jnp.broadcast_to(self.start[:, None], (len(self.start), noise.n_walkers))
         heading, length = geometry.polar(position, geometry.velocity(position, given))
-        is_tangent = length > 1e-5 * abs(self.start).max()
+        is_tangent = length > 1e-5 * jnp.abs(self.start).max()
         return nan_unless(is_tangent, geometry.vectors(position, heading))
 
-    def is_valid(self) -> Array | bool:
-        return (self.turning >= 0) & (self.turning < jnp.inf)
+    def is_valid(self) -> Array:
+        return jnp.isfinite(self.rate) & (self.rate >= 0)
 
     def half_step(
         self,
@@ -62,7 +58,7 @@ class Heading(Process):
         tau: Array,
         twist: Array | float,
     ) -> Array:
-        angle = box_muller(words)[half] * safe_sqrt(self.turning * (tau / 2) + twist)
+        angle = box_muller(words)[half] * safe_sqrt(self.rate * tau + twist)
         (sine, cosine), heading = sincos(angle), geometry.split(value)
         turned = components.combined(cosine, heading, sine, geometry.across(position, heading))
         return geometry.vectors(position, turned)

@@ -110,7 +110,7 @@ class Splitting(TimeStepper):
 
     @jax.jit
     def _swum(self, start: Position, heading: Components, time: Array, tau: Array) -> Components:
-        """How far a drift that may read the heading carries walkers in τ/2, by the midpoint rule."""
+        """The shift in τ/2 by a drift that may read the heading, from the midpoint rule."""
         geometry, span = self.geometry_for(tau), tau / 2
 
         def velocity(position: Position, heading: Components, time: Array) -> Components:

@@ -76,8 +76,8 @@ class Switching(Process):
         level = uniform(noise.pair(stream)[0])
         return (level > self.start[:, None]).sum(0, dtype=jnp.int32)
 
-    def is_valid(self) -> Array | bool:
-        return (self.rate >= 0) & (self.start >= 0).all()
+    def is_valid(self) -> Array:
+        return jnp.all(self.start >= 0) & (self.rate >= 0)
 
     def half_step(
         self,
@@ -104,13 +104,12 @@ class Switching(Process):
         # Before the first row, the chances grow in proportion to the time.
         weights, index = (jnp.minimum(ratio, 1) - later, later), row.astype(jnp.int32)
         if duration.ndim or count > _FEW_STATES:
-            flat, first = self.table.ravel(), (index * count + states) * (count - 1)
+            flat, row_length = jnp.ravel(self.table), count - 1
+            firsts = [((index + i) * count + states) * row_length for i in (0, 1)]
             return [
-                sum(
-                    w * take(flat, first + (i * count * (count - 1) + other))
-                    for i, w in enumerate(weights)
-                )
-                for other in range(count - 1)
+                weights[0] * take(flat, firsts[0] + other)
+                + weights[1] * take(flat, firsts[1] + other)
+                for other in range(row_length)
             ]
         rows = weights[0] * self.table[index] + weights[1] * self.table[index + 1]
         chances = [*rows[0]]

@@ -214,7 +214,7 @@ class ReactiveTrap(Trap):
     def folded(
         self, geometry: Geometry, start: Position, end: Position, heading: Components
     ) -> tuple[Position, Components]:
-        """The end of a short straight move and its heading, mirrored if they passed the boundary."""
+        """The end of a short straight move and its heading, mirrored if it passed the boundary."""
         end = geometry.forget_contact(end)
         distance, normal = signed_distance(self.region, geometry, end)
         recoil = jnp.where(distance < 0, -2 * geometry.inner(end, heading, normal), 0)
