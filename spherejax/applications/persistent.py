@@ -276,8 +276,10 @@ def _bridged(
     zeros = jnp.zeros(n_walkers, tau.dtype)
     start = Walker(north, north, north, zeros, zeros == 0, (zeros,) * 4)
     last, records = lax.scan(to_next_record, start, jnp.arange(n_bonds).reshape(-1, every))
-    rows = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), record(start), records)
-    return Run(jnp.linspace(0, tau, n_bonds // every + 1), *rows, carry=last.carry)
+    mean, stderr, paths = jax.tree.map(
+        lambda a, b: jnp.concatenate([a[None], b]), record(start), records
+    )
+    return Run(jnp.linspace(0, tau, n_bonds // every + 1), mean, stderr, paths, carry=last.carry)
 
 
 def _chain_arguments(length: Numbers, persistence_length: Numbers) -> list[Entries]:

@@ -170,4 +170,4 @@ def _events(
     zero = jnp.zeros_like(valid, x.dtype)
     rows = space._accept(points.safe).reshape(valid.size, -1)
     numbers = ((zero + a).astype(x.dtype).ravel() for a in (tau_min, tau_max, tolerance, loosest))
-    return Events(jnp.concatenate([rows, zero.reshape(-1, 1)], 1), *numbers, valid.ravel())
+    return Events._make((jnp.concatenate([rows, zero.reshape(-1, 1)], 1), *numbers, valid.ravel()))
