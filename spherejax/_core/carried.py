@@ -52,7 +52,7 @@ class OfCarry:
         """Those before the carry."""
         return self.program.n_parameters - 1
 
-    def __call__(self, *arguments: Array) -> Array:
+    def __call__(self, *arguments: Any) -> Array:
         assert self.carry is not None, "the carry is not bound"
         return self.function(*arguments[: self.n_arguments], self.carry)
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from spherejax._core.checks import is_traced, nan_unless
+from spherejax._core.functions import Traced
 from spherejax._core.user_warnings import warn
 from spherejax.spaces.base import Floats, Space
 from spherejax.spaces.regions import Cap, LevelSet, Region, distance_bound
@@ -83,7 +84,8 @@ def _walk_on_spheres(walk: Walk, tolerance: float) -> WalkOnSpheres | None:
     if is_traced(walk):
         smallest = nan_unless(jnp.stack([(a >= b).all() for a, b in sizes]).all(), smallest)
     table, aim = exit_table(law.space, walk.dtype), jax.device_put(walk.dtype.type(tolerance))
-    return WalkOnSpheres(law.space, trap.region, table, aim, smallest, walk.problem.decay)
+    decay = cast(Traced | None, walk.problem.decay)  # there is no carry for it to read
+    return WalkOnSpheres(law.space, trap.region, table, aim, smallest, decay)
 
 
 def _adaptive_steps(walk: Walk, targets: Region, tolerance: float) -> AdaptiveSteps:

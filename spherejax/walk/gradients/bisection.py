@@ -119,7 +119,7 @@ def _along_step(geometry: Geometry, motion: State, share: Array) -> Array:
     return geometry.points(geometry.advance(start, direction, 1.25 * share * length)[0])
 
 
-def _jumps(values: _Values, noise: Noise, *sources: Traced) -> list[Array]:
+def _jumps(values: _Values, noise: Noise, *sources: Field) -> list[Array]:
     """For each entry of the values, whether it jumps. They come from these users' functions."""
     gaps = _has_gap(values, noise)
     if any(source.program.has_custom_vjp for source in sources):  # it has no forward mode
