@@ -137,7 +137,7 @@ def potpourri3d_walk(vertices, faces, n_traces, step):
     return walk
 
 
-def _smoldyn(tau, n_steps, statements):
+def _smoldyn(tau, n_steps, statements, seed=1):
     """Run a model on the unit sphere, and return the rows of numbers that it wrote to out.txt."""
     import smoldyn
 
@@ -146,7 +146,7 @@ def _smoldyn(tau, n_steps, statements):
 boundaries x -2 2
 boundaries y -2 2
 boundaries z -2 2
-random_seed 1
+random_seed {seed}
 boxsize 4
 species A B
 time_start 0
@@ -178,7 +178,7 @@ cmd a molcount out.txt"""
     return _smoldyn(tau, n_steps, model)[-1, 1] / n_walkers
 
 
-def smoldyn_switching(n_walkers, rates, factors, tau, n_steps):
+def smoldyn_switching(n_walkers, rates, factors, tau, n_steps, seed):
     """⟨z⟩ of walkers from the pole that switch between two species, by first-order reactions."""
     model = f"""difc A(all) {factors[0] / 2}
 difc B(all) {factors[1] / 2}
@@ -187,7 +187,7 @@ reaction back B(up) -> A(up) {rates[1][0]}
 surface_mol {n_walkers} A(up) cell sphere skin 0 0 1
 cmd a molmoments A(up) out.txt
 cmd a molmoments B(up) out.txt"""
-    _, counts, _, _, heights, *_ = _smoldyn(tau, n_steps, model).T
+    _, counts, _, _, heights, *_ = _smoldyn(tau, n_steps, model, seed).T
     return counts @ heights / n_walkers
 
 

@@ -14,10 +14,11 @@ import spherejax as sj
 
 import _parent  # noqa: F401
 import _peers
-from _common import best_times, cores, flags, panels, save, timed
+from _common import best_times, cores, flags, panels, save
 
 args = flags(__doc__, walkers=400_000)
 RATES, FACTORS = np.array([[-2.0, 2], [1, -1]]), [1, 0.1]
+FEW = 20_000  # molecules in a run of Smoldyn, which takes a time quadratic in that to place them
 EXACT = expm(RATES - np.diag(FACTORS))[0].sum()
 
 
@@ -44,35 +45,34 @@ def errors_until_small(walk):
     return errors
 
 
-def seconds_a_step(walk):
+def theirs(n_steps, runs=args.walkers // 2 // FEW):
+    walk = partial(_peers.smoldyn_switching, FEW, RATES, FACTORS, 1.0, n_steps)
+    return np.mean([walk(seed + 1) for seed in range(runs)])
+
+
+def seconds_a_step(walk, n_walkers):
     """By a difference, which leaves out Smoldyn's start and its placing of the molecules."""
-    times = best_times({n: partial(walk, n) for n in (10, 60)})
-    return (times[60] - times[10]) / 50
+    times = best_times({n: partial(walk, n) for n in (10, 1010)})
+    return (times[1010] - times[10]) / 1000 / n_walkers
 
 
-walks = {
-    "spherejax": ours,
-    "Smoldyn": partial(_peers.smoldyn_switching, args.walkers, RATES, FACTORS, 1.0),
-}
+walks = {"spherejax": (ours, ours, args.walkers), "Smoldyn": (theirs, partial(theirs, runs=1), FEW)}
 (figure, axes), results = panels(), {}
-for name, walk in walks.items():
+for name, (walk, *timing) in walks.items():
     try:
         errors = errors_until_small(walk)
     except ImportError:
         print(f"{name} is missing")
         continue
-    steps, step = max(errors), seconds_a_step(walk)
-    results[name] = {
-        "errors": errors,
-        "seconds": steps * step,
-        "whole": timed(partial(walk, steps))[1],
-    }
-    print(f"{name:10}{steps:3} steps of {1e9 * step / args.walkers:.1f} ns, {errors[steps]:+.2%}")
+    steps, step = max(errors), seconds_a_step(*timing)
+    results[name] = {"errors": errors, "seconds": steps * step}
+    print(f"{name:10}{steps:3} steps of {1e9 * step:.1f} ns, with an error of {errors[steps]:+.2%}")
     axes.loglog([*errors], np.abs([*errors.values()]), "o-", label=name)
 if len(results) == 2:
-    for key, words in ("seconds", "the steps"), ("whole", "a whole warm call"):
-        ratio = results["Smoldyn"][key] / results["spherejax"][key]
-        print(f"In {words}, {cores()} cores are {ratio:.0f} times as fast as Smoldyn on its one.")
+    ratio = results["Smoldyn"]["seconds"] / results["spherejax"]["seconds"]
+    print(
+        f"That is {ratio:.0f} times as fast, or {ratio / cores():.0f} if Smoldyn used every core."
+    )
 axes.set(xlabel="steps", ylabel="relative error of ⟨z⟩")
 axes.legend()
 save(args, figure, results)
