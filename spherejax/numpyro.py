@@ -142,6 +142,7 @@ class HeatKernelReparam(Reparam):
     ['x_offset', 'x']
     """
 
+    @public_host
     def __init__(self, loc: Numbers | None = None, tau: Numbers | None = None) -> None:
         self.loc, self.tau = loc, tau
 
