@@ -12,12 +12,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.errors import TracerArrayConversionError, TracerIntegerConversionError
 
 from spherejax._core.components import Tree
 from spherejax._core.functions import Traced, as_function, traced_array
 from spherejax._core.programs import Program
 
 Leaves = list[Array]  # of a carry, for one walker or with the walkers on their last axis
+_BY_POSITION = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
 
 
 class Example(NamedTuple):
@@ -69,9 +71,8 @@ def parameters_of(function: object) -> list[inspect.Parameter]:
 
 def n_required(function: object) -> int:
     """How many positional arguments it needs, besides one that is named carry."""
-    by_position = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
     others = (p for p in parameters_of(function) if p.name != "carry")
-    return sum(p.kind in by_position and p.default is p.empty for p in others)
+    return sum(p.kind in _BY_POSITION and p.default is p.empty for p in others)
 
 
 def names_carry(name: str, function: object, example: Example | None) -> bool:
@@ -87,13 +88,31 @@ def names_carry(name: str, function: object, example: Example | None) -> bool:
     return example is not None
 
 
+def call_with_carry(function: Callable[..., Any], *arguments: Any, carry: Any) -> Any:
+    """`carry` may stand anywhere among its parameters, and it may leave out the last arguments."""
+    parameters = parameters_of(function)
+    names = [p.name for p in parameters if p.kind in _BY_POSITION]
+    if not any(p.kind is p.VAR_POSITIONAL for p in parameters):
+        arguments = arguments[: len(names) - ("carry" in names)]
+    if "carry" not in names[: len(arguments) + 1]:
+        return function(*arguments, carry=carry)
+    place = names.index("carry")
+    return function(*arguments[:place], carry, *arguments[place:])
+
+
 def traced_with_carry(name: str, function: Any, example: Example, *arguments: Any) -> OfCarry:
     function = as_function(name, function)
 
     def call(*given: Any) -> Any:
-        return function(*given[:-1], carry=example.structure.unflatten(given[-1]))
+        return call_with_carry(function, *given[:-1], carry=example.structure.unflatten(given[-1]))
 
-    return OfCarry(traced_array(name, call, *arguments, example.leaves))
+    try:
+        return OfCarry(traced_array(name, call, *arguments, example.leaves))
+    except (TracerArrayConversionError, TracerIntegerConversionError) as error:
+        raise TypeError(
+            f"{name} is traced, so it cannot give the carry or the point to NumPy or index a list "
+            "with them: write jnp.array(values)[carry]"
+        ) from error
 
 
 def readers_in(tree: object) -> list[OfCarry]:

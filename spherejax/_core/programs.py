@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property, lru_cache, partial
-from itertools import chain
+from itertools import chain, compress
 from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple
@@ -137,6 +137,10 @@ class Program:
         used = [*self._jaxpr.outvars, *(atom for eqn in self._jaxpr.eqns for atom in eqn.invars)]
         return any(atom is self._jaxpr.invars[index] for atom in used)
 
+    def depends_on(self, index: int) -> bool:
+        """`reads`, unless the leaf is only passed to a function or a branch that ignores it."""
+        return any(_reached(self._jaxpr, [self._jaxpr.invars[index]]))
+
     def outline(self) -> tuple[list[str], list[Any]]:
         """The names of all the operations, and the numbers written into nested ones.
 
@@ -233,15 +237,22 @@ def is_stepwise(program: Program, numbers: tuple[Any, ...]) -> bool:
     x, *others = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in program._jaxpr.invars)
     jaxpr = jax.make_jaxpr(value_and_slope)(x, x, list(numbers), *others).jaxpr
 
-    def reaches(source: Any, output: Any) -> bool:
-        reached = {id(source)}
-        for eqn in jaxpr.eqns:
-            if reached.intersection(map(id, eqn.invars)):
-                reached.update(map(id, eqn.outvars))
-        return id(output) in reached
-
-    varies, slopes = map(reaches, jaxpr.invars[:2], jaxpr.outvars)
+    varies, slopes = (_reached(jaxpr, [source])[i] for i, source in enumerate(jaxpr.invars[:2]))
     return varies and not slopes
+
+
+def _reached(jaxpr: Any, sources: list[Any]) -> list[bool]:
+    """Which results depend on these variables, also within jitted functions and branches."""
+    reached = {*map(id, sources)}
+    for eqn in jaxpr.eqns:
+        marks = [id(atom) in reached for atom in eqn.invars]
+        name, found = eqn.primitive.name, [any(marks)] * len(eqn.outvars)
+        if any(marks) and (name == "jit" or (name == "cond" and not marks[0])):
+            bodies, given = [*jaxprs_in(eqn.params)], marks[name == "cond" :]
+            each = (_reached(body, [*compress(body.invars, given)]) for body in bodies)
+            found = [*map(any, zip(*each, strict=True))]
+        reached.update(map(id, compress(eqn.outvars, found)))
+    return [id(atom) in reached for atom in jaxpr.outvars]
 
 
 class _Description:

@@ -61,6 +61,17 @@ def refused_when_used(like: Tree, causes: list[Array], message: str, eager: bool
     return checked_when_used(jax.tree.map(undefined, like), refuse, eager=eager)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def without_derivative(message: str, values: Array) -> Array:
+    """The same values, which raise TypeError as soon as they are differentiated."""
+    return values
+
+
+@without_derivative.defjvp
+def _refuse(message: str, *_: object) -> tuple[Array, Array]:
+    raise TypeError(message)
+
+
 def nan_along(tangents: list[Array]) -> Array:
     """A scalar tangent whose slope in each of these is NaN, in reverse mode too."""
     return jnp.nan * _total(tangents)

@@ -9,9 +9,14 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from spherejax._core.checks import Numbers, as_floats, is_traced, nan_unless, require_positive
+from spherejax._core.tangents import without_derivative
 from spherejax.spaces.base import Floats
 
 _ASYMMETRY = 1e-4  # relative, which a tensor that was rounded or printed may have
+_NO_DERIVATIVE = (
+    "a walk has no derivative in a diffusivity tensor, since its steps follow the tensor's axes: "
+    "differentiate the closed form, sj.applications.anisotropy"
+)
 
 
 class BodyTensor(NamedTuple):
@@ -23,7 +28,9 @@ class BodyTensor(NamedTuple):
         """From three factors about the body's axes, or a 3 × 3 tensor."""
         tensor = checked_tensor(name, value)
         if is_traced(tensor):
-            factors, axes = jnp.linalg.eigh(_without_derivative(tensor.astype(dtype)))
+            factors, axes = jnp.linalg.eigh(
+                without_derivative(_NO_DERIVATIVE, tensor.astype(dtype))
+            )
             return cls(factors, axes)
         factors, axes = np.linalg.eigh(np.asarray(tensor, float))
         # A symmetric top stays one after rounding, so that a single step is exact for it.
@@ -44,11 +51,12 @@ class BodyTensor(NamedTuple):
     def splitting_error(self, tau: Floats) -> Floats:
         """The relative error of the correlations of rank 2 after τ, over the square of a step's τ.
 
-        It comes from the commutators of the two turns. The correlations of rank 1 have none.
+        It comes from the commutators of the two turns. The factor is fitted, with a margin.
+        The correlations of rank 1 have none.
         """
         (middle, fastest), xp = self.excess, jnp if is_traced(self, tau) else np
-        lasting = xp.minimum(tau, 2 / (3 * self.factors[0] + middle))
-        return 0.3 * middle * fastest * (middle + fastest / 2) * lasting
+        duration = xp.minimum(tau, 2 / (3 * self.factors[0] + middle))
+        return 0.3 * middle * fastest * (middle + fastest / 2) * duration
 
 
 def checked_tensor(name: str, value: Numbers) -> Floats:
@@ -73,16 +81,3 @@ def checked_tensor(name: str, value: Numbers) -> Floats:
     if (least := np.linalg.eigvalsh(np.asarray(symmetric, float))[0]) <= 0:
         raise ValueError(f"{name} must be positive definite, but it has the eigenvalue {least:.3g}")
     return symmetric
-
-
-@jax.custom_jvp
-def _without_derivative(tensor: Array) -> Array:
-    return tensor
-
-
-@_without_derivative.defjvp
-def _refuse(*_: object) -> tuple[Array, Array]:
-    raise TypeError(
-        "a walk has no derivative in a diffusivity tensor, since its steps follow the tensor's "
-        "axes: differentiate the closed form, sj.applications.anisotropy"
-    )

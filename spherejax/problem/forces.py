@@ -62,10 +62,9 @@ class Forces(NamedTuple):
                 )
             tensor, diffusivity = BodyTensor.of("diffusivity", diffusivity, dtype), None
         of_potential = arguments_of_potential(potential, point, carry)
-        of_drift = arguments_of_drift(drift, point, carry)
         return cls(
             _scalar_field("potential", potential, *of_potential, carry=carry),
-            checked_field("drift", drift, (space._tangent_width,), *of_drift, carry=carry),
+            checked_field("drift", drift, (space._tangent_width,), point, like(dtype), carry=carry),
             _scalar_field("diffusivity", diffusivity, point, carry=carry),
             tensor,
         )
@@ -91,7 +90,7 @@ class Forces(NamedTuple):
     def diffusivity_varies(self) -> bool:
         """Whether D can change within a move. One that reads only the carry cannot."""
         if isinstance(self.diffusivity, OfCarry):
-            return self.diffusivity.program.reads(0)
+            return self.diffusivity.program.depends_on(0)
         return self.diffusivity is not None
 
     @property
@@ -151,14 +150,6 @@ def arguments_of_potential(
     except Exception:  # a fault of the function itself is raised again when it is traced
         return [point, like(point.dtype)]
     return [point]
-
-
-def arguments_of_drift(
-    drift: Drift | None, point: jax.ShapeDtypeStruct, carry: Example | None
-) -> list[jax.ShapeDtypeStruct]:
-    """A drift that names the carry may leave the time out."""
-    is_timeless = names_carry("drift", drift, carry) and n_required(drift) == 1
-    return [point] if is_timeless else [point, like(point.dtype)]
 
 
 def _partials(compute: Callable[..., Array], functions: object, x: Array, *time: Array) -> Array:

@@ -161,7 +161,8 @@ class Problem(NamedTuple):
     def _in_each_state(self, function: Field | None, points: np.ndarray) -> list[Array]:
         """Its values at the points. If it reads the carry, only a chain's states are known."""
         if isinstance(function, OfCarry) and self.carry is not None:
-            return [_at_each(with_carry(function, state), points) for state in self.carry.states]
+            some = points[:: max(len(points) // 4096, 1)]
+            return [_at_each(with_carry(function, state), some) for state in self.carry.states]
         return [] if function is None else [_at_each(function, points)]
 
 
@@ -173,7 +174,7 @@ def _with_traced_rate(
     names_carry("the rate of a Reactive", absorb.rate, carry)  # for its refusal
     assert carry is not None
     rate = traced_with_carry("rate", absorb.rate, carry, point)
-    if rate.program.reads(0):
+    if rate.program.depends_on(0):
         raise ValueError(
             "the rate of a Reactive may depend on the carry, but not on the point: "
             "list several regions, each with its own rate"

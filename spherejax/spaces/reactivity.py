@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from spherejax._core.carried import n_required
+from spherejax._core.carried import call_with_carry
 from spherejax._core.checks import Numbers, as_floats, is_traced, nan_unless
 
 
@@ -22,7 +22,7 @@ def for_each_region(rate: Numbers, count: int) -> Array:
 
 def rate_of_carry(rate: Callable[..., Numbers], count: int, x: Array, *, carry: Any) -> Array:
     """The user's function may take the point first, as the forces do."""
-    value = jnp.asarray(rate(*[x][: n_required(rate)], carry=carry), x.dtype)
+    value = jnp.asarray(call_with_carry(rate, x, carry=carry), x.dtype)
     return for_each_region(value, count)
 
 

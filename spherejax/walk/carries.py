@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from spherejax._core.checks import (
     Numbers,
@@ -18,6 +16,7 @@ from spherejax._core.checks import (
     require_scalar,
 )
 from spherejax._core.public_api import public_host
+from spherejax._core.tangents import without_derivative
 from spherejax.spaces.base import Floats
 from spherejax.walk.steppers.heading import Heading
 from spherejax.walk.steppers.switching import Switching
@@ -25,6 +24,10 @@ from spherejax.walk.steppers.switching import Switching
 __all__ = ["heading", "switching"]
 
 _MOST_STATES = 64
+_NO_DERIVATIVE = (
+    "a walk has no derivative in the rates or the start of switching, since its states jump: "
+    "take a finite difference with the same key"
+)
 
 
 @public_host
@@ -54,7 +57,7 @@ def switching(rates: Numbers, start: int | Numbers = 0) -> Switching:
             f"but its shape is {given.shape}"
         )
     xp: Any = jnp if is_traced(given) else np
-    given = _without_derivative(given) if xp is jnp else np.asarray(given, float)
+    given = without_derivative(_NO_DERIVATIVE, given) if xp is jnp else np.asarray(given, float)
     jumps = xp.where(np.eye(count, dtype=bool), 0, given)
     require("rates", jumps, lambda r: (r >= 0) & np.isfinite(r), "finite and not negative")
     diagonal, sums = xp.diagonal(given), jumps.sum(1)
@@ -112,17 +115,4 @@ def _first_chances(start: int | Numbers, count: int) -> Floats:
     if not is_traced(chances):
         return np.asarray(chances, float) / np.asarray(chances, float).sum()
     is_valid = (abs(chances.sum() - 1) < 1e-3) & (chances >= 0).all()
-    return nan_unless(is_valid, _without_derivative(chances / chances.sum()))
-
-
-@jax.custom_jvp
-def _without_derivative(values: Array) -> Array:
-    return values
-
-
-@_without_derivative.defjvp
-def _refuse(*_: object) -> tuple[Array, Array]:
-    raise TypeError(
-        "a walk has no derivative in the rates or the start of switching, since its states jump: "
-        "take a finite difference with the same key"
-    )
+    return nan_unless(is_valid, without_derivative(_NO_DERIVATIVE, chances / chances.sum()))

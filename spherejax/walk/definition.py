@@ -102,9 +102,9 @@ def raise_if_lost(lost: Floats | bool, problem: Problem, x: Floats) -> None:
     if problem.decay is not None:
         cause = f"decay must be finite and not negative wherever it goes. If it is, {cause}"
     if problem.has_heading:
-        cause = f"the start of a heading must not be normal to the space. If it is not, {cause}"
+        cause = f"the start of a heading must have a tangent part. If it has, {cause}"
     if readers_in(problem.absorb):
-        cause = f"the rate of a Reactive must not be negative in any state. If it is not, {cause}"
+        cause = f"the rate of a Reactive must be 0 or more in every state. If it is, {cause}"
     if own := problem.space._why_lost(x):
         cause = f"{own}. If not, {cause}"
     raise ValueError(f"a walker was lost: {cause}")

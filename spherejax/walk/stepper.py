@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from spherejax._core.carried import Example, Leaves, OfCarry
+from spherejax._core.carried import Example, Leaves, OfCarry, call_with_carry
 from spherejax._core.checks import Numbers, as_floats, as_key, is_traced, on_host, require
 from spherejax._core.functions import as_function, like, stamped
 from spherejax._core.public_api import is_explicit, public_api, public_walk
@@ -205,7 +205,7 @@ def _as_pytree(
 
 
 def _carry_last(function: Callable[..., Array], *arguments: Any) -> Array:
-    return function(*arguments[:-1], carry=arguments[-1])
+    return call_with_carry(function, *arguments[:-1], carry=arguments[-1])
 
 
 def _with_carry(function: Callable[..., Array], x: Array, *, carry: Any) -> Array:

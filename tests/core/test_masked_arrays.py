@@ -32,6 +32,7 @@ HONOURED = {
     "sj.smooth": {"image"},
     "sj.plot.smoothed": {"before", "after"},
     "sj.tracks.from_lonlat": {"lon", "lat", "time", "track"},
+    "sj.tracks.estimate_rotation": {"orientations", "times"},
     "sj.tracks.from_xyz": {"points", "time", "track"},
 }
 

@@ -78,6 +78,25 @@ def test_a_chain_is_exact_over_any_duration(count):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "diffusivity",
+    [
+        lambda carry: jnp.array(FACTORS)[carry],
+        lambda carry, x: jnp.array(FACTORS)[carry],
+        jax.jit(by_state(FACTORS)),
+        lambda x, carry: jax.lax.cond(carry == 0, lambda _: 1.0, lambda _: 0.1, x),
+    ],
+    ids=["alone", "first", "jitted", "in a branch"],
+)
+def test_a_function_may_take_the_carry_in_any_way(diffusivity):
+    def stepped(function):
+        stepper = sj.Stepper(carry=CHAIN, diffusivity=function)
+        return stepper.step(KEY, stepper.init(np.tile(NORTH, (8, 1))), 0.5).x
+
+    np.testing.assert_allclose(stepped(diffusivity), stepped(by_state(FACTORS)), atol=1e-6)
+
+
+@pytest.mark.slow
 def test_traced_rates_give_the_same_walk_or_nan():
     @jax.jit
     def walk(rates, start):
@@ -355,7 +374,11 @@ REFUSED = {
     "sum of start": lambda: sj.carries.switching(RATES, [0.5, 0.6]),
     "turning must be": lambda: sj.carries.heading(-1),
     "two dimensions": walk_with(x0=[0, 0, 0, 1], space=sj.Sphere(3), **swimmer()),
-    "must not be normal": walk_with(**swimmer(start=NORTH)),
+    "must have a tangent part": lambda: sj.simulate(KEY, NORTH, 0.1, **swimmer(start=NORTH)),
+    r"where carry is \(1, 2\)": walk_with(
+        carry=(CHAIN, THREE), diffusivity=lambda carry: jnp.ones(5)[3 * carry[0] + carry[1]]
+    ),
+    r"jnp.array\(values\)": walk_with(carry=CHAIN, diffusivity=lambda carry: FACTORS[carry]),
     "past the end of an array where carry is 2": walk_with(
         carry=THREE, diffusivity=by_state(FACTORS)
     ),

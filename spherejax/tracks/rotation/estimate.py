@@ -166,7 +166,7 @@ def estimate_rotation(
         correlation=correlation,
         log_likelihood=float(maximum.likelihood.log_density.sum()),
         misfit=tuple(misfit),
-        notes=(*doubts, *_undetermined_axes(principal)),
+        notes=tuple(doubts or _undetermined_axes(principal)),
     )
 
 

@@ -89,7 +89,7 @@ def from_survey(walk: Walk, survey: Survey, n_steps: float) -> list[Error]:
     if mean.forces is not None:
         errors += _of_forces(mean.forces, walk.problem.forces, survey, n_steps * walk.tau.size)
     errors += _of_decay(mean, survey, n_steps * walk.tau.size)
-    if mean.carry is not None:
+    if mean.carry is not None and mean.steps:  # if every walker is lost, the walk says why
         errors += _of_carry(walk, mean, mean.carry, n_steps * walk.tau.size)
     if mean.trap is not None:
         errors += _of_trap_in_many_dimensions(mean.trap, walk.space.dim)

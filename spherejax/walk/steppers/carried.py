@@ -5,8 +5,10 @@ advances for half a step on either side of the move, which has weak order 2. A u
 after the move, which has order 1.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any, ClassVar
 
 import jax
@@ -24,6 +26,8 @@ from spherejax.spaces.base import Floats, Space
 from spherejax.spaces.geometry import Geometry, Position
 from spherejax.walk.steppers.noise import Noise, Stream
 from spherejax.walk.walker import Carry, OfStep, Walker, traced_carry
+
+_MOST_COMBINATIONS = 256  # each is checked, and a first passage measures each in every step
 
 
 class Process(ABC):
@@ -57,11 +61,11 @@ class Process(ABC):
         words: tuple[Array, Array],
         half: int,
         tau: Array,
-        twist: Array | float,
+        more_variance: Array | float,
     ) -> Array:
         """Its value after the first (0) or the second (1) half of a step of the duration τ.
 
-        Both halves get the same two random words. `twist` is a variance to add to an angle.
+        Both halves get the same two random words. `more_variance` is a variance to add to an angle.
         """
 
 
@@ -86,25 +90,29 @@ class Processes(OwnState):
 
     @property
     def states(self) -> list[Any]:
-        """Each state of each chain occurs. A heading lies along the first axis."""
+        """Each combination of the chains' states. A heading lies along the first axis."""
+        if not any(part.n_states for part in self.parts):
+            return []
+        values = (
+            np.arange(part.n_states, dtype=model.dtype)[:, None]
+            if part.n_states
+            else np.eye(*model.shape, dtype=model.dtype)[:1]
+            for part, model in zip(self.parts, self.likes, strict=True)
+        )
         return [
-            [
-                np.array(state % part.n_states, model.dtype)
-                if part.n_states
-                else np.eye(*model.shape, dtype=model.dtype)[0]
-                for part, model in zip(self.parts, self.likes, strict=True)
-            ]
-            for state in range(max(part.n_states for part in self.parts))
+            [value.reshape(model.shape) for value, model in zip(state, self.likes, strict=True)]
+            for state in product(*values)
         ]
 
-    def in_state(self, carry: Any, state: Floats | np.integer) -> Leaves:
-        """A batch's carry, with its chains put in one of `states`."""
-        return [
-            jnp.zeros_like(value) + (state % part.n_states).astype(value.dtype)
-            if part.n_states
-            else value
-            for part, value in zip(self.parts, carry, strict=True)
-        ]
+    def in_state(self, carry: Any, number: Floats | np.integer) -> Leaves:
+        """A batch's carry, with its chains in the combination of states that has this number."""
+        leaves = []
+        for part, value in zip(self.parts, carry, strict=True):
+            if part.n_states:
+                number, state = number // part.n_states, number % part.n_states
+                value = jnp.zeros_like(value) + state.astype(value.dtype)
+            leaves.append(value)
+        return leaves
 
     def first(self, geometry: Geometry, position: Position, noise: Noise) -> Leaves:
         at_start = noise.again()._replace(step=jnp.zeros((), jnp.uint32))
@@ -129,15 +137,15 @@ class Processes(OwnState):
         noise: Noise,
         half: int,
         tau: Array,
-        twist: Array | float = 0.0,
+        more_variance: Array | float = 0.0,
     ) -> Leaves:
         pairs = enumerate(zip(self.parts, carry, strict=True), Stream.PROCESSES)
         return [
-            part.half_step(geometry, position, value, noise.pair(stream), half, tau, twist)
+            part.half_step(geometry, position, value, noise.pair(stream), half, tau, more_variance)
             for stream, (part, value) in pairs
         ]
 
-    def settled(self, geometry: Geometry, position: Position, carry: Leaves) -> Leaves:
+    def made_tangent(self, geometry: Geometry, position: Position, carry: Leaves) -> Leaves:
         """The same carry, with its heading made a unit tangent vector at this position."""
         if (index := self.heading_index) is None:
             return carry
@@ -185,6 +193,10 @@ def own_state(carry: Any, space: Space, dtype: DTypeLike) -> Processes | UserSta
         )
     if sum(part.is_tangent for part in parts) > 1:
         raise ValueError("carry can hold one heading, but it holds several")
+    if (count := math.prod(part.n_states or 1 for part in parts)) > _MOST_COMBINATIONS:
+        raise ValueError(
+            f"carry can have {_MOST_COMBINATIONS} combinations of states, but it has {count}"
+        )
     likes = tuple(part.example(space, dtype) for part in parts)
     typed = jax.tree.map(lambda a: (jnp if is_traced(a) else np).asarray(a, dtype), parts)
     return Processes(tuple(typed), structure, likes)

@@ -144,7 +144,7 @@ class FixedSteps:
         """A walker that has ended rests beside the end of its last move."""
         own = self.scheme.problem.carry
         if isinstance(own, Processes) and walkers.carry and self.scheme.problem.loses_mass:
-            return own.settled(self.scheme.geometry, place, walkers.carry)
+            return own.made_tangent(self.scheme.geometry, place, walkers.carry)
         return walkers.carry
 
     def _landing(self, walkers: Walkers, noise: Noise) -> tuple[Position, Array]:

@@ -56,9 +56,9 @@ class Heading(Process):
         words: tuple[Array, Array],
         half: int,
         tau: Array,
-        twist: Array | float,
+        more_variance: Array | float,
     ) -> Array:
-        angle = box_muller(words)[half] * safe_sqrt(self.rate * tau + twist)
+        angle = box_muller(words)[half] * safe_sqrt(self.rate * tau + more_variance)
         (sine, cosine), heading = sincos(angle), geometry.split(value)
         turned = components.combined(cosine, heading, sine, geometry.across(position, heading))
         return geometry.vectors(position, turned)

@@ -90,7 +90,10 @@ class Splitting(TimeStepper):
         """Follow the drift for τ/2, with a heading."""
         if not self._has_drift:
             return start, heading
-        geometry, shift = self.geometry_for(tau), self._swum(start, heading, time, tau)
+        geometry, shift = (
+            self.geometry_for(tau),
+            self._shift_with_heading(start, heading, time, tau),
+        )
         shift = components.combined(1, shift, 1, geometry.to_tangent(start, dither))
         return self.follow_with_vector(geometry, start, *geometry.polar(start, shift), heading)
 
@@ -109,7 +112,9 @@ class Splitting(TimeStepper):
         return self.diffuse(move, self.geometry_for(tau), start, noise, tau), headings[-1]
 
     @jax.jit
-    def _swum(self, start: Position, heading: Components, time: Array, tau: Array) -> Components:
+    def _shift_with_heading(
+        self, start: Position, heading: Components, time: Array, tau: Array
+    ) -> Components:
         """The shift in τ/2 by a drift that may read the heading, from the midpoint rule."""
         geometry, span = self.geometry_for(tau), tau / 2
 

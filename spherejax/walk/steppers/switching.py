@@ -87,7 +87,7 @@ class Switching(Process):
         words: tuple[Array, Array],
         half: int,
         tau: Array,
-        twist: Array | float,
+        more_variance: Array | float,
     ) -> Array:
         level, passed = uniform(words[half]), jnp.ones_like(value)
         for chance in self._chances(value, tau / 2):

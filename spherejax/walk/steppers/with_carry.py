@@ -75,15 +75,16 @@ def second_half(
 ) -> Carrying:
     own, (motion, carry) = scheme.problem.carry, moved
     assert isinstance(own, Processes) and carry is not None
-    geometry, twist = scheme.geometry_for(tau), jnp.zeros_like(tau)
+    geometry, more_variance = scheme.geometry_for(tau), jnp.zeros_like(tau)
     if own.heading_index is not None:
         # A Brownian path encloses a random area with its geodesic, by which the heading turns too.
+        # Its variance is (D·τ)²/4, or half of that if the step has two random moves.
         forces = scheme.given(carry).problem.forces
         area = tau * forces.diffusivity_at(geometry, motion.position)
-        twist = (area * geometry.ricci_size(motion.position)) ** 2 / (
+        more_variance = (area * geometry.ricci_size(motion.position)) ** 2 / (
             8 if forces.diffusivity_varies else 4
         )
-    later = own.half_step(geometry, motion.position, carry, noise, 1, tau, twist)
+    later = own.half_step(geometry, motion.position, carry, noise, 1, tau, more_variance)
     return Carrying(
         motion, components.select(goes_on, later, carry) if scheme.problem.loses_mass else later
     )
@@ -96,7 +97,7 @@ def updated(
     own, (motion, carry) = scheme.problem.carry, after
     if not isinstance(own, UserState):
         return after
-    later = own.updated(seen(scheme, after, motion.position, motion.time, x0), noise, tau)
+    later = own.updated(_as_walker(scheme, after, motion.position, motion.time, x0), noise, tau)
     return Carrying(motion, scheme.unless_absorbed(motion, later, carry))
 
 
@@ -115,15 +116,15 @@ def at_rest(
     """
     own, (motion, carry) = scheme.problem.carry, last
     if isinstance(own, Processes) and carry is not None:
-        return own.settled(scheme.geometry, place, carry)
+        return own.made_tangent(scheme.geometry, place, carry)
     if not isinstance(own, UserState) or scheme.problem.carry_acts:
         return carry
-    walker = seen(scheme, last, place, motion.time + delay, x0)
+    walker = _as_walker(scheme, last, place, motion.time + delay, x0)
     later = own.updated(walker, noise._replace(step=motion.hit_step), delay)
     return components.select(motion.alive | (motion.distance <= 0), carry, later)
 
 
-def seen(
+def _as_walker(
     scheme: TimeStepper, walkers: Carrying, place: Position, time: Array, x0: Array | None
 ) -> Walker:
     x, previous = map(scheme.geometry.points, (place, walkers.motion.previous))
@@ -133,7 +134,7 @@ def seen(
 def checked(scheme: TimeStepper, motion: State, carry: Leaves | None) -> Carrying:
     """A heading becomes a unit tangent. A walker whose processes are not valid becomes NaN."""
     if isinstance(own := scheme.problem.carry, Processes) and carry is not None:
-        carry = own.settled(scheme.geometry, motion.position, carry)
+        carry = own.made_tangent(scheme.geometry, motion.position, carry)
         motion = motion._replace(
             position=scheme.geometry.mask(motion.position, ~own.are_valid(carry))
         )
