@@ -1,7 +1,7 @@
 """The fluorescence anisotropy of a dye that is fixed in a tumbling rigid body."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,14 +86,14 @@ class Body(NamedTuple):
 @jax.jit
 def correlation(body: Body) -> Array:
     """⟨P₂⟩ of the angle between the absorption dipole at time 0 and the emission dipole later."""
-    time, tensor, *dipoles = body
+    time, tensor, *dipoles = map(jnp.asarray, body)
     identity = np.eye(3, dtype=time.dtype)
     tensor = tensor if tensor.ndim else tensor * identity
     return each_entry(
         _correlation,
         Entries(time, time >= 0),
         Entries(tensor, jnp.isfinite(tensor).all() & (tensor[0, 0] > 0), identity),
-        *(Entries(dipole, _is_direction(dipole), NORTH) for dipole in dipoles),
+        *(Entries(dipole, jnp.asarray(_is_direction(dipole)), NORTH) for dipole in dipoles),
     )
 
 
@@ -109,7 +109,7 @@ def simulate_correlation(key: Array, body: Body, n_walkers: int, n_steps: int | 
     factors = diffusivity / scale if diffusivity.ndim else None
     tau = 2 * scale * time
     if is_traced(tau):
-        tau = nan_unless(scale > 0, tau)
+        tau = nan_unless(jnp.asarray(scale > 0), tau)
     tensor = None if factors is None else BodyTensor.of(_NAME, factors, factors.dtype)
     splitting = 0.0 if tensor is None else tensor.splitting_error(tau)
     return simulate(
@@ -125,7 +125,7 @@ def simulate_correlation(key: Array, body: Body, n_walkers: int, n_steps: int | 
     )
 
 
-def _is_direction(vector: Floats) -> Floats:
+def _is_direction(vector: Any) -> Floats:
     largest = abs(vector).max(-1)
     return (largest > 0) & (largest < math.inf)
 

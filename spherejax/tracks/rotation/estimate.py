@@ -101,7 +101,9 @@ class RotationEstimate:
                 stored[name] = np.array(stored[name], float)
             for name in "interval", "principal_interval":  # JSON has no infinity
                 stored[name][np.isnan(stored[name])] = np.inf
-            return cls(**stored | {name: tuple(stored[name]) for name in ("misfit", "notes")})
+            for name in "misfit", "notes":
+                stored[name] = tuple(stored[name])
+            return cls(**stored)
 
 
 @public_host

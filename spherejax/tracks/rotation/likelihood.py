@@ -54,9 +54,9 @@ class Likelihood(NamedTuple):
             is_better = its_error < error[long]
             better = long[is_better]
             rows[:, better], error[better] = summed[:, is_better], its_error[is_better]
-        i, j, gradient = ROWS[3:], COLUMNS[3:], rows[4:]
-        torques = gradient[i] * turns[j] - gradient[j] * turns[i]
-        leverage = roots[i] * roots[j] / (values[i] - values[j])
+        first, second, gradient = ROWS[3:], COLUMNS[3:], rows[4:]
+        torques = gradient[first] * turns[second] - gradient[second] * turns[first]
+        leverage = roots[first] * roots[second] / (values[first] - values[second])
         scores = np.vstack([values[:, None] * rows[1:4], leverage[:, None] * torques])
         return cls(rows[0], error, congruence(back).T @ scores, long)
 
