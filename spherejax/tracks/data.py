@@ -17,7 +17,13 @@ class Tracks:
 
     `points` are unit vectors, and `track` indexes `names`. `center` is None for longitude and
     latitude. `dropped` counts the rows left out by reason, and `notes` says what was assumed.
-    `lines` has each fix's line in its file, or its index in the arrays.
+    `lines` has each fix's line in its file, or its index in the arrays. If the times were dates,
+    `epoch` is the date of time 0, in UTC.
+
+    `error` has the stated error of each fix, or NaN: the standard deviations along the major and
+    the minor axis in `length_unit`, and the bearing of the major axis in degrees clockwise from
+    north. `quality` has each fix's class, such as an Argos location class, or "". Either is None
+    if no fix has one.
 
     >>> import numpy as np, spherejax as sj
     >>> lon, lat = np.random.default_rng(0).normal(0, 0.1, (2, 200)).cumsum(1)
@@ -39,6 +45,9 @@ class Tracks:
     columns: dict[str, str] = field(default_factory=dict)
     source: Path | None = field(default=None, repr=False)  # `save` refuses to overwrite it
     lines: np.ndarray | None = field(default=None, repr=False)
+    epoch: np.datetime64 | None = None
+    error: np.ndarray | None = field(default=None, repr=False)
+    quality: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def unit(self) -> str:
