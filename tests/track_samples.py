@@ -1,6 +1,8 @@
-"""Simulated tracks that share no code with the library, and files made of them."""
+"""Tracks simulated without the library, and files made of them."""
 
 import numpy as np
+
+import spherejax as sj
 
 EARTH = 6371.0088
 
@@ -54,3 +56,14 @@ def vesicle_rows():
 
 def as_text(rows, separator=",", end="\n"):
     return "".join(separator.join(row) + end for row in rows)
+
+
+def with_columns(rows, **columns):
+    """The rows with more columns. A single value, or a short list of them, is repeated."""
+    more = [[name, *np.resize(cells, len(rows) - 1)] for name, cells in columns.items()]
+    return [[*row, *map(str, cells)] for row, *cells in zip(rows, *more, strict=True)]
+
+
+def read_rows(folder, rows, **options):
+    (folder / "a.csv").write_text(as_text(rows), encoding="utf-8")
+    return sj.tracks.read(folder / "a.csv", **options)

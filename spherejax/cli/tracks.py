@@ -29,6 +29,12 @@ def tracks(
     x: Annotated[str | None, _column("x", "x")] = None,
     y: Annotated[str | None, _column("y", "y")] = None,
     z: Annotated[str | None, _column("z", "z")] = None,
+    error: Annotated[
+        str | None, _column("error", "each fix's error, as a standard deviation, or 'none'")
+    ] = None,
+    quality: Annotated[
+        str | None, _column("quality", "classes of quality, such as Argos's, or 'none'")
+    ] = None,
     radius: Annotated[
         float | None,
         typer.Option(help="In km for longitude and latitude (default: the Earth's), else fitted."),
@@ -55,6 +61,7 @@ def tracks(
     vesicle (TrackMate, trackpy). Columns with the usual names need no flags.
     """
     named = {"track": track, "time": time, "lon": lon, "lat": lat, "x": x, "y": y, "z": z}
+    named |= {"error": error, "quality": quality}
     file.stat()
     folder = Folder(out, _FILES, [file])
     data = sj.tracks.read(

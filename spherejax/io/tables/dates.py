@@ -10,7 +10,7 @@ import numpy as np
 
 from spherejax._core.checks import import_extra
 from spherejax.io.tables.numbers import is_missing
-from spherejax.io.tables.zones import split_zone, with_offset
+from spherejax.io.tables.zones import is_known, split_zone, with_offset
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _MONTHS = "january february march april may june july august september october november december"
@@ -24,9 +24,9 @@ _WEEKDAY = re.compile(r"\b(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?\
 
 
 def seconds_from_text(
-    cells: list[str], where: Callable[[int], str], order: str | None = None
-) -> np.ndarray:
-    """Seconds since the earliest of these times, with NaN for an empty cell."""
+    cells: list[str], where: Callable[[int], str], notes: list[str], order: str | None = None
+) -> tuple[np.ndarray, np.datetime64 | None]:
+    """Seconds since the earliest of these times, with NaN for an empty cell, and that time."""
     pandas = import_extra("pandas", "tracks")
 
     def refuse(row: int, why: str) -> ValueError:
@@ -58,6 +58,11 @@ def seconds_from_text(
         stamps[row] = f"{iso_days[example]}T{stamps[row]}"
     # Times with an offset count as one more zone.
     names = set(named.values()) | ({""} if len(named) < len(stamps) - stamps.count(None) else set())
+    if len(names) == 1 and named and not is_known(name := min(names)):
+        notes.append(
+            f"The zone {name} is unknown or ambiguous, so its dates were taken as UTC. Intervals "
+            "between fixes are not affected."
+        )
     for row, name in named.items():
         stamps[row] = with_offset(str(stamps[row]), name, names)
         if stamps[row] is None:
@@ -69,8 +74,9 @@ def seconds_from_text(
         if stamps[row] is not None:
             raise refuse(row, "is not a possible date and time")
     if not zoned:
-        return np.full(len(cells), np.nan)
-    return np.asarray((moments - moments.min()) / np.timedelta64(1, "s"), np.float64)
+        return np.full(len(cells), np.nan), None
+    seconds = np.asarray((moments - moments.min()) / np.timedelta64(1, "s"), np.float64)
+    return seconds, moments.min().to_datetime64().astype("datetime64[us]")
 
 
 def _split(cell: str) -> tuple[str, str, str]:

@@ -55,6 +55,11 @@ def split_zone(text: str) -> tuple[str, str]:
     return f"{text[: match.start()]} {text[match.end() :]}", name
 
 
+def is_known(name: str) -> bool:
+    """Whether the name settles the offset from UTC without help from other names."""
+    return "/" in name or name in _OFFSETS
+
+
 def with_offset(stamp: str, name: str, all_names: Collection[str]) -> str | None:
     """Append the zone's offset to an ISO time. Return None if the zone is unknown or ambiguous."""
     if "/" in name:
@@ -65,7 +70,7 @@ def with_offset(stamp: str, name: str, all_names: Collection[str]) -> str | None
     shared = (
         hours for (one, other), hours in _SHARED.items() if one == name and other in all_names
     )
-    # Only time differences matter, so the offset is arbitrary if all times share one zone.
+    # If all times share one zone, their differences do not depend on its offset.
     hours = _OFFSETS.get(name, next(shared, 0 if len(all_names) == 1 else None))
     if hours is None:
         return None

@@ -13,15 +13,25 @@ from spherejax._core.public_api import public_host
 from spherejax.io.tables.dates import seconds_from_text
 from spherejax.tracks.data import Tracks
 from spherejax.tracks.reading.cleaning import Cleaner
+from spherejax.tracks.reading.fixes import Fixes, ellipses
+from spherejax.tracks.reading.precision import class_labels
 from spherejax.tracks.reading.sphere_fit import fit_sphere
+from spherejax.tracks.reading.times import unix_unit
 
 EARTH_RADIUS = 6371.0088  # the mean radius in km
 
 
 @public_host
-@masked_as_missing("lon", "lat", "time", "track")
+@masked_as_missing("lon", "lat", "time", "track", "error", "quality")
 def from_lonlat(
-    lon: Numbers, lat: Numbers, time: Any, track: Any = None, *, radius: float | None = None
+    lon: Numbers,
+    lat: Numbers,
+    time: Any,
+    track: Any = None,
+    *,
+    radius: float | None = None,
+    error: Numbers = None,
+    quality: Any = None,
 ) -> Tracks:
     """Tracks from degrees east and north.
 
@@ -30,6 +40,10 @@ def from_lonlat(
         time: dates, durations or numbers of hours.
         track: a label for each fix; by default all are one track.
         radius: in km; by default the Earth's.
+        error: the standard deviation along each axis in km, as one number or one for each fix; or
+            rows of those along the major and the minor axis, and the major's bearing in degrees.
+            NaN or 0 says that none is stated.
+        quality: a class for each fix, such as its Argos location class.
 
     >>> import spherejax as sj
     >>> tracks = sj.tracks.from_lonlat([10, 10.1, 10.3], [50, 50.1, 50], [0, 1, 2])
@@ -44,22 +58,26 @@ def from_lonlat(
     require("lon", lon, lambda v: ~outside(v, 360), "in degrees, from -360 to 360")
     require("lat", lat, lambda v: ~outside(v, 90), "in degrees, from -90 to 90")
     radius = as_radius(radius)
-    time, dated = _times(time)
-    return tracks_from_degrees(lon, lat, time / 3600 if dated else time, track, radius)
+    notes: list[str] = []
+    fixes, dated = _fixes(len(lon), time, track, error, quality, notes)
+    if dated:
+        fixes = replace(fixes, time=fixes.time / 3600)
+    elif unit := unix_unit(fixes.time):
+        notes.append(
+            f"The times were read as hours, but are as large as Unix times in {unit}. If they are "
+            f"such, give them as dates: np.asarray(time, 'datetime64[{unit}]')."
+        )
+    tracks = tracks_from_degrees(lon, lat, fixes, radius)
+    return replace(tracks, notes=(*notes, *tracks.notes))
 
 
 def tracks_from_degrees(
-    lon: np.ndarray,
-    lat: np.ndarray,
-    hours: np.ndarray,
-    labels: Any,
-    radius: float | None,
-    lines: np.ndarray | None = None,
+    lon: np.ndarray, lat: np.ndarray, fixes: Fixes, radius: float | None
 ) -> Tracks:
     degrees = np.stack([lon, lat], 1)
     # A receiver with no fix writes zeros, for both coordinates or for one, or a pole.
     suspects = [(lon == 0) & (lat == 0), (lon == 0) | (lat == 0) | (abs(lat) == 90)]
-    cleaner = Cleaner(unit_vectors(lon, lat), hours, labels, lines)
+    cleaner = Cleaner(unit_vectors(lon, lat), fixes)
     cleaner.clean(degrees, suspects, divides=False)
     degrees = degrees[cleaner.rows]
     if (abs(degrees).max(0) <= [2 * np.pi, np.pi / 2]).all() and np.ptp(degrees) > 3:
@@ -77,7 +95,7 @@ def unit_vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
 
 
 @public_host
-@masked_as_missing("points", "time", "track")
+@masked_as_missing("points", "time", "track", "error", "quality")
 def from_xyz(
     points: Numbers,
     time: Any,
@@ -85,6 +103,8 @@ def from_xyz(
     *,
     radius: float | None = None,
     center: Numbers = None,
+    error: Numbers = None,
+    quality: Any = None,
 ) -> Tracks:
     """Tracks from rows of x, y, z near a sphere, onto which they are projected.
 
@@ -93,6 +113,7 @@ def from_xyz(
         time: numbers in any unit, or dates or durations, which count in seconds.
         track: a label for each fix; by default all are one track.
         radius, center: of the sphere. What is not given is fitted to the points.
+        error, quality: as in `from_lonlat`, with errors in the unit of the points. North is +z.
 
     >>> import numpy as np, spherejax as sj
     >>> tracks = sj.tracks.from_xyz(2 * np.eye(3), [0, 1, 2], radius=2, center=[0, 0, 0])
@@ -102,31 +123,25 @@ def from_xyz(
     points = _as_float64("points", points)
     if points.ndim != 2 or points.shape[1] != 3:
         raise ValueError(f"points must have one row of x, y, z a fix, got shape {points.shape}")
-    time, dated = _times(time)
+    notes: list[str] = []
+    fixes, dated = _fixes(len(points), time, track, error, quality, notes)
     units = "length", "s" if dated else "time"
-    return tracks_from_points(points, time, track, as_radius(radius), center, units)
+    tracks = tracks_from_points(points, fixes, as_radius(radius), center, units)
+    return replace(tracks, notes=(*notes, *tracks.notes))
 
 
 def tracks_from_points(
-    points: np.ndarray,
-    time: np.ndarray,
-    labels: Any,
-    radius: float | None,
-    center: Numbers,
-    units: tuple[str, str],
-    lines: np.ndarray | None = None,
+    points: np.ndarray, fixes: Fixes, radius: float | None, center: Numbers, units: tuple[str, str]
 ) -> Tracks:
     if center is not None:
         center = _as_float64("center", center)
         if center.shape != (3,) or not np.isfinite(center).all():
             raise ValueError(f"center must be three finite numbers, got {center}")
-    cleaner = Cleaner(points, time, labels, lines)
-    cleaner.clean(points, [abs(points).sum(1) == 0], divides=labels is not None)
+    cleaner = Cleaner(points, fixes)
+    cleaner.clean(points, [abs(points).sum(1) == 0], divides=fixes.labels is not None)
     center, radius, notes = fit_sphere(points[cleaner.rows], center, radius)
     cleaner.notes += notes
-    tracks = cleaner.tracks(radius, center, *units)
-    outward = tracks.points - center
-    return replace(tracks, points=outward / np.linalg.norm(outward, axis=1, keepdims=True))
+    return cleaner.tracks(radius, center, *units)
 
 
 def outside(degrees: np.ndarray, limit: float) -> np.ndarray:
@@ -151,16 +166,47 @@ def as_radius(radius: float | None) -> float | None:
     return float(value)
 
 
-def _times(time: Any) -> tuple[np.ndarray, bool]:
-    """The times as numbers, and whether they are known to be seconds."""
+def _fixes(
+    count: int, time: Any, track: Any, error: Numbers, quality: Any, notes: list[str]
+) -> tuple[Fixes, bool]:
+    """The arguments, checked, and whether the times are known to be seconds."""
+    if quality is not None:
+        quality = np.asarray(quality, object)
+        if quality.shape != (count,):
+            raise ValueError(
+                f"quality must have one entry a fix ({count}), got shape {quality.shape}"
+            )
+        quality = class_labels(quality)
+    time, dated, epoch = _times(time, notes)
+    error = None if error is None else _ellipses(_as_float64("error", error), count)
+    return Fixes(time, track, None, epoch, error, quality), dated
+
+
+def _ellipses(error: np.ndarray, count: int) -> np.ndarray:
+    if error.shape not in ((), (count,), (count, 3)):
+        raise ValueError(
+            f"error must be a number, one for each fix ({count}), or a row of major axis, minor "
+            f"axis and bearing for each, got shape {error.shape}"
+        )
+    if error.ndim < 2:
+        error = np.stack(np.broadcast_arrays(error, error, np.zeros(count)), 1)
+    sizes = error[:, :2]
+    require("error", sizes, lambda v: ~(v < 0) & ~np.isinf(v), "finite and not negative, or NaN")
+    return ellipses(*error.T)
+
+
+def _times(time: Any, notes: list[str]) -> tuple[np.ndarray, bool, np.datetime64 | None]:
+    """The times as numbers, whether they are known to be seconds, and the date of time 0."""
     array: np.ndarray = np.empty(0) if is_traced(time) else np.asarray(time)
     if array.dtype == object and not any(isinstance(item, str) for item in array.flat):
         with suppress(TypeError):  # numbers with None among them, as opposed to dates
-            return array.astype(float), False
+            return array.astype(float), False, None
     if array.dtype.kind in "OU" and array.ndim == 1:
-        return seconds_from_text(list(map(str, array)), lambda row: f"time[{row}]"), True
+        seconds, epoch = seconds_from_text(list(map(str, array)), "time[{}]".format, notes)
+        return seconds, True, epoch
     if array.dtype.kind in "mM":
         known = array[~np.isnat(array)]
         origin: Any = known.min() if known.size else array
-        return (array - origin) / np.timedelta64(1, "s"), True
-    return _as_float64("time", time), False
+        epoch = origin.astype("datetime64[us]") if known.size and array.dtype.kind == "M" else None
+        return (array - origin) / np.timedelta64(1, "s"), True, epoch
+    return _as_float64("time", time), False, None

@@ -1,12 +1,15 @@
 """Sorting the fixes, dropping the unusable ones, and recording what was dropped and why."""
 
 from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from spherejax._core.groups import group_numbers
 from spherejax.tracks.data import Tracks, named_rows
+from spherejax.tracks.reading.fixes import Fixes, tangent_ellipses
 from spherejax.tracks.reading.repairs import branches, failed_fixes
 
 _NO_TRACK = frozenset({"", "none", "nan", "na", "n/a", "null", "<na>"})
@@ -16,10 +19,9 @@ _SOME_CLASHES, _MANY_CLASHES = 0.05, 0.3
 class Cleaner:
     """Holds all the fixes, and in `rows` the indices of those that are still in use."""
 
-    def __init__(
-        self, points: np.ndarray, time: np.ndarray, labels: Any, lines: np.ndarray | None
-    ) -> None:
-        count = len(points)
+    def __init__(self, points: np.ndarray, fixes: Fixes) -> None:
+        count, time, labels, lines = len(points), fixes.time, fixes.labels, fixes.lines
+        self._given = fixes
         self._names, self._track = _labels(np.zeros(count, int) if labels is None else labels)
         for name, array in {"time": time, "track": self._track}.items():
             if array.shape != (count,):
@@ -47,9 +49,7 @@ class Cleaner:
         self._drop("no track id", track[self.rows] < 0)
         self.rows = self.rows[np.lexsort((time[self.rows], track[self.rows]))]
         # Ties go by position, so that the order of the rows cannot change which one is kept.
-        repeated = self._repeated()
-        ties = self.rows[tied := repeated | np.roll(repeated, -1)]
-        self.rows[tied] = ties[np.lexsort((*coordinates[ties].T, time[ties], track[ties]))]
+        self._sort_ties(lambda rows: (self._given.imprecision(rows), *coordinates[rows].T))
         self._drop_failed(suspects)
         self._drop(
             "repeated time",
@@ -70,8 +70,21 @@ class Cleaner:
         used, track = np.unique(self._track[self.rows], return_inverse=True)
         fixes = self._points[self.rows], self._time[self.rows], track, self._names[used]
         findings = dict(+self._dropped), tuple(self.notes)
-        return Tracks(
-            *fixes, radius, center, length_unit, time_unit, *findings, lines=self._lines[self.rows]
+        tracks = Tracks(*fixes, radius, center, length_unit, time_unit, *findings)
+        given, rows = self._given, self.rows
+        error = None if given.error is None else given.error[rows]
+        quality = None if given.quality is None else given.quality[rows]
+        if center is not None:
+            outward = tracks.points - center
+            tracks = replace(tracks, points=outward / np.linalg.norm(outward, axis=1)[:, None])
+        if given.axis_error is not None:
+            error = tangent_ellipses(given.axis_error[rows], tracks.points)
+        return replace(
+            tracks,
+            lines=self._lines[rows],
+            epoch=given.epoch,
+            error=None if error is None or np.isnan(error).all() else error,
+            quality=None if quality is None or not any(quality) else quality,
         )
 
     def _drop(self, reason: str, bad: np.ndarray) -> None:
@@ -84,6 +97,12 @@ class Cleaner:
     def _repeated(self) -> np.ndarray:
         track, time = self._track[self.rows], self._time[self.rows]
         return (np.diff(track, prepend=-1) == 0) & (np.diff(time, prepend=0) == 0)
+
+    def _sort_ties(self, keys: Callable[[np.ndarray], tuple[np.ndarray, ...]]) -> None:
+        """Order the fixes that share a track and a time, by keys as `np.lexsort` takes them."""
+        repeated = self._repeated()
+        ties = self.rows[tied := repeated | np.roll(repeated, -1)]
+        self.rows[tied] = ties[np.lexsort((*keys(ties), self._time[ties], self._track[ties]))]
 
     def _drop_failed(self, suspects: list[np.ndarray]) -> None:
         before = self.rows
@@ -112,6 +131,7 @@ class Cleaner:
         )
 
     def _drop_clashes(self) -> None:
+        self._sort_ties(lambda rows: (self._given.imprecision(rows),))
         clashes = self._repeated()
         if (share := clashes.sum() / max(len(self.rows), 1)) > _SOME_CLASHES:
             warning = (

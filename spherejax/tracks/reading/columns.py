@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from spherejax.io.tables.headings import name_and_unit, normalise
 
+_ERROR_WORDS = "sd std stdev se err error uncertainty precision"
 _LETTER_WORDS = "ns ew hem hemi hemisphere dir direction ref side cardinal"
 # In order of preference, normalised, and without words such as UTC or local.
 _NAMES = {
@@ -20,6 +21,25 @@ _NAMES = {
     "lon": "locationlong longitude lon long lng decimallongitude gpslongitude longitudeew",
     "lat": "locationlat latitude lat decimallatitude gpslatitude latitudens",
     **{a: f"position{a} spotposition{a} {a} pos{a} {a}pos {a}position" for a in "xyz"},
+    "semi-major": "errorsemimajoraxis argossemimajor semimajoraxis semimajor smaj",
+    "semi-minor": "errorsemiminoraxis argossemiminor semiminoraxis semiminor smin",
+    "bearing": "errorellipseorientation argosorientation ellipseorientation eor orientation",
+    "error radius": "errorradius argoserrorradius",
+    **{
+        f"{axes.split()[0]} error": " ".join(
+            f"{axis}{word} {word}{axis}" for axis in axes.split() for word in _ERROR_WORDS.split()
+        )
+        for axes in ("lon long longitude", "lat latitude", "x", "y", "z")
+    },
+    "error": "locationerrornumerical locationerror positionerror horizontalerror "
+    "uncertaintyxy xyuncertainty localizationprecision localisationprecision locprec "
+    "coordinateuncertaintyinmeters uncertainty precision error",
+    "accuracy": "eobshorizontalaccuracyestimate gpshorizontalaccuracy horizontalaccuracy "
+    "gpshorizontalerror hacc ehpe accuracy 3derror",
+    "quality": "lc argoslc locationclass argoslocationclass locclass locquality locationquality "
+    "argoslocationquality lq quality",
+    "fix type": "fixtype gpsfixtype gpsfixtyperaw fixstatus fixquality",
+    "sensor": "sensortype sensor locationtype loctype type",
     "visible": "visible visibility",
     "unit": "unit units",
     "zone": "timezone tz tzone",
@@ -42,6 +62,12 @@ CALENDAR = {
     "second": "second sec secs seconds ss",
 }
 ROLES = ("track", "time", "lon", "lat", "x", "y", "z")
+_AXIS_ERRORS = [f"{axis} error" for axis in ROLES[2:]]
+# The optional roles. If the user names a column for one, or none, these others are not looked for.
+PRECISION = {
+    "error": ("semi-major", "semi-minor", "bearing", "error radius", "accuracy", *_AXIS_ERRORS),
+    "quality": ("fix type", "sensor"),
+}
 SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _CLOCKS = {"utc": "utc|gmt", "local": "local|lmt"}
 
@@ -60,7 +86,10 @@ def find_columns(header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, 
         return next(filter(None, tries), [])
 
     found = {}
+    overruled = {key for role in chosen.keys() & PRECISION for key in PRECISION[role]}
     for role, names in _NAMES.items():
+        if role in overruled:
+            continue
         if role in chosen:
             wanted = chosen[role].strip()
             tries = [
@@ -141,4 +170,4 @@ def is_track_heading(heading: str) -> bool:
 def missing_roles(found: Mapping[str, object], chosen: Mapping[str, str]) -> list[str]:
     axes = ("x", "y", "z") if found.keys() & {"x", "y", "z"} else ("lon", "lat")
     needed = {"time", *axes, *(role for role, name in chosen.items() if name.lower() != "none")}
-    return [role for role in ROLES if role in needed and role not in found]
+    return [role for role in (*ROLES, *PRECISION) if role in needed and role not in found]

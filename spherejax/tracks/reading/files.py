@@ -6,7 +6,6 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,7 @@ import numpy as np
 from spherejax._core.checks import Numbers, require_positive, require_scalar
 from spherejax._core.groups import group_numbers
 from spherejax._core.public_api import public_host
-from spherejax.io.tables.dates import DATE_ORDERS, seconds_from_text
+from spherejax.io.tables.dates import DATE_ORDERS
 from spherejax.io.tables.headings import normalise, unit_named
 from spherejax.io.tables.numbers import is_missing
 from spherejax.io.tables.table import Table
@@ -22,14 +21,17 @@ from spherejax.tracks.data import Tracks
 from spherejax.tracks.reading import track_ids
 from spherejax.tracks.reading.angles import read_degrees
 from spherejax.tracks.reading.arrays import (
+    EARTH_RADIUS,
     as_radius,
     tracks_from_degrees,
     tracks_from_points,
     unit_vectors,
 )
-from spherejax.tracks.reading.columns import ROLES, SECONDS, is_track_heading
+from spherejax.tracks.reading.columns import PRECISION, ROLES, SECONDS, is_track_heading
+from spherejax.tracks.reading.fixes import Fixes
+from spherejax.tracks.reading.precision import ErrorColumns, read_quality
 from spherejax.tracks.reading.table import TrackFile
-from spherejax.tracks.reading.times import holds_dates, in_hours, join_time_columns
+from spherejax.tracks.reading.times import in_hours, join_time_columns, read_times
 
 _TRUE = {"true", "t", "yes", "y", "1", "10", "", "na", "wahr", "vrai", "verdadero", "waar"}
 _FALSE = {"false", "f", "no", "n", "0", "00", "falsch", "faux", "falso", "onwaar"}
@@ -51,7 +53,8 @@ def read(
     Args:
         path: a CSV or other delimited table, gzipped or not. It needs the `tracks` extra.
         columns: the headings of columns that are not recognised, keyed by role: track, time, lon,
-            lat, x, y or z.
+            lat, x, y, z, error (a standard deviation) or quality (a class). "none" says that there
+            is no column of track, error or quality.
         radius, center: as in `from_lonlat` and `from_xyz`.
         date_order: "dmy", "mdy" or "ymd", for dates that do not show it.
         time_unit: "ms", "s", "min", "h" or "d", for times that are plain numbers.
@@ -66,7 +69,7 @@ def read(
     """
     chosen = dict(columns or {})
     for role, name in chosen.items():
-        _check_choice("each key of columns", role, ROLES)
+        _check_choice("each key of columns", role, (*ROLES, *PRECISION))
         if not isinstance(name, str):
             raise TypeError(f"columns[{role!r}] must be the name of a column, got {name!r}")
     if chosen.keys() & {"lon", "lat"} and chosen.keys() & {"x", "y", "z"}:
@@ -83,14 +86,16 @@ def read(
         notes = file.notes(table)
         table = join_time_columns(table, notes)
         headings = {role: h for role, h in table.headings.items() if role in (*ROLES, "visible")}
-        time, time_unit = _times(table, date_order, time_unit, frame_time)
+        time, time_unit, epoch = read_times(table, date_order, time_unit, frame_time, notes)
+        globe = None
         if "lon" in table.cells:
             if center is not None:
                 raise ValueError(
                     "--center is for x, y and z, but the file has longitude and latitude"
                 )
-            time, degrees = in_hours(table, time, time_unit, notes), read_degrees(table, notes)
-            points = unit_vectors(*degrees)
+            time, epoch = in_hours(table, time, time_unit, epoch)
+            degrees = read_degrees(table, notes)
+            points, globe = unit_vectors(*degrees), (degrees[1], radius or EARTH_RADIUS)
         else:
             points = np.stack(table.numbers(*"xyz"), 1)
         labels = _labels(table, "track", notes) if "track" in table.cells else None
@@ -102,12 +107,13 @@ def read(
             labels = _better_labels(
                 wider, file.id_candidates, labels, points, time, headings, notes
             )
-        lines = np.array(table.lines)
+        fixes = Fixes(time, labels, np.array(table.lines), epoch)
+        fixes = _with_precision(fixes, table, chosen, globe, headings, notes)
         if "lon" in table.cells:
-            tracks = tracks_from_degrees(*degrees, time, labels, radius, lines)
+            tracks = tracks_from_degrees(*degrees, fixes, radius)
         else:
             units = _length_unit(table), time_unit or "time"
-            tracks = tracks_from_points(points, time, labels, radius, center, units, lines)
+            tracks = tracks_from_points(points, fixes, radius, center, units)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     dropped, notes = dict(table.dropped + Counter(tracks.dropped)), [*notes, *tracks.notes]
@@ -121,22 +127,24 @@ def _check_choice(name: str, value: str | None, allowed: tuple[str, ...]) -> Non
         raise ValueError(f"{name} must be one of {', '.join(allowed)}, got {value!r}")
 
 
-def _times(
-    table: Table, order: str | None, unit: str | None, frame_time: float | None
-) -> tuple[np.ndarray, str]:
-    """The times as numbers, and their unit if it is known."""
-    cells, dated = table.cells["time"], holds_dates(table.cells["time"])
-    if frame_time is not None and (dated or table.units["time"] in SECONDS):
-        raise ValueError(
-            f"--frame-time is for times that count frames, but {table.headings['time']} has "
-            "times of its own: name the column of frames with --time"
-        )
-    if dated:
-        return seconds_from_text(cells, partial(table.where, "time"), order), "s"
-    (time,) = table.numbers("time")
-    if frame_time is not None:
-        return time * frame_time, unit or "s"
-    return time, unit or table.units["time"]
+def _with_precision(
+    fixes: Fixes,
+    table: Table,
+    chosen: Mapping[str, str],
+    globe: tuple[np.ndarray, float] | None,
+    headings: dict[str, str],
+    notes: list[str],
+) -> Fixes:
+    """Add each fix's error and class. `globe` has the latitudes and the radius, for degrees."""
+    errors = ErrorColumns(table, "km" if globe else _length_unit(table), "error" in chosen, notes)
+    quality, classes = read_quality(table, chosen)
+    if globe:
+        fixes = replace(fixes, quality=quality, error=errors.on_the_globe(*globe))
+    else:
+        fixes = replace(fixes, quality=quality, axis_error=errors.along_axes())
+    used = {"error": errors.used, "quality": classes}
+    headings |= {role: " + ".join(names) for role, names in used.items() if names}
+    return fixes
 
 
 def _length_unit(table: Table) -> str:

@@ -67,6 +67,8 @@ def _positions(header: Row, chosen: Mapping[str, str]) -> dict[str, int]:
         wanted = ", ".join(f"{r} named {chosen[r]!r}" if r in chosen else r for r in missing)
         where = f"among {ascii(header)[:300]}" if any(header) else "as the file has no header"
         cure = "Name columns with --time, and --lon and --lat or --x, --y and --z"
+        if set(missing) <= chosen.keys() - set(ROLES):
+            cure = f"Check --{missing[0]}"
         if missing == ["z"] and "z" not in chosen:
             cure = "Points with x and y alone lie on no sphere: give --z, or --lon and --lat"
         raise ValueError(f"found no column for {wanted} {where}. {cure}")

@@ -4,11 +4,12 @@ import re
 from contextlib import suppress
 from dataclasses import replace
 from datetime import date, timedelta
-from functools import cache
+from functools import cache, partial
 from itertools import islice, pairwise, takewhile
 
 import numpy as np
 
+from spherejax.io.tables.dates import seconds_from_text
 from spherejax.io.tables.numbers import is_missing, looks_numeric
 from spherejax.io.tables.table import Table
 from spherejax.tracks.reading.columns import SECONDS
@@ -155,20 +156,52 @@ def holds_dates(cells: list[str]) -> bool:
     return 2 * sum(map(looks_numeric, examples)) < len(examples)
 
 
-def in_hours(table: Table, time: np.ndarray, unit: str | None, notes: list[str]) -> np.ndarray:
+def read_times(
+    table: Table, order: str | None, unit: str | None, frame_time: float | None, notes: list[str]
+) -> tuple[np.ndarray, str, np.datetime64 | None]:
+    """The times as numbers, their unit if it is known, and the date of time 0 if they have one."""
+    cells, dated = table.cells["time"], holds_dates(table.cells["time"])
+    if frame_time is not None and (dated or table.units["time"] in SECONDS):
+        raise ValueError(
+            f"--frame-time is for times that count frames, but {table.headings['time']} has "
+            "times of its own: name the column of frames with --time"
+        )
+    if dated:
+        time, epoch = seconds_from_text(cells, partial(table.where, "time"), notes, order)
+        return time, "s", epoch
+    (time,) = table.numbers("time")
+    if frame_time is not None:
+        return time * frame_time, unit or "s", None
+    unit, unix = unit or table.units["time"], unix_unit(time)
+    if unix and not unit and "lon" in table.cells:
+        notes.append(f"The times were read as Unix times in {unix} (see --time-unit).")
+        unit = unix
+    return time, unit, np.datetime64(0, "us") if unit == unix != "" else None
+
+
+def unix_unit(time: np.ndarray) -> str:
+    """The unit in which these numbers are Unix times, or ''. A clock that was not set gives 0."""
+    known = time[np.isfinite(time)]
+    for unit in "s", "ms":
+        since = known * SECONDS[unit]
+        if known.size and _UNIX_TIMES[0] < since.min() and since.max() < _UNIX_TIMES[1]:
+            return unit
+    return ""
+
+
+def in_hours(
+    table: Table, time: np.ndarray, unit: str, epoch: np.datetime64 | None
+) -> tuple[np.ndarray, np.datetime64 | None]:
+    """Hours since the earliest time, and its date."""
     known = time[np.isfinite(time)]
     if not known.size:
-        return time
-    if not unit:
-        for guess in ("s", "ms"):
-            since = known * SECONDS[guess]
-            if _UNIX_TIMES[0] < since.min() and since.max() < _UNIX_TIMES[1]:
-                notes.append(f"The times were read as Unix times in {guess} (see --time-unit).")
-                unit = guess
+        return time, None
     if unit not in SECONDS:
         raise ValueError(
             f"the times in {table.headings['time']} are plain numbers such as {known[0]:.10g}: "
             f"give --time-unit, one of {', '.join(SECONDS)} (d for a spreadsheet's serial dates), "
             "or for frames --frame-time"
         )
-    return (time - known.min()) * SECONDS[unit] / 3600
+    if epoch is not None:
+        epoch = epoch + np.timedelta64(round(known.min() * SECONDS[unit] * 1e6), "us")
+    return (time - known.min()) * SECONDS[unit] / 3600, epoch

@@ -1,0 +1,67 @@
+"""What is known of each fix besides its coordinates, and the geometry of its error."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+# Typical errors in km. They only decide which of two simultaneous fixes is kept.
+_CLASS_ERRORS = {"3": 0.25, "2": 0.5, "1": 1.5, "0": 4.0, "A": 5.0, "B": 10.0, "Z": np.inf}
+_GPS_ERROR, _UNKNOWN_ERROR = 0.03, 1e300
+
+
+@dataclass(frozen=True)
+class Fixes:
+    """Fields of `Tracks`, with a row for each fix as it was given."""
+
+    time: np.ndarray
+    labels: Any = None
+    lines: np.ndarray | None = None
+    epoch: np.datetime64 | None = None
+    error: np.ndarray | None = None
+    quality: np.ndarray | None = None
+    # Standard deviations along x, y and z. They become ellipses once the centre is known.
+    axis_error: np.ndarray | None = None
+
+    def imprecision(self, rows: np.ndarray) -> np.ndarray:
+        """The stated error of these fixes, or else one that is typical of their class."""
+        size = np.full(len(rows), _UNKNOWN_ERROR)
+        if self.quality is not None:
+            size[:] = [*map(_typical_error, self.quality[rows])]
+        for stated, axes in (self.axis_error, 3), (self.error, 2):
+            if stated is not None:
+                rms = np.sqrt((stated[rows, :axes] ** 2).mean(1))
+                size = np.where(np.isnan(rms) | np.isinf(size), size, rms)
+        return size
+
+
+def _typical_error(label: str) -> float:
+    name = label.upper()
+    if name in ("G", "USER") or "GPS" in name or "3D" in name:
+        return _GPS_ERROR * (10 if "2D" in name else 1)
+    return _CLASS_ERRORS.get(name, _UNKNOWN_ERROR)
+
+
+def ellipses(first: np.ndarray, second: np.ndarray, bearing: np.ndarray | float) -> np.ndarray:
+    """Rows of major axis, minor axis and bearing, from two axes and the bearing of the first.
+
+    A row is NaN unless both axes are positive. With no bearing, it is a circle of equal variance.
+    """
+    with np.errstate(invalid="ignore"):
+        turned = (bearing + 90.0 * (second > first)) % 180
+    rows = np.stack([np.maximum(first, second), np.minimum(first, second), turned], 1)
+    unknown = np.isnan(turned)
+    rows[unknown] = np.hypot(first, second)[unknown, None] * [0.5**0.5, 0.5**0.5, 0]
+    rows[~((first > 0) & (second > 0) & np.isfinite(rows).all(1))] = np.nan
+    return rows
+
+
+def tangent_ellipses(axis_error: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Project errors along x, y and z onto the sphere at these unit vectors. North is +z."""
+    lon = np.arctan2(points[:, 1], points[:, 0])
+    east = np.stack([-np.sin(lon), np.cos(lon), np.zeros_like(lon)], 1)
+    east, north = east * axis_error, np.cross(points, east) * axis_error
+    nn, ee, ne = (north**2).sum(1), (east**2).sum(1), (north * east).sum(1)
+    mean, spread = (nn + ee) / 2, np.hypot((nn - ee) / 2, ne)
+    bearing = np.degrees(np.arctan2(2 * ne, nn - ee)) / 2
+    return ellipses(np.sqrt(mean + spread), np.sqrt((mean - spread).clip(0)), bearing)
