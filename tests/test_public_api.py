@@ -2,6 +2,7 @@
 
 import pickle
 import runpy
+import warnings
 from dataclasses import dataclass
 from functools import partial
 
@@ -185,11 +186,20 @@ WHOLE = {
         T,
     ),
 }
+
+
+def smoothed_track(x):
+    with warnings.catch_warnings(action="ignore"):  # so few fixes set no limit on D
+        path = sj.tracks.smooth(sj.tracks.from_xyz(x, T))
+    return path.error + path.contains(x)
+
+
 ON_THE_HOST = {
     "choose_steps": (lambda s, x: sj.choose_steps(x, s, potential=lambda y: y[2]), X),
     "bandwidth": (lambda s, x: sj.fit.bandwidth(x), X),
     "propagator exponent": (lambda s, _: sj.fit.exponent(s).kl, T),
     "estimate from_xyz": (lambda s, x: sj.tracks.estimate(sj.tracks.from_xyz(x, T)).diffusivity, X),
+    "smooth and contains of tracks": (lambda s, x: smoothed_track(x), X),
     "estimate_rotation": (
         lambda s, x: sj.tracks.estimate_rotation([x, x], s).tensor,
         np.float32([[*(0.1 * y), 0.99**0.5] for y in Y]),

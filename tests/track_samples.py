@@ -67,3 +67,28 @@ def with_columns(rows, **columns):
 def read_rows(folder, rows, **options):
     (folder / "a.csv").write_text(as_text(rows), encoding="utf-8")
     return sj.tracks.read(folder / "a.csv", **options)
+
+
+def displaced(points, offsets):
+    """Move each point along the geodesic whose east and north components are given."""
+    east = np.cross([0, 0, 1], points)
+    east /= np.linalg.norm(east, axis=1, keepdims=True)
+    tangent = offsets[:, :1] * east + offsets[:, 1:] * np.cross(points, east)
+    angle = np.linalg.norm(tangent, axis=1, keepdims=True)
+    return np.cos(angle) * points + np.sinc(angle / np.pi) * tangent
+
+
+def ellipse_matrices(error):
+    """The matrices that turn standard normals into errors, along east and north."""
+    major, minor, bearing = error[:, 0], error[:, 1], np.radians(error[:, 2])
+    sin, cos = np.sin(bearing), np.cos(bearing)
+    return np.moveaxis([[major * sin, minor * cos], [major * cos, -minor * sin]], -1, 0)
+
+
+def random_ellipses(rng, count, size):
+    major = size * rng.lognormal(0, 0.6, count)
+    return np.c_[major, major * rng.uniform(0.05, 0.6, count), rng.uniform(0, 180, count)]
+
+
+def on_unit_sphere(points, time, track=None, **errors):
+    return sj.tracks.from_xyz(points, time, track, center=(0, 0, 0), radius=1, **errors)

@@ -1,11 +1,13 @@
-"""`spherejax tracks`: a diffusion constant from a file of measured tracks."""
+"""`spherejax tracks`: a diffusion constant and a smoothed track from a file of fixes."""
 
 import json
 import math
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 import spherejax as sj
@@ -13,7 +15,8 @@ from spherejax.cli.flags import JsonOption, OutOption, in_range, parse_numbers
 from spherejax.cli.output import Folder, printable, report, table
 
 _FILES = ("tracks.json", "tracks_by_track.csv", "tracks.png")
-_TRACKS_SHOWN = 10
+_SMOOTHED_FILES = ("tracks_smoothed.csv", "tracks_smoothed.png")
+_TRACKS_SHOWN, _MOST_PLACES = 10, 10_000_000
 
 
 def _column(role: str, what: str) -> Any:
@@ -52,10 +55,15 @@ def tracks(
     frame_time: Annotated[
         float | None, typer.Option(help="The time between frames, in --time-unit or seconds.")
     ] = None,
+    every: Annotated[
+        float | None,
+        typer.Option(help="Write the smoothed track at this interval, in the time unit of D."),
+    ] = None,
+    smooth: Annotated[bool, typer.Option(help="Write and draw the smoothed track.")] = True,
     out: OutOption = Path("results/tracks"),
     as_json: JsonOption = False,
 ) -> None:
-    """Estimate a diffusion constant from measured tracks.
+    """Estimate a diffusion constant from measured tracks, and smooth them.
 
     FILE has a time for each fix, and longitude and latitude (Movebank, Argos) or x, y and z on a
     vesicle (TrackMate, trackpy). Columns with the usual names need no flags.
@@ -63,7 +71,9 @@ def tracks(
     named = {"track": track, "time": time, "lon": lon, "lat": lat, "x": x, "y": y, "z": z}
     named |= {"error": error, "quality": quality}
     file.stat()
-    folder = Folder(out, _FILES, [file])
+    if every is not None and not smooth:
+        raise ValueError("--every sets the times of the smoothed track: leave out --no-smooth")
+    folder = Folder(out, _FILES + _SMOOTHED_FILES * smooth, [file])
     data = sj.tracks.read(
         file,
         columns={role: name for role, name in named.items() if name is not None},
@@ -73,12 +83,48 @@ def tracks(
         time_unit=time_unit,
         frame_time=None if frame_time is None else in_range("--frame-time", frame_time, zero=False),
     )
+    at = None if every is None else _regular_times(data, in_range("--every", every, zero=False))
     fit = sj.tracks.estimate(data)
     saved, spreadsheet, figure = map(folder.file, _FILES)
     fit.save(saved)
     fit.save(spreadsheet)
     sj.plot.tracks(fit, path=figure)
-    report(json.loads(saved.read_bytes()), _summary(data, fit), folder, as_json)
+    summary = _summary(data, fit)
+    if smooth:
+        with warnings.catch_warnings():
+            if not as_json:  # the summary has the same sentences
+                warnings.simplefilter("ignore", UserWarning)
+            path = sj.tracks.smooth(data, fit, at)
+        spreadsheet, figure = map(folder.file, _SMOOTHED_FILES)
+        path.save(spreadsheet)
+        sj.plot.tracks(path, path=figure)
+        summary += _smoothed_summary(path)
+    report(json.loads(saved.read_bytes()), summary, folder, as_json)
+
+
+def _regular_times(data: sj.tracks.Tracks, every: float) -> dict[str, np.ndarray]:
+    """Times at this interval from each track's first fix to its last."""
+    edges = np.searchsorted(data.track, np.arange(len(data.names) + 1))
+    starts, ends = data.time[edges[:-1]], data.time[edges[1:] - 1]
+    counts = np.floor((ends - starts) / every + 1e-9) + 1
+    if counts.sum() > _MOST_PLACES:
+        raise ValueError(
+            f"--every {every:g} {data.time_unit} gives {counts.sum():.3g} places, but the limit is "
+            f"{_MOST_PLACES:,}: choose a longer interval"
+        )
+    return {
+        name: start + every * np.arange(count)
+        for name, start, count in zip(data.names, starts, counts, strict=True)
+    }
+
+
+def _smoothed_summary(path: sj.tracks.Smoothed) -> str:
+    error = float(np.median(path.error))
+    scale, unit = path.tracks.natural_unit(error)
+    size = (
+        f"Smoothed: {len(path.times):,} places, with a median error of {scale * error:.3g} {unit}."
+    )
+    return "\n\n" + "\n".join([size, *path.notes])
 
 
 def _with_limits(value: float, limits: Iterable[float], unit: str = "", scale: float = 1.0) -> str:
@@ -86,7 +132,7 @@ def _with_limits(value: float, limits: Iterable[float], unit: str = "", scale: f
     value, limits = scale * value, [scale * limit for limit in limits]
     if math.isnan(value):
         return "not determined"
-    interval = "" if math.isnan(limits[0]) else f" ({limits[0]:.4g} to {limits[1]:.4g})"
+    interval = f" ({limits[0]:.4g} to {limits[1]:.4g})" if limits[0] < limits[1] else ""
     return f"{value:.4g} {unit}".rstrip() + interval
 
 
@@ -108,7 +154,7 @@ def _summary(data: sj.tracks.Tracks, fit: sj.tracks.Estimate) -> str:
     ]
     lines = [
         f"D = {_with_limits(fit.diffusivity, fit.interval, fit.unit)}",
-        f"Position error = {error}",
+        f"Position error{' of the median fix' * bool(fit.errors)} = {error}",
         f"Brackets hold 95% intervals. Tracks: {fit.n_tracks:,}. Fixes: {fit.n_points:,}.",
         "",
         f"Sphere: {sphere}",
@@ -120,9 +166,30 @@ def _summary(data: sj.tracks.Tracks, fit: sj.tracks.Estimate) -> str:
     ]
     if fit.n_tracks > _TRACKS_SHOWN:
         lines.append(f"  and {fit.n_tracks - _TRACKS_SHOWN:,} more in {_FILES[1]}")
+    lines += _error_lines(data, fit)
     if fit.misfit:
-        lines.append("\nThe Brownian model does not fit, so D describes only the lags fitted:")
+        lines.append(f"\n{fit.verdict}, so D describes only the time between nearby fixes:")
         lines += [f"- {finding}" for finding in fit.misfit]
     else:
-        lines.append("\nNo departure from Brownian motion was found.")
+        lines.append(f"\n{fit.verdict}.")
+        if fit.turns and not fit.turns.too_few:
+            lines.append(
+                f"The turns have a mean cosine of {fit.turns.mean_cosine:.2f}. A persistence of "
+                f"{fit.turns.detectable:.2f} would be found nine times in ten."
+            )
     return "\n".join(lines)
+
+
+def _error_lines(data: sj.tracks.Tracks, fit: sj.tracks.Estimate) -> list[str]:
+    if fit.errors is None:
+        return []
+    classes, counts, errors, intervals, n_stated, factor, _ = fit.errors
+    rows = [
+        (printable(name) or "none", f"{count:,}", _with_limits(error, interval))
+        for name, count, error, interval in zip(classes, counts, errors, intervals, strict=True)
+    ]
+    if n_stated:
+        rows.append(
+            ("with an error", f"{n_stated:,}", f"{factor:.3g} × " * (factor != 1) + "stated")
+        )
+    return ["", table(["quality", "fixes", f"error ({data.length_unit})"], rows)]

@@ -16,22 +16,28 @@ from spherejax.plot.canvas import (
     plain_text,
     render,
 )
+from spherejax.plot.smoothed_tracks import draw_error, draw_path
 from spherejax.plot.surface_figures import draw_globe
-from spherejax.tracks import Estimate, Tracks
+from spherejax.tracks import Estimate, Smoothed, Tracks
 
 _MOST_TRACKS, _MOST_POINTS, _MOST_NAMES, _MOST_MARKS = 50, 20_000, 6, 30
 
 
 @public_host
 def tracks(
-    result: Estimate | Tracks, ax: Axes = None, *, panels: Names = None, path: File = None
+    result: Estimate | Smoothed | Tracks,
+    ax: Axes = None,
+    *,
+    panels: Names = None,
+    path: File = None,
 ) -> Figure:
     """The panel "tracks", and for an estimate D against "lags" and the quantiles of "steps".
 
-    Tracks in x, y and z are also drawn on their "sphere".
+    Tracks in x, y and z are also drawn on their "sphere". A smoothed track has the panels "path",
+    its "detail" with the 95% regions, and "error" against time.
 
     Args:
-        result: from `sj.tracks.estimate`, or the `Tracks` themselves.
+        result: from `sj.tracks.estimate` or `sj.tracks.smooth`, or the `Tracks` themselves.
         ax, panels, path: where to draw, which panels, and a file to save to; see `sj.plot`.
 
     >>> import numpy as np, spherejax as sj
@@ -42,12 +48,19 @@ def tracks(
     """
     if isinstance(result, Tracks):
         return render(_maps(result, None), ax, panels, path)
+    if isinstance(result, Smoothed):
+        views: dict[str, Draw] = {
+            "path": partial(draw_path, result, False),
+            "detail": partial(draw_path, result, True),
+            "error": partial(draw_error, result),
+        }
+        doubt = "The model is in doubt, so the regions may be too small." * bool(result.notes)
+        return render(views, ax, panels, path, doubt)
     if not isinstance(result, Estimate):
         raise TypeError(f"result must be from sj.tracks, got {type(result).__name__}")
     offered = _maps(result.tracks, result.long_steps) if result.tracks else {}
     offered |= {"lags": partial(_draw_lags, result), "steps": partial(_draw_quantiles, result)}
-    verdict = "The Brownian model does not fit" if result.misfit else "No misfit found"
-    title = f"D = {result.diffusivity:.4g} {plain_text(result.unit)}. {verdict}."
+    title = f"D = {result.diffusivity:.4g} {plain_text(result.unit)}. {result.verdict}."
     return render(offered, ax, panels, path, title)
 
 

@@ -72,6 +72,14 @@ class Tracks:
         return own / _METRES[unit], unit
 
 
+def require_tracks(tracks: object) -> None:
+    if not isinstance(tracks, Tracks):
+        raise TypeError(
+            "tracks must come from sj.tracks.read, from_lonlat or from_xyz, "
+            f"got {type(tracks).__name__}"
+        )
+
+
 def named_rows(rows: np.ndarray, word: str) -> str:
     """List rows for a message, as in "line 7" or "lines 7, 9 and 12 more"."""
     plural = {"line": "lines", "index": "indices"}[word] if len(rows) > 1 else word

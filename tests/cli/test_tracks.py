@@ -1,6 +1,7 @@
 import csv
 import json
 
+import numpy as np
 import pytest
 
 import spherejax as sj
@@ -26,7 +27,7 @@ def test_json_holds_the_estimate_of_the_library(run, tmp_path):
     assert document["diffusivity"] == pytest.approx(on_earth.diffusivity / 4)
     assert document["interval"] == pytest.approx([limit / 4 for limit in on_earth.interval])
     assert [document[key] for key in ("unit", "n_tracks", "n_points")] == ["km²/h", 2, 60]
-    assert len(document.pop("files")) == 3
+    assert len(document.pop("files")) == 5
     assert json.loads((tmp_path / "tracks.json").read_text()) == document
     assert (tmp_path / "tracks.png").read_bytes().startswith(b"\x89PNG")
 
@@ -59,3 +60,27 @@ def test_bad_input_gets_one_line(run, command, tmp_path):
     assert_refused(run(animal_rows(), "--date-order", "dym"), "dmy, mdy, ymd")
     assert_refused(run(animal_rows(), name="tracks_by_track.csv"), "an input")
     assert_refused(command("tracks", tmp_path / "absent.csv"), "absent.csv")
+
+
+def test_the_smoothed_track_is_written_at_regular_times(run, tmp_path):
+    header, *rows = animal_rows()
+    rows = [[*row, "GB"[i % 3 == 0]] for i, row in enumerate(rows)]
+    status, output, _ = run([[*header, "lc"], *rows], "--every", "2")
+    assert status == 0 and "quality  fixes" in output and "Smoothed: " in output
+    written = sj.tracks.read(tmp_path / "tracks_smoothed.csv")
+    fixes = sj.tracks.read(tmp_path / "fixes.csv")
+    first = written.track == 0
+    assert np.diff(written.time[first]) == pytest.approx(2)
+    expected = sj.tracks.smooth(fixes, at={fixes.names[0]: written.time[first]})
+    assert written.epoch == fixes.epoch
+    np.testing.assert_allclose(written.points[first], expected.points, atol=1e-10)
+    assert json.loads((tmp_path / "tracks.json").read_text())["errors"]["quality"] == ["B", "G"]
+    assert (tmp_path / "tracks_smoothed.png").read_bytes().startswith(b"\x89PNG")
+    assert_refused(run(animal_rows(), "--every", "1e-9"), "--every", "limit")
+    assert_refused(run(animal_rows(), "--every", "1", "--no-smooth"), "--no-smooth")
+
+
+def test_a_short_track_gets_no_verdict_and_smoothing_can_be_left_out(run, tmp_path):
+    _, output, _ = run(animal_rows()[:9], "--no-smooth")
+    assert "Too few fixes to tell" in output and "No departure" not in output
+    assert not (tmp_path / "tracks_smoothed.csv").exists()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import eval_legendre
 
-from spherejax.tracks.estimating.kernel import information, log_density, log_survival
+from spherejax.tracks.path.kernel import information, log_density, log_survival
 
 from oracles import sphere_series
 

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from spherejax.tracks.data import Tracks, named_rows
-from spherejax.tracks.estimating.kernel import log_survival
 from spherejax.tracks.estimating.likelihood import Pairs
+from spherejax.tracks.estimating.state_space import StateSpace
 from spherejax.tracks.estimating.uncertainty import Fit
+from spherejax.tracks.path.kernel import log_survival
 
 _LAGS = (1, 2, 4, 8, 16, 32, 64)
 _FEWEST_PAIRS = 10
@@ -18,6 +19,7 @@ _MOST_STEPS = 20_000
 _Z_SCORE = 3.0
 _LEAST_RATIO = 1.15
 _LEAST_CDF_ERROR = 0.05
+_LEAST_CDF_ERROR_OF_T = 0.2  # weights fitted to the same steps distort their distribution by 0.12
 
 
 class ByLag(NamedTuple):
@@ -37,36 +39,39 @@ class Quantiles(NamedTuple):
 
 
 def diagnose(
-    tracks: Tracks, pooled: Fit, each: Fit
+    tracks: Tracks, pooled: Fit, each: Fit, hidden: StateSpace | None
 ) -> tuple[ByLag, Quantiles, np.ndarray, list[str]]:
     """Test the fit of all tracks together (`pooled`), given the fits of single tracks (`each`).
 
+    `hidden` is the model behind them if the fixes differ in error.
     Returns D against lag, the quantiles of the steps, the indices of the fixes that end an outlying
     step, and a sentence for each departure from Brownian motion.
     """
     steps = Pairs.of(tracks, [1])
-    tau = steps.tau(pooled.value)
+    theta, tau = hidden.steps() if hidden else (steps.theta, steps.tau(pooled.value))
     subsample = np.linspace(0, len(tau) - 1, min(len(tau), _MOST_STEPS)).round().astype(int)
-    observed = np.sort(np.sqrt(-2 * log_survival(steps.theta[subsample], tau[subsample])))
+    observed = np.sort(np.sqrt(-2 * log_survival(theta[subsample], tau[subsample])))
     expected = np.sqrt(-2 * np.log1p(-(np.arange(len(subsample)) + 0.5) / len(subsample)))
     quantiles = Quantiles(expected, observed)
-    by_lag, trend = _against_lag(tracks, pooled)
-    long_steps = steps.last[_outliers(steps.theta, tau)]
+    by_lag, trend = _against_lag(tracks, pooled, hidden)
+    long_steps = steps.last[_outliers(theta, tau)]
     jumps = _describe_outliers(tracks, long_steps, len(tau))
-    findings = trend, _distribution_misfit(quantiles), jumps, _heterogeneity(pooled, each)
+    least = _LEAST_CDF_ERROR_OF_T if hidden and hidden.heavy_tails else _LEAST_CDF_ERROR
+    findings = trend, _distribution_misfit(quantiles, least), jumps, _heterogeneity(pooled, each)
     return by_lag, quantiles, long_steps, [finding for finding in findings if finding]
 
 
-def _against_lag(tracks: Tracks, pooled: Fit) -> tuple[ByLag, str | None]:
+def _against_lag(
+    tracks: Tracks, pooled: Fit, hidden: StateSpace | None
+) -> tuple[ByLag, str | None]:
     """Fit D at each lag, and describe the trend if it departs from the pooled value."""
     rows, trend = [], None
     for lag in _LAGS:
         pairs = Pairs.of(tracks, [lag], overlap=1)
-        if lag > 1 and (
-            len(pairs.theta) < _FEWEST_PAIRS or np.median(pairs.tau(pooled.value)) > _LONGEST_TAU
-        ):
+        tau = pooled.value[0] * pairs.elapsed if hidden else pairs.tau(pooled.value)
+        if lag > 1 and (len(tau) < _FEWEST_PAIRS or np.median(tau) > _LONGEST_TAU):
             break
-        fit = Fit.of(pairs, tracks.time, pooled.value[1, 0])
+        fit = hidden.at_lag(lag) if hidden else Fit.of(pairs, tracks.time, pooled.value[1, 0])
         if lag > 1 and fit.decorrelated[0]:
             break
         rate = fit.value[0, 0]
@@ -83,12 +88,12 @@ def _against_lag(tracks: Tracks, pooled: Fit) -> tuple[ByLag, str | None]:
     return ByLag(lags, times, rates * tracks.radius**2 / 2, limits * tracks.radius**2 / 2), trend
 
 
-def _distribution_misfit(quantiles: Quantiles) -> str | None:
+def _distribution_misfit(quantiles: Quantiles, least: float) -> str | None:
     """Describe the misfit if the step lengths fail a Kolmogorov-Smirnov test."""
     expected, observed = (-np.expm1(-(score**2) / 2) for score in quantiles)
     worst = np.argmax(abs(expected - observed))
     # Under the model, the statistic exceeds 2/√n less than once in a thousand times.
-    if abs(expected - observed)[worst] < max(2 / math.sqrt(len(expected)), _LEAST_CDF_ERROR):
+    if abs(expected - observed)[worst] < max(2 / math.sqrt(len(expected)), least):
         return None
     return (
         f"The steps have the wrong distribution: {expected[worst]:.0%} are shorter than a length "

@@ -7,11 +7,21 @@ from typing import NamedTuple
 import numpy as np
 
 from spherejax._core.public_api import public_host
-from spherejax.tracks.data import Tracks
+from spherejax.tracks.data import Tracks, require_tracks
 from spherejax.tracks.estimating import storage
 from spherejax.tracks.estimating.diagnostics import ByLag, Quantiles, diagnose
+from spherejax.tracks.estimating.fix_errors import (
+    FixErrors,
+    describe_errors,
+    differing_errors,
+    median_errors,
+    notes_on_errors,
+)
 from spherejax.tracks.estimating.likelihood import Pairs, maximise
+from spherejax.tracks.estimating.state_space import StateSpace
+from spherejax.tracks.estimating.turning import Turns, check_turns
 from spherejax.tracks.estimating.uncertainty import Fit
+from spherejax.tracks.path.errors import ErrorGroups
 
 _LONGEST_LAG = 32
 _PILOT = 200_000  # pairs, which are plenty for choosing the lags
@@ -34,7 +44,12 @@ class Estimate:
 
     `misfit` has a sentence for each way in which the tracks are not Brownian, and `notes` one
     for each thing that was assumed or could not be found. `long_steps` indexes the fixes of
-    `tracks` that end a step far too long for diffusion, the worst first.
+    `tracks` that end a step far too long for diffusion, the worst first. `turns` has the test
+    of persistence: `n_turns`, `mean_cosine`, and the one that is `detectable` nine times in ten.
+
+    If the fixes differ in error, `position_error` is that of the median fix, `lags` is empty, and
+    `errors` is not None. It has `quality`, `n_points`, `position_error` and `interval` for each
+    class, the `factor` on the errors of the `n_stated` fixes that state one, and `heavy_tails`.
 
     >>> import numpy as np, spherejax as sj
     >>> lon, lat = np.random.default_rng(0).normal(0, 0.1, (2, 200)).cumsum(1)
@@ -59,6 +74,19 @@ class Estimate:
     quantiles: Quantiles = field(repr=False)
     tracks: Tracks | None = field(default=None, repr=False)
     long_steps: np.ndarray | None = field(default=None, repr=False)
+    turns: Turns | None = field(default=None, repr=False)
+    errors: FixErrors | None = field(default=None, repr=False)
+
+    @property
+    def verdict(self) -> str:
+        """A short sentence on whether the tracks are Brownian."""
+        if self.misfit:
+            return "The Brownian model does not fit"
+        if self.turns and self.turns.too_few:
+            return "Too few fixes to tell whether the motion is Brownian"
+        if self.interval[0] == 0:
+            return "The fixes show too little motion to tell whether it is Brownian"
+        return "No departure from Brownian motion was found"
 
     @public_host
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -78,8 +106,9 @@ class Estimate:
 def estimate(tracks: Tracks) -> Estimate:
     """Fit D and the position error by maximum likelihood with the exact kernel.
 
-    The likelihood is that of pairs of fixes at several lags: their distance follows the kernel at
-    τ = (2·D·Δt + 2σ²)/R², for an error σ along each axis.
+    If all fixes share one error σ along each axis, the likelihood is that of pairs of fixes at
+    several lags: their distance follows the kernel at τ = (2·D·Δt + 2σ²)/R². If the fixes state
+    their errors or have classes of quality, it is that of a hidden path, with an error for each.
 
     Args:
         tracks: from `read`, `from_lonlat` or `from_xyz`.
@@ -91,32 +120,32 @@ def estimate(tracks: Tracks) -> Estimate:
     >>> low < (0.1 * 111.2) ** 2 / 2 < high  # steps of 0.1° an hour, in km²/h
     True
     """
-    if not isinstance(tracks, Tracks):
-        raise TypeError(
-            "tracks must come from sj.tracks.read, from_lonlat or from_xyz, "
-            f"got {type(tracks).__name__}"
-        )
-    lags, pairs = _informative_pairs(tracks)
-    pooled = Fit.of(pairs, tracks.time)
+    require_tracks(tracks)
+    steps = Pairs.of(tracks, (1, 2))
+    if not steps.theta.any():
+        raise ValueError("no track ever moves, so there is no diffusion to measure")
+    groups = differing_errors(tracks)
+    fitted = _by_pairs(tracks, steps) if groups is None else _by_hidden_path(tracks, groups)
+    pooled, each, notes = fitted.pooled, fitted.each, [*tracks.notes, *fitted.notes]
     n_points = np.bincount(tracks.track)
-    each = pooled if len(n_points) == 1 else Fit.of(pairs.by_track(tracks), tracks.time)
-    diffusivity, interval, error, error_interval = (a[0] for a in _in_units(pooled, tracks.radius))
-    by_track = _in_units(each, tracks.radius)
+    diffusivity, interval = (a[0] for a in _diffusivity(pooled, tracks))
+    error, error_interval = (a[0] for a in fitted.error)
+    by_track = [*_diffusivity(each, tracks), *(a.copy() for a in fitted.error_by_track)]
     for column in by_track:
         column[n_points < 3] = np.nan
-    notes = list(tracks.notes)
-    if not pairs.can_fit_offset()[0]:
-        error = np.nan
-        notes.append(
-            "Single steps of one duration cannot tell position error from motion: the error was "
-            "taken as zero, so D may be too high."
-        )
     if pooled.decorrelated[0]:
         notes.append(
             "Successive fixes are no closer than random points of the sphere, so these tracks "
             "do not determine D: take fixes more often."
         )
-    by_lag, quantiles, long_steps, misfit = diagnose(tracks, pooled, each)
+    by_lag, quantiles, long_steps, misfit = diagnose(tracks, pooled, each, fitted.hidden)
+    turns, persistence = check_turns(tracks)
+    misfit += [persistence] if persistence else []
+    if turns.too_few and not misfit:
+        notes.append(
+            f"Too few turns ({turns.n_turns}) to tell whether the motion is Brownian: even strong "
+            "persistence could go unnoticed."
+        )
     return Estimate(
         diffusivity=float(diffusivity),
         interval=tuple(interval.tolist()),
@@ -125,7 +154,7 @@ def estimate(tracks: Tracks) -> Estimate:
         position_error_interval=tuple(error_interval.tolist()),
         n_tracks=len(n_points),
         n_points=len(tracks.time),
-        lags=lags,
+        lags=fitted.lags,
         misfit=tuple(misfit),
         notes=tuple(notes),
         by_track=ByTrack(tracks.names, n_points, *by_track),
@@ -133,18 +162,57 @@ def estimate(tracks: Tracks) -> Estimate:
         quantiles=quantiles,
         tracks=tracks,
         long_steps=long_steps,
+        turns=turns,
+        errors=fitted.errors,
     )
 
 
-def _informative_pairs(tracks: Tracks) -> tuple[tuple[int, ...], Pairs]:
-    """Choose the lags, and return them with their pairs of fixes.
+class _Fitted(NamedTuple):
+    """The fits of all tracks together and of each. An error is a value and its interval."""
+
+    pooled: Fit
+    each: Fit
+    error: tuple[np.ndarray, np.ndarray]
+    error_by_track: tuple[np.ndarray, np.ndarray]
+    notes: list[str]
+    lags: tuple[int, ...] = ()
+    errors: FixErrors | None = None
+    hidden: StateSpace | None = None
+
+
+def _by_pairs(tracks: Tracks, short_pairs: Pairs) -> _Fitted:
+    """The fit if all fixes share one unknown error."""
+    lags, pairs = _informative_pairs(tracks, short_pairs)
+    pooled = Fit.of(pairs, tracks.time)
+    each = pooled if len(tracks.names) == 1 else Fit.of(pairs.by_track(tracks), tracks.time)
+    error, by_track = (
+        (np.sqrt(fit.value[1] / 2) * tracks.radius, np.sqrt(fit.interval()[1] / 2) * tracks.radius)
+        for fit in (pooled, each)
+    )
+    notes = []
+    if not pairs.can_fit_offset()[0]:
+        error[0][:] = np.nan
+        notes.append(
+            "Single steps of one duration cannot tell position error from motion: the error was "
+            "taken as zero, so D may be too high."
+        )
+    return _Fitted(pooled, each, error, by_track, notes, lags)
+
+
+def _by_hidden_path(tracks: Tracks, groups: ErrorGroups) -> _Fitted:
+    fit = StateSpace(tracks, groups)
+    errors = describe_errors(tracks, groups, fit)
+    error, by_track = (median_errors(tracks, groups, fit, k * tracks.track) for k in (0, 1))
+    notes = notes_on_errors(errors)
+    return _Fitted(fit.pooled, fit.each, error, by_track, notes, (), errors, fit)
+
+
+def _informative_pairs(tracks: Tracks, pairs: Pairs) -> tuple[tuple[int, ...], Pairs]:
+    """Choose the lags, and return them with their pairs of fixes. `pairs` has lags 1 and 2.
 
     Lags 1 and 2 are used if the tracks are long enough. The lag then keeps doubling while the
     position error exceeds the motion over it.
     """
-    pairs = Pairs.of(tracks, (1, 2))
-    if not pairs.theta.any():
-        raise ValueError("no track ever moves, so there is no diffusion to measure")
     pilot = pairs.sample(_PILOT)
     (rate,), (offset,) = maximise(pilot, pilot.can_fit_offset())[0]
     step = rate * np.median(pairs.elapsed[pairs.last - pairs.first == 1])
@@ -155,8 +223,6 @@ def _informative_pairs(tracks: Tracks) -> tuple[tuple[int, ...], Pairs]:
     return tuple(lags), Pairs.of(tracks, lags) if len(lags) > 2 else pairs
 
 
-def _in_units(fit: Fit, radius: float) -> list[np.ndarray]:
-    """D, its interval, the position error and its interval, in the tracks' units."""
-    diffusivity, variance = fit.value * radius**2 / 2
-    interval, variance_interval = fit.interval() * radius**2 / 2
-    return [diffusivity, interval, np.sqrt(variance), np.sqrt(variance_interval)]
+def _diffusivity(fit: Fit, tracks: Tracks) -> tuple[np.ndarray, np.ndarray]:
+    """D and its interval, in the tracks' units."""
+    return fit.value[0] * tracks.radius**2 / 2, fit.interval()[0] * tracks.radius**2 / 2

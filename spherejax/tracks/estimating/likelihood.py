@@ -12,7 +12,7 @@ import numpy as np
 
 from spherejax._core.groups import places_within
 from spherejax.tracks.data import Tracks
-from spherejax.tracks.estimating.kernel import information, log_density
+from spherejax.tracks.path.kernel import information, log_density
 
 _MOST_ROUNDS = 300
 _CONVERGED_GAIN = 1e-7  # a gain in log likelihood that means a move of under 0.001 standard errors

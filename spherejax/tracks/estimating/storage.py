@@ -42,6 +42,7 @@ def _document(data: Tracks | None, fit: "Estimate") -> dict[str, Any]:
         "notes": fit.notes,
         "by_lag": fit.by_lag._asdict(),
         "by_track": fit.by_track._asdict(),
+        **({"errors": fit.errors._asdict()} if fit.errors else {}),
     }
 
 

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from spherejax._core.groups import places_within
-from spherejax.tracks.estimating.kernel import (
+from spherejax.tracks.estimating.likelihood import Pairs, maximise
+from spherejax.tracks.path.kernel import (
     LOG_UNIFORM,
     information,
     log_density,
     relative_information,
 )
-from spherejax.tracks.estimating.likelihood import Pairs, maximise
 
 _BLOCKS = 20
 _LAGS_IN_A_BLOCK = 8
@@ -48,7 +48,7 @@ class Fit(NamedTuple):
             variance = np.fmax(modelled, _block_variance(pairs, value, leverage))
             deviation = np.where(value.any(0) & ~np.isnan(modelled), np.sqrt(variance), np.nan)
             growth = np.fmin(np.sqrt(own * variance / modelled), deviation / value)
-        fit = cls(value, deviation, growth, log_likelihood - LOG_UNIFORM * pairs.sizes < _EVIDENCE)
+        fit = cls(value, deviation, growth, is_decorrelated(log_likelihood, pairs.sizes))
         doubtful = free & (fit.interval()[1, :, 0] == 0)
         if not doubtful.any():
             return fit
@@ -70,6 +70,11 @@ class Fit(NamedTuple):
             most = np.fmax(fit.interval(z)[0, :, 1], self.value[0, groups])
             limits[0, groups, 1] = np.minimum(limits[0, groups, 1], most)
         return np.where(self.decorrelated[:, None], [0, np.inf], limits.clip(0))
+
+
+def is_decorrelated(log_likelihood: np.ndarray, n_steps: np.ndarray) -> np.ndarray:
+    """Whether a fit is hardly better than uniformly random fixes."""
+    return log_likelihood - LOG_UNIFORM * n_steps < _EVIDENCE
 
 
 def _model_variance(

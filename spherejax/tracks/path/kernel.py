@@ -36,6 +36,14 @@ def log_density(theta: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndar
     return value, slope
 
 
+def stiffness(theta: np.ndarray, tau: np.ndarray) -> np.ndarray:
+    """−∂ log p/∂θ divided by θ: the pull between two points, which in the plane would be 1/τ."""
+    h = 2 * math.pi / _ANGLES  # a central difference over whole rows of the table is smooth
+    theta = theta.clip(4 * h, math.pi - h)
+    fall = log_density(theta - h, tau)[0] - log_density(theta + h, tau)[0]
+    return np.maximum(fall / (2 * h * theta), math.exp(-_UNIFORM_TAU))
+
+
 def information(tau: np.ndarray) -> np.ndarray:
     """The Fisher information about τ in one step, which in the plane would be 1/τ²."""
     return relative_information(tau) / np.maximum(tau, _TINY) ** 2

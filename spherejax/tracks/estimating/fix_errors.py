@@ -1,0 +1,82 @@
+"""What an estimate says of errors that differ from fix to fix, in the tracks' own units."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spherejax.tracks.data import Tracks
+from spherejax.tracks.estimating.state_space import StateSpace
+from spherejax.tracks.path.errors import DEGREES_OF_FREEDOM, ErrorGroups
+from spherejax.tracks.path.frames import trace
+
+_MOST_CLASSES = 50
+
+
+class FixErrors(NamedTuple):
+    """The position error of each class of quality, and the factor on the errors that were stated.
+
+    The classes hold the fixes that state no error. With `heavy_tails`, all errors follow Student's
+    t with 4 degrees of freedom, and these numbers are its scale.
+    """
+
+    quality: np.ndarray
+    n_points: np.ndarray
+    position_error: np.ndarray
+    interval: np.ndarray
+    n_stated: int
+    factor: float  # on standard deviations; 1 unless the data show otherwise
+    heavy_tails: bool
+
+
+def differing_errors(tracks: Tracks) -> ErrorGroups | None:
+    """The groups of errors, or None if one unknown error serves for all fixes."""
+    if tracks.error is None and tracks.quality is None:
+        return None
+    groups = ErrorGroups.of(tracks)
+    if len(groups.classes) > _MOST_CLASSES:
+        raise ValueError(
+            f"the fixes have {len(groups.classes):,} classes of quality, but errors are fitted for "
+            f"at most {_MOST_CLASSES}: merge classes, or ignore them with --quality none"
+        )
+    return groups if groups.has_stated or len(groups.classes) > 1 else None
+
+
+def describe_errors(tracks: Tracks, groups: ErrorGroups, fit: StateSpace) -> FixErrors:
+    count, coefficients = len(groups.classes), fit.pooled.value[1:, 0]
+    return FixErrors(
+        quality=np.array(groups.classes, object),
+        n_points=groups.sizes[:count],
+        position_error=np.sqrt(coefficients[:count]) * tracks.radius,
+        interval=np.sqrt(fit.pooled.interval()[1 : count + 1, 0]) * tracks.radius,
+        n_stated=int(groups.sizes[count:].sum()),
+        factor=float(np.sqrt(coefficients[-1])) if groups.has_stated else 1.0,
+        heavy_tails=fit.heavy_tails,
+    )
+
+
+def median_errors(
+    tracks: Tracks, groups: ErrorGroups, fit: StateSpace, owner: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The error of the median fix of each owner, such as a track, and its interval."""
+    sizes = trace(groups.shapes) / 2 * tracks.radius**2
+    variances = fit.pooled.value[1:, 0][groups.group] * sizes
+    counts = np.bincount(owner)
+    middle = np.lexsort((variances, owner))[np.cumsum(counts) - (counts + 1) // 2]
+    limits = fit.pooled.interval()[1:, 0][groups.group[middle]] * sizes[middle, None]
+    return np.sqrt(variances[middle]), np.sqrt(limits)
+
+
+def notes_on_errors(errors: FixErrors) -> list[str]:
+    notes = []
+    # The scale of a t law that fits Gaussian errors and a few strays is 0.8 of their deviation.
+    if not 0.75 < errors.factor < 1.1:
+        notes.append(
+            f"The scatter of the fixes shows errors {errors.factor:.3g} times those stated, so "
+            "that factor was applied. Check their unit (see --error)."
+        )
+    if errors.heavy_tails:
+        notes.append(
+            f"The position errors have heavy tails. They were fitted as Student's t with "
+            f"{DEGREES_OF_FREEDOM} degrees of freedom, which gives stray fixes little weight."
+        )
+    return notes

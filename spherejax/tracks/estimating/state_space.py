@@ -1,0 +1,207 @@
+"""D and the errors together, by the likelihood of the hidden path, where fixes differ in error.
+
+The maximum is found by the average-information method of variance components.
+"""
+
+import numpy as np
+
+from spherejax._core.groups import places_within
+from spherejax.tracks.data import Tracks
+from spherejax.tracks.estimating.uncertainty import Fit, is_decorrelated
+from spherejax.tracks.path.errors import (
+    DEGREES_OF_FREEDOM,
+    ErrorGroups,
+    student_gain,
+    student_penalty,
+    student_weights,
+)
+from spherejax.tracks.path.frames import trace
+from spherejax.tracks.path.likelihood import Likelihood, Unrolled
+
+_MOST_ROUNDS, _MOST_HALVINGS, _MOST_CORRECTIONS = 200, 30, 6
+_CONVERGED_GAIN = 1e-3  # in log likelihood, which is a move of 0.05 standard errors
+_EVIDENCE = 2.0  # the log likelihood by which t errors must beat Gaussian ones
+_BLOCKS, _SHORTEST_BLOCK = 20, 50
+_WRONG_UNIT = 0.01  # a factor on stated variances that no convention of tag makers explains
+
+
+class StateSpace:
+    """`pooled` has the rate, then the coefficients of the errors. `each` has each track's rate."""
+
+    def __init__(self, tracks: Tracks, groups: ErrorGroups) -> None:
+        self._tracks, self._groups = tracks, groups
+        data = Unrolled(tracks, groups, tracks.track, np.ones(len(tracks.time), bool))
+        free = np.ones(len(groups.sizes) + 1, bool)
+        self._fit(data, free)
+        if groups.has_stated and not _overrules_stated(self._best, self.pooled):
+            free[-1] = False
+            self._fit(data, free)
+        # Any fit of a rate alone shares the variance that the unknown errors add to the pooled one.
+        scale, correlation = _information(self._best, free, self.heavy_tails)
+        self._shared = max(np.linalg.inv(correlation)[0, 0] - 1, 0) / scale[0] ** 2
+        self.each = self.pooled if len(tracks.names) == 1 else self._rates(data, self._best.weights)
+
+    def _fit(self, data: Unrolled, free: np.ndarray) -> None:
+        self._best, self.heavy_tails = _best_tails(data, _first_guess(data, self._groups), free)
+        self.pooled = _with_intervals(self._best, free, self.heavy_tails)
+
+    def steps(self) -> tuple[np.ndarray, np.ndarray]:
+        """A length and a τ for each step, which follow the kernel if the model is right."""
+        chain = self._best.chain
+        tau = trace(chain.blocks)[chain.linked] / 2
+        return np.minimum(np.sqrt(tau * chain.innovation_squares()[chain.linked]), np.pi), tau
+
+    def at_lag(self, lag: int) -> Fit:
+        """The rate from every lag-th fix alone, with the errors of the pooled fit."""
+        kept = places_within(np.bincount(self._tracks.track)) % lag == 0
+        data = Unrolled(self._tracks, self._groups, np.zeros(len(kept), int), kept)
+        return self._rates(data, self._best.weights[kept]) if lag > 1 else self.pooled
+
+    def _rates(self, data: Unrolled, weights: np.ndarray) -> Fit:
+        """Fit each owner's rate by Fisher scoring with backtracking."""
+        value = self._best.value
+
+        def model(rates: np.ndarray) -> np.ndarray:
+            point = Likelihood(data, value, weights, rates)
+            squares = (point.rate_direction * point.chain.solve(point.rate_direction)).sum(1)
+            return np.stack([*map(data.total, (point.terms, point.rate_scores, squares / 2))])
+
+        typical = data.total(data.theta**2) / data.total(data.elapsed) / 2
+        rates, step_scale = np.minimum(typical, value[0]), np.ones(len(typical))
+        best = model(rates)
+        for _ in range(_MOST_ROUNDS):
+            step = np.maximum(best[1] / best[2].clip(1e-100), -rates) * step_scale
+            if (step * best[1] < _CONVERGED_GAIN).all():
+                break
+            trial = model(rates + step)
+            better = trial[0] >= best[0]
+            rates, best = rates + step * better, np.where(better, trial, best)
+            step_scale = np.where(better, np.minimum(2 * step_scale, 1), step_scale / 4)
+        deviation = np.sqrt(1 / best[2].clip(1e-100) + self._shared)
+        decorrelated = is_decorrelated(best[0], data.n_steps)
+        return _as_fit(rates[None], deviation[None], data.n_steps[None], decorrelated)
+
+
+def _first_guess(data: Unrolled, groups: ErrorGroups) -> np.ndarray:
+    """Share the typical squared step between motion and error, and trust the stated errors."""
+    moving = data.theta > 0
+    square = np.median(data.theta[moving] ** 2)
+    rate = square / 4 / np.median(data.elapsed[moving])
+    return np.array([rate, *[square / 8] * len(groups.classes), *[1.0] * groups.has_stated])
+
+
+def _best_tails(data: Unrolled, start: np.ndarray, free: np.ndarray) -> tuple[Likelihood, bool]:
+    """The fit with Gaussian errors, or with t errors if those are clearly more likely."""
+    gaussian = _maximise(Likelihood(data, start, np.ones(len(data.group))), free, heavy=False)
+    squares = gaussian.left_out_squares()
+    # For n values of χ² with 2 degrees, this ratio of moments is 2, with a deviation of 2/√n.
+    if np.mean(squares**2) <= 2 * (1 + 1 / np.sqrt(len(squares))) * np.mean(squares) ** 2:
+        return gaussian, False
+    student = _maximise(Likelihood(data, start, gaussian.weights), free, heavy=True)
+    gain = student.terms.sum() + student_gain(student.chain, student.weights) - gaussian.terms.sum()
+    return (_corrected(student, free), True) if gain > _EVIDENCE else (gaussian, False)
+
+
+def _maximise(point: Likelihood, free: np.ndarray, heavy: bool) -> Likelihood:
+    one_block, reached = np.zeros(len(point.weights), int), -np.inf
+    for _ in range(_MOST_ROUNDS):
+        if heavy:
+            point = Likelihood(point.data, point.value, student_weights(point.chain, point.weights))
+        gradient, step = point.scores(one_block)[free, 0], np.zeros(len(free))
+        step[free] = _bounded_newton(point.value[free], gradient, *_information(point, free))
+        if step[free] @ gradient > _CONVERGED_GAIN / 10:
+            point = _line_search(point, step)
+        before, reached = reached, point.terms.sum() + student_penalty(point.weights)
+        if reached - before < _CONVERGED_GAIN:
+            break
+    return point
+
+
+def _corrected(point: Likelihood, free: np.ndarray) -> Likelihood:
+    """Remove the bias of variational Bayes, which takes some of the motion for error.
+
+    These are Newton steps on the likelihood with each weight integrated out.
+    """
+    for _ in range(_MOST_CORRECTIONS):
+        scale, correlation = _information(point, free, heavy=True)
+        gradient = point.scores(np.zeros(len(point.weights), int))[free, 0]
+        gain = student_gain(point.chain, point.weights)
+        for k, nudge in enumerate(np.eye(len(free))[free] * (1e-3 / scale[:, None])):
+            chain = Likelihood(point.data, point.value + nudge, point.weights).chain
+            gradient[k] += (student_gain(chain, point.weights) - gain) / nudge.sum()
+        value = point.value.copy()
+        step = _bounded_newton(value[free], gradient, scale, correlation)
+        if step @ gradient < 0.1:
+            break
+        value[free] += np.maximum(step, -value[free] / 2)
+        for _ in range(3):
+            point = Likelihood(point.data, value, student_weights(point.chain, point.weights))
+    return point
+
+
+def _line_search(point: Likelihood, step: np.ndarray) -> Likelihood:
+    for halvings in range(_MOST_HALVINGS):
+        trial = Likelihood(point.data, (point.value + step / 2**halvings).clip(0), point.weights)
+        if trial.terms.sum() > point.terms.sum():
+            return trial
+    return point
+
+
+def _bounded_newton(
+    value: np.ndarray, gradient: np.ndarray, scale: np.ndarray, correlation: np.ndarray
+) -> np.ndarray:
+    """The step that maximises the quadratic model and leaves no parameter negative."""
+    from scipy.optimize import nnls
+
+    root = np.linalg.cholesky(correlation).T
+    target = root @ (value * scale) + np.linalg.solve(root.T, gradient / scale)
+    return np.asarray(nnls(root, target)[0] / scale - value)
+
+
+def _information(
+    point: Likelihood, free: np.ndarray, heavy: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The roots of the information's diagonal, and the matrix divided by them, with a ridge."""
+    information = point.information()[free][:, free]
+    scale = np.sqrt(np.diag(information).clip(1e-100))
+    correlation = information / np.outer(scale, scale) + 1e-8 * np.eye(len(scale))
+    if heavy:  # t errors tell this much less about their scale than known weights would
+        scale[1:] *= np.sqrt(DEGREES_OF_FREEDOM / (DEGREES_OF_FREEDOM + 4))
+    return scale, correlation
+
+
+def _with_intervals(point: Likelihood, free: np.ndarray, heavy: bool) -> Fit:
+    """The larger of the model's variance and a block sandwich, as for pairs of fixes."""
+    data, n_steps = point.data, point.data.n_steps.sum()
+    length = max(len(data.group) // _BLOCKS, _SHORTEST_BLOCK)
+    block = np.cumsum(places_within(data.n_steps + 1) % length == 0) - 1
+    share, scores = np.bincount(block) / len(block), point.scores(block)[free]
+    scale, correlation = _information(point, free, heavy)
+    covariance = np.linalg.inv(correlation) / np.outer(scale, scale)
+    influence = covariance @ (scores - scores.sum(1, keepdims=True) * share)
+    sandwich = (influence**2 / np.where(share < 1, 1 - share, 1)).sum(1)
+    deviation = np.zeros(len(free))
+    deviation[free] = np.sqrt(np.maximum(np.diag(covariance), sandwich))
+    counts = np.r_[n_steps, np.bincount(data.group)]
+    decorrelated = is_decorrelated(point.terms.sum(keepdims=True), n_steps)
+    return _as_fit(point.value[:, None], deviation[:, None], counts[:, None], decorrelated)
+
+
+def _as_fit(
+    value: np.ndarray, deviation: np.ndarray, counts: np.ndarray, decorrelated: np.ndarray
+) -> Fit:
+    # A variance from n values has a relative error of about √(3/n), once others are fitted too.
+    with np.errstate(all="ignore"):
+        growth = np.fmin(deviation / value, np.sqrt(3 / (counts + 3)))
+    return Fit(value, deviation, growth.clip(1e-6), decorrelated)
+
+
+def _overrules_stated(point: Likelihood, pooled: Fit) -> bool:
+    """Whether the data show that the stated errors need a factor.
+
+    Persistent motion and correlated errors both pass for small errors. So a factor below 1 is
+    believed only if the model then fits, or if it is so small that the unit must be wrong.
+    """
+    low, high = pooled.interval(3.0)[-1, 0]
+    fits = np.median(point.left_out_squares()) > 0.75 * 2 * np.log(2)
+    return bool(low > 1 or high < (1 if fits else _WRONG_UNIT))

@@ -1,0 +1,1 @@
+"""The hidden path behind noisy fixes, as a Gaussian model in the plane onto which it unrolls."""

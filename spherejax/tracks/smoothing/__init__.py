@@ -1,0 +1,1 @@
+"""Where a track most likely was, and how surely, at its fixes and between them."""

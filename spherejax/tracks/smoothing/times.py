@@ -1,0 +1,70 @@
+"""The times at which a smoothed track is wanted."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from spherejax._core.checks import is_traced
+from spherejax._core.user_warnings import warn
+from spherejax.io.tables.dates import seconds_from_text
+from spherejax.tracks.data import Tracks
+
+_MOST_ROWS = 20_000_000
+
+
+def requested_times(tracks: Tracks, at: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The index of a track, and a time like `tracks.time`, for each row of the result."""
+    if at is None:
+        return tracks.track, tracks.time
+    if isinstance(at, Mapping):
+        numbers = {name: number for number, name in enumerate(tracks.names)}
+        if unknown := [name for name in at if str(name) not in numbers]:
+            raise ValueError(f"at names the track {unknown[0]!r}, which is not in tracks.names")
+        which = [numbers[str(name)] for name in at]
+        times = [_as_times(f"at[{name!r}]", value, tracks) for name, value in at.items()]
+    else:
+        which = list(range(len(tracks.names)))
+        times = [_as_times("at", at, tracks)] * len(which)
+    counts = [len(some) for some in times]
+    if not 0 < sum(counts) <= _MOST_ROWS:
+        raise ValueError(
+            f"at asks for {sum(counts):,} places, but must ask for 1 to {_MOST_ROWS:,}. "
+            "A dict gives each track its own times"
+        )
+    return np.repeat(which, counts), np.concatenate(times)
+
+
+def _as_times(name: str, value: Any, tracks: Tracks) -> np.ndarray:
+    if is_traced(value):
+        raise TypeError(f"{name} is traced, but tracks are smoothed on the host: call outside jit")
+    array = np.atleast_1d(value)
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be one time or a vector of times, got shape {array.shape}")
+    if array.dtype.kind in "MOU":
+        if tracks.epoch is None:
+            raise TypeError(f"{name} must hold numbers, since these tracks have no dates")
+        array = _seconds_since(tracks.epoch, name, array) / seconds_in_unit(tracks)
+    elif array.dtype.kind not in "iuf":
+        raise TypeError(
+            f"{name} must hold dates, or numbers like tracks.time, got the type {array.dtype}"
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} has a missing time, at index {np.isfinite(array).argmin()}")
+    return array.astype(float)
+
+
+def seconds_in_unit(tracks: Tracks) -> float:
+    """The length of the unit of time, for tracks that have dates."""
+    return {"ms": 1e-3, "s": 1.0, "h": 3600.0}[tracks.time_unit]
+
+
+def _seconds_since(epoch: np.datetime64, name: str, dates: np.ndarray) -> np.ndarray:
+    second = np.timedelta64(1, "s")
+    if dates.dtype.kind == "M":
+        return (dates - epoch) / second
+    notes: list[str] = []
+    seconds, first = seconds_from_text(list(map(str, dates)), lambda i: f"{name}[{i}]", notes)
+    for note in notes:
+        warn(note)
+    return seconds if first is None else seconds + (first - epoch) / second

@@ -1,0 +1,158 @@
+"""The estimate when fixes differ in error, and the test of turning angles."""
+
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+from scipy.optimize import minimize
+from scipy.stats import multivariate_normal
+
+import spherejax as sj
+
+from support import standard_errors
+from track_samples import (
+    brownian,
+    displaced,
+    ellipse_matrices,
+    on_unit_sphere,
+    random_ellipses,
+    walks,
+)
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+RATE, EAST = 1e-8, (1, 0, 0)
+
+
+def with_classes(seed, n_tracks, length, rate, sizes):
+    rng = np.random.default_rng(seed + 1000)
+    points, time, track = walks(seed, n_tracks, length, rate)
+    quality = rng.integers(len(sizes), size=len(time))
+    seen = brownian(rng, np.take(sizes, quality) ** 2, points)
+    return on_unit_sphere(seen, time, track, quality=quality)
+
+
+def with_ellipses(seed, length, stated=1.0, heavy=False):
+    rng = np.random.default_rng(seed + 1000)
+    points, time, _ = walks(seed, 1, length, RATE, start=EAST)
+    error, normal = random_ellipses(rng, length, 3e-4), rng.normal(size=(length, 2))
+    normal /= np.sqrt(rng.chisquare(4, (length, 1)) / 4) if heavy else 1
+    seen = displaced(points, np.einsum("nij,nj->ni", ellipse_matrices(error), normal))
+    return on_unit_sphere(seen, time, error=error * [stated, stated, 1])
+
+
+def test_the_estimate_maximises_the_dense_gaussian_likelihood():
+    rng = np.random.default_rng(0)
+    points, time, _ = walks(0, 1, 60, RATE, start=EAST)
+    error, stated = random_ellipses(rng, 60, 2e-4), np.arange(60) % 2 == 0
+    roots = np.where(stated[:, None, None], ellipse_matrices(error), 3e-4 * np.eye(2))
+    seen = displaced(points, np.einsum("nij,nj->ni", roots, rng.normal(size=(60, 2))))
+    error[~stated] = np.nan
+    fit = sj.tracks.estimate(on_unit_sphere(seen, time, error=error))
+    differences = np.kron(np.diff(np.eye(60), axis=0), np.eye(2))
+
+    def loss(logs):
+        diffusivity, size = np.exp(logs)
+        errors = np.where(stated[:, None, None], roots @ roots.mT, size**2 * np.eye(2))
+        covariance = differences @ block_diag(*errors) @ differences.T
+        covariance += np.diag(np.repeat(2 * diffusivity * np.diff(time), 2))
+        return -multivariate_normal(cov=covariance).logpdf(differences @ seen[:, 1:].ravel())
+
+    best = np.exp(minimize(loss, np.log([RATE, 1e-4]), method="Nelder-Mead").x)
+    assert [fit.diffusivity, *fit.errors.position_error] == pytest.approx(best, rel=0.01)
+    assert (fit.errors.n_stated, fit.errors.factor, fit.errors.heavy_tails) == (30, 1, False)
+
+
+@pytest.mark.parametrize(("rate", "sizes"), [(RATE, [1e-7, 1e-4, 1e-3]), (0.7, [0.01, 0.25])])
+def test_classes_give_an_unbiased_diffusivity_with_intervals_that_cover(rate, sizes):
+    fit = sj.tracks.estimate(with_classes(1, 100, 100, rate, sizes))
+    assert fit.diffusivity == pytest.approx(rate / 2, rel=0.05)  # 3 standard errors
+    low, high = fit.by_track.interval.T
+    assert 0.88 < ((low < rate / 2) & (rate / 2 < high)).mean() < 1
+    assert fit.errors.position_error[-1] == pytest.approx(sizes[-1], rel=0.15)
+    assert fit.errors.interval[0, 0] <= sizes[0] < fit.errors.interval[0, 1]
+    assert fit.misfit == ()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("heavy", [False, True])
+def test_bias_and_coverage_over_100_tracks_with_ellipses(heavy):
+    fits = [sj.tracks.estimate(with_ellipses(seed, 1000, heavy=heavy)) for seed in range(100)]
+    # Variational Bayes alone would be 8% low with heavy tails, which is 12 standard errors.
+    assert standard_errors([fit.diffusivity for fit in fits], RATE / 2) < 3.5
+    assert np.mean([low < RATE / 2 < high for low, high in (fit.interval for fit in fits)]) > 0.87
+    assert np.mean([fit.errors.heavy_tails == heavy for fit in fits]) > 0.95
+    assert np.mean([bool(fit.misfit) for fit in fits]) <= 0.05
+
+
+@pytest.mark.parametrize("stated", [1, 0.5, 2.45, 1000])
+def test_stated_errors_are_scaled_only_if_the_data_refute_them(stated):
+    fit = sj.tracks.estimate(with_ellipses(2, 1000, stated))
+    assert fit.errors.factor == pytest.approx(1 / stated, rel=0.1 * (stated != 1))
+    assert ("times those stated" in " ".join(fit.notes)) == (stated != 1)
+    assert fit.diffusivity == pytest.approx(RATE / 2, rel=0.2)
+
+
+def test_persistent_motion_does_not_shrink_the_stated_errors():
+    rng = np.random.default_rng(3)
+    steps = np.repeat(rng.normal(size=(40, 2)) * rng.lognormal(0, 1, (40, 1)), 25, axis=0)
+    lon, lat = (steps.cumsum(0) + rng.normal(0, 0.5, (1000, 2))).T / 111.2
+    fit = sj.tracks.estimate(sj.tracks.from_lonlat(lon, lat, np.arange(1000), error=0.5))
+    assert fit.errors.factor == 1 and "directed or persistent" in " ".join(fit.misfit)
+
+
+def test_a_stray_fix_moves_neither_the_estimate_nor_the_path():
+    clean = with_ellipses(4, 300)
+    points = clean.points.copy()
+    points[150] = displaced(points[150:151], np.array([[0.05, 0.05]]))
+    stray = on_unit_sphere(points, clean.time, error=clean.error)
+    fit = sj.tracks.estimate(stray)
+    assert fit.errors.heavy_tails and "heavy tails" in fit.notes[0]
+    assert fit.diffusivity == pytest.approx(sj.tracks.estimate(clean).diffusivity, rel=0.25)
+    assert np.linalg.norm(sj.tracks.smooth(stray, fit).points - clean.points, axis=1)[150] < 1e-3
+
+
+def test_one_class_is_one_error_and_too_many_are_refused():
+    points, time, _ = walks(5, 1, 100, 1e-3, 0.02)
+    plain, classed = (on_unit_sphere(points, time, quality=q) for q in (None, ["A"] * 100))
+    assert sj.tracks.estimate(classed).diffusivity == sj.tracks.estimate(plain).diffusivity
+    with pytest.raises(ValueError, match="--quality none"):
+        sj.tracks.estimate(on_unit_sphere(points, time, quality=np.arange(100)))
+
+
+@pytest.mark.parametrize("length", [2, 3, 5])
+def test_tiny_and_stuck_tracks_with_classes_get_finite_results(length):
+    tracks = with_classes(6, 3, length, RATE, [1e-5, 1e-4])
+    tracks.points[:length] = tracks.points[0]
+    fit = sj.tracks.estimate(tracks)
+    assert np.isfinite(fit.diffusivity) and "Too few" in fit.verdict
+
+
+def turning(rng, length, mean_cosine, error=0.0):
+    """The estimate of a track whose turns are wrapped normal."""
+    angles = rng.normal(0, np.sqrt(-2 * np.log(max(mean_cosine, 1e-9))), length).cumsum()
+    steps = rng.rayleigh(size=length) * np.exp(1j * angles)
+    lon, lat = 0.01 * rng.normal([steps.cumsum().real, steps.cumsum().imag], error)
+    return sj.tracks.estimate(sj.tracks.from_lonlat(lon + 179.9, lat, np.arange(length)))
+
+
+def test_persistence_is_found_in_30_fixes_with_few_false_alarms():
+    rng = np.random.default_rng(7)
+    assert all("persistent" in " ".join(turning(rng, 30, 0.8).misfit) for _ in range(20))
+    brownian_fits = [turning(rng, 30, 0) for _ in range(200)]
+    assert np.mean([bool(fit.misfit) for fit in brownian_fits]) <= 0.05
+    detectable = brownian_fits[0].turns.detectable
+    found = np.mean([bool(turning(rng, 30, detectable).misfit) for _ in range(100)])
+    assert 0.82 < found < 0.99  # 0.9, to 3 standard errors
+
+
+def test_persistence_is_found_behind_errors_that_exceed_the_steps():
+    fit = turning(np.random.default_rng(8), 300, 0.97, error=2)
+    assert fit.turns.mean_cosine < 0 and "steps over" in fit.misfit[-1]
+
+
+def test_too_few_turns_or_too_little_motion_give_no_verdict():
+    rng = np.random.default_rng(9)
+    short, enough = turning(rng, 12, 0), turning(rng, 60, 0)
+    assert "Too few" in short.verdict and "Too few turns (10)" in short.notes[-1]
+    assert "No departure" in enough.verdict and enough.notes == ()
+    still = sj.tracks.from_lonlat(*rng.normal(10, 0.01, (2, 100)), np.arange(100))
+    assert "too little motion" in sj.tracks.estimate(still).verdict
