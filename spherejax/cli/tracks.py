@@ -52,6 +52,9 @@ def tracks(
     frame_time: Annotated[
         float | None, typer.Option(help="The time between frames, in --time-unit or seconds.")
     ] = None,
+    z_scale: Annotated[
+        float | None, typer.Option(help="The factor that brings z to the unit of x and y.")
+    ] = None,
     out: OutOption = Path("results/tracks"),
     as_json: JsonOption = False,
 ) -> None:
@@ -72,6 +75,7 @@ def tracks(
         date_order=date_order,
         time_unit=time_unit,
         frame_time=None if frame_time is None else in_range("--frame-time", frame_time, zero=False),
+        z_scale=None if z_scale is None else in_range("--z-scale", z_scale, zero=False),
     )
     fit = sj.tracks.estimate(data)
     saved, spreadsheet, figure = map(folder.file, _FILES)

@@ -161,7 +161,7 @@ REFUSED = {
     "save the table as CSV": b"PK\x03\x04....",
     "cut short": gzip.compress(TEXT.encode())[:-30],
     "no column for time": with_cell(0, 1, "when"),
-    "2 columns are named": [[*row, row[2]] for row in ROWS],
+    "2 columns are named": [[*ROWS[0], "LON"], *([*row, "1.5"] for row in ROWS[1:])],
     "line 4 has 5 fields": with_cell(3, 2, "12,5"),
     "line 4: a quotation mark": with_cell(3, 0, '"Zoë'),
     "line 4, column lon.*not a plain number": with_cell(3, 2, "12.5W"),
@@ -174,7 +174,7 @@ REFUSED = {
     "split between them": with_times(lambda t: f"{t:%Y-%m-%d;%H%M}", "date;time"),
     "not in the order dmy": "t,lon,lat\n13/01/2024,1,2\n01/14/2024,2,3\n",
     "group thousands": "t\tx\ty\tz\n1\t1,234\t987\t5\n2\t999\t1,002\t7\n",
-    "must have one unit": [["particle", "t", "x (nm)", "y (nm)", "z (um)"], *VESICLE[1:]],
+    "one unit.*--z-scale": [["particle", "t", "x (nm)", "y (nm)", "z (px)"], *VESICLE[1:]],
     "repeat a time": [row[1:] for row in VESICLE],
     "lie on no sphere": [row[:4] for row in VESICLE],
 }

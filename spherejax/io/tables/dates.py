@@ -20,6 +20,8 @@ _CLOCK = re.compile(
     r"\s*(?:([ap])\.?m\b\.?)?\s*(z|utc|gmt)?\s*([+-]\d\d?(?::?\d\d)?(?![\d/-]))?"
 )
 _COMPACT = re.compile(r"^(\d{8})[t _]?(\d\d)(\d\d)(\d\d)")
+_DOTTED_DAY = re.compile(r"\d\. ?\d+\. ?\d")
+_DOTTED_CLOCK = re.compile(r"^(.{5,}\d\.?[ t]\d\d?)\.(\d\d)\.(\d\d)(?=$|[ z+.,])")
 _WEEKDAY = re.compile(r"\b(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?\b")
 
 
@@ -51,7 +53,7 @@ def seconds_from_text(
             if name and not zone:
                 named[row] = name
             respelled.append((row, days.setdefault(day, row)))
-    iso_days = _read_days(days, order, refuse)
+    iso_days = _read_days(days, order, refuse, notes)
     if len(zoned) > 1:
         raise refuse(zoned[False], "has no time zone, but other times have: give all or none one")
     for row, example in respelled:
@@ -84,6 +86,7 @@ def _split(cell: str) -> tuple[str, str, str]:
     text = unicodedata.normalize("NFKC", cell).lower().strip()
     if ":" not in text:
         text = _COMPACT.sub(r"\1 \2:\3:\4", text)
+        text = _DOTTED_CLOCK.sub(r"\1:\2:\3", text)
     match = _CLOCK.search(text)
     if not match:
         return text, "00:00", ""
@@ -97,7 +100,10 @@ def _split(cell: str) -> tuple[str, str, str]:
 
 
 def _read_days(
-    days: dict[str, int], order: str | None, refuse: Callable[[int, str], ValueError]
+    days: dict[str, int],
+    order: str | None,
+    refuse: Callable[[int, str], ValueError],
+    notes: list[str],
 ) -> dict[int, str]:
     """The ISO dates, keyed by their first rows, in the one day-month order that fits them all."""
     readings: dict[str, dict[int, date]] = {o: {} for o in ([order] if order else DATE_ORDERS)}
@@ -110,6 +116,8 @@ def _read_days(
         readings = {o: readings[o] for o in possible}
         for o, day in possible.items():
             readings[o][row] = day
+    if not order and "mdy" in readings and any(map(_DOTTED_DAY.search, days)):
+        _prefer_day_first(readings, notes)
     first, *others = readings.values()
     for row, day in first.items():
         if different := next((other[row] for other in others if other[row] != day), None):
@@ -121,6 +129,20 @@ def _read_days(
     return {row: day.isoformat() for row, day in first.items()}
 
 
+def _prefer_day_first(readings: dict[str, dict[int, date]], notes: list[str]) -> None:
+    """Dates with dots are seldom month first, so that order is taken only if no other fits."""
+    spans = {order: max(days.values()) - min(days.values()) for order, days in readings.items()}
+    if len(readings) == 1:
+        notes.append("The dates were read month first, as no other order fits (see --date-order).")
+    elif readings.keys() == {"dmy", "mdy"}:
+        del readings["mdy"]
+        if spans["dmy"] > 10 * spans["mdy"]:
+            notes.append(
+                f"The dates were read day first, and span {spans['dmy'].days} days. With "
+                f"--date-order mdy they span {spans['mdy'].days}."
+            )
+
+
 def _day(text: str, order: str, forced: bool) -> date | None:
     parts = re.findall(r"\d+|[^\W\d]+|:", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
     parts = [part for part in parts if not _WEEKDAY.fullmatch(part)]
@@ -130,11 +152,8 @@ def _day(text: str, order: str, forced: bool) -> date | None:
         return None
     if len(parts[0]) == 4 and parts[0].isdigit():
         order = "ymd"
-    elif not forced and (
-        (order == "mdy" and re.search(r"\d\.\d+\.\d", text))  # nobody writes these with dots
-        or (order == "ymd" and parts[1].isalpha())  # 03-Feb-15 is a spreadsheet's third of February
-    ):
-        return None
+    elif not forced and order == "ymd" and parts[1].isalpha():
+        return None  # 03-Feb-15 is a spreadsheet's third of February
     year, month, day = (parts[order.index(letter)] for letter in "ymd")
     if len(year) == 2:
         year = ("19" if year >= "69" else "20") + year

@@ -13,6 +13,7 @@ from spherejax._core.public_api import public_host
 from spherejax.io.tables.dates import seconds_from_text
 from spherejax.tracks.data import Tracks
 from spherejax.tracks.reading.cleaning import Cleaner
+from spherejax.tracks.reading.columns import SECONDS
 from spherejax.tracks.reading.fixes import Fixes, ellipses
 from spherejax.tracks.reading.precision import class_labels
 from spherejax.tracks.reading.sphere_fit import fit_sphere
@@ -77,7 +78,7 @@ def tracks_from_degrees(
     degrees = np.stack([lon, lat], 1)
     # A receiver with no fix writes zeros, for both coordinates or for one, or a pole.
     suspects = [(lon == 0) & (lat == 0), (lon == 0) | (lat == 0) | (abs(lat) == 90)]
-    cleaner = Cleaner(unit_vectors(lon, lat), fixes)
+    cleaner = Cleaner(unit_vectors(lon, lat), fixes, SECONDS["h"])
     cleaner.clean(degrees, suspects, divides=False)
     degrees = degrees[cleaner.rows]
     if (abs(degrees).max(0) <= [2 * np.pi, np.pi / 2]).all() and np.ptp(degrees) > 3:
@@ -131,15 +132,20 @@ def from_xyz(
 
 
 def tracks_from_points(
-    points: np.ndarray, fixes: Fixes, radius: float | None, center: Numbers, units: tuple[str, str]
+    points: np.ndarray,
+    fixes: Fixes,
+    radius: float | None,
+    center: Numbers,
+    units: tuple[str, str],
+    z_scale: float = 1.0,
 ) -> Tracks:
     if center is not None:
         center = _as_float64("center", center)
         if center.shape != (3,) or not np.isfinite(center).all():
             raise ValueError(f"center must be three finite numbers, got {center}")
-    cleaner = Cleaner(points, fixes)
+    cleaner = Cleaner(points, fixes, SECONDS.get(units[1]))
     cleaner.clean(points, [abs(points).sum(1) == 0], divides=fixes.labels is not None)
-    center, radius, notes = fit_sphere(points[cleaner.rows], center, radius)
+    center, radius, notes = fit_sphere(points[cleaner.rows], center, radius, z_scale)
     cleaner.notes += notes
     return cleaner.tracks(radius, center, *units)
 

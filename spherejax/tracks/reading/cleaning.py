@@ -9,6 +9,7 @@ import numpy as np
 
 from spherejax._core.groups import group_numbers
 from spherejax.tracks.data import Tracks, named_rows
+from spherejax.tracks.reading import clocks
 from spherejax.tracks.reading.fixes import Fixes, tangent_ellipses
 from spherejax.tracks.reading.repairs import branches, failed_fixes
 
@@ -17,11 +18,14 @@ _SOME_CLASHES, _MANY_CLASHES = 0.05, 0.3
 
 
 class Cleaner:
-    """Holds all the fixes, and in `rows` the indices of those that are still in use."""
+    """Holds all the fixes, and in `rows` the indices of those that are still in use.
 
-    def __init__(self, points: np.ndarray, fixes: Fixes) -> None:
+    `seconds` is the length of the unit of time, if it is known.
+    """
+
+    def __init__(self, points: np.ndarray, fixes: Fixes, seconds: float | None) -> None:
         count, time, labels, lines = len(points), fixes.time, fixes.labels, fixes.lines
-        self._given = fixes
+        self._given, self._seconds, self._epoch = fixes, seconds, fixes.epoch
         self._names, self._track = _labels(np.zeros(count, int) if labels is None else labels)
         for name, array in {"time": time, "track": self._track}.items():
             if array.shape != (count,):
@@ -32,7 +36,7 @@ class Cleaner:
         unlinked = np.isin(self._track, np.flatnonzero(self._names == "-1"))
         if np.unique(time[unlinked]).size < unlinked.sum():
             self._track[unlinked] = -1
-        self._points, self._time, self._labelled = points, time, labels is not None
+        self._points, self._time, self._labelled = points, time.copy(), labels is not None
         self._lines: np.ndarray = np.arange(count) if lines is None else lines
         self._word = "index" if lines is None else "line"
         self.rows, self._dropped, self.notes = np.arange(count), Counter[str](), list[str]()
@@ -47,10 +51,10 @@ class Cleaner:
         self._drop("no coordinates", ~np.isfinite(coordinates).all(1))
         self._drop("no time", ~np.isfinite(time[self.rows]))
         self._drop("no track id", track[self.rows] < 0)
-        self.rows = self.rows[np.lexsort((time[self.rows], track[self.rows]))]
-        # Ties go by position, so that the order of the rows cannot change which one is kept.
-        self._sort_ties(lambda rows: (self._given.imprecision(rows), *coordinates[rows].T))
+        self._sort(coordinates)
         self._drop_failed(suspects)
+        if self._seconds and len(self.rows) and self._mend_clocks(self._seconds):
+            self._sort(coordinates)
         self._drop(
             "repeated time",
             self._repeated() & ~np.diff(coordinates[self.rows], axis=0, prepend=np.nan).any(1),
@@ -82,7 +86,7 @@ class Cleaner:
         return replace(
             tracks,
             lines=self._lines[rows],
-            epoch=given.epoch,
+            epoch=self._epoch,
             error=None if error is None or np.isnan(error).all() else error,
             quality=None if quality is None or not any(quality) else quality,
         )
@@ -98,6 +102,14 @@ class Cleaner:
         track, time = self._track[self.rows], self._time[self.rows]
         return (np.diff(track, prepend=-1) == 0) & (np.diff(time, prepend=0) == 0)
 
+    def _where(self, rows: np.ndarray) -> str:
+        return named_rows(np.sort(self._lines[rows]), self._word)
+
+    def _sort(self, coordinates: np.ndarray) -> None:
+        self.rows = self.rows[np.lexsort((self._time[self.rows], self._track[self.rows]))]
+        # Ties go by position, so that the order of the rows cannot change which one is kept.
+        self._sort_ties(lambda rows: (self._given.imprecision(rows), *coordinates[rows].T))
+
     def _sort_ties(self, keys: Callable[[np.ndarray], tuple[np.ndarray, ...]]) -> None:
         """Order the fixes that share a track and a time, by keys as `np.lexsort` takes them."""
         repeated = self._repeated()
@@ -110,25 +122,94 @@ class Cleaner:
             if suspect[self.rows].any():
                 self._drop("impossible fix", failed_fixes(suspect[self.rows], *self._fixes()))
         if len(self.rows) < len(before):
-            where = named_rows(np.sort(self._lines[np.setdiff1d(before, self.rows)]), self._word)
+            where = self._where(np.setdiff1d(before, self.rows))
             self.notes.append(
                 f"Failed fixes, at 0 or a pole and far from their track, were dropped: {where}."
             )
 
+    def _mend_clocks(self, seconds: float) -> bool:
+        """Drop, move or split off the fixes that a clock misdated. Say whether there were any."""
+        if np.ptp(self._time[self.rows]) * seconds < clocks.LONG_GAP:
+            return False
+        noted = len(self.notes)
+        if self._epoch is not None:
+            self._drop_unset(self._epoch, seconds)
+        self._undo_rollovers(seconds)
+        self._split_at_jumps(seconds)
+        if len(self.notes) == noted:
+            return False
+        if self._epoch is not None:
+            start = self._time[self.rows].min()
+            self._time -= start
+            self._epoch = self._epoch + np.timedelta64(round(start * seconds * 1e6), "us")
+        return True
+
+    def _drop_unset(self, epoch: np.datetime64, seconds: float) -> None:
+        _, time, track = self._fixes()
+        unix = time * seconds + (epoch - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+        unset = clocks.unset_fixes(unix, track)
+        if unset.any() and not unset.all():
+            day = np.datetime64(round(unix[unset].min()), "s").astype("datetime64[D]")
+            self.notes.append(
+                f"Fixes dated from {day}, years before the others, come from a clock that was not "
+                f"set, and were dropped: {self._where(self.rows[unset])}."
+            )
+            self._drop("clock not set", unset)
+
+    def _undo_rollovers(self, seconds: float) -> None:
+        _, time, track = self._fixes()
+        behind = clocks.rollovers(time * seconds, track)
+        if behind.any():
+            self.notes.append(
+                "The clock jumps by 1,024 weeks, as at a GPS week rollover. The earlier dates were "
+                f"moved forward to join their tracks: {self._where(self.rows[behind > 0])}."
+            )
+            self._time[self.rows] += behind * clocks.ROLLOVER / seconds
+            self.rows = self.rows[np.lexsort((self._time[self.rows], track))]
+
+    def _split_at_jumps(self, seconds: float) -> None:
+        points, time, track = self._fixes()
+        if (count := clocks.restarts(points, time * seconds, track, self.rows)).any():
+            listed = np.lexsort((self.rows, track))
+            where = self._where(self.rows[listed[np.diff(count[listed], prepend=0) > 0]])
+            self.notes.append(f"The clock goes back by years, so tracks were split: {where}.")
+            self._split(np.isin(track, track[count > 0]) * (count + 1))
+            points, time, track = self._fixes()
+        long, jumps = clocks.pauses(points, time * seconds, track)
+        years = np.diff(time, prepend=0) * seconds / clocks.YEAR
+        if (kept := long & ~jumps).any():
+            self.notes.append(
+                f"Gaps of up to {years[kept].max():.1f} years were taken to be real, so check the "
+                f"clock: before {self._where(self.rows[kept])}."
+            )
+        if jumps.any():
+            self.notes.append(
+                f"The clock jumps by up to {years[jumps].max():.1f} years while the position "
+                "hardly changes, so tracks were split: between "
+                f"{self._where(self.rows[np.roll(jumps, -1)])} and {self._where(self.rows[jumps])}."
+            )
+            part = np.cumsum(jumps)
+            part += 1 - part[np.searchsorted(track, track)]
+            self._split(np.isin(track, track[jumps]) * part)
+
     def _split_branches(self) -> None:
         branch = branches(*self._fixes(), self.rows)
-        if not branch.any():
-            return
-        span = branch.max() + 1
-        pairs, track = np.unique(self._track[self.rows] * span + branch, return_inverse=True)
-        old, branch = np.divmod(pairs, span)
-        names = [f"{n}/{b}" if b else n for n, b in zip(self._names[old], branch, strict=True)]
+        if branch.any():
+            count = np.unique(self._track[self.rows[branch > 0]]).size
+            self.notes.append(
+                f"Tracks that divide or merge: {count:,}. Each branch, such as "
+                f"{self._split(branch)[:60]!r}, is a track of its own."
+            )
+
+    def _split(self, part: np.ndarray) -> str:
+        """Make a track of each part above 0, and return the name of the first."""
+        span = part.max() + 1
+        pairs, track = np.unique(self._track[self.rows] * span + part, return_inverse=True)
+        old, part = np.divmod(pairs, span)
+        names = [f"{n}/{p}" if p else n for n, p in zip(self._names[old], part, strict=True)]
         self._names, self._track[self.rows] = np.array(names, object), track
         self.rows = self.rows[np.argsort(track, kind="stable")]
-        self.notes.append(
-            f"Tracks that divide or merge: {np.unique(old[branch > 0]).size:,}. Each branch, such "
-            f"as {names[(branch > 0).argmax()][:60]!r}, is a track of its own."
-        )
+        return str(names[(part > 0).argmax()])
 
     def _drop_clashes(self) -> None:
         self._sort_ties(lambda rows: (self._given.imprecision(rows),))

@@ -7,19 +7,24 @@ from spherejax.io.tables.headings import name_and_unit, normalise
 
 _ERROR_WORDS = "sd std stdev se err error uncertainty precision"
 _LETTER_WORDS = "ns ew hem hemi hemisphere dir direction ref side cardinal"
+OUTLIER_FLAGS = {
+    **{f"{who} outlier": f"{who}markedoutlier" for who in ("manually", "algorithm", "import")},
+    "outlier": "outlier isoutlier markedoutlier",
+}
 # In order of preference, normalised, and without words such as UTC or local.
 _NAMES = {
     "track": "trackid spottrackid track tracknumber trackno trackname particle particleid "
     "trajectory trajectoryid traj trajid individuallocalidentifier individualid individual "
     "animalid animal deployid deploymentid taglocalidentifier tagid tag ptt platformid "
     "platformidno platform deviceid birdid bird molecule moleculeid id ref collarid collar "
-    "device instrument tid",
+    "device instrument tid mmsi vesselid shipid icao24 stormid buoyid platformnumber",
     "time": "timestamp datetime dateandtime gpsdatetime acquisitiontime acqtime basedatetime "
     "locdate locationdate positiont time gpstime rtctime t seconds minutes hours days date ddate "
-    "frame framenumber spotframe timeindex",
+    "frame framenumber spotframe timeindex isotime unixtime utc gmt",
+    "utc": "utc gmt",
     "date": "date gpsdate rtcdate locdate day",
-    "lon": "locationlong longitude lon long lng decimallongitude gpslongitude longitudeew",
-    "lat": "locationlat latitude lat decimallatitude gpslatitude latitudens",
+    "lon": "locationlong longitude lon long lng decimallongitude gpslongitude longitudeew argoslon",
+    "lat": "locationlat latitude lat decimallatitude gpslatitude latitudens argoslat",
     **{a: f"position{a} spotposition{a} {a} pos{a} {a}pos {a}position" for a in "xyz"},
     "semi-major": "errorsemimajoraxis argossemimajor semimajoraxis semimajor smaj",
     "semi-minor": "errorsemiminoraxis argossemiminor semiminoraxis semiminor smin",
@@ -41,6 +46,8 @@ _NAMES = {
     "fix type": "fixtype gpsfixtype gpsfixtyperaw fixstatus fixquality",
     "sensor": "sensortype sensor locationtype loctype type",
     "visible": "visible visibility",
+    **OUTLIER_FLAGS,
+    "valid": "manuallymarkedvalid",
     "unit": "unit units",
     "zone": "timezone tz tzone",
     **{
@@ -69,6 +76,7 @@ PRECISION = {
     "quality": ("fix type", "sensor"),
 }
 SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+METRES = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3}
 _CLOCKS = {"utc": "utc|gmt", "local": "local|lmt"}
 
 
@@ -100,9 +108,18 @@ def find_columns(header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, 
                     if normalise(heading) == normalise(wanted) != ""
                 ],
                 [i for i, stem in enumerate(stems) if stem == normalise(wanted) != ""],
+                _repeat_named(header, wanted),
             ]
         if matches := next(filter(None, tries), None) if role in chosen else named(names):
             found[role] = matches
+    # Coordinates may be numbered, as the two solutions of an Argos fix are.
+    for axes in ("lon", "lat"), ("x", "y", "z"):
+        first = {a: named(" ".join(f"{name}1" for name in _NAMES[a].split())) for a in axes}
+        if all(first.values()) and not found.keys() & {"lon", "lat", "y", "z"}:
+            found |= {axis: columns for axis, columns in first.items() if axis not in chosen}
+    in_degrees = all(name_and_unit(header[found[a][0]])[1] == "deg" for a in found.keys() & {*"xy"})
+    if in_degrees and found.keys() >= {*"xy"} and not {*found, *chosen} & {"lon", "lat"}:
+        found |= {} if chosen.keys() & {*"xyz"} else {"lon": found["x"], "lat": found["y"]}
     calendar = {part: matches for part, names in CALENDAR.items() if (matches := named(names))}
     # These are the minute if they follow the hour. Elsewhere "mi" may be miles.
     hours = calendar.get("hour") or named("hours")
@@ -123,6 +140,13 @@ def find_columns(header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, 
         found |= {"time": found["date"], **calendar} if "hour" in calendar else {}
     _keep_to_one_clock(found, header)
     return _keep_one_coordinate_system(found, header, chosen)
+
+
+def _repeat_named(header: Sequence[str], name: str) -> list[int]:
+    """The column that pandas would call so: "lon.1" is the second with the heading "lon"."""
+    stem, _, number = name.rpartition(".")
+    alike = [i for i, heading in enumerate(header) if heading.strip() == stem != ""]
+    return alike[int(number) :][:1] if re.fullmatch(r"[1-9]\d?", number) else []
 
 
 def _keep_to_one_clock(found: dict[str, list[int]], header: Sequence[str]) -> None:

@@ -1,24 +1,19 @@
 """Reading `Tracks` from a user's file."""
 
 import os
-import re
-import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from spherejax._core.checks import Numbers, require_positive, require_scalar
-from spherejax._core.groups import group_numbers
 from spherejax._core.public_api import public_host
 from spherejax.io.tables.dates import DATE_ORDERS
-from spherejax.io.tables.headings import normalise, unit_named
-from spherejax.io.tables.numbers import is_missing
 from spherejax.io.tables.table import Table
 from spherejax.tracks.data import Tracks
-from spherejax.tracks.reading import track_ids
 from spherejax.tracks.reading.angles import read_degrees
 from spherejax.tracks.reading.arrays import (
     EARTH_RADIUS,
@@ -28,13 +23,14 @@ from spherejax.tracks.reading.arrays import (
     unit_vectors,
 )
 from spherejax.tracks.reading.columns import PRECISION, ROLES, SECONDS, is_track_heading
+from spherejax.tracks.reading.coordinates import degrees_advice, read_points
 from spherejax.tracks.reading.fixes import Fixes
+from spherejax.tracks.reading.flags import unflagged_rows
+from spherejax.tracks.reading.labels import better_labels, read_labels
 from spherejax.tracks.reading.precision import ErrorColumns, read_quality
 from spherejax.tracks.reading.table import TrackFile
 from spherejax.tracks.reading.times import in_hours, join_time_columns, read_times
-
-_TRUE = {"true", "t", "yes", "y", "1", "10", "", "na", "wahr", "vrai", "verdadero", "waar"}
-_FALSE = {"false", "f", "no", "n", "0", "00", "falsch", "faux", "falso", "onwaar"}
+from spherejax.tracks.reading.track_ids import needs_a_better_id
 
 
 @public_host
@@ -47,6 +43,7 @@ def read(
     date_order: str | None = None,
     time_unit: str | None = None,
     frame_time: float | None = None,
+    z_scale: float | None = None,
 ) -> Tracks:
     """Tracks from a table of longitude and latitude, or of x, y and z, with a time for each fix.
 
@@ -59,6 +56,7 @@ def read(
         date_order: "dmy", "mdy" or "ymd", for dates that do not show it.
         time_unit: "ms", "s", "min", "h" or "d", for times that are plain numbers.
         frame_time: for times that count frames, the time between two: in `time_unit`, or seconds.
+        z_scale: the factor that brings z to the unit of x and y, such as the spacing of slices.
 
     >>> import os, spherejax as sj
     >>> rows = "id,time,lon,lat", "a,0,10,50", "a,1,10.1,50.1", "a,2,10.3,50"
@@ -77,43 +75,44 @@ def read(
     _check_choice("date_order", date_order, DATE_ORDERS)
     _check_choice("time_unit", time_unit, tuple(SECONDS))
     radius = as_radius(radius)
-    if frame_time is not None:
-        require_scalar(frame_time=frame_time)
-        require_positive(frame_time=frame_time)
+    factors = {"frame_time": frame_time, "z_scale": z_scale}
+    given = {name: factor for name, factor in factors.items() if factor is not None}
+    require_scalar(**given)
+    require_positive(**given)
     try:
         file = TrackFile(Path(path), chosen)
-        table = _visible_rows(file.read())
-        notes = file.notes(table)
+        notes: list[str] = []
+        table = unflagged_rows(file.read_filled(), notes)
+        notes += file.notes(table)
         table = join_time_columns(table, notes)
         headings = {role: h for role, h in table.headings.items() if role in (*ROLES, "visible")}
         time, time_unit, epoch = read_times(table, date_order, time_unit, frame_time, notes)
-        globe = None
+        errors = ErrorColumns(table, "error" in chosen, notes)
         if "lon" in table.cells:
-            if center is not None:
-                raise ValueError(
-                    "--center is for x, y and z, but the file has longitude and latitude"
-                )
+            for flag, value in ("--center", center), ("--z-scale", z_scale):
+                if value is not None:
+                    raise ValueError(
+                        f"{flag} is for x, y and z, but the file has longitude and latitude"
+                    )
             time, epoch = in_hours(table, time, time_unit, epoch)
             degrees = read_degrees(table, notes)
-            points, globe = unit_vectors(*degrees), (degrees[1], radius or EARTH_RADIUS)
+            points = unit_vectors(*degrees)
+            fixes = Fixes(time, error=errors.on_the_globe(degrees[1], radius or EARTH_RADIUS))
         else:
-            points = np.stack(table.numbers(*"xyz"), 1)
-        labels = _labels(table, "track", notes) if "track" in table.cells else None
-        in_doubt = not is_track_heading(headings.get("track", ""))
-        if "track" not in chosen and (in_doubt or track_ids.needs_a_better_id(labels, time)):
-            wider = (
-                _visible_rows(file.read(with_id_candidates=True)) if file.id_candidates else table
-            )
-            labels = _better_labels(
-                wider, file.id_candidates, labels, points, time, headings, notes
-            )
-        fixes = Fixes(time, labels, np.array(table.lines), epoch)
-        fixes = _with_precision(fixes, table, chosen, globe, headings, notes)
+            points, length_unit, scale = read_points(table, z_scale, notes)
+            fixes = Fixes(time, axis_error=errors.along_axes(length_unit, scale))
+        quality, classes = read_quality(table, chosen)
+        used = {"error": errors.used, "quality": classes}
+        headings |= {role: " + ".join(names) for role, names in used.items() if names}
+        labels = _track_labels(file, table, "track" in chosen, points, time, headings, notes)
+        lines = np.array(table.lines)
+        fixes = replace(fixes, labels=labels, lines=lines, epoch=epoch, quality=quality)
         if "lon" in table.cells:
             tracks = tracks_from_degrees(*degrees, fixes, radius)
         else:
-            units = _length_unit(table), time_unit or "time"
-            tracks = tracks_from_points(points, fixes, radius, center, units)
+            units = length_unit, time_unit or "time"
+            with _suggesting_degrees(table, points, dated=epoch is not None):
+                tracks = tracks_from_points(points, fixes, radius, center, units, scale[2])
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     dropped, notes = dict(table.dropped + Counter(tracks.dropped)), [*notes, *tracks.notes]
@@ -122,101 +121,38 @@ def read(
     )
 
 
-def _check_choice(name: str, value: str | None, allowed: tuple[str, ...]) -> None:
-    if value is not None and value not in allowed:
-        raise ValueError(f"{name} must be one of {', '.join(allowed)}, got {value!r}")
-
-
-def _with_precision(
-    fixes: Fixes,
+def _track_labels(
+    file: TrackFile,
     table: Table,
-    chosen: Mapping[str, str],
-    globe: tuple[np.ndarray, float] | None,
-    headings: dict[str, str],
-    notes: list[str],
-) -> Fixes:
-    """Add each fix's error and class. `globe` has the latitudes and the radius, for degrees."""
-    errors = ErrorColumns(table, "km" if globe else _length_unit(table), "error" in chosen, notes)
-    quality, classes = read_quality(table, chosen)
-    if globe:
-        fixes = replace(fixes, quality=quality, error=errors.on_the_globe(*globe))
-    else:
-        fixes = replace(fixes, quality=quality, axis_error=errors.along_axes())
-    used = {"error": errors.used, "quality": classes}
-    headings |= {role: " + ".join(names) for role, names in used.items() if names}
-    return fixes
-
-
-def _length_unit(table: Table) -> str:
-    """The unit of x, y and z, from their headings or from a column of units, as Imaris writes."""
-    listed = {unit_named(cell) for cell in set(table.cells.get("unit", ())) if not is_missing(cell)}
-    units = {table.units[axis] for axis in "xyz"} - {""} or listed - {"", "frame", *SECONDS}
-    if len(units) > 1:
-        raise ValueError(f"x, y and z must have one unit, but have {', '.join(sorted(units))}")
-    return units.pop() if units else "length"
-
-
-def _better_labels(
-    table: Table,
-    keys: Iterable[str],
-    labels: np.ndarray | None,
+    is_chosen: bool,
     points: np.ndarray,
     time: np.ndarray,
     headings: dict[str, str],
     notes: list[str],
 ) -> np.ndarray | None:
-    """Replace or refine the labels by one of the columns `keys`, if it separates tracks better."""
-    together, named = np.zeros(len(time), int), None if labels is None else group_numbers(labels)
-    candidates = {key: table.cells[key] for key in keys}
-    role, refines = track_ids.best_column(candidates, together, points, time, named), False
-    if role is None and named is not None:
-        role, refines = track_ids.best_column(candidates, named, points, time, named), True
-    if role is None:
-        if labels is None:
-            notes.append(
-                "No column of track ids was recognised, so all rows are one track (see --track)."
-            )
+    """The ids. The other columns are read only if these are in doubt."""
+    labels = read_labels(table, "track", notes) if "track" in table.cells else None
+    is_sure = is_track_heading(headings.get("track", ""))
+    if is_chosen or (is_sure and not needs_a_better_id(labels, time)):
         return labels
-    name, found = table.headings[role], _labels(table, role, notes)
-    notes.append(
-        f"The column {name[:60]!r} tells tracks apart, so it was used as an id (see --track)."
-    )
-    headings["track"] = f"{name} + {headings['track']}" if refines else name
-    return found + "/" + labels if refines else found
+    if file.id_candidates:
+        table = unflagged_rows(file.read(with_id_candidates=True), [])
+    return better_labels(table, file.id_candidates, labels, points, time, headings, notes)
 
 
-def _visible_rows(table: Table) -> Table:
-    marks = table.cells.get("visible", [])
-    for mark in dict.fromkeys(marks):
-        if normalise(mark) not in _TRUE | _FALSE:
-            where = table.where("visible", marks.index(mark))
-            raise ValueError(f"{where}: {mark[:60]!r} is neither true nor false")
-    hidden = {mark for mark in set(marks) if normalise(mark) in _FALSE}
-    if not hidden:
-        return table
-    rows = [row for row, mark in enumerate(marks) if mark not in hidden]
-    if not rows:
-        raise ValueError(f"every row is marked as not visible, in {table.headings['visible']}")
-    dropped = table.dropped + Counter({"visible=false": len(marks) - len(rows)})
-    return replace(table.take(rows), dropped=dropped)
+@contextmanager
+def _suggesting_degrees(table: Table, points: np.ndarray, dated: bool) -> Iterator[None]:
+    """A GIS calls longitude, latitude and height X, Y and Z. Say so if they lie on no sphere."""
+    try:
+        yield
+    except ValueError as error:
+        in_range = not (abs(points[:, :2]) > [360, 90]).any()
+        if dated and in_range and not table.units["x"] and "on no sphere" in str(error):
+            advice = degrees_advice(table.headings["x"], table.headings["y"])
+            raise ValueError(f"{error}. {advice}") from None
+        raise
 
 
-def _labels(table: Table, role: str, notes: list[str]) -> np.ndarray:
-    """The track ids, normalised so that ids which look the same are equal."""
-    cells = table.cells[role]
-    names = {
-        cell: re.sub(
-            r"^(-?\d+)[.,]0+$", r"\1", " ".join(unicodedata.normalize("NFKC", cell).split())
-        )
-        for cell in dict.fromkeys(cells)
-    }
-    alike: dict[str, str] = {}
-    for name in names.values():
-        if (similar := alike.setdefault(name.casefold().rstrip("."), name)) != name:
-            notes.append(f"Ids such as {similar!r} and {name!r} were kept as different tracks.")
-            break
-    if rounded := next((n for n in names.values() if re.fullmatch(r"\d[.,]\d+E\+\d\d", n)), None):
-        notes.append(f"A spreadsheet has rounded ids such as {rounded}, which can merge tracks.")
-    if table.encoding_guessed and not all(map(str.isascii, names)):
-        notes.append("The file is not Unicode: ids were read as Windows-1252, and may look wrong.")
-    return np.array([names[cell] for cell in cells], object)
+def _check_choice(name: str, value: str | None, allowed: tuple[str, ...]) -> None:
+    if value is not None and value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(allowed)}, got {value!r}")

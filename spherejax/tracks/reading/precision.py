@@ -8,9 +8,9 @@ import numpy as np
 
 from spherejax.io.tables.numbers import is_missing, looks_numeric
 from spherejax.io.tables.table import Table
+from spherejax.tracks.reading.columns import METRES
 from spherejax.tracks.reading.fixes import ellipses
 
-METRES = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3}
 _FILLS = (655.35, 999.9, 6553.5, 9999, 9999.9, 9999.99, 32767, 65535, 99999, 999999, 9999999)
 _HUGE = 1e9
 _ARGOS = 0.5**0.5  # the axes of an Argos ellipse, and its radius, are √2 standard deviations
@@ -19,14 +19,14 @@ _SENSOR = re.compile(r"gps|gnss|argos|fastloc|doppler|geoloc|radio|vhf|sigfox", 
 
 
 class ErrorColumns:
-    """The columns of errors, converted to `unit`. `used` collects the headings that had any."""
+    """The columns of errors. `used` collects the headings that had any."""
 
-    def __init__(self, table: Table, unit: str, is_chosen: bool, notes: list[str]) -> None:
-        self._table, self._unit, self._is_chosen, self._notes = table, unit, is_chosen, notes
+    def __init__(self, table: Table, is_chosen: bool, notes: list[str]) -> None:
+        self._table, self._is_chosen, self._notes = table, is_chosen, notes
         self.used: list[str] = []
 
     def on_the_globe(self, lat: np.ndarray, radius: float) -> np.ndarray:
-        """An ellipse for each fix, from the most detailed columns that are filled in its row."""
+        """An ellipse in km for each fix, from the most detailed columns that its row fills."""
         # Argos always writes metres, so its columns need no note.
         error, degree = np.full((len(lat), 3), np.nan), np.radians(radius)
         with np.errstate(invalid="ignore"):
@@ -44,23 +44,32 @@ class ErrorColumns:
             if not set(axes) <= self._table.cells.keys():
                 continue
             degrees = zip(axes, (degree, eastward), strict=False)
-            sizes = [factor * self._lengths(key, usual, length) for key, length in degrees]
+            sizes = [factor * self._lengths(key, usual, "km", length) for key, length in degrees]
             bearing = self._bearing() if "bearing" in keys else 0.0
             if self._fill(error, ellipses(sizes[0], sizes[-1], bearing), keys) and factor != _ARGOS:
                 self._note_unit(axes, "metres" if usual == "m" else "degrees")
         return error
 
-    def along_axes(self) -> np.ndarray:
-        """Standard deviations along x, y and z. One that is not stated is like the others."""
-        error, cells = np.full((len(self._table.lines), 3), np.nan), self._table.cells
+    def along_axes(self, unit: str, scale: np.ndarray) -> np.ndarray:
+        """Standard deviations along x, y and z. One that is not stated for z is that of x.
+
+        `scale` has the factor that brought each coordinate to `unit`.
+        """
+        table, error = self._table, np.full((len(self._table.lines), 3), np.nan)
+
+        def sizes(key: str, axis: int) -> np.ndarray:
+            if table.units[key] in ("", table.units["xyz"[axis]]):
+                return self._stated(key) * scale[axis]
+            return self._lengths(key, unit, unit)
+
         for x, y in ("x error", "y error"), ("error", "error"):
-            keys = x, y, "z error" if "z error" in cells else x
-            if {x, y} <= cells.keys():
-                sizes = {key: self._lengths(key, self._unit) for key in dict.fromkeys(keys)}
-                found = np.stack([sizes[key] for key in keys], 1)
-                found[:, 2] = np.where(np.isnan(found[:, 2]), found[:, 0], found[:, 2])
-                if self._fill(error, found, sizes):
-                    self._note_unit(sizes, "the unit of the coordinates")
+            if {x, y} <= table.cells.keys():
+                keys = dict.fromkeys(key for key in (x, y, "z error") if key in table.cells)
+                along_x = sizes(x, 0)
+                along_z = sizes("z error", 2) if "z error" in keys else along_x
+                found = along_x, sizes(y, int(x != y)), np.where(along_z > 0, along_z, along_x)
+                if self._fill(error, np.stack(found, 1), keys):
+                    self._note_unit(keys, "the unit of the coordinates")
         return error
 
     def _fill(self, error: np.ndarray, found: np.ndarray, keys: Iterable[str]) -> bool:
@@ -76,23 +85,27 @@ class ErrorColumns:
         if bare:
             self._notes.append(f"The errors in {' and '.join(bare)} were taken to be in {assumed}.")
 
-    def _lengths(self, key: str, usual: str, degree: Any = None) -> np.ndarray:
-        """The column in the unit of the tracks, with NaN where it states no error."""
-        values, unit = self._numbers(key), self._table.units[key] or usual
-        values[~(values > 0) | (values >= _HUGE) | np.isin(values, _FILLS)] = np.nan
-        if unit == self._unit:
+    def _stated(self, key: str) -> np.ndarray:
+        """The column as it is written, with NaN where it states no error."""
+        values = self._numbers(key)
+        return np.where((values > 0) & (values < _HUGE) & ~np.isin(values, _FILLS), values, np.nan)
+
+    def _lengths(self, key: str, usual: str, wanted: str, degree: Any = None) -> np.ndarray:
+        """The column in the unit `wanted`, in which one degree has the length `degree`."""
+        values, unit = self._stated(key), self._table.units[key] or usual
+        if unit == wanted or np.isnan(values).all():
             return values
         if unit == "deg" and degree is not None:
             return values * degree
-        if {unit, self._unit} <= METRES.keys():
-            return values * METRES[unit] / METRES[self._unit]
-        if self._unit == "length":  # the coordinates name no unit, so they may share this one
-            self._note(f"The errors are in {unit[:20]}, and so the coordinates were taken to be.")
+        if {unit, wanted} <= METRES.keys():
+            return values * METRES[unit] / METRES[wanted]
+        if wanted == "length" and unit in METRES:
+            self._note(
+                f"The coordinates name no unit, and were taken to share the errors', {unit}."
+            )
             return values
         heading = self._table.headings[key][:60]
-        return self._unreadable(
-            f"{heading} is in {unit[:20]}, which does not convert to {self._unit}"
-        )
+        return self._unreadable(f"{heading} is in {unit[:20]}, which does not convert to {wanted}")
 
     def _bearing(self) -> np.ndarray | float:
         if "bearing" not in self._table.cells:

@@ -2,16 +2,59 @@
 
 import numpy as np
 
+from spherejax.tracks.reading.axis_scale import best_stretch
+
 _MIN_POINTS = 6
 _MAX_SCATTER = 0.2  # of the radius; points that fill a ball have 0.26
 _MAX_SCATTER_RATIO = 0.6  # the scatter about the sphere, over that about the best plane
 _OVAL, _TOO_OVAL = 0.02, 0.08  # of the radius
+_BETTER = 0.9  # the scatter about a spheroid, over that about the sphere
+_NOT_QUITE = "The surface is not quite a sphere"
 
 
 def fit_sphere(
+    points: np.ndarray, center: np.ndarray | None, radius: float | None, z_scale: float
+) -> tuple[np.ndarray, float, list[str]]:
+    """The centre and the radius, each fitted unless it is given, and notes on a poor fit.
+
+    `z_scale` is the factor by which z has already been multiplied.
+    """
+    try:
+        center, radius, notes = _fit_and_check(points, center, radius)
+    except ValueError as error:
+        advice = _scale_advice(points, np.inf, z_scale)
+        raise ValueError(f"the points lie on no sphere. {advice}" if advice else error) from None
+    is_oval = any(note.startswith(_NOT_QUITE) for note in notes)
+    scatter = np.linalg.norm(points - center, axis=1).std()
+    if advice := _scale_advice(points, scatter * (1 if is_oval else _BETTER), z_scale):
+        notes.append(f"{advice}. Until then, D may be far off.")
+    return center, radius, notes
+
+
+def _scale_advice(points: np.ndarray, scatter: float, z_scale: float) -> str:
+    """Name an axis that, in another unit, would put the points on a sphere with less scatter."""
+    stretch = best_stretch(points)
+    if stretch is None or not stretch.scatter < scatter:
+        return ""
+    try:
+        scale = np.where(np.arange(3) == stretch.axis, stretch.factor, 1)
+        notes = _fit_and_check(points * scale, None, None)[2]
+    except ValueError:
+        return ""
+    if any(note.startswith(_NOT_QUITE) for note in notes):
+        return ""
+    name = "xyz"[stretch.axis]
+    factor = float(f"{stretch.factor * (z_scale if name == 'z' else 1):.3g}")
+    cure = f"Give its true factor, as in --z-scale {factor:g}" if name == "z" else "Convert it"
+    return (
+        f"The axis {name} seems to have another scale than the others: multiplied by {factor:g}, "
+        f"it puts the points on a sphere of radius {stretch.radius:.3g}. {cure}"
+    )
+
+
+def _fit_and_check(
     points: np.ndarray, center: np.ndarray | None, radius: float | None
 ) -> tuple[np.ndarray, float, list[str]]:
-    """The centre and the radius, each fitted unless it is given, and notes on a poor fit."""
     given = center is not None or radius is not None
     refusal = "the points lie on no sphere" + (" of the given centre or radius" if given else "")
     thickness = np.inf
@@ -38,7 +81,7 @@ def fit_sphere(
     )
     if ovality > _TOO_OVAL:
         raise ValueError(f"{refusal}: {oval}")
-    notes = [f"The surface is not quite a sphere: {oval}."] if ovality > _OVAL else []
+    notes = [f"{_NOT_QUITE}: {oval}."] if ovality > _OVAL else []
     typical = np.median(distance)
     off = abs(distance - typical)
     if outliers := np.count_nonzero(off > max(10 * np.median(off), 0.1 * typical)):

@@ -9,7 +9,9 @@ from pathlib import Path
 from spherejax.io.tables.delimited import read_table
 from spherejax.io.tables.headings import normalise
 from spherejax.io.tables.layout import HeaderMatch
+from spherejax.io.tables.numbers import is_missing
 from spherejax.io.tables.table import Row, Selection, Table
+from spherejax.tracks.reading.choice import choose_columns, without
 from spherejax.tracks.reading.columns import CALENDAR, ROLES, find_columns, missing_roles
 
 _SAMPLE, _MAX_ID_CANDIDATES, _MAX_COLUMNS = 50, 100, 1000
@@ -18,6 +20,8 @@ _MEASUREMENT = re.compile(r"\s*[+-]?\d*[.,]\d{3,}[1-9]\d*\s*|.*\d:\d\d:\d\d.*|\d
 
 class TrackFile:
     """A table of tracks. `chosen` holds the headings that the user gave for some roles."""
+
+    _empty: frozenset[int] = frozenset()  # columns that turned out to have no values
 
     def __init__(self, path: Path, chosen: Mapping[str, str]) -> None:
         self._path, self._chosen = path, chosen
@@ -34,10 +38,24 @@ class TrackFile:
             table.units["time"] = table.units["time"] or "frame"
         return table
 
+    def read_filled(self) -> Table:
+        """Read the table. A column that has no values yields its role to the next best."""
+        while True:
+            table = self.read()
+            empty = self._empty | {
+                i
+                for role, i in self._choice.positions.items()
+                if role in (*ROLES, "date") and role not in self._chosen
+                if all(map(is_missing, table.cells[role]))
+            }
+            if empty == self._empty or not self._recognise(without(table.header, empty)).complete:
+                return table
+            self._empty = empty
+
     def notes(self, table: Table) -> list[str]:
-        """Point out the first row that lacks some fields but was used all the same."""
+        """Point out repeated headings, and the first row that lacks fields but was used."""
         short = (line for line, count in table.short_rows.items() if count >= self._needed)
-        return [
+        return self._choice.notes + [
             f"Line {line} is the first with fewer fields than the header: the missing ones were "
             "taken to be the last."
             for line in islice(short, 1)
@@ -52,36 +70,14 @@ class TrackFile:
         )
 
     def _select(self, with_id_candidates: bool, header: Row, sample: list[Row]) -> Selection:
-        positions = _positions(header, self._chosen)
+        header = without(header, self._empty)
+        self._choice = choose_columns(header[:_MAX_COLUMNS], sample, self._chosen)
+        positions = self._choice.positions
         self.id_candidates = _id_candidates(header, sample[:_SAMPLE], positions)
         measured = [role for role in positions if role in (*ROLES[1:], "date")]
         self._needed = max(positions[role] for role in measured) + 1
         wanted = positions | (self.id_candidates if with_id_candidates else {})
         return Selection(wanted, measured, is_named_row=lambda row, width: len(row) == width)
-
-
-def _positions(header: Row, chosen: Mapping[str, str]) -> dict[str, int]:
-    """The column of each role. A role that has no column, or several, is an error."""
-    found = find_columns(header[:_MAX_COLUMNS], chosen)
-    if missing := missing_roles(found, chosen):
-        wanted = ", ".join(f"{r} named {chosen[r]!r}" if r in chosen else r for r in missing)
-        where = f"among {ascii(header)[:300]}" if any(header) else "as the file has no header"
-        cure = "Name columns with --time, and --lon and --lat or --x, --y and --z"
-        if set(missing) <= chosen.keys() - set(ROLES):
-            cure = f"Check --{missing[0]}"
-        if missing == ["z"] and "z" not in chosen:
-            cure = "Points with x and y alone lie on no sphere: give --z, or --lon and --lat"
-        raise ValueError(f"found no column for {wanted} {where}. {cure}")
-    # pandas writes trackpy's index beside the column of frames that it came from.
-    if {header[i].strip() for i in found["time"]} == {"frame"}:
-        found["time"] = found["time"][-1:]
-    for role, matches in found.items():
-        if len(matches) > 1 and role in (*ROLES, "date", "visible"):
-            raise ValueError(
-                f"{len(matches)} columns are named like {header[matches[0]]!r}: "
-                f"keep one {role} column, or name it in full with its flag"
-            )
-    return {role: i for role, (i, *_) in found.items()}
 
 
 def _id_candidates(header: Row, sample: list[Row], taken: dict[str, int]) -> dict[str, int]:

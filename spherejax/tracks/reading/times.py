@@ -18,12 +18,23 @@ _UNIX_TIMES = (5e8, 2e9)  # the years 1985 to 2033
 _CLOCK = r"\d\d?:[\d:.,]+[ a-zA-Z.]*([+-][\d:]+)?"
 _CLOCK_OF_DATE = re.compile(r"[ T]\d\d?:\d\d[\d:.,]*( ?[AaPp][Mm])?")
 _TIME_OF_DAY = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?(?: ?([AaPp])\.?[Mm])?")
+_DOTTED_CLOCK = re.compile(r"[0-2]?\d\.[0-5]\d\.[0-5]\d")
+_DOTTED_DATE = re.compile(r"\d+\. ?\d\d?\. ?\d+(\.|\s.*)?")
 _DAY_ZERO = re.compile(r"^\s*1899-12-3[01][ T]")  # a spreadsheet's date for a bare time of day
 
 
 def join_time_columns(table: Table, notes: list[str]) -> Table:
     """Join the columns of the day, the time of day and the zone, where they are apart."""
     cells, headings = dict(table.cells), dict(table.headings)
+    is_day = headings["time"] == headings.get("date")
+    if is_day and "utc" in cells and _are_clocks(cells["utc"]) and _examples(cells["utc"]):
+        cells["time"], headings["time"] = cells["utc"], headings["utc"]
+    if (
+        "date" in cells
+        and not is_day
+        and all(map(_DOTTED_CLOCK.fullmatch, _examples(cells["time"])))
+    ):
+        cells["time"] = [cell.replace(".", ":", 2) for cell in cells["time"]]
     clock = list(takewhile(cells.__contains__, ("hour", "minute", "second")))
     day = ["year", "month", "day"] if {"month", "day"} <= cells.keys() else ["year", "day of year"]
     if set(day) <= cells.keys() and "date" not in cells:
@@ -43,7 +54,7 @@ def join_time_columns(table: Table, notes: list[str]) -> Table:
     else:
         if days is not None and any(map(_DAY_ZERO.match, _examples(cells["time"]))):
             cells["time"] = [_DAY_ZERO.sub("", cell) for cell in cells["time"]]
-        is_clock = all(re.fullmatch(_CLOCK, cell) for cell in _examples(cells["time"]))
+        is_clock = _are_clocks(cells["time"])
     if days is not None and heading != headings["time"]:
         if is_clock and _has_a_better_clock(days, cells["time"]):
             cells["time"], headings["time"] = days, headings["date"]
@@ -74,6 +85,10 @@ def join_time_columns(table: Table, notes: list[str]) -> Table:
         )
         headings["time"] += f" + {headings['zone']}"
     return replace(table, cells=cells, headings=headings)
+
+
+def _are_clocks(cells: list[str]) -> bool:
+    return all(re.fullmatch(_CLOCK, cell) for cell in _examples(cells))
 
 
 def _has_a_better_clock(days: list[str], clocks: list[str]) -> bool:
@@ -153,7 +168,10 @@ def holds_dates(cells: list[str]) -> bool:
     compact = r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d( ?[0-2]\d[0-5]\d[0-5]\d)?"
     if examples and all(re.fullmatch(compact, cell) for cell in examples):
         return True
-    return 2 * sum(map(looks_numeric, examples)) < len(examples)
+    numbers = [
+        cell for cell in examples if looks_numeric(cell) and not _DOTTED_DATE.fullmatch(cell)
+    ]
+    return 2 * len(numbers) < len(examples)
 
 
 def read_times(
@@ -184,7 +202,8 @@ def unix_unit(time: np.ndarray) -> str:
     known = time[np.isfinite(time)]
     for unit in "s", "ms":
         since = known * SECONDS[unit]
-        if known.size and _UNIX_TIMES[0] < since.min() and since.max() < _UNIX_TIMES[1]:
+        dated = (_UNIX_TIMES[0] < since) & (since < _UNIX_TIMES[1])
+        if 2 * dated.sum() > dated.size and (abs(since[~dated]) < 30 * SECONDS["d"]).all():
             return unit
     return ""
 

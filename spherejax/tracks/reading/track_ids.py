@@ -12,7 +12,7 @@ from spherejax._core.groups import group_numbers
 _MOSTLY = 0.8
 _APART = 10  # times the 90th percentile of the steps: a jump from one track to the next
 _FURTHER = 2.5  # times the usual step: more than crossing between the zones of a home range takes
-_MIN_FIXES = 3  # per track, on average
+_MIN_FIXES = 3  # per track, on average; shorter tracks must lie far apart to be believed
 
 
 def needs_a_better_id(labels: np.ndarray | None, time: np.ndarray) -> bool:
@@ -53,10 +53,11 @@ def best_column(
         costs[None] = cost(*(current_steps := _steps(current, points, time)))
         is_trusted = not needs_a_better_id(current, time)
     for name, cells in candidates.items():
-        pairs = within * len(cells) + group_numbers(cells)[usable]
-        track = np.unique(pairs, return_inverse=True)[1]
+        values = group_numbers(cells)[usable]
+        track = np.unique(within * len(cells) + values, return_inverse=True)[1]
         changes = (before >= 0) & (track != track[before])
-        if not changes.any() or _MIN_FIXES * (track.max() + 1) > len(track):
+        is_short = _MIN_FIXES * (track.max() + 1) > len(track)
+        if not changes.any() or (is_short and is_trusted):
             continue
         last, own = _steps(track, points, time)
         known = last >= 0
@@ -64,6 +65,10 @@ def best_column(
             continue
         at_once = (time == time[before]) & (merged > 0)
         usual, longer = np.quantile(own[known], [0.5, 0.9])
+        if is_short and (known.sum() < _MIN_FIXES or np.median(merged[changes]) < _APART * usual):
+            continue
+        if _marks_outliers(values, known, own, merged):
+            continue
         is_near = at_once[changes].mean() < 0.05 and np.median(merged[changes]) < _FURTHER * usual
         if is_near and not _alternate(track, within, before):
             continue
@@ -80,6 +85,19 @@ def best_column(
         if _is_significant(nearer[judged], track[judged]) and clashes < 1 - _MOSTLY:
             costs[name] = cost(last, own)
     return min(costs, key=costs.__getitem__)
+
+
+def _marks_outliers(
+    values: np.ndarray, known: np.ndarray, own: np.ndarray, merged: np.ndarray
+) -> bool:
+    """Whether the fixes with rare values lie apart from each other too, and so form no track."""
+    rare = values != np.bincount(values).argmax()
+    if not 0 < rare.mean() < 1 - _MOSTLY or not (known & ~rare).any():
+        return False
+    if not (known & rare).any():
+        return True
+    apart, usual = np.median(own[known & rare]), np.median(own[known & ~rare])
+    return bool(apart > max(_APART * usual, np.median(merged[rare]) / _APART))
 
 
 def _overrules(
