@@ -60,10 +60,11 @@ def test_a_mark_on_wild_fixes_is_no_id(read, heading, yes, no, wild):
 
 @pytest.mark.parametrize("heading", ["MMSI", "Schiff"])
 @pytest.mark.parametrize("in_turn", [False, True])
-def test_ids_of_tracks_of_one_or_two_fixes(read, heading, in_turn):
+@pytest.mark.parametrize("spread", [0.3, 4])
+def test_ids_of_tracks_of_one_or_two_fixes(read, heading, in_turn, spread):
     rng = np.random.default_rng(0)
     ship = np.repeat(np.arange(30), [2, 2, 1] * 10)
-    lon, lat = (rng.uniform(5, 9, (30, 2))[ship] + rng.normal(0, 0.005, (50, 2))).T
+    lon, lat = (rng.uniform(5, 5 + spread, (30, 2))[ship] + rng.normal(0, 0.005, (50, 2))).T
     hours = np.arange(50) if in_turn else rng.uniform(0, 2, 50)
     columns = {"course": rng.integers(0, 40, 50), heading: ship, "kind": ship % 3}
     found = read(with_columns([[]] * 51, hours=hours, lon=lon, lat=lat, **columns))
@@ -75,6 +76,13 @@ def test_many_valued_columns_do_not_cut_up_one_track(read):
     columns = {f"c{size}": rng.integers(0, size, 30) for size in range(12, 60, 2)}
     one = with_columns([row[1:] for row in ROWS[:31]], day_no=np.arange(30) // 2, **columns)
     assert len(read(one).names) == 1
+
+
+def test_the_days_of_a_tag_that_sleeps_at_night_are_no_ids(read):
+    hours = np.flatnonzero(np.arange(720) % 24 < 3)
+    lon, lat = 9 + np.random.default_rng(0).normal(0, 0.01, (2, 720)).cumsum(1)[:, hours]
+    rows = with_columns([[]] * 91, hours=hours, lon=lon, lat=lat, session=hours // 24)
+    assert len(read(rows).names) == 1
 
 
 NUMBERED = with_columns(ROWS, a=[1.5, 7.25, 3.5], b=[4, 5, 6, 7])

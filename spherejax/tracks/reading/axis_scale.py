@@ -16,7 +16,7 @@ class Stretch(NamedTuple):
     factor: float  # multiplying the axis by it puts the points on a sphere
     uncertainty: float  # the relative standard error of the factor
     radius: float
-    scatter: float  # of the points about the spheroid, in their own coordinates
+    scatter: float  # the median distance of the points from the spheroid, in their own coordinates
 
 
 def best_stretch(points: np.ndarray) -> Stretch | None:
@@ -68,5 +68,5 @@ def _fit(points: np.ndarray, axis: int) -> Stretch | None:
         column - others @ np.linalg.lstsq(others, column)[0]
     )
     factor = stretch * common / units[axis]
-    scatter = distances(fit.x, units).std()
+    scatter = np.median(abs(distances(fit.x, units)))
     return Stretch(axis, *map(float, (factor, uncertainty, radius * common, scatter)))

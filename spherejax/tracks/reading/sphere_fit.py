@@ -25,7 +25,8 @@ def fit_sphere(
         advice = _scale_advice(points, np.inf, z_scale)
         raise ValueError(f"the points lie on no sphere. {advice}" if advice else error) from None
     is_oval = any(note.startswith(_NOT_QUITE) for note in notes)
-    scatter = np.linalg.norm(points - center, axis=1).std()
+    distance = np.linalg.norm(points - center, axis=1)
+    scatter = float(np.median(abs(distance - distance.mean())))
     if advice := _scale_advice(points, scatter * (1 if is_oval else _BETTER), z_scale):
         notes.append(f"{advice}. Until then, D may be far off.")
     return center, radius, notes

@@ -78,7 +78,11 @@ def best_column(
             and not _overrules(track, current, *current_steps, _APART * longer)
         ):
             continue
-        nearer = np.where(known, (own < merged) | at_once, merged > _APART * longer)
+        # Without ids, a shorter jump counts too, unless a longer wait explains it.
+        wait = np.maximum(np.median((time - time[last])[known]), np.finfo(float).tiny)
+        excess = _FURTHER * np.minimum(time - time[before], _APART * wait).clip(wait) / wait
+        jump = longer * (_APART if is_trusted else excess.clip(max=_APART))
+        nearer = np.where(known, (own < merged) | at_once, merged > jump)
         # A track's first fix is weak evidence, as tracks often set out from one place.
         judged = changes & known if (changes & known).sum() >= _MIN_FIXES else changes
         clashes = (known & (time == time[last]) & (own > 0)).mean()
