@@ -75,7 +75,7 @@ def test_a_clock_that_goes_back_into_its_own_times():
 def test_good_clocks_are_left_alone():
     assert not tracks_at(DATES - DATES[0] + np.datetime64("2000-01-01")).notes
     assert not tracks_at(DATES + (TRACK == 1) * ROLLOVER).notes
-    assert not tracks_at(DATES[0] + HOURS.astype(int) * YEAR).notes
+    assert not tracks_at(np.datetime64("2000") + HOURS.astype(int)).notes
     moved = np.where(LATE[:, None], POINTS[:, [1, 0, 2]] * [1, 0.9, 1], POINTS)
     paused = tracks_at(DATES + LATE * 2 * YEAR, moved)
     assert len(paused.names) == 3 and "taken to be real" in paused.notes[0]

@@ -117,6 +117,13 @@ def test_the_second_of_two_like_columns_can_be_named(read):
     assert_same(read(rows, columns={"lon": "lon.1"}), read(ROWS))
 
 
+def test_the_second_time_takes_the_second_date(read):
+    body = [[i, "2020-01-01,10:00:00", x, y, *t.split()] for i, t, x, y in ROWS]
+    assert_same(
+        read(headed("id,date,time,lon,lat,date,time", body), columns={"time": "time.1"}), read(ROWS)
+    )
+
+
 def test_row_names_of_r_are_not_x(read):
     rows = [[str(n) if n else "X", *row] for n, row in enumerate(VESICLE)]
     assert_same(read(rows), read(VESICLE))

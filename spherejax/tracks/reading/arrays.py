@@ -211,6 +211,8 @@ def _times(time: Any, notes: list[str]) -> tuple[np.ndarray, bool, np.datetime64
         seconds, epoch = seconds_from_text(list(map(str, array)), "time[{}]".format, notes)
         return seconds, True, epoch
     if array.dtype.kind in "mM":
+        if array.dtype in ("datetime64[Y]", "datetime64[M]"):  # these have no length in seconds
+            array = array.astype("datetime64[D]")
         known = array[~np.isnat(array)]
         origin: Any = known.min() if known.size else array
         epoch = origin.astype("datetime64[us]") if known.size and array.dtype.kind == "M" else None

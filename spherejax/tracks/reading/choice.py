@@ -18,7 +18,7 @@ class Choice(NamedTuple):
 
 def choose_columns(header: Row, sample: list[Row], chosen: Mapping[str, str]) -> Choice:
     """The column of each role. `sample` has the first rows, and `chosen` the user's headings."""
-    found, notes = find_columns(header, chosen), []
+    found, notes = find_columns(header, chosen), list[str]()
     if missing := missing_roles(found, chosen):
         raise ValueError(_refusal(missing, found, header, sample, chosen))
     # pandas writes trackpy's index beside the column of frames that it came from.
@@ -27,6 +27,9 @@ def choose_columns(header: Row, sample: list[Row], chosen: Mapping[str, str]) ->
     # R gives the heading X to row names.
     if "x" in found and header[found["y"][0]].strip() == "y":
         found["x"] = [i for i in found["x"] if header[i].strip() != "X"] or found["x"]
+    # Of several dates with one heading, the nearest belongs to the time.
+    if len({header[i].strip() for i in found.get("date", ())}) == 1:
+        found["date"] = [min(found["date"], key=lambda i: abs(i - found["time"][0]))]
     for role in (role for role in (*ROLES, "date") if role in found):
         matches, name = found[role], header[found[role][0]].strip()
         if len({tuple(_cells(sample, i)) for i in matches}) == 1:
@@ -39,10 +42,10 @@ def choose_columns(header: Row, sample: list[Row], chosen: Mapping[str, str]) ->
                 f"{len(matches)} columns are named like {name!r}: "
                 f"keep one {role} column, or name it in full with its flag"
             )
-        if role not in chosen and (role != "date" or matches != found["time"]):
+        if role not in chosen:
             notes.append(
                 f"{len(matches)} columns are named {name[:60]!r}, and the first was used. For the "
-                f"second, give --{role.replace('date', 'time')} {name[:60] + '.1'!r}."
+                f"second, give --{role} {name[:60] + '.1'!r}."
             )
     role = "lat" if "lat" in found else "y"
     name = header[found[role][0]].strip()

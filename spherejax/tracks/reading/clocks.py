@@ -13,7 +13,7 @@ _UNUSUAL = 100  # times the usual gap
 _TOO_SHORT = 0.01  # of the expected square of a step; as many Brownian steps are this short
 _LONGEST_UNSET = 30 * _DAY  # a longer series may have begun on such a day by design
 # Where the clocks of spreadsheets, computers, GPS receivers and loggers start.
-_DEFAULT_DAYS = "1899-12-30", "1900", "1904", "1970", "1980", "1980-01-06", "2000", "2001"
+_DEFAULT_DAYS = "0001", "1899-12-30", "1900", "1904", "1970", "1980", "1980-01-06", "2000", "2001"
 
 
 def unset_fixes(unix: np.ndarray, track: np.ndarray) -> np.ndarray:
@@ -35,7 +35,7 @@ def rollovers(time: np.ndarray, track: np.ndarray) -> np.ndarray:
         early, late = time[[starts[one], ends[one]]], time[[starts[one + 1], ends[one + 1]]]
         count = round((late.mean() - early.mean()) / ROLLOVER)
         moved = early + count * ROLLOVER
-        if count and max(moved[0] - late[1], late[0] - moved[1]) < 30 * _DAY:
+        if count in (1, 2) and max(moved[0] - late[1], late[0] - moved[1]) < 30 * _DAY:
             behind[one] = count + behind[one + 1]
     return np.repeat(behind, ends - starts + 1)
 

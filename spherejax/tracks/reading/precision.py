@@ -31,7 +31,7 @@ class ErrorColumns:
         error, degree = np.full((len(lat), 3), np.nan), np.radians(radius)
         with np.errstate(invalid="ignore"):
             eastward = degree * np.cos(np.radians(lat))
-        sources = [
+        sources: list[tuple[tuple[str, ...], float, str]] = [
             (("semi-major", "semi-minor", "bearing"), _ARGOS, "m"),
             (("error radius",), _ARGOS, "m"),
             (("lat error", "lon error"), 1.0, "deg"),

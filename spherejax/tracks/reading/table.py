@@ -11,7 +11,7 @@ from spherejax.io.tables.headings import normalise
 from spherejax.io.tables.layout import HeaderMatch
 from spherejax.io.tables.numbers import is_missing
 from spherejax.io.tables.table import Row, Selection, Table
-from spherejax.tracks.reading.choice import choose_columns, without
+from spherejax.tracks.reading.choice import Choice, choose_columns, without
 from spherejax.tracks.reading.columns import CALENDAR, ROLES, find_columns, missing_roles
 
 _SAMPLE, _MAX_ID_CANDIDATES, _MAX_COLUMNS = 50, 100, 1000
@@ -22,6 +22,7 @@ class TrackFile:
     """A table of tracks. `chosen` holds the headings that the user gave for some roles."""
 
     _empty: frozenset[int] = frozenset()  # columns that turned out to have no values
+    _choice: Choice  # of the last reading
 
     def __init__(self, path: Path, chosen: Mapping[str, str]) -> None:
         self._path, self._chosen = path, chosen
