@@ -95,8 +95,6 @@ HEADINGS = {
     "repeated coordinates": headed("id,time,lon,lat,lon,lat", NUMBERED),
     "as pandas renames them": headed("id,time,lon,lat,lon.1,Unnamed: 5", NUMBERED),
     "numbers": headed("id,time,lon,lat,0,1", NUMBERED),
-    "blank at the end": headed("id,time,lon,lat,,", NUMBERED),
-    "one remark": with_columns(ROWS, **{"": marks(7, yes="recaptured", no="")}),
     "repeated flags": headed("id,time,lon,lat,visible,visible", with_columns(ROWS, a=1, b=1)),
     "empty ids": headed("animal_id,id,time,lon,lat", EMPTY),
     "empty times": headed("timestamp,id,date,lon,lat", EMPTY),
@@ -127,13 +125,6 @@ def test_the_second_time_takes_the_second_date(read):
 def test_row_names_of_r_are_not_x(read):
     rows = [[str(n) if n else "X", *row] for n, row in enumerate(VESICLE)]
     assert_same(read(rows), read(VESICLE))
-
-
-def test_a_split_cell_is_not_taken_for_an_unnamed_column(read):
-    rows = with_columns(ROWS, **{"": ""})
-    rows[5][2:] = [*rows[5][2].split("."), rows[5][3]]
-    with pytest.raises(ValueError, match="line 6 has 5 fields"):
-        read(rows)
 
 
 def test_an_empty_id_alone_means_one_track(read):

@@ -64,22 +64,7 @@ def find_layout(lines: Iterator[str], recognise: Recognise) -> Layout:
         header = ["", *header]
     width = max(i for i, heading in enumerate(header) if heading.strip()) + 1
     above = [_split(line, delimiter) for line in top[:number]]
-    below: Iterator[NumberedRow] = chain(first, rows)
-    if width < len(header):
-        below = _without_unnamed(below, first, width, len(header), delimiter)
-    return Layout(delimiter, header[:width], above, below)
-
-
-def _without_unnamed(
-    rows: Iterable[NumberedRow], sample: list[NumberedRow], width: int, fields: int, delimiter: str
-) -> Iterator[NumberedRow]:
-    """Cut off the last columns, which have blank headings, unless a split cell may fill them."""
-    full = [row for _, row in sample if len(row) == fields]
-    filled = [row for row in full if any(row[width:]) and (delimiter != "," or "." in "".join(row))]
-    has_values = len(filled) > max(1, len(sample) // 10)
-    for line, row in rows:
-        is_whole = len(row) == fields and (has_values or not any(map(is_number, row[width:])))
-        yield line, row[:width] if is_whole else row
+    return Layout(delimiter, header[:width], above, chain(first, rows))
 
 
 def _rows(lines: Iterable[str], delimiter: str, skipped: int = 0) -> Iterator[NumberedRow]:
