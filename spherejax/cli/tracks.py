@@ -60,6 +60,9 @@ def tracks(
         typer.Option(help="Write the smoothed track at this interval, in the time unit of D."),
     ] = None,
     smooth: Annotated[bool, typer.Option(help="Write and draw the smoothed track.")] = True,
+    z_scale: Annotated[
+        float | None, typer.Option(help="The factor that brings z to the unit of x and y.")
+    ] = None,
     out: OutOption = Path("results/tracks"),
     as_json: JsonOption = False,
 ) -> None:
@@ -82,6 +85,7 @@ def tracks(
         date_order=date_order,
         time_unit=time_unit,
         frame_time=None if frame_time is None else in_range("--frame-time", frame_time, zero=False),
+        z_scale=None if z_scale is None else in_range("--z-scale", z_scale, zero=False),
     )
     at = None if every is None else _regular_times(data, in_range("--every", every, zero=False))
     fit = sj.tracks.estimate(data)
