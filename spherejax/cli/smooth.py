@@ -22,7 +22,7 @@ def smooth(
         Path,
         typer.Argument(
             metavar="IN",
-            help="A PNG, JPEG, TIFF or .npy image of the whole sphere, north on top. With --mesh, "
+            help="A map of the whole sphere: netCDF, PNG, JPEG, TIFF or .npy. With --mesh, "
             "a value for each vertex: .npy, CSV, PLY, GIFTI or FreeSurfer.",
         ),
     ],
@@ -42,8 +42,13 @@ def smooth(
         list[str] | None,
         Option(help="On a mesh, a column to smooth, by name or number. Repeatable. [default: all]"),
     ] = None,
+    variable: Annotated[
+        list[str] | None,
+        Option(help="In a netCDF file, a variable to smooth. Repeatable. [default: all]"),
+    ] = None,
     missing: Annotated[
-        float | None, Option(help="On a mesh, a value that stands for no data, such as 0.")
+        float | None,
+        Option(help="A value that stands for no data, such as 0. With nan, none is guessed."),
     ] = None,
     poles: Annotated[
         bool | None,
@@ -78,10 +83,12 @@ def smooth(
         time = in_range("the square of --fwhm", width * width)
     layout: dict[str, Any] = {"poles": poles, "cyclic": cyclic, "channels": channels}
     if mesh is None:
-        if column or missing is not None:
-            raise ValueError("--column and --missing are for values on a mesh: give --mesh")
+        if column:
+            raise ValueError("--column is for values on a mesh: give --mesh, or --variable")
+        layout |= {"variables": variable or (), "missing": missing}
         results, summary, folder = _on_sphere(source, time, layout, out)
     else:
+        layout["variable"] = variable or None
         if given := [flag for flag, value in layout.items() if value is not None]:
             raise ValueError(f"--{given[0]} describes a grid, and does not apply on a mesh")
         before = sj.fields.VertexValues.load(source, column or [], missing=missing)
@@ -111,21 +118,24 @@ def _on_sphere(
         "n_masked": masked,
         "poles": image.poles,
         "cyclic": image.cyclic,
+        "spacing": image.spacing,
+        "variables": image.variables,
     }
-    lines = [
-        [
-            "rows",
-            "from pole to pole (else give --no-poles)"
-            if image.poles
-            else "cell centres (else give --poles)",
-        ],
-        ["alpha", image.alpha or "none"],
+    places = "from pole to pole" if image.poles else "cell centres"
+    if image.variables:  # the file's coordinates leave no choice
+        places = places if image.spacing == "even" else f"{image.spacing} latitudes"
+        lines = [["variables", ", ".join(map(printable, image.variables))], ["rows", places]]
+    else:
+        flag = "--no-poles" if image.poles else "--poles"
+        lines = [["rows", f"{places} (else give {flag})"], ["alpha", image.alpha or "none"]]
+    lines += [
         ["masked cells", str(masked)],
         ["tau", f"{tau:.4g}"],
         ["FWHM", f"{degrees:.4g} degrees, or {degrees * rows / 180:.3g} rows"],
     ]
     if image.cyclic:
-        lines.insert(1, ["last column", "repeats the first (else give --no-cyclic)"])
+        other = "" if image.variables else " (else give --no-cyclic)"
+        lines.insert(1, ["last column", "repeats the first" + other])
     if image.row_axis:
         lines.insert(0, ["leading axes", "times or channels, each smoothed alone"])
     heading = ["image", f"{columns} × {rows} × {channels}, {results['dtype']}"]

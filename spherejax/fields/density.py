@@ -29,7 +29,8 @@ from spherejax._core.vectors import norm
 from spherejax._xla.platforms import in_batches
 from spherejax.distribution.points import log_prob
 from spherejax.fields.equirectangular import Grid
-from spherejax.fields.smoothing import LONGEST_SIDE, smooth
+from spherejax.fields.on_grid import LONGEST_SIDE
+from spherejax.fields.smoothing import smooth
 from spherejax.propagators.domain import check_space, check_tau, valid_tau
 from spherejax.spaces.angles import Angles
 from spherejax.spaces.base import Space
@@ -93,7 +94,7 @@ def kernel_density(
     if np.shape(shape) != (2,):
         raise TypeError(f"shape must be a pair (rows, columns), got {shape!r}")
     rows, columns = (as_count("each side of shape", side, 1, LONGEST_SIDE) for side in shape)
-    return smooth(_binned(points, weights, rows, columns), tau)
+    return smooth(_binned(points, weights, rows, columns), tau, cyclic=False)
 
 
 @public_api

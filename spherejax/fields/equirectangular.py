@@ -1,4 +1,4 @@
-"""The heat kernel as a matrix on an equirectangular grid.
+"""The heat kernel as a matrix on a grid of latitudes and evenly spaced longitudes.
 
 The entry for two cells is the kernel at their distance times the source cell's weight, so none is
 negative. Between two rows the matrix is a circular convolution, which an FFT applies. A narrow
@@ -22,6 +22,7 @@ from spherejax._core.vectors import with_derivatives_of
 from spherejax._xla.elementary import is_single
 from spherejax._xla.platforms import by_platform, in_batches
 from spherejax._xla.settings import with_own_settings
+from spherejax.fields.latitudes import gaussian_rule, sine_moments, uneven_areas
 from spherejax.propagators import exact
 from spherejax.spaces.sphere import Sphere
 
@@ -35,28 +36,39 @@ class Grid(NamedTuple):
     rows: int
     columns: int
     poles: bool = False  # whether the first and last rows lie on the poles
+    uneven: tuple[float, ...] = ()  # the colatitudes, unless they are evenly spaced
 
     @property
-    def intervals(self) -> int:
-        """π divided by the spacing of the rows."""
-        return self.rows - self.poles
+    def intervals(self) -> float:
+        """π divided by the widest spacing of the rows."""
+        return math.pi / np.diff(self.uneven).max() if self.uneven else self.rows - self.poles
 
     @property
     def colatitudes(self) -> np.ndarray:
+        if self.uneven:
+            return np.array(self.uneven)
         return (np.arange(self.rows) + (0 if self.poles else 0.5)) * np.pi / self.intervals
+
+    @property
+    def is_gaussian(self) -> bool:
+        return bool(self.uneven) and np.array_equal(self.uneven, gaussian_rule(self.rows)[0])
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether the southern rows mirror the northern ones."""
+        return bool(abs(self.colatitudes + self.colatitudes[::-1] - np.pi).max() < 1e-12)
 
     @property
     def row_areas(self) -> np.ndarray:
         """The quadrature weight of each row. They sum to 4π.
 
-        They are those of Fejér's first rule, or of the Clenshaw-Curtis rule if rows lie on the
-        poles.
+        On evenly spaced rows they are those of Fejér's first rule, or of the Clenshaw-Curtis rule
+        if rows lie on the poles.
         """
-        k = np.arange(self.rows)
-        moments = np.zeros(self.rows)  # ∫ cos kθ sin θ dθ
-        moments[::2] = 2 / (1 - k[::2] ** 2)
-        shifted = moments * np.exp(1j * k * self.colatitudes[0])
-        areas = 4 * np.pi * np.fft.irfft(shifted, 2 * self.intervals)[: self.rows]
+        if self.uneven:
+            return uneven_areas(self.uneven)
+        shifted = sine_moments(self.rows) * np.exp(1j * np.arange(self.rows) * self.colatitudes[0])
+        areas = 4 * np.pi * np.fft.irfft(shifted, 2 * (self.rows - self.poles))[: self.rows]
         areas[[0, -1]] /= 1 + self.poles
         return areas
 
@@ -133,16 +145,24 @@ class _Plan(NamedTuple):
 def _plans(grid: Grid, cutoff: float) -> list[_Plan]:
     """Plans for ever wider kernels, up to one whose window holds every row."""
     plans: list[_Plan] = []
-    (rows, columns, _), narrowest = grid, math.sqrt(grid.shortest_time)
+    rows, columns, narrowest = grid.rows, grid.columns, math.sqrt(grid.shortest_time)
     # Up to this width the kernel has every mode that a row of square pixels holds.
     widest = cutoff / grid.intervals
     while not plans or plans[-1].window < rows:
         widest *= _PLAN_SPAN
-        window = 2 * math.ceil(cutoff * widest * rows / math.pi) + 1
+        window = 2 * _rows_within(grid, cutoff * widest) + 1
         samples = _fast_length(2 * cutoff / narrowest + 2)
         plans.append(_Plan(widest**2, min(window, rows), min(samples, columns)))
         narrowest = widest
     return plans
+
+
+def _rows_within(grid: Grid, angle: float) -> int:
+    """The most rows that lie within this angle on one side of a row."""
+    if not grid.uneven:
+        return math.ceil(angle * grid.rows / math.pi)
+    theta = grid.colatitudes
+    return int((np.searchsorted(theta, theta + angle) - np.arange(grid.rows)).max())
 
 
 def _fast_length(least: float) -> int:
@@ -154,8 +174,8 @@ def _convolve(plan: _Plan, grid: Grid, kernel: _Kernel, spectrum: Array) -> Arra
     """Map the Fourier coefficients of the rows to those of the smoothed rows."""
     rows, channels, all_modes = spectrum.shape
     dtype, modes = kernel.end.dtype, plan.samples // 2 + 1
-    # The kernel is computed for northern rows only, and applied to the flipped image for the south.
-    north = np.arange((rows + 1) // 2, dtype=np.int32)
+    # If the grid is symmetric, the kernel of a northern row also serves the flipped image.
+    north = np.arange((rows + 1) // 2 if grid.is_symmetric else rows, dtype=np.int32)
     starts = np.clip(north - plan.window // 2, 0, rows - plan.window)
     between = partial(_between_rows, plan, grid, kernel)
 
@@ -172,14 +192,14 @@ def _convolve(plan: _Plan, grid: Grid, kernel: _Kernel, spectrum: Array) -> Arra
     scales = _balance(means, starts, areas)
     weighted = spectrum[..., :modes] * (scales * areas / plan.samples)[:, None, None]
     parts = jnp.concatenate([weighted.real, weighted.imag], 1)
-    both = jnp.concatenate([parts, parts[::-1]], 1)
+    both = jnp.concatenate([parts, parts[::-1]], 1) if grid.is_symmetric else parts
 
     def smooth_row(row: Array, start: Array) -> Array:
         gains = jnp.fft.rfft(between(row, start)).real
         return _weighted_sum(gains, both, start)
 
-    northern, southern = jnp.split(for_each_row(smooth_row), 2, 1)
-    parts = _join(northern, southern, rows) * scales[:, None, None]
+    sums = for_each_row(smooth_row)
+    parts = _join(sums[:, : 2 * channels], sums[:, -2 * channels :], rows) * scales[:, None, None]
     smoothed = lax.complex(parts[:, :channels], parts[:, channels:])
     return jnp.pad(smoothed, ((0, 0), (0, 0), (0, all_modes - modes)))
 
@@ -206,11 +226,22 @@ def _between_rows(plan: _Plan, grid: Grid, kernel: _Kernel, row: Array, start: A
     """The kernel from one cell of `row` to every sampled longitude of each row in its window."""
     dtype, half = kernel.end.dtype, plan.samples // 2 + 1
     sines = jnp.asarray(np.sin(grid.colatitudes), dtype)
-    along = jnp.asarray(np.sin(np.arange(grid.rows) * np.pi / (2 * grid.intervals)) ** 2, dtype)
     around = jnp.asarray(np.sin(np.arange(half) * np.pi / plan.samples) ** 2, dtype)
     others = start + jnp.arange(plan.window, dtype=start.dtype)
-    east = kernel(along[abs(others - row), None] + sines[row] * sines[others, None] * around)
+    along = _haversines(grid, row, others, dtype)
+    east = kernel(along[:, None] + sines[row] * sines[others, None] * around)
     return jnp.concatenate([east, east[:, plan.samples - half : 0 : -1]], 1)
+
+
+def _haversines(grid: Grid, row: Array, others: Array, dtype: np.dtype) -> Array:
+    """sin²(Δθ/2) from one row to others."""
+    if not grid.uneven:
+        table = np.sin(np.arange(grid.rows) * np.pi / (2 * grid.intervals)) ** 2
+        return jnp.asarray(table, dtype)[abs(others - row)]
+    # Each angle is held in two parts, since close rows would lose their difference in float32.
+    coarse = grid.colatitudes.astype(dtype)
+    parts = jnp.asarray(np.stack([coarse, grid.colatitudes - coarse]), dtype)
+    return jnp.sin((parts[:, others] - parts[:, row, None]).sum(0) / 2) ** 2
 
 
 def _balance(means: Array, starts: np.ndarray, areas: np.ndarray) -> Array:
@@ -229,5 +260,5 @@ def _balance(means: Array, starts: np.ndarray, areas: np.ndarray) -> Array:
 
 
 def _join(north: Array, south: Array, rows: int) -> Array:
-    """Two hemispheres, each listed from its pole, as one array from north to south."""
-    return jnp.concatenate([north, south[: rows // 2][::-1]])
+    """The rows of `north`, and then those that it lacks from `south`, which starts at its pole."""
+    return jnp.concatenate([north, south[: rows - len(north)][::-1]])

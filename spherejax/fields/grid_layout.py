@@ -1,6 +1,34 @@
-"""Guessing from its shape and values where an image's cells lie on the sphere."""
+"""Where an image's cells lie on the sphere: from its coordinates, or else its shape and values."""
 
 import numpy as np
+
+from spherejax.fields.equirectangular import Grid
+from spherejax.fields.latitudes import gaussian_rule
+from spherejax.io.coordinates import MapAxes, rounding_of
+
+
+def even_grid(shape: tuple[int, ...], poles: bool, cyclic: bool) -> Grid:
+    rows, columns = shape[:2]
+    if (poles and rows < 2) or (cyclic and columns < 2):
+        raise ValueError(f"poles needs two rows, and cyclic two columns, but image is {shape}")
+    return Grid(rows, columns - cyclic, poles)
+
+
+def grid_of_coordinates(
+    name: str, axes: MapAxes, poles: bool | None = None, cyclic: bool | None = None
+) -> Grid:
+    """The grid at these latitudes, which are taken to be a usual set if they round to it."""
+    rows, columns = len(axes.rows), len(axes.columns) - axes.cyclic
+    theta, slack = np.radians(90 - axes.latitudes), np.radians(rounding_of(180 / rows))
+    on_poles = bool(max(theta[0], np.pi - theta[-1]) <= slack)
+    for flag, given, found in ("poles", poles, on_poles), ("cyclic", cyclic, axes.cyclic):
+        if given not in (None, found):
+            raise ValueError(f"the coordinates of {name} contradict {flag}={given}: leave it out")
+    grid = Grid(rows, columns, on_poles)
+    if abs(theta - grid.colatitudes).max() <= slack:
+        return grid
+    nodes = gaussian_rule(rows)[0]
+    return grid._replace(uneven=tuple(nodes if abs(theta - nodes).max() <= slack else theta))
 
 
 def guessed_layout(values: np.ndarray) -> tuple[bool, bool]:

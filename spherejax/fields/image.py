@@ -1,8 +1,9 @@
-"""An image file of the whole sphere, smoothed so that its depth, mask and transparency survive."""
+"""A file of maps of the whole sphere, smoothed so that its depth, mask and metadata survive."""
 
+import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -11,9 +12,13 @@ import numpy as np
 from spherejax._core.checks import require
 from spherejax._core.public_api import public_host
 from spherejax._core.user_warnings import warn
-from spherejax.fields import smoothing
-from spherejax.fields.grid_layout import guessed_layout
+from spherejax.fields.equirectangular import Grid
+from spherejax.fields.fill_values import suspected_fill_values
+from spherejax.fields.grid_layout import even_grid, grid_of_coordinates, guessed_layout
+from spherejax.fields.on_grid import channel_batches, check_image_shape, smooth_on_grid, state_error
 from spherejax.io.files import atomic_write, refuse_to_replace
+from spherejax.io.geotiff import can_hold, is_no_data
+from spherejax.io.healpix import nside_of
 from spherejax.io.images import Picture, read_picture, write_picture
 
 _INVISIBLE = 1e-9  # of the largest alpha: dividing by less would only amplify rounding errors
@@ -21,14 +26,17 @@ _INVISIBLE = 1e-9  # of the largest alpha: dividing by less would only amplify r
 
 @dataclass(frozen=True)
 class Image(Picture):
-    """An equirectangular image from a file, with all that is needed to store it again.
+    """An image of the whole sphere from a file, with all that is needed to store it again.
 
     Attributes:
-        values: the samples as stored, (rows north to south, columns[, channels]).
+        values: the samples as stored, (rows north to south, columns[, channels]). The channels
+            of a netCDF file are its maps, unpacked, for each variable, time and level.
         suffix: of the format that `save` writes: that of the file, but ".png" for a JPEG.
         alpha: "straight", "premultiplied" or None.
         n_masked: the number of cells that have no data.
         poles, cyclic: as in `sj.smooth`.
+        variables: the names of the netCDF variables that `values` holds.
+        spacing: of the rows: "even", "Gaussian" or "uneven".
 
     >>> import numpy as np, spherejax as sj
     >>> np.save("map.npy", np.eye(8, 16))
@@ -48,14 +56,20 @@ class Image(Picture):
         poles: bool | None = None,
         cyclic: bool | None = None,
         channels: str | None = None,
+        variables: Sequence[str] = (),
+        missing: float | None = None,
     ) -> "Image":
-        """Read a PNG, JPEG or TIFF file, which needs the `images` extra, or a .npy file.
+        """Read a .npy file, PNG, JPEG or TIFF with the `images` extra, or netCDF with `netcdf`.
 
         Args:
             path: the file. Its format is detected from its first bytes.
             poles, cyclic: as in `sj.smooth`. By default they are inferred from the file's tags,
                 shape or values.
             channels: "first" or "last": where an array has them, if its shape is ambiguous.
+            variables: which of a netCDF file to read. By default, all on its grid but labels.
+            missing: a value that stands for no data, besides any that the file declares. By
+                default, values such as −9999 and 1e20 that lie far from the rest are masked, with
+                a warning. Pass NaN to keep them.
 
         >>> import numpy as np, spherejax as sj
         >>> np.save("map.npy", np.eye(8, 16))
@@ -64,31 +78,36 @@ class Image(Picture):
         """
         if channels not in (None, "first", "last"):
             raise ValueError(f'channels must be "first" or "last", got {channels!r}')
-        picture = read_picture(Path(path), channels)
-        smoothing.check_image_shape(str(path), picture.values.shape)
-        numbers = _as_numbers(picture)
-        require(
-            str(path),
-            numbers,
-            lambda v: ~np.isinf(v),
-            "finite, or NaN where it is masked",
-        )
-        rows, columns = picture.values.shape[:2]
-        is_tagged = picture.poles is not None
-        found = (picture.poles, picture.cyclic) if is_tagged else guessed_layout(numbers)
-        poles, cyclic = found[0] if poles is None else poles, found[1] if cyclic is None else cyclic
+        names = [variables] if isinstance(variables, str) else variables
+        picture = read_picture(Path(path), channels, names, (poles, cyclic) != (None, None))
+        check_image_shape(str(path), picture.values.shape)
+        picture = _with_fill_values_masked(str(path), picture, missing)
+        if picture.values.dtype.kind == "f":
+            infinite = picture.values[np.isinf(picture.values)]
+            declared = picture.no_data
+            expectation = "finite, or NaN where it is masked (else give --missing)"
+            require(str(path), infinite, lambda v: v == declared, expectation)
+        if picture.container:
+            axes = picture.container.axes
+            poles, cyclic = grid_of_coordinates(str(path), axes, poles, cyclic).poles, axes.cyclic
+        else:
+            poles, cyclic = _layout(str(path), picture, poles, cyclic)
         picture = replace(picture, poles=poles, cyclic=cyclic)
-        if abs(columns - 2 * rows) > 2 and not (is_tagged or poles):
-            warn(
-                f"{path} is {columns} wide and {rows} high, not 2:1. "
-                "It is taken to span 360° by 180° all the same"
-            )
         return cls(**vars(picture), source=Path(path).resolve())
 
     @property
     @public_host
     def n_masked(self) -> int:
-        return int(np.isnan(_as_numbers(self)).any(-1).sum())
+        return int(_masked(self).any(-1).sum())
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.container.names if self.container else ()
+
+    @property
+    def spacing(self) -> str:
+        grid = _grid(self)
+        return "Gaussian" if grid.is_gaussian else "uneven" if grid.uneven else "even"
 
     @public_host
     def smooth(self, tau: float) -> "Image":
@@ -102,8 +121,18 @@ class Image(Picture):
         >>> print(sj.fields.Image.load("map.npy").smooth(0.1).values.max())
         3.0
         """
-        with jax.enable_x64(True):
-            return replace(self, values=_as_stored(_blur(_as_numbers(self), self, tau), self))
+        grid, stored, container = _grid(self), np.atleast_3d(self.values), self.container
+        smoothed = np.empty(stored.shape, stored.dtype.newbyteorder("="))
+        is_coupled = self.is_colour or self.alpha
+        for batch in [slice(None)] if is_coupled else channel_batches(stored.shape):
+            part = replace(self, values=stored[..., batch])
+            with jax.enable_x64(True):
+                smoothed[..., batch] = _as_stored(_blur(part, tau, grid), part)
+        state_error(grid, tau)
+        if container:
+            line = f"spherejax: smoothed {', '.join(container.names)} with tau = {float(tau):.6g}"
+            container = replace(container, history=(*container.history, line))
+        return replace(self, values=smoothed.reshape(self.values.shape), container=container)
 
     @public_host
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -117,34 +146,105 @@ class Image(Picture):
         >>> sj.fields.Image.load("map.npy").save("copy.npy")
         """
         target = Path(path)
-        if target.suffix.lower().replace(".tiff", ".tif") != self.suffix:
+        if target.suffix.lower().replace(".tiff", ".tif").replace(".nc4", ".nc") != self.suffix:
             raise ValueError(f"path must end in {self.suffix}, the image's format, got {path}")
         refuse_to_replace(self.source, path)
         with atomic_write(target) as file:
             write_picture(self, file)
 
 
+def _grid(picture: Picture) -> Grid:
+    if picture.container:
+        return grid_of_coordinates("the file", picture.container.axes)
+    return even_grid(picture.values.shape, bool(picture.poles), bool(picture.cyclic))
+
+
+def _layout(
+    name: str, picture: Picture, poles: bool | None, cyclic: bool | None
+) -> tuple[bool | None, bool | None]:
+    """`poles` and `cyclic` as given, or else from the picture's tags, shape or values."""
+    rows, columns = picture.values.shape[:2]
+    is_tagged = picture.poles is not None
+    found = (picture.poles, picture.cyclic) if is_tagged else guessed_layout(_as_numbers(picture))
+    poles, cyclic = found[0] if poles is None else poles, found[1] if cyclic is None else cyclic
+    if abs(columns - 2 * rows) > 2 and not (is_tagged or poles):
+        may_be_healpix = picture.suffix == ".npy" and (nside_of(rows) or nside_of(columns))
+        warn(
+            f"{name} is {columns} wide and {rows} high, not 2:1. It is taken to span 360° by 180° "
+            "all the same" + ", which is wrong if it holds HEALPix maps" * bool(may_be_healpix)
+        )
+    return poles, cyclic
+
+
+def _with_fill_values_masked(name: str, picture: Picture, missing: float | None) -> Picture:
+    """Give the picture's no-data value to the cells that hold `missing`, or a likely fill value."""
+    if missing is not None:
+        fills = [] if math.isnan(missing) else [missing]
+    else:
+        # The levels of a photograph are all data.
+        is_data = picture.values.dtype.kind != "u" and not picture.is_colour
+        fills = _likely_fill_values(name, picture) if is_data else []
+    for fill in fills:
+        cells = _holding(picture, fill).reshape(picture.values.shape)
+        if not cells.any():
+            warn(f"no cell of {name} holds {fill:g}, which was given as missing")
+            continue
+        declared = picture.no_data
+        no_data = (
+            fill if declared is None or not can_hold(picture.values.dtype, declared) else declared
+        )
+        values = picture.values.copy()
+        values[cells] = no_data
+        picture = replace(picture, values=values, no_data=no_data)
+    return picture
+
+
+def _likely_fill_values(name: str, picture: Picture) -> list[float]:
+    maps, fills = np.atleast_3d(picture.values), []
+    if picture.no_data is not None and not math.isnan(picture.no_data):
+        maps = np.where(_masked(picture), np.float32("nan"), maps)
+    for value, is_sure in suspected_fill_values(maps).items():
+        start = f"{name} holds {value!s} in {np.count_nonzero(maps == value):,} cells"
+        if is_sure:
+            fills.append(float(value))
+            warn(f"{start}, which are masked as a fill value: to keep them, give --missing nan")
+        else:
+            warn(
+                f"{start}, far from its other values: if they are no data, give --missing {value!s}"
+            )
+    return fills
+
+
+def _holding(picture: Picture, value: float | None) -> np.ndarray:
+    """Which samples stand for no data if `value` does, as (rows, columns, channels)."""
+    stored = np.atleast_3d(picture.values)
+    if value is None or math.isnan(value):
+        return np.zeros(stored.shape, bool)
+    cells = is_no_data(stored, value)
+    # Pure red is a colour even where 0 stands for no data.
+    return cells & cells.all(-1, keepdims=True) if picture.is_colour else cells
+
+
+def _masked(picture: Picture) -> np.ndarray:
+    return np.asarray(np.isnan(np.atleast_3d(picture.values)) | _holding(picture, picture.no_data))
+
+
 def _as_numbers(picture: Picture) -> np.ndarray:
     """The samples in float64, (rows, columns, channels), with NaN where there are no data."""
-    stored = np.atleast_3d(picture.values)
-    values = stored.astype(np.float64)
-    if picture.no_data is not None:
-        with np.errstate(over="ignore"):
-            missing = stored == picture.no_data
-        # Pure red is a colour even where 0 stands for no data.
-        values[missing.all(-1) if picture.is_colour else missing] = np.nan
+    values = np.atleast_3d(picture.values).astype(np.float64)
+    values[_masked(picture)] = np.nan
     return values
 
 
-def _blur(values: np.ndarray, picture: Picture, tau: float) -> np.ndarray:
+def _blur(picture: Picture, tau: float, grid: Grid) -> np.ndarray:
     """Smooth, with each colour weighted by its opacity so that hidden ones do not bleed."""
-    smooth = partial(smoothing.smooth, tau=tau, poles=bool(picture.poles), cyclic=picture.cyclic)
+    values = _as_numbers(picture)
     if picture.alpha != "straight":
-        return np.asarray(smooth(values))
+        return np.asarray(smooth_on_grid(values, tau, grid))
     alpha = picture.alpha_channel
     weighted = values.copy()
     weighted[..., :alpha] *= values[..., alpha, None]
-    blurred = np.array(smooth(weighted))
+    blurred = np.array(smooth_on_grid(weighted, tau, grid))
     opacity = blurred[..., alpha, None]
     visible = opacity > _INVISIBLE * np.nanmax(opacity, initial=0)
     colours = blurred[..., :alpha] / np.where(visible, opacity, 1)
@@ -154,22 +254,21 @@ def _blur(values: np.ndarray, picture: Picture, tau: float) -> np.ndarray:
 
 def _as_stored(values: np.ndarray, picture: Picture) -> np.ndarray:
     dtype = picture.values.dtype
-    values = values.reshape(picture.values.shape)
     masked, limits = np.isnan(values), None if dtype.kind == "f" else np.iinfo(dtype)
     exact = np.where(masked, 0, values)
     rounded = np.rint(exact.clip(limits.min, np.nextafter(limits.max, 0))) if limits else exact
     stored = rounded.astype(dtype)
-    if (no_data := picture.no_data) is not None:
-        with np.errstate(over="ignore"):
-            collides = stored == no_data
-        collides &= collides.all(-1, keepdims=True) if picture.is_colour else True
-        # A result that equals the no-data value moves to the nearest other representable number.
+    if (no_data := picture.no_data) is not None and math.isfinite(no_data):
+        collides = _holding(replace(picture, values=stored), no_data) & ~masked
+        # A result that would be masked moves to a number nearby that is not.
         up = (exact[collides] >= no_data) | bool(limits and no_data <= limits.min)
         up &= not (limits and no_data >= limits.max)
         side = np.where(up, np.inf, -np.inf)
         stored[collides] = (
             no_data + np.sign(side)
             if limits
-            else np.nextafter(stored[collides], side.astype(dtype))
+            else np.nextafter(
+                (no_data + np.sign(side) * 1e-6 * abs(no_data)).astype(dtype), side.astype(dtype)
+            )
         )
     return np.where(masked, picture.values, stored)

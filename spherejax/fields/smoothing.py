@@ -1,9 +1,7 @@
 """Smoothing with the heat kernel, on an equirectangular grid or on a mesh."""
 
-from functools import partial
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,14 +9,15 @@ from spherejax._core.checks import Numbers, as_floats, on_host, require
 from spherejax._core.masked_arrays import masked_as_missing
 from spherejax._core.public_api import public_api
 from spherejax._core.user_warnings import warn
-from spherejax.fields.averaging import averaged, check_width
-from spherejax.fields.equirectangular import Grid, diffuse
-from spherejax.io.images import map_axis
+from spherejax.fields import data_arrays
+from spherejax.fields.averaging import check_width
+from spherejax.fields.fill_values import name_fill_values
+from spherejax.fields.grid_layout import even_grid
+from spherejax.fields.on_grid import check_image_shape, smooth_on_grid
+from spherejax.io.array_axes import healpix_complaint, map_axis
+from spherejax.io.coordinates import map_axes
 from spherejax.spaces.mesh import Mesh
 from spherejax.spaces.sphere import Sphere
-
-LONGEST_SIDE = 16384
-_UNIFORM = 100.0  # by this τ nothing but the mean is left
 
 
 @public_api
@@ -30,7 +29,7 @@ def smooth(
     space: Sphere | Mesh = Sphere(2),
     poles: bool = False,
     cyclic: bool | None = None,
-) -> Array:
+) -> Any:
     """Values after diffusing for the time τ, exp(τΔ/2)·image: a blur of the width √τ.
 
     Every result is a weighted mean of the values, and τ = 0 returns them. NaN or a mask marks a
@@ -42,6 +41,8 @@ def smooth(
     Args:
         image: on the sphere an equirectangular grid, (rows north to south, columns[, channels]).
             On a mesh, a row for each vertex as you gave them, with any further axes as channels.
+            An `xarray.DataArray` comes back as one. Its coordinates of latitude and longitude, in
+            any order, describe the grid, which may be Gaussian.
         tau: one time: the variance of the blur, in square radians or the mesh's own lengths.
         space: the unit 2-sphere, or a `Mesh`.
         poles: the first and last rows of the grid lie on the poles, not half a cell from them.
@@ -53,24 +54,47 @@ def smooth(
     >>> print(f"{sj.smooth(height, 1.0)[0, 0] / height[0, 0]:.3f}")  # exp(−τ)
     0.368
     """
+    if not data_arrays.is_data_array(image):
+        return _smooth_array(image, tau, space, poles, cyclic)
+    try:
+        axes = map_axes(image) if not isinstance(space, Mesh) and space == Sphere(2) else None
+    except ValueError as error:
+        raise ValueError(f"image {error}") from None
+    array = data_arrays.decoded(image)
+    if axes:
+        values = data_arrays.smooth_by_coordinates(array, axes, tau, poles or None, cyclic)
+    else:
+        values = _smooth_array(array.values, tau, space, poles, cyclic)
+        if array.indexes and not isinstance(space, Mesh):
+            warn(
+                f"image has no coordinates of latitude and longitude, so its axes {array.dims[:2]} "
+                "are taken to span the globe: give them the units degrees_north and degrees_east"
+            )
+    return data_arrays.labelled_like(array, values)
+
+
+def _smooth_array(
+    image: Numbers, tau: Numbers, space: Sphere | Mesh, poles: bool, cyclic: bool | None
+) -> Array:
     if getattr(image, "dtype", None) == np.bool_:
         image = image.astype(np.uint8)
     image, tau = as_floats(image=image, tau=tau)
     check_width(tau)
-    name = "values" if isinstance(space, Mesh) else "image"
-    require(name, image, lambda v: ~np.isinf(v), "finite, or NaN where it is masked")
     host = on_host(image)
-    masked = None if host is None else bool(np.isnan(host).any())
     if isinstance(space, Mesh):
+        require("values", image, lambda v: ~np.isinf(v), "finite, or NaN where it is masked")
         if poles or cyclic:
             raise ValueError("poles and cyclic describe a grid, but space is a mesh")
         from spherejax.fields.on_mesh import smooth_on_mesh  # SciPy is slow to import
 
-        check_rows(name, image.shape, space)
+        check_rows("values", image.shape, space)
+        masked = None if host is None else bool(np.isnan(host).any())
         return smooth_on_mesh(image, tau, space, masked)
     if space != Sphere(2):
         raise ValueError(f"space must be Sphere(2) or a Mesh, got {space}")
-    check_image_shape(name, image.shape)
+    if cyclic is None and not poles and (complaint := healpix_complaint(image.shape)):
+        raise ValueError(f"image {complaint}. If it is an image, pass cyclic=False")
+    check_image_shape("image", image.shape)
     rows, columns = image.shape[:2]
     if image.ndim == 3 and map_axis(image.shape) == 1 and cyclic is None:
         warn(
@@ -78,21 +102,10 @@ def smooth(
             "if its first axis is time, move that to the end"
         )
     cyclic = poles and columns == 2 * rows - 1 if cyclic is None else cyclic
-    if (poles and rows < 2) or (cyclic and columns < 2):
-        raise ValueError(
-            f"poles needs two rows, and cyclic two columns, but image is {image.shape}"
-        )
-    grid = Grid(rows, columns - bool(cyclic), bool(poles))
-    channels = image.reshape(rows, columns, -1)
-    return _smooth(channels, tau, grid, masked is not False).reshape(image.shape)
-
-
-def check_image_shape(name: str, shape: tuple[int, ...]) -> None:
-    if len(shape) not in (2, 3) or 0 in shape or max(shape[:2]) > LONGEST_SIDE:
-        raise ValueError(
-            f"{name} must have the shape (rows, columns) or (rows, columns, channels), "
-            f"with sides from 1 to {LONGEST_SIDE}, but its shape is {shape}"
-        )
+    grid = even_grid(image.shape, bool(poles), bool(cyclic))
+    if host is not None:
+        name_fill_values(np.atleast_3d(host))
+    return smooth_on_grid(image.reshape(rows, columns, -1), tau, grid).reshape(image.shape)
 
 
 def check_rows(name: str, shape: tuple[int, ...], mesh: Mesh) -> None:
@@ -107,17 +120,3 @@ def check_rows(name: str, shape: tuple[int, ...], mesh: Mesh) -> None:
             + ": transpose it" * (shape[-1] in (given, repaired))
             + ": is the first row a header, such as 0,1,2?" * (shape[0] == given + 1)
         )
-
-
-@partial(jax.jit, static_argnames=("grid", "masked"))
-def _smooth(image: Array, tau: Array, grid: Grid, masked: bool) -> Array:
-    def blur(planes: Array, time: Array) -> Array:
-        time = jnp.minimum(time, _UNIFORM)
-        if planes.shape[2] == grid.columns:
-            return diffuse(grid, planes, time)
-        # The grid is cyclic: average the two copies of the first column, and repeat the result.
-        seam = (planes[..., :1] + planes[..., -1:]) / 2
-        blurred = diffuse(grid, jnp.concatenate([seam, planes[..., 1:-1]], 2), time)
-        return jnp.concatenate([blurred, blurred[..., :1]], 2)
-
-    return averaged(blur, image.swapaxes(1, 2), tau, grid.shortest_time, masked).swapaxes(1, 2)

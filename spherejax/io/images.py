@@ -4,13 +4,12 @@ Pillow reads JPEG and every header but TIFF's. It cuts 16-bit colour to 8 bits, 
 PNG go through imagecodecs.
 """
 
-import io
+import logging
 import math
-import struct
-import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
@@ -18,15 +17,15 @@ import numpy as np
 
 from spherejax._core.checks import import_extra
 from spherejax._core.user_warnings import warn
+from spherejax.io import geotiff, healpix
+from spherejax.io.array_axes import MOST_CHANNELS, healpix_complaint, map_axis
 from spherejax.io.formats import unsupported_format
-from spherejax.io.geotiff import tagged_layout
+from spherejax.io.netcdf import is_netcdf
+from spherejax.io.netcdf_grids import Container, read_maps, write_maps
+from spherejax.io.png_chunks import PNG_HEADER_END, colour_chunks, profile_chunk
 
 MOST_VALUES = 2**27  # 8192 × 4096 with four channels
-_MAX_CHANNELS = 256  # on the axes after the rows and columns
-_PNG_HEADER_END = 33
-_PNG_COLOUR_CHUNKS = b"cHRM", b"cICP", b"gAMA", b"iCCP", b"sRGB"
-_ORIENTATION, _ICC_PROFILE, _NO_DATA = 274, 34675, 42113
-_GEOTIFF_TAGS = 33550, 33922, 34264, 34735, 34736, 34737, 42112
+_ORIENTATION, _ICC_PROFILE = 274, 34675
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,7 @@ class Picture:
     cyclic: bool | None = None
     stored_shape: tuple[int, ...] = ()  # of a .npy array, whose rows are on `row_axis`
     row_axis: int = 0
+    container: Container | None = None  # the rest of a netCDF file
 
     @property
     def alpha_channel(self) -> int:
@@ -53,22 +53,36 @@ class _UnsupportedError(ValueError):
     """The file is valid, but holds something that cannot be smoothed."""
 
 
-def read_picture(path: Path, channels: str | None = None) -> Picture:
-    """The image in a file, whose format is detected from its first bytes."""
+def read_picture(
+    path: Path, channels: str | None = None, variables: Sequence[str] = (), is_image: bool = False
+) -> Picture:
+    """The image in a file, whose format is detected from its first bytes.
+
+    With `is_image`, the user has said that an array is one, even if its shape is that of HEALPix.
+    """
     readers: dict[tuple[bytes, ...], Any] = {
         (b"\x89PNG",): _read_png,
         (b"\xff\xd8\xff",): _read_jpeg,
         (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): _read_tiff,
-        (b"\x93NUMPY",): partial(_read_array, channels),
+        (b"\x93NUMPY",): partial(_read_array, channels, is_image),
     }
     with path.open("rb") as file:
         start = file.read(64)
+    if is_netcdf(start):
+        maps, container = read_maps(path, variables)
+        return Picture(maps, ".nc", no_data=math.nan, container=container)
+    if variables:
+        raise ValueError(f"--variable is for netCDF files, and {path} is not one")
     read = next((reader for magic, reader in readers.items() if start.startswith(magic)), None)
     if read is None:
+        if healpix.is_healpix_fits(path):
+            raise ValueError(f"{path} is a HEALPix map in FITS: {healpix.CURE}")
+        if start.startswith(b"\x1f\x8b"):
+            raise ValueError(f"{path} is compressed: gunzip it, or for a mesh's values give --mesh")
         if kind := unsupported_format(start):
             raise ValueError(f"{path} is {kind}, and save the map with numpy.save")
         raise ValueError(
-            f"{path} is not a PNG, JPEG, TIFF or .npy file: save it as one of these, or for "
+            f"{path} is not a PNG, JPEG, TIFF, netCDF or .npy file: save it as one, or for "
             "values at vertices give --mesh"
         )
     try:
@@ -78,6 +92,11 @@ def read_picture(path: Path, channels: str | None = None) -> Picture:
     except (ImportError, MemoryError):
         raise
     except Exception as error:  # each decoder has error types of its own
+        if "MAX_TEXT" in str(error):  # Pillow's limits on compressed chunks
+            raise ValueError(
+                f"{path} has text or a colour profile that expands past the limit of 1 MB, or "
+                "64 MB in all: save it without metadata"
+            ) from error
         raise ValueError(f"{path} is damaged or cannot be decoded: {error}") from error
     if picture.values.dtype.kind not in "biuf":
         raise ValueError(f"{path} must hold real numbers, but its type is {picture.values.dtype}")
@@ -85,6 +104,9 @@ def read_picture(path: Path, channels: str | None = None) -> Picture:
 
 
 def write_picture(picture: Picture, file: BinaryIO) -> None:
+    if picture.container:
+        write_maps(picture.values, picture.container, file)
+        return
     values = np.ascontiguousarray(picture.values)
     if picture.suffix == ".npy":
         shape, at = picture.stored_shape or values.shape, picture.row_axis
@@ -92,11 +114,14 @@ def write_picture(picture: Picture, file: BinaryIO) -> None:
         np.save(file, np.ascontiguousarray(np.moveaxis(values, (0, 1), (at, at + 1))))
     elif picture.suffix == ".png":
         encoded = import_extra("imagecodecs", "images").png_encode(values)
-        file.writelines([encoded[:_PNG_HEADER_END], *picture.metadata, encoded[_PNG_HEADER_END:]])
+        file.writelines([encoded[:PNG_HEADER_END], *picture.metadata, encoded[PNG_HEADER_END:]])
     else:
         extra = ["unspecified"] * (np.atleast_3d(values).shape[2] - picture.alpha_channel)
         if picture.alpha:
             extra[0] = "unassalpha" if picture.alpha == "straight" else "assocalpha"
+        tags = [tag for tag in picture.metadata if tag[0] != geotiff.NO_DATA_TAG]
+        if picture.no_data is not None:
+            tags.append((geotiff.NO_DATA_TAG, "s", 0, f"{picture.no_data:.17g}", True))
         import_extra("tifffile", "images").imwrite(
             file,
             values,
@@ -105,29 +130,23 @@ def write_picture(picture: Picture, file: BinaryIO) -> None:
             extrasamples=extra or None,
             compression="zlib",
             metadata=None,
-            extratags=picture.metadata,
+            extratags=tags,
         )
 
 
-def map_axis(shape: tuple[int, ...]) -> int | None:
-    """The axis of an array's rows: the first of the two adjacent axes that look most like a map.
-
-    Return None if two pairs of axes are equally likely, and 0 if no pair is.
-    """
-    pairs = [(i, *pair) for i, pair in enumerate(pairwise(shape))]
-    crowded = {i for i, *_ in pairs if math.prod(shape[i + 2 :]) > _MAX_CHANNELS}
-    twice = {i for i, rows, columns in pairs if rows > 3 and abs(columns - 2 * rows) <= 2}
-    wide = {i for i, rows, columns in pairs if rows > 7 and 1 < columns / rows < 2.3}
-    if twice - crowded:
-        twice, wide = twice - crowded, wide - crowded
-    # Times are far more often first than last, so a 2:1 pair does not win against a later one.
-    places = sorted({*twice, *(i for i in wide if i >= min(twice, default=0))}) or [0]
-    return places[0] if len(places) == 1 else None
-
-
-def _read_array(channels: str | None, path: Path) -> Picture:
-    values = np.load(path, mmap_mode="r")
-    shape = values.shape
+def _read_array(channels: str | None, is_image: bool, path: Path) -> Picture:
+    with path.open("rb") as file:
+        is_old = np.lib.format.read_magic(file) == (1, 0)
+        read = (
+            np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0
+        )
+        shape, _, dtype = read(file)
+    if not (is_image and len(shape) > 1) and (complaint := healpix_complaint(shape)):
+        raise _UnsupportedError(
+            complaint + ". If it is an image, give --no-cyclic" * (len(shape) > 1)
+        )
+    if dtype.kind not in "biufO":
+        raise _UnsupportedError(f"must hold real numbers, but its type is {dtype}")
     at = {"first": len(shape) - 2, "last": 0, None: map_axis(shape)}[channels]
     if at is None:
         raise _UnsupportedError(
@@ -137,32 +156,32 @@ def _read_array(channels: str | None, path: Path) -> Picture:
     if (
         len(shape) < 2
         or 0 in shape
-        or (math.prod(shape[at + 2 :]) > _MAX_CHANNELS and not channels)
+        or (math.prod(shape[at + 2 :]) > MOST_CHANNELS and not channels)
     ):
         raise _UnsupportedError(
             f"has the shape {shape}: save it as (rows, columns), with times before them or at "
-            f"most {_MAX_CHANNELS} channels after them. Else give --channels, or --mesh"
+            f"most {MOST_CHANNELS} channels after them. Else give --channels, or --mesh"
         )
     _check_size(shape)
     # An array holds data, not pixel levels, so integers become floats and are not rounded.
-    values = np.array(values, float if values.dtype.kind in "biu" else None)
+    values = np.array(np.load(path, mmap_mode="r"), float if dtype.kind in "biu" else None)
     if len(shape) > 2:
         values = np.moveaxis(values, (at, at + 1), (0, 1)).reshape(*shape[at : at + 2], -1)
     return Picture(values, ".npy", stored_shape=shape, row_axis=at)
 
 
 def _read_png(path: Path) -> Picture:
-    data = path.read_bytes()
-    with import_extra("PIL.PngImagePlugin", "images").PngImageFile(io.BytesIO(data)) as header:
+    with import_extra("PIL.PngImagePlugin", "images").PngImageFile(path) as header:
         _check_size((*header.size, len(header.getbands())))
         _check_single(header.n_frames)
         orientation = header.getexif().get(_ORIENTATION)
+    data = path.read_bytes()
     # This expands palettes, depths below 8 bits, and a transparent colour.
     values = import_extra("imagecodecs", "images").png_decode(data)
     channels = np.atleast_3d(values).shape[2]
     alpha: Any = "straight" if channels in (2, 4) else None
     values = _upright(values, orientation)
-    return Picture(values, ".png", channels > 2, alpha, metadata=_colour_chunks(data))
+    return Picture(values, ".png", channels > 2, alpha, metadata=colour_chunks(data))
 
 
 def _read_jpeg(path: Path) -> Picture:
@@ -172,33 +191,33 @@ def _read_jpeg(path: Path) -> Picture:
             raise _UnsupportedError(f"has {image.mode} colours: convert it to RGB")
         values = _upright(np.asarray(image), image.getexif().get(_ORIENTATION))
         profile = image.info.get("icc_profile")
-    chunks = [_chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(profile))] if profile else []
+    chunks = [profile_chunk(profile)] if profile else []
     # Encoding a JPEG again would lose more, so the result is a PNG.
     return Picture(values, ".png", values.ndim == 3, metadata=chunks)
 
 
 def _read_tiff(path: Path) -> Picture:
     import_extra("imagecodecs", "images")  # tifffile needs it for LZW and JPEG
-    with import_extra("tifffile", "images").TiffFile(path) as tiff:
+    with _quiet_about_no_data(), import_extra("tifffile", "images").TiffFile(path) as tiff:
         page = tiff.pages.first
-        _check_size(page.shape)
+        _check_size(max(page.shape, page.chunks, key=math.prod))  # a tile is expanded whole
         full = [other for other in tiff.pages if not other.is_reduced]
         if any(other.is_mask for other in full):
             raise _UnsupportedError("has a separate mask: save it with alpha or a no-data value")
         _check_single(max(len(full), tiff.series[0].size // page.size, page.imagedepth))
+        text = page.tags.valueof(geotiff.NO_DATA_TAG)
+        no_data = float(text.replace(",", ".")) if text else None
+        if no_data is not None and geotiff.can_hold(page.dtype, no_data):
+            page.nodata = page.dtype.type(no_data)  # absent tiles are filled with this
         values = page.asarray()
         if page.axes.startswith("S"):
             values = np.moveaxis(values, 0, -1)
-        picture = _interpret_tiff(page, values)
+        picture = _interpret_tiff(page, values, no_data)
         orientation = page.tags.valueof(_ORIENTATION, 1)
-        kept = _ICC_PROFILE, _NO_DATA, *(_GEOTIFF_TAGS if orientation == 1 else ())
-        tags = [
-            (tag.code, tag.dtype, tag.count, tag.value, True)
-            for tag in page.tags
-            if tag.code in kept and (tag.code != _NO_DATA or picture.no_data is not None)
-        ]
+        kept = _ICC_PROFILE, *(geotiff.GEOTIFF_TAGS if orientation == 1 else ())
+        tags = [geotiff.carried_tag(tiff, tag) for tag in list(page.tags) if tag.code in kept]
         try:
-            layout = tagged_layout({tag[0]: tag[3] for tag in tags}, *values.shape[:2])
+            layout = geotiff.tagged_layout({tag[0]: tag[3] for tag in tags}, *values.shape[:2])
         except ValueError as error:
             raise _UnsupportedError(error) from None
     poles, cyclic = layout or (None, None)
@@ -206,11 +225,23 @@ def _read_tiff(path: Path) -> Picture:
     return replace(picture, values=upright, metadata=tags, poles=poles, cyclic=cyclic)
 
 
-def _interpret_tiff(page: Any, values: np.ndarray) -> Picture:
+@contextmanager
+def _quiet_about_no_data() -> Iterator[None]:
+    """Keep tifffile from logging that it cannot parse a no-data value, which we parse ourselves."""
+
+    def is_other(record: logging.LogRecord) -> bool:
+        return "GDAL_NODATA" not in record.getMessage()
+
+    logging.getLogger("tifffile").addFilter(is_other)
+    try:
+        yield
+    finally:
+        logging.getLogger("tifffile").removeFilter(is_other)
+
+
+def _interpret_tiff(page: Any, values: np.ndarray, no_data: float | None) -> Picture:
     """Convert the stored samples to grey or RGB values that use the full range of their dtype."""
     kind, bits = page.photometric.name, page.bitspersample
-    text = page.tags.valueof(_NO_DATA)
-    no_data = None if text is None else float(text.replace(",", "."))
     if kind == "PALETTE" and values.ndim == 2:
         colours = page.colormap.T
         # A TIFF palette has 16 bits, though most hold 8-bit colours, widened in one of these ways.
@@ -260,20 +291,3 @@ def _upright(values: np.ndarray, orientation: int | None) -> np.ndarray:
         values = values.swapaxes(0, 1)
     down, across = (-1 if orientation in flips else 1 for flips in ((3, 4, 7, 8), (2, 3, 6, 7)))
     return values[::down, ::across]
-
-
-def _chunk(name: bytes, body: bytes) -> bytes:
-    return struct.pack(">I", len(body)) + name + body + struct.pack(">I", zlib.crc32(name + body))
-
-
-def _colour_chunks(png: bytes) -> list[bytes]:
-    """The chunks of a PNG file that define its colour space."""
-    chunks: list[bytes] = []
-    position = _PNG_HEADER_END
-    while True:
-        length, name = struct.unpack_from(">I4s", png, position)
-        if name == b"IDAT":
-            return chunks
-        if name in _PNG_COLOUR_CHUNKS:
-            chunks.append(png[position : position + length + 12])
-        position += length + 12

@@ -4,7 +4,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -37,10 +37,7 @@ def open_dataset(path: Path, *, decode_times: bool = True) -> Iterator[Any]:
         with parse_errors(path, "netCDF"):
             stored = xarray.open_dataset(xarray.backends.NetCDF4DataStore(file), decode_cf=False)
             for variable in stored.data_vars.values():
-                # Cells that were never written hold the default fill value, which xarray ignores.
-                if variable.dtype.kind == "f" or (is_packed(variable) and variable.dtype == "i2"):
-                    default = netcdf.default_fillvals[variable.dtype.str[1:]]
-                    variable.attrs.setdefault("_FillValue", variable.dtype.type(default))
+                _complete_fill_values(variable, netcdf.default_fillvals)
             dataset = xarray.decode_cf(stored, decode_times=decode_times, decode_timedelta=False)
         try:
             yield dataset
@@ -83,6 +80,20 @@ def outside_valid_range(variable: Any) -> np.ndarray:
     return outside
 
 
+def _complete_fill_values(variable: Any, defaults: dict[str, Any]) -> None:
+    """Declare the fill values that xarray would miss in an undecoded variable."""
+    attrs, dtype = variable.attrs, variable.dtype
+    # Cells that were never written hold the default of their type.
+    if dtype.kind == "f" or (is_packed(variable) and dtype == "i2" and "_Unsigned" not in attrs):
+        attrs.setdefault("_FillValue", dtype.type(defaults[dtype.str[1:]]))
+    # Some files give it as text, or as a double that no float equals.
+    if dtype.kind in "if" and "missing_value" in attrs:
+        with suppress(ValueError):
+            numbers = np.asarray(attrs["missing_value"]).astype(float)
+            if dtype.kind == "f" or isinstance(attrs["missing_value"], str):
+                attrs["missing_value"] = numbers.astype(dtype if dtype.kind == "f" else float)[()]
+
+
 def _check_sizes(path: Path, file: Any, size: int) -> None:
     """Refuse what xarray would load on opening if it is huge, and a file that is cut short."""
     for name, variable in file.variables.items():
@@ -99,16 +110,19 @@ def _check_sizes(path: Path, file: Any, size: int) -> None:
 
 def _least_classic_size(file: Any) -> int:
     """The bytes that the header and the data of a classic file take, without optional padding."""
+    word = 8 if file.data_model == "NETCDF3_64BIT_DATA" else 4  # the size of a count
+    offset = 4 if file.data_model == "NETCDF3_CLASSIC" else 8
 
     def padded(item: Any) -> int:
         length = len(item) if isinstance(item, str | bytes) else np.asarray(item).nbytes
-        return 4 + length + -length % 4
+        return word + length + -length % 4
 
     def attributes(owner: Any) -> int:
-        return 8 + sum(padded(key) + 4 + padded(value) for key, value in vars(owner).items())
+        pairs = vars(owner).items()
+        return 4 + word + sum(padded(key) + 4 + padded(value) for key, value in pairs)
 
-    total = 24 + attributes(file) + sum(padded(name) + 4 for name in file.dimensions)
+    total = 12 + 3 * word + attributes(file) + sum(padded(name) + word for name in file.dimensions)
     for name, variable in file.variables.items():
-        total += padded(name) + 16 + 4 * variable.ndim + attributes(variable)
+        total += padded(name) + word * (2 + variable.ndim) + attributes(variable) + 4 + offset
         total += math.prod(variable.shape) * variable.dtype.itemsize
     return int(total)

@@ -218,6 +218,33 @@ def test_a_file_past_the_limit_is_refused(command, tmp_path, monkeypatch, name):
     assert_refused(command("smooth", save(tmp_path / name, noise("u1")), "--tau", 1), "limit")
 
 
+def huge_array(path):
+    with path.open("wb") as file:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (2**20, 2**21)}
+        np.lib.format.write_array_header_1_0(file, header)
+
+
+def huge_tile(path):
+    save(path, noise("u1"), tile=(32, 48), compression="zlib")
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        for name in "TileWidth", "TileLength":
+            tiff.pages.first.tags[name].overwrite(2**15)
+
+
+def huge_profile(path):
+    Image.fromarray(noise("u1")).save(path, icc_profile=bytes(2**21))
+
+
+@pytest.mark.parametrize(
+    ("name", "make"), [("a.npy", huge_array), ("a.tif", huge_tile), ("a.png", huge_profile)]
+)
+def test_what_would_expand_hugely_is_not_called_damaged(command, tmp_path, name, make):
+    make(tmp_path / name)
+    result = command("smooth", tmp_path / name, "--tau", 1)
+    assert_refused(result, "limit")
+    assert "is damaged" not in result[2]
+
+
 def test_a_missing_extra_is_named(command, tmp_path, monkeypatch):
     path = save(tmp_path / "a.png", noise("u1"))
     monkeypatch.setitem(sys.modules, "imagecodecs", None)

@@ -104,3 +104,54 @@ def test_no_valid_cell_becomes_no_data(tmp_path):
     values[4, 5] = 0
     smoothed = sj.fields.Image.load(geotiff(tmp_path / "a.tif", values, 10, no_data=0)).smooth(0.2)
     assert smoothed.n_masked == 1 and set(smoothed.values.flat) == {-1, 0, 1}
+
+
+@pytest.mark.parametrize(
+    ("no_data", "stored", "is_masked"),
+    [
+        ("-3.4e38", np.finfo("f4").min, True),
+        ("-3.4028234663852886e38", -3.4e38, True),
+        ("50", 50.00001, True),
+        ("50", 50.001, False),
+    ],
+)
+def test_floats_near_the_no_data_value_are_masked_as_in_gdal(
+    tmp_path, caplog, no_data, stored, is_masked
+):
+    values = np.ones((18, 36), "f4")
+    values[4] = stored
+    image = sj.fields.Image.load(geotiff(tmp_path / "a.tif", values, 10, no_data=no_data))
+    assert image.n_masked == 36 * is_masked and not caplog.text
+
+
+@pytest.mark.parametrize(("dtype", "no_data"), [("f4", "-3.4e38"), ("f4", "nan"), ("i2", "-32768")])
+def test_absent_tiles_are_masked(tmp_path, dtype, no_data):
+    tiles, tags = iter([np.ones((16, 16), dtype), None]), [(42113, "s", 0, no_data, True)]
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, tiles, shape=(16, 32), dtype=dtype, tile=(16, 16), extratags=tags)
+    assert sj.fields.Image.load(path).n_masked == 256
+
+
+def test_text_is_kept_without_statistics_and_a_missing_value_is_declared(tmp_path):
+    unit = '<Item name="UNITTYPE" sample="0" role="unittype">°C 温度</Item>'
+    text = f'<GDALMetadata><Item name="STATISTICS_MEAN" sample="0">3</Item>{unit}</GDALMetadata>'
+    tags = [(42112, "s", 0, text.encode(), True)]
+    tifffile.imwrite(tmp_path / "a.tif", np.eye(18, 36, dtype="i2"), extratags=tags)
+    sj.fields.Image.load(tmp_path / "a.tif", missing=1).save(tmp_path / "b.tif")
+    with tifffile.TiffFile(tmp_path / "b.tif") as tiff:
+        assert tiff.pages.first.tags[42112].value == f"<GDALMetadata>{unit}</GDALMetadata>"
+        assert tiff.pages.first.nodata == 1
+
+
+@pytest.mark.parametrize(("unit", "metres", "parallel"), [(9001, 1, 0), (9036, 1000, 60)])
+def test_the_radius_of_the_planet_comes_from_the_keys(tmp_path, unit, metres, parallel):
+    keys = 1024, 0, 1, 1, 2057, 34736, 1, 0, 3075, 0, 1, 17, 3076, 0, 1, unit, 3078, 34736, 1, 1
+    cell = 3396190 * np.radians(10) / metres
+    tags = [
+        (33550, "d", 3, (cell * np.cos(np.radians(parallel)), cell, 0), True),
+        (34735, "H", 24, (1, 1, 0, 5, *keys), True),
+        (34736, "d", 2, (3396190, parallel), True),
+    ]
+    tifffile.imwrite(tmp_path / "a.tif", np.ones((19, 36), "f4"), extratags=tags)
+    image = sj.fields.Image.load(tmp_path / "a.tif")
+    assert (image.poles, image.cyclic) == (True, False)

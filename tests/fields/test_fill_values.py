@@ -1,0 +1,101 @@
+"""Numbers in a grid that are not data, and arrays that are not grids."""
+
+import gzip
+import warnings
+
+import numpy as np
+import pytest
+
+import spherejax as sj
+
+from support import assert_refused
+
+pytestmark = pytest.mark.usefixtures("mostly_unoptimised")
+NOISE = np.random.default_rng(0).random((18, 36))
+
+
+def saved(folder, values, *fills):
+    values = np.array(values)
+    for row, fill in enumerate(fills):
+        values[row, :5] = fill
+    np.save(folder / "a.npy", values)
+    return folder / "a.npy"
+
+
+@pytest.mark.parametrize(
+    ("values", "fills"),
+    [
+        (NOISE, [-9999]),
+        (np.float32(NOISE), [-999.9]),
+        (np.float32(NOISE), [1e20, -1e30, -9999]),
+        (NOISE, [np.finfo(float).min]),
+        (1e16 * NOISE, [1e20]),
+        (1e6 * NOISE, [-9999]),
+        (-11000 * NOISE**9, [-9999]),
+        (np.int32(100 * NOISE), [-(2**31)]),
+    ],
+)
+def test_fill_values_in_a_file_are_masked_and_named(tmp_path, values, fills):
+    with pytest.warns(UserWarning, match="in 5 cells, which are masked .* --missing nan"):
+        image = sj.fields.Image.load(path := saved(tmp_path, values, *fills))
+    assert image.n_masked == 5 * len(fills)
+    assert sj.fields.Image.load(path, missing=np.nan).n_masked == 0
+
+
+@pytest.mark.parametrize(
+    "values",
+    [1e30 * NOISE, 10 ** (40 * NOISE), -9999 + 0 * NOISE, -9999 * (NOISE / NOISE.max())],
+)
+def test_data_are_not_taken_for_fill_values(tmp_path, values):
+    assert sj.fields.Image.load(saved(tmp_path, values)).n_masked == 0
+
+
+@pytest.mark.parametrize(("values", "fill"), [(NOISE, 9999), (NOISE, -99.9), (0 * NOISE, 1e30)])
+def test_a_doubtful_value_is_only_named(tmp_path, values, fill):
+    with pytest.warns(UserWarning, match="if they are no data, give --missing"):
+        assert sj.fields.Image.load(saved(tmp_path, values, fill)).n_masked == 0
+
+
+@pytest.mark.parametrize("fill", [0, -1.6375e30, np.inf])
+def test_the_flag_masks_a_value(command, tmp_path, fill):
+    path = saved(tmp_path, np.full((18, 36), 15, "f4"), fill)
+    flags = path, "--tau", 0.2, "--out", tmp_path, "--missing"
+    assert command("smooth", *flags, fill)[::2] == (0, "")
+    np.testing.assert_array_equal(np.load(tmp_path / "a_smooth.npy"), np.load(path))
+    assert "no cell" in command("smooth", *flags, 7)[2]
+
+
+def test_an_argument_with_a_fill_value_gets_a_warning():
+    with pytest.warns(UserWarning, match="-9999.0, which looks like a fill value"):
+        sj.smooth(np.where(NOISE < 0.1, -9999, NOISE), 0.2)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [(192,), (3, 192), (192, 3), (1, 48), (3, 12), (3, 108), (999, 192), (5, 3, 768), (12, 16, 16)],
+)
+def test_healpix_is_named(command, tmp_path, shape):
+    path = saved(tmp_path, np.ones(shape))
+    assert_refused(command("smooth", path, "--tau", 1), "HEALPix")
+    with pytest.raises(ValueError, match="HEALPix"):
+        sj.smooth(np.ones(shape), 1)
+
+
+@pytest.mark.parametrize(
+    "shape", [(24, 48), (94, 192), (192, 288), (12, 73, 144), (768, 19, 36), (24, 48, 192)]
+)
+def test_an_image_with_a_side_of_that_length_is_not_healpix(tmp_path, shape):
+    with warnings.catch_warnings(action="ignore"):  # it may not be 2:1
+        sj.fields.Image.load(saved(tmp_path, np.ones(shape)))
+
+
+def test_a_flag_says_that_an_array_is_an_image(tmp_path):
+    with pytest.warns(UserWarning, match="not 2:1"):
+        sj.fields.Image.load(saved(tmp_path, np.ones((3, 192))), cyclic=False)
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_healpix_in_fits_is_named(command, tmp_path, pack):
+    primary = b"SIMPLE  =                    T".ljust(80) + b"END".ljust(2800)
+    (tmp_path / "a.fits").write_bytes(pack(primary + b"PIXTYPE = 'HEALPIX '".ljust(2880)))
+    assert_refused(command("smooth", tmp_path / "a.fits", "--tau", 1), "HEALPix")
