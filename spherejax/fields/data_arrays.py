@@ -59,7 +59,7 @@ def smooth_by_coordinates(
         raise TypeError(f"image must hold real numbers, but its type is {array.dtype}")
     check_image_shape("image", (len(axes.rows), len(axes.columns), min(array.size, 1)))
     grid = grid_of_coordinates("image", axes, poles, cyclic)
-    maps = axes.to_maps(array.values, array.dims)
+    maps: Any = axes.to_maps(array.values, array.dims)
     maps = maps.astype(np.result_type(maps, np.float32), copy=False)
     name_fill_values(maps)
     if is_traced(tau, jnp.zeros(())):

@@ -1,6 +1,7 @@
 """Finding numbers that stand for no data, such as −9999 or 1e20, where nothing declares them."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -12,16 +13,16 @@ _LARGE, _HUGE = 1e9, 0.99e15
 _MOST_FILLS = 3  # distinct huge ones in one map
 _MANY_CELLS = 4
 
-_Suspects = Iterator[tuple[np.generic, bool]]
+_Suspects = Iterator[tuple[Any, bool]]  # a NumPy scalar, and whether it is beyond doubt
 
 
-def suspected_fill_values(maps: np.ndarray) -> dict[np.generic, bool]:
+def suspected_fill_values(maps: np.ndarray) -> dict[Any, bool]:
     """The likely fill values in (rows, columns, channels), and whether each is beyond doubt.
 
     A suspect is a customary or a huge number that stands apart from the other values of its map.
     A positive one may be a point source or a saturated sensor, unless it is huge among data.
     """
-    found: dict[np.generic, bool] = {}
+    found: dict[Any, bool] = {}
     ends = np.stack([extreme.reduce(maps, (0, 1)) for extreme in (np.fmin, np.fmax)]).astype(float)
     worth_a_look = (_is_customary(ends) | (abs(ends) >= _LARGE)).any(0) | (ends[0] < -9999)
     for channel in np.flatnonzero(worth_a_look):
@@ -45,7 +46,8 @@ def name_fill_values(maps: np.ndarray) -> None:
 
 def _huge_suspects(values: np.ndarray) -> _Suspects:
     """The few values of the greatest size, if they are a thousand times all the rest."""
-    sizes, above = abs(values.astype(float)), []
+    sizes = abs(values.astype(float))
+    above: list[tuple[Any, int]] = []
     while len(above) < _MOST_FILLS and sizes.size and sizes.max() >= _LARGE:
         top = values[sizes.argmax()]
         others = values != top

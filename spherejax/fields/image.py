@@ -13,11 +13,10 @@ from spherejax._core.checks import require
 from spherejax._core.public_api import public_host
 from spherejax._core.user_warnings import warn
 from spherejax.fields.equirectangular import Grid
-from spherejax.fields.fill_values import suspected_fill_values
 from spherejax.fields.grid_layout import even_grid, grid_of_coordinates, guessed_layout
+from spherejax.fields.image_masks import holding, is_masked, with_fill_values_masked
 from spherejax.fields.on_grid import channel_batches, check_image_shape, smooth_on_grid, state_error
 from spherejax.io.files import atomic_write, refuse_to_replace
-from spherejax.io.geotiff import can_hold, is_no_data
 from spherejax.io.healpix import nside_of
 from spherejax.io.images import Picture, read_picture, write_picture
 
@@ -81,7 +80,7 @@ class Image(Picture):
         names = [variables] if isinstance(variables, str) else variables
         picture = read_picture(Path(path), channels, names, (poles, cyclic) != (None, None))
         check_image_shape(str(path), picture.values.shape)
-        picture = _with_fill_values_masked(str(path), picture, missing)
+        picture = with_fill_values_masked(str(path), picture, missing)
         if picture.values.dtype.kind == "f":
             infinite = picture.values[np.isinf(picture.values)]
             declared = picture.no_data
@@ -98,7 +97,7 @@ class Image(Picture):
     @property
     @public_host
     def n_masked(self) -> int:
-        return int(_masked(self).any(-1).sum())
+        return int(is_masked(self).any(-1).sum())
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -176,63 +175,10 @@ def _layout(
     return poles, cyclic
 
 
-def _with_fill_values_masked(name: str, picture: Picture, missing: float | None) -> Picture:
-    """Give the picture's no-data value to the cells that hold `missing`, or a likely fill value."""
-    if missing is not None:
-        fills = [] if math.isnan(missing) else [missing]
-    else:
-        # The levels of a photograph are all data.
-        is_data = picture.values.dtype.kind != "u" and not picture.is_colour
-        fills = _likely_fill_values(name, picture) if is_data else []
-    for fill in fills:
-        cells = _holding(picture, fill).reshape(picture.values.shape)
-        if not cells.any():
-            warn(f"no cell of {name} holds {fill:g}, which was given as missing")
-            continue
-        declared = picture.no_data
-        no_data = (
-            fill if declared is None or not can_hold(picture.values.dtype, declared) else declared
-        )
-        values = picture.values.copy()
-        values[cells] = no_data
-        picture = replace(picture, values=values, no_data=no_data)
-    return picture
-
-
-def _likely_fill_values(name: str, picture: Picture) -> list[float]:
-    maps, fills = np.atleast_3d(picture.values), []
-    if picture.no_data is not None and not math.isnan(picture.no_data):
-        maps = np.where(_masked(picture), np.float32("nan"), maps)
-    for value, is_sure in suspected_fill_values(maps).items():
-        start = f"{name} holds {value!s} in {np.count_nonzero(maps == value):,} cells"
-        if is_sure:
-            fills.append(float(value))
-            warn(f"{start}, which are masked as a fill value: to keep them, give --missing nan")
-        else:
-            warn(
-                f"{start}, far from its other values: if they are no data, give --missing {value!s}"
-            )
-    return fills
-
-
-def _holding(picture: Picture, value: float | None) -> np.ndarray:
-    """Which samples stand for no data if `value` does, as (rows, columns, channels)."""
-    stored = np.atleast_3d(picture.values)
-    if value is None or math.isnan(value):
-        return np.zeros(stored.shape, bool)
-    cells = is_no_data(stored, value)
-    # Pure red is a colour even where 0 stands for no data.
-    return cells & cells.all(-1, keepdims=True) if picture.is_colour else cells
-
-
-def _masked(picture: Picture) -> np.ndarray:
-    return np.asarray(np.isnan(np.atleast_3d(picture.values)) | _holding(picture, picture.no_data))
-
-
 def _as_numbers(picture: Picture) -> np.ndarray:
     """The samples in float64, (rows, columns, channels), with NaN where there are no data."""
     values = np.atleast_3d(picture.values).astype(np.float64)
-    values[_masked(picture)] = np.nan
+    values[is_masked(picture)] = np.nan
     return values
 
 
@@ -259,7 +205,7 @@ def _as_stored(values: np.ndarray, picture: Picture) -> np.ndarray:
     rounded = np.rint(exact.clip(limits.min, np.nextafter(limits.max, 0))) if limits else exact
     stored = rounded.astype(dtype)
     if (no_data := picture.no_data) is not None and math.isfinite(no_data):
-        collides = _holding(replace(picture, values=stored), no_data) & ~masked
+        collides = holding(replace(picture, values=stored), no_data) & ~masked
         # A result that would be masked moves to a number nearby that is not.
         up = (exact[collides] >= no_data) | bool(limits and no_data <= limits.min)
         up &= not (limits and no_data >= limits.max)

@@ -16,7 +16,7 @@ from spherejax.fields.latitudes import diffused_waves
 
 LONGEST_SIDE = 16384
 _UNIFORM = 100.0  # by this τ nothing but the mean is left
-_VALUES_AT_ONCE = 2**22
+_VALUES_AT_ONCE = 2**24
 _TOLERANCE = 1e-4  # of a wave's amplitude, as on evenly spaced rows
 
 
@@ -54,7 +54,9 @@ def state_error(grid: Grid, tau: Numbers) -> None:
         warn(f"{rows}. A call outside jit and grad states the error that this causes")
         return
     theta = grid.colatitudes
-    degrees = np.unique(np.geomspace(1, max(grid.intervals / 2, 1), 12).astype(int))
+    # A kernel that is too narrow for the widest rows is also approximated on the finer ones.
+    intervals = np.pi / np.median(np.diff(theta)) if tau < grid.shortest_time else grid.intervals
+    degrees = np.unique(np.geomspace(1, np.clip(intervals / 2, 1, grid.rows), 12).astype(int))
     waves = np.cos(theta[:, None] * degrees)
     error = 0.0
     for batch in channel_batches((grid.rows, grid.columns, len(degrees))):

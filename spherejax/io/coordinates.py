@@ -129,8 +129,8 @@ def _row_order(latitudes: np.ndarray) -> np.ndarray:
         raise ValueError(f"has latitudes from {south:g} to {north:g}, which are past a pole")
     if steps.min() < 1e-6:
         raise ValueError(f"has the latitude {latitudes[order[steps.argmin()]]:g} twice: drop one")
-    # Some global grids leave out the rows on the poles.
-    if max(90 - north, 90 + south) > 1.25 * max(steps[0], steps[-1], np.median(steps)):
+    # Some global grids have no rows on the poles, and rows of equal area end 1.37 steps short.
+    if max(90 - north, 90 + south) > 1.45 * max(steps[0], steps[-1], np.median(steps)):
         raise ValueError(_regional("latitudes", south, north))
     return order
 

@@ -1,7 +1,9 @@
 """The tags of a GeoTIFF: the extent of its grid, and its no-data value as GDAL applies it."""
 
+import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -43,6 +45,20 @@ def can_hold(dtype: np.dtype, value: float) -> bool:
     return is_whole and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
 
 
+@contextmanager
+def quiet_about_no_data() -> Iterator[None]:
+    """Keep tifffile from logging that it cannot parse a no-data value, which we parse ourselves."""
+
+    def is_other(record: logging.LogRecord) -> bool:
+        return "GDAL_NODATA" not in record.getMessage()
+
+    logging.getLogger("tifffile").addFilter(is_other)
+    try:
+        yield
+    finally:
+        logging.getLogger("tifffile").removeFilter(is_other)
+
+
 def carried_tag(tiff: Any, tag: Any) -> tuple[Any, ...]:
     """A tag as tifffile writes it. Text keeps its bytes, but for statistics of the old values."""
     if tag.dtype != _ASCII:
@@ -61,7 +77,7 @@ def tagged_layout(tags: Mapping[int, Any], rows: int, columns: int) -> tuple[boo
     else:
         return None
     keys = _numeric_keys(tags)
-    unit = np.full(2, _DEGREES_PER_UNIT.get(keys.get(_ANGLE_UNIT, 0), 1.0))
+    unit: np.ndarray = np.full(2, _DEGREES_PER_UNIT.get(keys.get(_ANGLE_UNIT, 0), 1.0))
     projected = keys.get(_MODEL) == _PROJECTED
     if projected and (
         keys.get(_PROJECTION) in _PLATE_CARREE or keys.get(_METHOD) == _EQUIRECTANGULAR

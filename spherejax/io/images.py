@@ -4,10 +4,8 @@ Pillow reads JPEG and every header but TIFF's. It cuts 16-bit colour to 8 bits, 
 PNG go through imagecodecs.
 """
 
-import logging
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -198,7 +196,7 @@ def _read_jpeg(path: Path) -> Picture:
 
 def _read_tiff(path: Path) -> Picture:
     import_extra("imagecodecs", "images")  # tifffile needs it for LZW and JPEG
-    with _quiet_about_no_data(), import_extra("tifffile", "images").TiffFile(path) as tiff:
+    with geotiff.quiet_about_no_data(), import_extra("tifffile", "images").TiffFile(path) as tiff:
         page = tiff.pages.first
         _check_size(max(page.shape, page.chunks, key=math.prod))  # a tile is expanded whole
         full = [other for other in tiff.pages if not other.is_reduced]
@@ -223,20 +221,6 @@ def _read_tiff(path: Path) -> Picture:
     poles, cyclic = layout or (None, None)
     upright = _upright(picture.values, orientation)
     return replace(picture, values=upright, metadata=tags, poles=poles, cyclic=cyclic)
-
-
-@contextmanager
-def _quiet_about_no_data() -> Iterator[None]:
-    """Keep tifffile from logging that it cannot parse a no-data value, which we parse ourselves."""
-
-    def is_other(record: logging.LogRecord) -> bool:
-        return "GDAL_NODATA" not in record.getMessage()
-
-    logging.getLogger("tifffile").addFilter(is_other)
-    try:
-        yield
-    finally:
-        logging.getLogger("tifffile").removeFilter(is_other)
 
 
 def _interpret_tiff(page: Any, values: np.ndarray, no_data: float | None) -> Picture:

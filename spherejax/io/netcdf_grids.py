@@ -27,7 +27,6 @@ _STALE = re.compile(
     r"|(least|number_of)_significant_\w+|precision|quantization\w*|_chunksizes",
     re.IGNORECASE,
 )
-_FORMATS = {b"CDF\x01": "NETCDF3_CLASSIC", b"CDF\x02": "NETCDF3_64BIT"}
 _DEFAULT_FILL = 9.969209968386869e36
 _NAMES_SHOWN = 8
 
@@ -58,11 +57,10 @@ def read_maps(path: Path, chosen: Sequence[str]) -> tuple[np.ndarray, Container]
         _check_size(path, opened.drop_vars(dropped).variables)
         with parse_errors(path, "netCDF"):
             parts = [_maps_of(path, dataset[name], axes) for name in names]
-            rest = _as_stored(path, dropped, {n: dataset[n] for n in names}, parts)
+            rest, model = _as_stored(path, dropped, {n: dataset[n] for n in names}, parts)
     if others and not chosen:
         warn(f"{path}: copied {_listed(others)} unsmoothed, as labels, cell areas or other grids")
-    with path.open("rb") as file:
-        container = Container(rest, tuple(names), axes, _FORMATS.get(file.read(4), "NETCDF4"))
+    container = Container(rest, tuple(names), axes, model)
     return parts[0] if len(parts) == 1 else np.concatenate(parts, 2), container
 
 
@@ -141,7 +139,8 @@ def _choose(path: Path, dataset: Any, chosen: Sequence[str]) -> tuple[list[str],
         for key in ("bounds", "cell_measures")
         for word in str(variable.attrs.get(key, "")).split()
     }
-    found, complaints = {}, {}
+    found: dict[str, MapAxes] = {}
+    complaints: dict[str, str] = {}
     for name in dict.fromkeys(chosen) or (name for name in variables if name not in auxiliary):
         try:
             axes = map_axes(variables[name])
@@ -185,7 +184,7 @@ def _why_no_maps(variables: dict[str, Any]) -> str:
         if variable.ndim and (nside := healpix.nside_of_shape(variable.shape[-1:]) or 0) > 1:
             return f"has {name!r} in the shape of a HEALPix map with nside {nside}: {healpix.CURE}"
     if not variables:
-        return "has no data outside groups: save one, from xarray.open_dataset(path, group=...)"
+        return "is empty, or has its data in groups: save one with xarray.open_dataset(group=...)"
     return (
         f"has no coordinates of latitude and longitude for {_listed(variables)}: give them the "
         "units degrees_north and degrees_east"
@@ -217,13 +216,26 @@ def _maps_of(path: Path, variable: Any, axes: MapAxes) -> np.ndarray:
     return axes.to_maps(values, variable.dims)
 
 
-def _as_stored(path: Path, dropped: list[str], chosen: dict[str, Any], parts: list[Any]) -> Any:
-    """The file's variables undecoded, so that those that are not smoothed stay as they are."""
-    xarray = import_extra("xarray", "netcdf")
+def _as_stored(
+    path: Path, dropped: list[str], chosen: dict[str, Any], parts: list[np.ndarray]
+) -> tuple[Any, str]:
+    """The variables undecoded, so that those not smoothed stay as they are, and the format."""
+    xarray, netcdf = import_extra("xarray", "netcdf"), import_extra("netCDF4", "netcdf")
     undecoded = ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords")
-    options = dict.fromkeys(undecoded, False)
-    with xarray.open_dataset(path.resolve(), engine="netcdf4", **options) as opened:
-        dataset = opened.drop_vars(dropped)
+    with netcdf.Dataset(str(path.resolve())) as file:
+        store = xarray.backends.NetCDF4DataStore(file)
+        opened = xarray.open_dataset(store, **dict.fromkeys(undecoded, False))
+        unwritable = [
+            name
+            for name, variable in file.variables.items()
+            if isinstance(variable.datatype, netcdf.CompoundType | netcdf.VLType)
+            and variable.dtype is not str
+        ]
+        if lost := [*file.groups, *unwritable]:
+            warn(
+                f"{path}: left out {_listed(lost)}, as groups or variables of the file's own types"
+            )
+        dataset = opened.drop_vars({*dropped, *unwritable})
         for (name, variable), maps in zip(chosen.items(), parts, strict=True):
             stored = dataset[name]
             keys = "coordinates", *(FILL_KEYS if _was_plain_float(variable) else ())
@@ -235,7 +247,8 @@ def _as_stored(path: Path, dropped: list[str], chosen: dict[str, Any], parts: li
         unlimited = set(opened.encoding.get("unlimited_dims", ())) & set(dataset.dims)
         dataset.encoding = {"unlimited_dims": unlimited}
         dataset.set_close(None)
-        return dataset.load()
+        # xarray cannot write the 64-bit data format, all of whose types netCDF-4 has.
+        return dataset.load(), file.data_model.replace("3_64BIT_DATA", "4").removesuffix("_OFFSET")
 
 
 def _listed(names: Any) -> str:

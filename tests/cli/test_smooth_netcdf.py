@@ -49,7 +49,9 @@ def result(path):
     return netCDF4.Dataset(path.with_name("in_smooth.nc"))
 
 
-@pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF4"])
+@pytest.mark.parametrize(
+    "kind", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF4_CLASSIC", "NETCDF4"]
+)
 def test_a_file_is_written_back_around_its_smoothed_maps(run, path, kind, monkeypatch):
     monkeypatch.setattr(on_grid, "_VALUES_AT_ONCE", 2 * WAVE.size)
     waves = np.stack([WAVE.T, -2 * WAVE.T])
@@ -139,6 +141,15 @@ def test_labels_and_areas_are_copied_and_a_flag_chooses(run, path):
         assert set(after.variables) == {"a", "b", "land"} and 0 < after["land"][9, 9] < 1
     assert_refused(run("--variable", "quality"), "labels")
     assert_refused(run("--variable", "v"), "'v'", "'t', 'u'")
+
+
+def test_what_cannot_be_copied_is_named(run, path):
+    with new_file(path) as file:
+        add(file, "t", MAP, WAVE)
+        file.createGroup("notes")
+        file.createVariable("pair", file.createCompoundType(np.dtype("f4,i4"), "two"), ("a",))
+    status, _, errors = run()
+    assert status == 0 and "left out 'notes', 'pair'" in errors
 
 
 def test_staggered_grids_need_the_flag(run, path):

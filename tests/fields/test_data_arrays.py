@@ -63,7 +63,7 @@ def test_coordinates_in_radians_from_meshgrid_or_named_y_and_x():
     assert_decays(harmonic().rename(lat="y", lon="x").T)
 
 
-@pytest.mark.parametrize("rows", [32, 33])
+@pytest.mark.parametrize("rows", [32, pytest.param(33, marks=pytest.mark.slow)])
 def test_gaussian_latitudes_are_exact(rows):
     lat = np.degrees(np.arcsin(np.polynomial.legendre.leggauss(rows)[0]))
     array, tau = harmonic(lat, np.arange(64) * 360 / 64, 8), (2 * np.pi / 32) ** 2
@@ -76,9 +76,17 @@ def test_gaussian_latitudes_are_exact(rows):
 STRETCHED = 90 - 180 * np.linspace(0.01, 0.98, 30) ** 1.2
 
 
-@pytest.mark.parametrize("lat", [np.arange(80, -81, -10), STRETCHED], ids=["no poles", "stretched"])
+@pytest.mark.parametrize(
+    "lat", [STRETCHED, pytest.param(np.arange(80, -81, -10), marks=pytest.mark.slow)]
+)
 def test_other_latitudes_are_right_for_a_wide_kernel(lat):
     assert_decays(harmonic(lat), 1e-5)
+
+
+@pytest.mark.slow
+def test_rows_of_equal_area_cover_the_globe():
+    with pytest.warns(UserWarning, match="errs by about 0.000"):
+        assert_decays(harmonic(np.degrees(np.arcsin(np.linspace(-1, 1, 121)[1::2]))), 1e-4)
 
 
 def test_the_error_on_uneven_latitudes_is_stated():
@@ -89,6 +97,7 @@ def test_the_error_on_uneven_latitudes_is_stated():
     assert stated / 5 < error < 2 * stated
 
 
+@pytest.mark.slow
 def test_a_traced_width_gives_a_bare_array():
     array = harmonic(CENTRES[::-1]).T
     rate = jax.jacfwd(lambda tau: sj.smooth(array, tau))(TAU)
