@@ -40,7 +40,7 @@ class Picture:
     cyclic: bool | None = None
     stored_shape: tuple[int, ...] = ()  # of a .npy array, whose rows are on `row_axis`
     row_axis: int = 0
-    container: Container | None = None  # the rest of a netCDF file
+    container: Container | None = field(default=None, kw_only=True)  # the rest of a netCDF file
 
     @property
     def alpha_channel(self) -> int:
