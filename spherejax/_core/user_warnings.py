@@ -14,6 +14,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _LIBRARIES = frozenset(
     {"spherejax", "jax", "jaxlib", "numpy", "scipy", "optax", "numpyro", "equinox", "flax"}
     | {"matplotlib", "mpl_toolkits", "pandas", "nibabel", "PIL", "tifffile", "imagecodecs"}
+    | {"xarray", "netCDF4"}
     | sys.stdlib_module_names
 )
 
