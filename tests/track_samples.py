@@ -1,6 +1,7 @@
 """Simulated tracks that share no code with the library, and files made of them."""
 
 import numpy as np
+import pandas as pd
 
 EARTH = 6371.0088
 
@@ -42,6 +43,25 @@ def animal_rows():
     fixes = zip(track, stamps, *lonlat(points), strict=True)
     rows = [[("Zoë", "Åke")[k], str(t), f"{x:.5f}", f"{y:.5f}"] for k, t, x, y in fixes]
     return [["id", "timestamp", "lon", "lat"], *rows]
+
+
+def animal_frame():
+    """The tracks of `animal_rows` as typed columns, with every digit of a float64 in use."""
+    header, *rows = animal_rows()
+    frame = pd.DataFrame(rows, columns=header).astype(
+        {"timestamp": "M8[ns]", "lon": float, "lat": float}
+    )
+    return frame.assign(lon=frame["lon"] + 1 / 3, lat=frame["lat"] + 1 / 7)
+
+
+def assert_same_tracks(found, expected):
+    """The same fixes, to the last digit, in whatever order the tracks are numbered."""
+
+    def fixes(tracks):
+        names = map(str, tracks.names[tracks.track])
+        return sorted(zip(names, tracks.time.tolist(), tracks.points.tolist(), strict=True))
+
+    assert fixes(found) == fixes(expected) and found.dropped == expected.dropped
 
 
 def vesicle_rows():

@@ -140,7 +140,8 @@ def _loaded(value: Any) -> Any:
     """The masked array that an object such as a netCDF variable converts to, or the object."""
     is_array = isinstance(value, np.ndarray | np.generic | jax.Array)
     # The types of pandas and xarray mark missing values as NaN.
-    if is_array or not hasattr(value, "__array__") or hasattr(value, "to_numpy"):
+    is_labelled = hasattr(value, "to_numpy") or hasattr(value, "to_dataframe")
+    if is_array or is_labelled or not hasattr(value, "__array__"):
         return value
     array = np.asanyarray(value)
     return array if isinstance(array, np.ma.MaskedArray) else value

@@ -1,72 +1,62 @@
 """Targets for `first_passage`, from a table that has a row for each."""
 
 import math
-import os
-from pathlib import Path
-from typing import Any, NamedTuple
+import re
+import unicodedata
+from typing import Any
 
 import numpy as np
 
 from spherejax._core.checks import require_positive
 from spherejax._core.public_api import public_host
 from spherejax._core.user_warnings import warn
-from spherejax.io.tables.delimited import read_table
-from spherejax.io.tables.headings import name_and_unit, unit_in_cell
-from spherejax.io.tables.layout import HeaderMatch
-from spherejax.io.tables.numbers import is_missing, looks_numeric
-from spherejax.io.tables.table import Row, Selection
+from spherejax.applications.target_table import (
+    RATES,
+    SIZES,
+    TargetTable,
+    read_target_table,
+    words_of,
+)
+from spherejax.io.tables.headings import normalise, unit_named
+from spherejax.io.tables.sources import Source, as_source, source_name
 from spherejax.spaces.base import Space
 from spherejax.spaces.isotropic import ConstantCurvature
 from spherejax.spaces.regions import Cap, Reactive
 from spherejax.spaces.sphere import Sphere
 
-_MAX_TARGETS = 100_000
-_NAMES = {
-    **{axis: (axis, f"position{axis}", f"center{axis}", f"centre{axis}") for axis in "xyzw"},
-    "lon": ("lon", "long", "longitude"),
-    "lat": ("lat", "latitude"),
-    "angle": ("angle",),
-    "radius": ("radius",),
-    "diameter": ("diameter",),
-    "rate": ("rate",),
-    "reactivity": ("reactivity", "kappa", "κ"),
-    "name": ("name", "label", "id"),
-}
-_SIZES = {"angle", "radius", "diameter"}
-
-
-class _Targets(NamedTuple):
-    numbers: dict[str, np.ndarray]
-    units: dict[str, str]
-    names: list[str]
-    lines: list[int]
-
-    def require(self, good: Any, message: str) -> None:
-        if not good.all():
-            raise ValueError(f"line {self.lines[good.argmin()]}: {message}")
+_POWERS_OF_TEN = {"nm": -9, "µm": -6, "mm": -3, "cm": -2, "m": 0, "km": 3}
+_SPEED = re.compile(r"([^\W\d_]+)(?:(?: */ *|[ _]per[ _]|_)([^\W\d_]+)|[ .·*]+([^\W\d_]+)\^?[-−]1)")
+_LIKE_A_RATE = re.compile(r"k|k(on|a|f|cat|bind).{0,4}|.*(rate|reactiv|kappa|κ).*")
 
 
 @public_host
 def read_targets(
-    path: str | os.PathLike[str],
+    path: Source,
     *,
     space: Space = Sphere(2),
     radius: float | None = None,
     diffusivity: float | None = None,
-) -> tuple[Any, list[str]]:
-    """The caps in a CSV or other text table, for `absorb`, and their names.
+    sheet: str | None = None,
+    return_columns: bool = False,
+) -> tuple[Any, ...]:
+    """The caps in a table, for `absorb`, and their names.
 
     A centre is `x`, `y`, `z`, or on the 2-sphere `lon` and `lat` in degrees, and is moved onto the
     space. A size is an `angle`, in radians unless its heading says degrees, or a `radius` or a
     `diameter`. `name` is optional, and so is `rate` or `reactivity`. A target whose rate or
-    reactivity is empty absorbs at first contact.
+    reactivity is empty or `inf` absorbs at first contact. A reactivity with a unit, such as nm/s,
+    is converted to the unit of the table's lengths.
 
     Args:
-        path: the file.
+        path: a CSV or other text table, an Excel workbook, a Parquet file or a DataFrame.
         space: where the targets are.
         radius: R of a sphere or of hyperbolic space, in the unit of the table's lengths. By
             default it is 1.
         diffusivity: D, which makes a `reactivity` κ the rate κ·R/D of `sj.Reactive`.
+        sheet: the name of a workbook's sheet, if several hold targets.
+        return_columns: whether to return a third value, a dictionary with the headings that were
+            `used`, by role, those `ignored`, and the `length_unit` and `time_unit` in which
+            `radius` and `diffusivity` were taken, or None where the table names none.
 
     >>> import os, spherejax as sj
     >>> with open("receptors.csv", "w") as file:
@@ -77,95 +67,65 @@ def read_targets(
     """
     given = {"radius": radius, "diffusivity": diffusivity}
     require_positive(**{name: value for name, value in given.items() if value is not None})
+    source = as_source(path)
     try:
-        table = _read(Path(path))
-        caps = Cap(_centers(table, space), _angles(table, space, radius))
+        table = read_target_table(source, sheet)
+        centers, roles = _centers(table, space)
+        caps = Cap(centers, _angles(table, space, radius))
         rates = _rates(table, radius or 1, diffusivity)
+        columns = [_columns(table, roles)] if return_columns else []
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
-    return caps if rates is None else Reactive(caps, rates), table.names
+        raise ValueError(f"{source_name(path)}: {error}") from error
+    return caps if rates is None else Reactive(caps, rates), table.names, *columns
 
 
-def _read(path: Path) -> _Targets:
-    text = read_table(path, _recognise, _select)
-    if not text.lines:
-        raise ValueError("the file has a header but no targets")
-    if len(text.lines) > _MAX_TARGETS:
-        raise ValueError(f"there are more targets than the limit of {_MAX_TARGETS:,}")
-    for line, cells in text.subheadings.items():
-        for cell in (cells[role] for role in text.measured):
-            if not (is_missing(cell) or unit_in_cell(cell)):
-                raise ValueError(f"line {line}: {cell[:60]!r} is neither a number nor a known unit")
-    numeric = [role for role in text.cells if role != "name"]
-    numbers = dict(zip(numeric, text.numbers(*numeric), strict=True))
-    labels = text.cells.get("name", [""] * len(text.lines))
-    names = [label.strip() or str(i) for i, label in enumerate(labels)]
-    table = _Targets(numbers, text.units, names, text.lines)
-    summary = np.isin(np.char.lower(names), ["total", "totals", "sum", "mean", "average"])
-    table.require(~summary, "this row sums up the others: remove it, or rename the target")
-    for role in text.measured:
-        table.require(np.isfinite(numbers[role]), f"{role} is missing, or no finite number")
-    return table
-
-
-def _find_columns(header: Row) -> dict[str, list[int]]:
-    """For each role that the header names, the columns that have its preferred name."""
-    stems = [name_and_unit(heading)[0] for heading in header[:1000]]
-    best = {role: next((n for n in names if n in stems), "") for role, names in _NAMES.items()}
-    return {role: [i for i, s in enumerate(stems) if s == n] for role, n in best.items() if n}
-
-
-def _recognise(header: Row) -> HeaderMatch:
-    roles = _find_columns(header).keys()
-    return HeaderMatch(bool(_SIZES & roles) and ({"x", "y"} <= roles or "lat" in roles), len(roles))
-
-
-def _select(header: Row, _: list[Row]) -> Selection:
-    if not _recognise(header).complete:
-        raise ValueError(
-            "found no header with a centre (x, y and z, or lon and lat) and a size (angle, radius "
-            "or diameter)"
-        )
-    found = _find_columns(header)
-    if twice := [header[columns[0]] for columns in found.values() if len(columns) > 1]:
-        raise ValueError(f"two columns are named {name_and_unit(twice[0])[0]}: keep one")
-    measured = [role for role in found if role not in ("name", "rate", "reactivity")]
-    positions = {role: columns[0] for role, columns in found.items()}
-    return Selection(
-        positions, measured, is_named_row=lambda row, _: any(map(looks_numeric, row[1:]))
-    )
-
-
-def _centers(table: _Targets, space: Space) -> np.ndarray:
+def _centers(table: TargetTable, space: Space) -> tuple[np.ndarray, list[str]]:
+    """The centres, and the roles of the columns that gave them."""
     numbers, axes = table.numbers, [axis for axis in "xyzw" if axis in table.numbers]
     if len(axes) == space._width:
+        _length_unit(table, axes)
         points = np.stack([numbers[axis] for axis in axes], 1)
     elif {"lon", "lat"} <= numbers.keys() and space == Sphere(2):
-        lon, lat = (
-            numbers[role] * (1 if table.units[role] == "rad" else math.pi / 180)
-            for role in ("lon", "lat")
-        )
+        axes = ["lon", "lat"]
+        lon, lat = (_radians(table, role) for role in axes)
         table.require(abs(lat) <= math.pi / 2 + 1e-3, "lat is beyond the pole")
         points = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], 1)
     else:
         raise ValueError(f"a centre on {space} needs {space._width} of the columns x, y, z and w")
     if isinstance(space, ConstantCurvature):
         table.require(points.any(1), "the centre is a zero vector")
-    return np.asarray(space.project(points))
+    return np.asarray(space.project(points)), axes
 
 
-def _angles(table: _Targets, space: Space, radius: float | None) -> np.ndarray:
-    size, *others = sorted(_SIZES & table.numbers.keys())
+def _radians(table: TargetTable, role: str) -> np.ndarray:
+    unit, values = table.units[role], table.numbers[role]
+    if unit == "rad":
+        return values
+    if unit in _POWERS_OF_TEN or re.search(r"rad\b|gon|arc", unit):
+        raise ValueError(f"{role} is in {unit}: give it in deg or rad")
+    is_reversed = re.fullmatch(r"(°|deg(rees?)?)?[ _]?(w|west|s|south)", unit.lower())
+    return values * (-math.pi if is_reversed else math.pi) / 180
+
+
+def _length_unit(table: TargetTable, roles: list[str]) -> str:
+    """The one unit of these lengths, or "". Of two, --radius might be in either."""
+    units = {table.units.get(role, "") for role in roles} - {"", "deg", "rad"}
+    if len(units) > 1:
+        raise ValueError(f"the lengths are in {' and '.join(sorted(units))}: give them one unit")
+    return units.pop() if units else ""
+
+
+def _angles(table: TargetTable, space: Space, radius: float | None) -> np.ndarray:
+    size, *others = sorted(SIZES & table.numbers.keys())
     if others:
         raise ValueError(f"both {size} and {others[0]} give the size: keep one")
     unit, values = table.units[size], table.numbers[size] / (2 if size == "diameter" else 1)
-    if size == "angle" or unit in ("deg", "rad"):
+    if size == "angle" or re.search(r"deg|rad\b|arc", unit):
         if not isinstance(space, ConstantCurvature) or unit not in ("", "deg", "rad"):
             raise ValueError("an angle is in rad or deg, and not for a surface: give a radius")
         angles = np.radians(values) if unit == "deg" else values
-    elif len(units := {table.units.get(role, "") for role in (size, *"xyz")} - {""}) > 1:
-        raise ValueError(f"the lengths are in {' and '.join(sorted(units))}: give them one unit")
     else:
+        _length_unit(table, [size, *"xyz"])
         if isinstance(space, ConstantCurvature):
             _check_radius(table, space, radius, size, values.max())
         angles = values / (radius or 1)
@@ -175,7 +135,7 @@ def _angles(table: _Targets, space: Space, radius: float | None) -> np.ndarray:
 
 
 def _check_radius(
-    table: _Targets, space: Space, radius: float | None, size: str, largest: float
+    table: TargetTable, space: Space, radius: float | None, size: str, largest: float
 ) -> None:
     """Check `radius`, which converts lengths to angles, against the table's units and centres."""
     if radius is None and table.units[size]:
@@ -194,9 +154,14 @@ def _check_radius(
             )
 
 
-def _rates(table: _Targets, radius: float, diffusivity: float | None) -> np.ndarray | None:
-    given = [role for role in ("rate", "reactivity") if role in table.numbers]
+def _rates(table: TargetTable, radius: float, diffusivity: float | None) -> np.ndarray | None:
+    given = [role for role in RATES if role in table.numbers]
     if not given:
+        if like := [name for name in table.ignored if _LIKE_A_RATE.fullmatch(normalise(name))]:
+            warn(
+                f"the column {like[0][:60]!r} was ignored, so the table gives no rates: if it "
+                "holds them, name it reactivity (κ, a speed) or rate (κ·R/D)"
+            )
         return None
     if len(given) > 1:
         raise ValueError("there are columns for both rate and reactivity: keep one")
@@ -205,5 +170,44 @@ def _rates(table: _Targets, radius: float, diffusivity: float | None) -> np.ndar
     if given == ["reactivity"]:
         if diffusivity is None:
             raise ValueError("a reactivity needs the diffusivity")
-        rates = rates * (radius / diffusivity)
+        rates = rates * _units(table)[0] * (radius / diffusivity)
+    elif _has_a_dimension(unit := table.units["rate"]):
+        raise ValueError(
+            f"rate is κ·R/D, a pure number, but its unit is {unit[:60]}: if the column holds a "
+            "speed κ, name it reactivity"
+        )
     return None if np.isinf(rates).all() else rates
+
+
+def _has_a_dimension(unit: str) -> bool:
+    return any(unit_named(w) or w.lower() in ("hz", "ns", "us", "μs") for w in words_of(unit))
+
+
+def _units(table: TargetTable) -> tuple[float, str, str]:
+    """The factor that puts the reactivity in the table's unit of length; that unit; its time's."""
+    own = _length_unit(table, ["radius", "diameter", *"xyzw"])
+    unit = table.units.get("reactivity", "")
+    if not _has_a_dimension(unit):
+        return 1, own, ""
+    speed = _SPEED.fullmatch(unicodedata.normalize("NFKC", unit))
+    words = filter(None, speed.groups()) if speed else ("", "")
+    length, time = (unit_named(word) or word for word in words)
+    if not length or re.match(r"\w?M\b", unit) or time in _POWERS_OF_TEN:  # M is molar
+        raise ValueError(f"reactivity is a speed, such as µm/s, but its unit is {unit[:60]}")
+    if own in ("", length):
+        return 1, length, time
+    if not {own, length} <= _POWERS_OF_TEN.keys():
+        raise ValueError(f"the lengths are in {own}, but reactivity in {unit}: give them one unit")
+    return 10.0 ** (_POWERS_OF_TEN[length] - _POWERS_OF_TEN[own]), own, time
+
+
+def _columns(table: TargetTable, center: list[str]) -> dict[str, Any]:
+    headings = table.text.headings
+    spare = [role for role in (*"xyzw", "lon", "lat") if role in headings and role not in center]
+    _, length, time = _units(table)
+    return {
+        "used": {role: heading for role, heading in headings.items() if role not in spare},
+        "ignored": [*table.ignored, *(headings[role] for role in spare)],
+        "length_unit": length or None,
+        "time_unit": time or None,
+    }

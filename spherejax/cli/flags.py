@@ -9,6 +9,9 @@ import typer
 
 OutOption = Annotated[Path, typer.Option("--out", help="Folder for the files written.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON document instead.")]
+SheetOption = Annotated[
+    str | None, typer.Option(metavar="NAME", help="A workbook's sheet, if several would do.")
+]
 SeedOption = Annotated[int, typer.Option(min=0, max=2**31 - 1, help="Seed of the random numbers.")]
 
 

@@ -13,7 +13,7 @@ from typer import Option
 
 import spherejax as sj
 from spherejax.cli import cluster, scene, search
-from spherejax.cli.flags import JsonOption, OutOption, SeedOption
+from spherejax.cli.flags import JsonOption, OutOption, SeedOption, SheetOption
 from spherejax.cli.output import Folder, progress_bar, report
 from spherejax.cli.saving import CHECKPOINT, replacing, stored_header
 from spherejax.cli.walk_messages import messages_with_flags
@@ -24,6 +24,7 @@ _RESULTS = "passage.npz", "passage.png"
 def passage(
     absorb: scene.Absorb = None,
     targets: search.Targets = None,
+    sheet: SheetOption = None,
     diffusivity: search.Diffusivity = None,
     radius: scene.Radius = None,
     reactivity: search.Reactivity = None,
@@ -64,7 +65,7 @@ def passage(
         place = scene.space_named(space, dim)
         record = scene.recorded(flags, place)
         time_unit = search.add_units(record, place)
-        regions, names = search.regions_and_names(record, targets, place)
+        regions, names, columns = search.regions_and_names(record, targets, sheet, place)
         if not regions:
             raise ValueError("give the targets, with --absorb X,Y,Z:ANGLE or --targets FILE")
         # A mesh's boundary has no inside for uniform starts to keep out of.
@@ -102,13 +103,16 @@ def passage(
         with replacing(out, _RESULTS, record):
             hits.save(folder.file("passage.npz"))
             sj.plot.passage(hits, path=folder.file("passage.png"))
-        _report(hits, scene.mesh_notes(place, record), folder, as_json)
+        _report(hits, scene.mesh_notes(place, record), columns, folder, as_json)
         (out / CHECKPOINT).unlink(missing_ok=True)
 
 
-def _report(hits: sj.Hits, mesh_notes: list[str], folder: Folder, as_json: bool) -> None:
+def _report(
+    hits: sj.Hits, mesh_notes: list[str], columns: search.Columns, folder: Folder, as_json: bool
+) -> None:
     record, extras, document = hits.settings, hits.extras, stored_header(folder.path / _RESULTS[0])
     del document["trees"]
+    document["target_columns"] = columns
     arrived = record["walkers"] - sum(hits.missing.values())
     mean, stderr = (
         extras.get("physical_mean", hits.mean),
@@ -122,6 +126,7 @@ def _report(hits: sj.Hits, mesh_notes: list[str], folder: Folder, as_json: bool)
     unit = "τ" if record["diffusivity"] is None else "t"
     lines = [f"{arrived:,} of {record['walkers']:,} walkers arrived, on {scene.described(record)}"]
     lines += [f"Mesh: {note}" for note in mesh_notes]
+    lines += search.column_lines(record, columns)
     lines += [f"{n:,} did not: {why.replace('_', ' ')}" for why, n in hits.missing.items() if n]
     if arrived:
         whose = "" if arrived == record["walkers"] else " of those that arrived"

@@ -15,6 +15,8 @@ from spherejax.cli.output import printable, table
 
 _MOST_LISTED = 20
 
+Columns = dict[str, Any] | None  # as `read_targets` returns them, if there is a table
+
 Targets = Annotated[
     Path | None,
     Option(help="A table of caps: x, y, z or lon, lat; angle or radius; name; reactivity."),
@@ -55,22 +57,42 @@ def add_units(record: dict[str, Any], space: scene.AnySpace) -> float | None:
 
 
 def regions_and_names(
-    record: dict[str, Any], path: Path | None, space: scene.AnySpace
-) -> tuple[list[Any], list[str]]:
-    """The targets and their names, from --absorb and then from --targets.
+    record: dict[str, Any], path: Path | None, sheet: str | None, space: scene.AnySpace
+) -> tuple[list[Any], list[str], Columns]:
+    """The targets and their names, from --absorb and then from --targets, and the table's columns.
 
-    The hash of the table is added to the record.
+    The hash of the table and of the sheet's name is added to the record.
     """
-    names = list(record["absorb"])
+    names, columns = list(record["absorb"]), None
     regions = [scene.region("--absorb", text, space) for text in names]
     if path is not None:
         units = {"radius": record["radius"], "diffusivity": record["diffusivity"]}
-        caps, more = sj.applications.read_targets(path, space=space, **units)
+        caps, more, columns = sj.applications.read_targets(
+            path, space=space, sheet=sheet, return_columns=True, **units
+        )
         if isinstance(caps, sj.Reactive) and record["rate"] is not None:
             raise ValueError(f"{path} gives each target's rate: leave out --rate and --reactivity")
         regions, names = [*regions, caps], names + more
-    record["targets"] = path and hashlib.sha256(path.read_bytes()).hexdigest()
-    return regions, names
+    elif sheet is not None:
+        raise ValueError("--sheet is for the workbook of --targets")
+    suffix = (sheet or "").encode(errors="replace")
+    record["targets"] = path and hashlib.sha256(path.read_bytes() + suffix).hexdigest()
+    return regions, names, columns
+
+
+def column_lines(record: dict[str, Any], columns: Columns) -> list[str]:
+    """Which columns of the table of targets were used, and the units that they give the flags."""
+    if columns is None:
+        return []
+    used = ", ".join(printable(heading) for heading in columns["used"].values())
+    ignored = [printable(heading) for heading in columns["ignored"][:_MOST_LISTED]]
+    ignored += ["…"] * (len(columns["ignored"]) > _MOST_LISTED)
+    lines = [f"Columns of targets used: {used}. Ignored: {', '.join(ignored) or 'none'}."]
+    if length := columns["length_unit"]:
+        units = {"radius": length, "diffusivity": f"{length}²/{columns['time_unit'] or 'time'}"}
+        taken = [f"--{flag} in {printable(u)}" for flag, u in units.items() if record[flag]]
+        lines += [f"The table's units put {' and '.join(taken)}."] if taken else []
+    return lines
 
 
 def share_lines(shares: list[dict[str, Any]], form: Callable[[dict[str, Any]], str]) -> list[str]:

@@ -13,7 +13,7 @@ from typer import Option
 
 import spherejax as sj
 from spherejax.cli import scene, search
-from spherejax.cli.flags import JsonOption, OutOption
+from spherejax.cli.flags import JsonOption, OutOption, SheetOption
 from spherejax.cli.output import Folder, report, table
 from spherejax.cli.saving import replacing, stored_header
 from spherejax.cli.walk_messages import messages_with_flags
@@ -26,6 +26,7 @@ _LIFETIMES = 3  # the default length of the curve, in the time of the slowest de
 def solve(
     absorb: scene.Absorb = None,
     targets: search.Targets = None,
+    sheet: SheetOption = None,
     diffusivity: search.Diffusivity = None,
     radius: scene.Radius = None,
     reactivity: search.Reactivity = None,
@@ -60,7 +61,7 @@ def solve(
         place = scene.space_named(space, dim)
         record = scene.recorded_problem(flags, place)
         time_unit = search.add_units(record, place)
-        regions, names = search.regions_and_names(record, targets, place)
+        regions, names, columns = search.regions_and_names(record, targets, sheet, place)
         if record["rate"] is not None and not regions:
             raise ValueError("--rate and --reactivity need targets: give --absorb or --targets")
         traps = regions if record["rate"] is None else sj.Reactive(regions, record["rate"])
@@ -80,7 +81,7 @@ def solve(
         with replacing(out, _RESULTS, record):
             evolution.save(folder.file("solution.npz"))
             sj.plot.solution(evolution, path=folder.file("solution.png"))
-        _report(evolution, scene.mesh_notes(place, record), folder, as_json)
+        _report(evolution, scene.mesh_notes(place, record), columns, folder, as_json)
 
 
 def _uniform(x: Any) -> float:
@@ -99,13 +100,17 @@ def _steady_answers(start: Any, count: int, problem: dict[str, Any]) -> dict[str
     return jax.device_get(found | {"rates": slowest.rates, "rates_error": slowest.error})
 
 
-def _report(evolution: Any, mesh_notes: list[str], folder: Folder, as_json: bool) -> None:
+def _report(
+    evolution: Any, mesh_notes: list[str], columns: search.Columns, folder: Folder, as_json: bool
+) -> None:
     record, extras = evolution.settings, evolution.extras
     document = stored_header(folder.path / _RESULTS[0])
     del document["trees"]
+    document["target_columns"] = columns
     unit = "τ" if record["diffusivity"] is None else "t"
     lines = [f"The diffusion equation on {scene.described(record)}"]
     lines += [f"Mesh: {note}" for note in mesh_notes]
+    lines += search.column_lines(record, columns)
     document |= {"unit": unit, "mesh_notes": mesh_notes}
     if "mean_time" in extras:
         mean, arrived = extras.get("physical_mean_time", extras["mean_time"]), extras["arrived"]

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import spherejax as sj
-from spherejax.cli.flags import JsonOption, OutOption, in_range, parse_numbers
+from spherejax.cli.flags import JsonOption, OutOption, SheetOption, in_range, parse_numbers
 from spherejax.cli.output import Folder, printable, report, table
 
 _FILES = ("tracks.json", "tracks_by_track.csv", "tracks.png")
@@ -21,7 +21,8 @@ def _column(role: str, what: str) -> Any:
 
 
 def tracks(
-    file: Annotated[Path, typer.Argument(help="A CSV or other delimited table, gzipped or not.")],
+    file: Annotated[Path, typer.Argument(help="A table: CSV, Excel, Parquet or CF netCDF.")],
+    sheet: SheetOption = None,
     track: Annotated[str | None, _column("track", "track ids, or 'none' for one track")] = None,
     time: Annotated[str | None, _column("time", "dates, times or frames")] = None,
     lon: Annotated[str | None, _column("lon", "degrees east")] = None,
@@ -59,6 +60,7 @@ def tracks(
     folder = Folder(out, _FILES, [file])
     data = sj.tracks.read(
         file,
+        sheet=sheet,
         columns={role: name for role, name in named.items() if name is not None},
         radius=radius,
         center=None if center is None else parse_numbers("--center", center, 3),

@@ -16,13 +16,15 @@ _UNSUPPORTED = {
     rb"CDF[\x01\x02\x05]": ("netCDF", "xarray.open_dataset"),
     rb"\x89HDF|\x0e\x03\x13\x01": ("HDF or netCDF-4", "xarray.open_dataset or h5py"),
     rb"GRIB...[\x01\x02]": ("GRIB", "xarray and cfgrib"),
-    rb"PAR1|ARROW1|FEA1": ("Parquet or Feather", "pandas"),
+    rb"PAR1": ("Parquet", "pandas.read_parquet"),
+    rb"ARROW1|FEA1": ("Feather", "pandas.read_feather"),
     rb"MATLAB \d": ("a MATLAB file", "scipy.io.loadmat"),
     rb"RD[XA][23]\n|X\n\0\0\0": ("R data", "R"),
     rb"SQLite format 3": ("an SQLite database or a GeoPackage", "sqlite3 or QGIS"),
     rb"\0\0\x27\x0a": ("a shapefile", "QGIS or geopandas"),
     rb"SIMPLE  =": ("FITS", "astropy or healpy"),
-    rb"PK\x03\x04|\xd0\xcf\x11\xe0": ("a workbook or a zip archive", "its own program"),
+    rb"PK\x03\x04": ("a workbook or a zip archive", "its own program"),
+    rb"\xd0\xcf\x11\xe0": ("an .xls workbook, or one with a password", "Excel or LibreOffice"),
     rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf": ("compressed, not by gzip", "an archiver"),
     rb"\x80[\x02-\x05][\x95c}\](]": ("a Python pickle", "the program that wrote it"),
     rb"\x93NUMPY": ("a NumPy array", "numpy.load"),
@@ -66,7 +68,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 @contextmanager
-def parse_errors(path: Path, kind: str) -> Iterator[None]:
+def parse_errors(path: Path | str, kind: str) -> Iterator[None]:
     """Turn any error of a parser into a one-line ValueError that names the file and its format."""
     try:
         with np.errstate(all="ignore"):

@@ -24,13 +24,16 @@ def test_physical_units_go_in_and_come_back(command, tmp_path):
 
 def test_targets_from_a_table_are_named_and_a_time_limit_is_told(command, tmp_path):
     table = tmp_path / "receptors.csv"
-    table.write_text("name,lon,lat,radius\n$\\nosuch$,0,0,1\nfar,0,-90,1\n")
+    table.write_text("name,lon,lat,radius_um,dye\n$\\nosuch$,0,0,1,a\nfar,0,-90,1,b\n")
     flags = "--targets", table, "--time", 100, "--walkers", 4000, "--out", tmp_path
     status, output, errors = command("passage", *CELL, *flags)
     hits = sj.Hits.load(tmp_path / "passage.npz")
     assert status == 0 and "Mean time of those that arrived" in output and "$\\nosuch$" in output
     assert f"{hits.missing['timed_out']:,} did not: timed out" in output and "did not" in errors
     assert hits.shares[0] > 0.7 and 0.79 < hits.times[hits.region >= 0].max() <= 0.8
+    assert "used: lon, lat, radius_um, name. Ignored: dye." in output and "--radius in µm" in output
+    columns = json.loads(command("passage", *CELL, *flags, "--json")[1])["target_columns"]
+    assert columns["used"]["radius"] == "radius_um" and columns["ignored"] == ["dye"]
 
 
 @pytest.mark.slow

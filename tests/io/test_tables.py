@@ -45,6 +45,13 @@ LAYOUTS = {
         ["#END"],
     ],
     "repeated header": [*ROWS[:3], HEADER, *ROWS[3:]],
+    "numbered headings": [
+        [*HEADER, "7"],
+        *([*row, "1"] for row in BODY),
+    ],
+    "repeated headings": [["n", *HEADER, "n"], *(["1", *row, "2"] for row in BODY)],
+    "empty headings": [["", *HEADER, "", ""], *(["a", *row, "1.5", "b"] for row in BODY)],
+    "a remark": [[*HEADER, ""], [*BODY[0], "check this"], *([*row, ""] for row in BODY[1:])],
     "blank lines": TEXT.replace("\n", "\n\n"),
 }
 
@@ -73,12 +80,13 @@ def test_every_reader_accepts_the_layout(write, reader, layout):
     [
         ("", "the file is empty"),
         (TEXT.replace("50.5", "50,5"), "line 3 has 5 fields"),
+        (TEXT.replace("\n", ",\n").replace("50.5", "50,5"), "line 3 has 6 fields"),
         (TEXT.replace("50.5", "5o.5"), "line 3, column lat: '5o.5'"),
         (TEXT.replace("50.5", '"50"5'), "line 3: a quotation mark"),
         (as_text(ROWS, " ").replace("10.75 ", ""), "line 3 has 3 fields.*spaces"),
         (b"PAR1" + bytes(50), "Parquet"),
     ],
-    ids=["empty", "long row", "typo", "quote", "short row", "other format"],
+    ids=["empty", "long row", "long padded row", "typo", "quote", "short row", "other format"],
 )
 def test_every_reader_names_the_fault(write, reader, content, words):
     with pytest.raises(ValueError, match=words):
@@ -136,3 +144,23 @@ def test_split_decimal_commas_are_not_taken_for_row_names(write):
 def test_an_upper_header_row_does_not_hide_a_column(write):
     path = write(",,,optional\nlon,lat,angle,rate\n0,0,0.1,3\n")
     assert sj.applications.read_targets(path)[0].rate.tolist() == [3]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time_s,lon,lat,\n0,10.5,50.5,\n1,10,6,50.5\n2,10.7,50.5,\n",
+        "time_s,lon,lat,class,\n0,10.5,50.5,A,\n1,10,6,50.5,A\n2,10.7,50.5,B,\n",
+        "time_s,lon,lat,,\n0,10,5,50,5\n1,10,6,50,5\n",
+    ],
+)
+def test_a_decimal_comma_cannot_hide_under_an_empty_heading(write, text):
+    with pytest.raises(ValueError, match=r"line \d has \d fields"):
+        sj.tracks.read(write(text))
+
+
+def test_a_long_table_without_a_header_is_read_to_its_end(write, monkeypatch):
+    monkeypatch.setattr("spherejax.io.tables.layout._INFERRED_FROM", 50)
+    text = "".join(f"{n}.5\n" for n in range(300)) + "\n7.5\n\n\n"
+    values = sj.fields.VertexValues.load(write(text)).values.ravel()
+    np.testing.assert_array_equal(values, [*np.arange(300) + 0.5, np.nan, 7.5])

@@ -271,7 +271,7 @@ def test_write_table_of_r(read, numbered):
 
 @pytest.mark.parametrize(
     ("start", "words"),
-    [(b"CDF\x01", "netCDF: open it with xarray"), (b"PAR1", "Parquet"), (b"\x01\x02", "not text")],
+    [(b"FEA1", "Feather: open it with pandas"), (b"PAR1", "Parquet"), (b"\x01\x02", "not text")],
 )
 def test_other_formats_are_named(read, start, words):
     with pytest.raises(ValueError, match=words):

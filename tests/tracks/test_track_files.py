@@ -158,7 +158,7 @@ def test_what_may_be_a_misreading_is_noted(read, content, words):
 REFUSED = {
     "is empty": "",
     "no rows of data": ROWS[:1],
-    "save the table as CSV": b"PK\x03\x04....",
+    "cannot be read as an Excel workbook": b"PK\x03\x04....",
     "cut short": gzip.compress(TEXT.encode())[:-30],
     "no column for time": with_cell(0, 1, "when"),
     "2 columns are named": [[*row, row[2]] for row in ROWS],

@@ -12,10 +12,12 @@ from itertools import accumulate, chain, islice, product
 from typing import NamedTuple
 
 from spherejax.io.tables.headings import is_unit_row
-from spherejax.io.tables.numbers import is_missing, is_number, mostly_numbers, row_order
+from spherejax.io.tables.inference import find_data, infer_delimiter
+from spherejax.io.tables.numbers import is_number, mostly_numbers
 from spherejax.io.tables.table import Row
 
 SAMPLE = 200  # lines that are searched for the header, and rows that show the layout
+_INFERRED_FROM = 4_000_000  # characters at the top of a file that has no known header
 _DELIMITERS = ",;\t| "
 
 NumberedRow = tuple[int, Row]
@@ -45,13 +47,13 @@ def find_layout(lines: Iterator[str], recognise: Recognise) -> Layout:
     top = list(islice(lines, SAMPLE))
     best, found = HeaderMatch(False, 1), None
     for number, delimiter in product(range(1, len(top) + 1), _DELIMITERS):
-        for header in _possible_headers(top[:number], delimiter):
+        for header in _headers_ending(top[:number], delimiter):
             if (match := recognise(header))[:2] > best[:2]:
                 best, found = match, (number, delimiter, header)
         if best.complete:
             break
     if found is None:
-        return _infer_layout([*top, *lines], recognise)
+        return _infer_layout(_without_blank_end(chain(top, lines)), recognise)
     number, delimiter, header = found
     rows = _rows(chain(top[number:], lines), delimiter, number)
     # R's write.table leaves timestamps unquoted, and gives its row names no heading.
@@ -62,9 +64,52 @@ def find_layout(lines: Iterator[str], recognise: Recognise) -> Layout:
     may_be_split = delimiter == "," and not top[number - 1].startswith('"')
     if _has_row_names([row for _, row in first if any(row)][:50], len(header), may_be_split):
         header = ["", *header]
-    width = max(i for i, heading in enumerate(header) if heading.strip()) + 1
+    sample = [row for _, row in first if any(row)]
+    width, rows = _width(header, sample, delimiter), chain(first, rows)
+    if width < len(header):
+        rows = _without_remarks(rows, sample, width, len(header))
     above = [_split(line, delimiter) for line in top[:number]]
-    return Layout(delimiter, header[:width], above, chain(first, rows))
+    return Layout(delimiter, header[:width], above, rows)
+
+
+def possible_headers(upper: Row, lower: Row) -> list[Row]:
+    """A row joined to the one above it, as in Mastodon's files, and the row alone."""
+    if not any(lower):
+        return []
+    if not (any(upper) and len(upper) == len(lower) > 2) or any(map(is_number, lower)):
+        return [lower]
+    # A heading in the upper row also covers the blank cells to its right.
+    groups: Iterator[str] = accumulate(
+        upper, lambda left, heading: heading if heading.strip() else left
+    )
+    columns = zip(upper, groups, lower, strict=True)
+    return [[f"{group} {low}".strip() if low.strip() else up for up, group, low in columns], lower]
+
+
+def _width(header: Row, sample: list[Row], delimiter: str) -> int:
+    """The columns up to the last that has a heading, or that most rows fill."""
+    named = max(i for i, heading in enumerate(header) if heading.strip()) + 1
+    # Decimal commas that were taken for delimiters also fill columns without a heading.
+    has_points = any(is_number(cell) and "." in cell for row in sample for cell in row)
+    if delimiter == "," and not has_points:
+        return named
+    filled = Counter(
+        i for row in sample for i, cell in enumerate(row[: len(header)]) if cell.strip()
+    )
+    return max([named, *(i + 1 for i, count in filled.items() if 2 * count > len(sample))])
+
+
+def _without_remarks(
+    rows: Iterator[NumberedRow], sample: list[Row], width: int, padded: int
+) -> Iterator[NumberedRow]:
+    """Cut off what stands under blank headings, unless a stray delimiter may have put it there."""
+    numeric = mostly_numbers(row[width - 1] for row in sample if len(row) >= width)
+    for line, row in rows:
+        if width < len(row) <= padded and any(row[width:]):
+            last, beyond = row[width - 1 : width + 1]
+            is_shifted = is_number(beyond) if numeric else is_number(last)
+            row = row if is_shifted else row[:width]
+        yield line, row
 
 
 def _rows(lines: Iterable[str], delimiter: str, skipped: int = 0) -> Iterator[NumberedRow]:
@@ -76,6 +121,11 @@ def _rows(lines: Iterable[str], delimiter: str, skipped: int = 0) -> Iterator[Nu
             yield line, row
             line = skipped + reader.line_num + 1
     except csv.Error as error:
+        if "field limit" in str(error):
+            raise ValueError(
+                f"line {line} has a cell that is longer than the limit of "
+                f"{csv.field_size_limit():,} characters, or a quotation mark that is not closed"
+            ) from error
         raise ValueError(f"line {line}: a quotation mark is out of place ({error})") from error
 
 
@@ -87,8 +137,8 @@ def _split(line: str, delimiter: str) -> Row:
         return []
 
 
-def _possible_headers(lines: list[str], delimiter: str) -> list[Row]:
-    """The last line joined to the one above it, as in Mastodon's files, and the last line alone."""
+def _headers_ending(lines: list[str], delimiter: str) -> list[Row]:
+    """The headers that may end at the last of these lines."""
 
     def headings(line: str) -> Row:
         if delimiter == " " and re.search(r"[,;\t|]", line):
@@ -96,17 +146,7 @@ def _possible_headers(lines: list[str], delimiter: str) -> list[Row]:
         # NumPy writes its header as a comment.
         return _split(line.lstrip("# ") if line.startswith("# ") else line, delimiter)
 
-    upper, lower = headings(lines[-2]) if len(lines) > 1 else [], headings(lines[-1])
-    if not any(lower):
-        return []
-    if not (any(upper) and len(upper) == len(lower) > 2) or any(map(is_number, lower)):
-        return [lower]
-    # A heading in the upper row also covers the blank cells to its right.
-    groups: Iterator[str] = accumulate(
-        upper, lambda left, heading: heading if heading.strip() else left
-    )
-    columns = zip(upper, groups, lower, strict=True)
-    return [[f"{group} {low}".strip() if low.strip() else up for up, group, low in columns], lower]
+    return possible_headers(headings(lines[-2]) if len(lines) > 1 else [], headings(lines[-1]))
 
 
 def _has_row_names(rows: list[Row], width: int, may_be_split: bool) -> bool:
@@ -125,15 +165,27 @@ def _join_date_and_time(row: Row) -> Row:
     return row
 
 
-def _infer_layout(lines: list[str], recognise: Recognise) -> Layout:
-    while lines and not lines[-1].strip():
-        lines.pop()
+def _without_blank_end(lines: Iterable[str]) -> Iterator[str]:
+    blank: list[str] = []
+    for line in lines:
+        blank.append(line)
+        if line.strip():
+            yield from blank
+            blank.clear()
+
+
+def _infer_layout(all_lines: Iterator[str], recognise: Recognise) -> Layout:
+    lines, size = [], 0
+    while size < _INFERRED_FROM and (line := next(all_lines, "")):
+        lines.append(line)
+        size += len(line)
     if not lines:
         raise ValueError("the file is empty")
-    delimiter = _infer_delimiter(lines)
-    numbered = list(_rows(lines, delimiter))
+    delimiter = infer_delimiter(lines)
+    rest = _rows(chain(lines, all_lines), delimiter)
+    numbered = list(islice(rest, len(lines)))
     rows = [row for _, row in numbered]
-    width, start = _find_data(rows)
+    width, start = find_data(rows)
     titles = [n for n in range(start) if any(rows[n]) and not is_unit_row(rows[n])]
     # Units without brackets look like names, so the caller may know the row above them better.
     at = max(
@@ -146,79 +198,4 @@ def _infer_layout(lines: list[str], recognise: Recognise) -> Layout:
         header = ["", *header]
     header = header if len(header) == width else [""] * width
     data_line = numbered[start][0] if start < len(rows) else len(lines) + 1
-    return Layout(delimiter, header, rows[: at + 1], iter(numbered[at + 1 :]), data_line)
-
-
-def _infer_delimiter(lines: list[str]) -> str:
-    """The delimiter that most rows have outside quotes. A single column gets a tab."""
-    # A quoted cell counts as data, but no comma beside it is a decimal mark.
-    bare = [re.sub(r'"[^"]*"', "q0q", line).strip(" \n") for line in lines]
-    body = [line for line in bare if re.search(r"\d", line) and line[0] != "#"][-SAMPLE:] or bare
-
-    def most_have(pattern: str) -> bool:
-        return 2 * sum(bool(re.search(pattern, line)) for line in body) > len(body)
-
-    for delimiter in "\t;|":
-        if most_have(re.escape(delimiter)):
-            return delimiter
-    if most_have(r"\D,|,\D|,$|\.\d+,|,\d+[.,]"):  # commas that cannot be decimal marks
-        return ","
-    if most_have(" "):
-        return " "
-    pairs = [line for line in bare if re.fullmatch(r"[+\-−]?\d+(,\d+(e[+-]?\d+)?)?", line, re.I)]
-    if not any("," in line for line in pairs):
-        return "\t"
-    # 1,5 is either one number or two.
-    if heading := next((line for line in bare[: bare.index(pairs[0])][::-1] if line), None):
-        return "," if "," in heading else "\t"
-    if any("," not in line or re.search(r",0\d", line) for line in pairs):
-        return "\t"
-    if row_order([line.partition(",")[0] for line in pairs]) is not None:
-        return ","
-    raise ValueError(f"{pairs[0]!r} may be one number or two: add a line of column names")
-
-
-def _find_data(rows: list[Row]) -> tuple[int, int]:
-    """The number of columns, and the index of the first row of data."""
-    filled = [row for row in rows if row and not is_comment(row, 0)]
-    sample = [row for row in filled if not all(map(is_missing, row))][-SAMPLE:] or [[""]]
-    width = Counter(map(len, sample[::-1])).most_common(1)[0][0]
-    columns = zip(*(row for row in sample if len(row) == width), strict=True)
-    numeric = [
-        i for i, cells in enumerate(columns) if mostly_numbers(cells[-3 * len(cells) // 4 :])
-    ]
-
-    def is_heading(row: Row) -> bool:
-        # pandas numbers the columns that have no name.
-        unnamed = width > 1 and row == ["", *map(str, range(width - 1))]
-        if len(row) != width or unnamed or row[0].startswith("# "):
-            return any(row)
-        return not all(is_number(row[i]) or is_missing(row[i]) for i in numeric)
-
-    def has_numbers(row: Row) -> bool:
-        return len(row) == width and not is_heading(row) and any(map(is_number, row))
-
-    def has_a_typo(row: Row) -> bool:
-        starts_as_number = any(re.match(r"\s*[+-]?\d+[.,]\d", cell) for cell in row)
-        return len(row) == width and starts_as_number and not is_comment(row, width)
-
-    first = next((n for n, row in enumerate(rows) if has_numbers(row)), None)
-    if first is None or not numeric:  # only text, so the first full row is taken as the header
-        return width, next((n + 1 for n, row in enumerate(rows) if len(row) == width), 0)
-    headings = [n for n in range(first) if is_heading(rows[n]) or is_unit_row(rows[n])]
-    # Below a header, a row with a mistyped number is data, and will be refused with its line.
-    while len(headings) > 1 and has_a_typo(rows[headings[-1]]):
-        headings.pop()
-    start = headings[-1] + 1 if headings else 0
-    while headings and rows[headings[-1]][0].startswith("#") and not rows[start]:
-        start += 1  # a blank line below a comment is not a missing value
-    return width, start
-
-
-def is_comment(row: Row, width: int) -> bool:
-    """Whether a row starts with #, and is not data that starts with a spreadsheet's error."""
-    if not (row and row[0].startswith("#")) or is_missing(row[0]):
-        return False
-    # Errors are translated, as in #NV and #¡VALOR!.
-    is_error = row[0].isupper() and re.fullmatch(r"#[¡¿]?[^\W\d_]([^\W\d_]|[/.0])*[!?]?", row[0])
-    return not (is_error and len(row) == width)
+    return Layout(delimiter, header, rows[: at + 1], chain(numbered[at + 1 :], rest), data_line)

@@ -1,7 +1,8 @@
 """A table of named columns, whatever kind of file it came from.
 
-A source, such as `delimited.read_table`, shows the header to the caller, who selects columns and
-gives each a key. The source then returns those columns as a `Table`.
+A source (see `sources.py`) shows the header to the caller, who selects columns and gives each a
+key. The source then returns those columns as a `Table`. Its cells are text in every format, so one
+set of rules reads them.
 """
 
 from collections import Counter
@@ -40,6 +41,7 @@ class Table:
     header: Row  # the headings of all columns, which are blank if the file has none
     measured: Sequence[str] = ()
     dropped: Counter[str] = field(default_factory=Counter)  # rows left out, by reason
+    row_name: str = "line {}"  # how a message names one of `lines`
     # The rest describes a text file. Other sources keep the defaults.
     delimiter: str = ","
     preamble: list[Row] = field(default_factory=list)  # all rows above the data
@@ -48,7 +50,7 @@ class Table:
     encoding_guessed: bool = False
 
     def where(self, key: str, row: int) -> str:
-        return f"line {self.lines[row]}, column {self.headings[key][:60]}"
+        return f"{self.row_name.format(self.lines[row])}, column {self.headings[key][:60]}"
 
     def numbers(self, *keys: str, if_empty: str = "drop the row") -> list[np.ndarray]:
         """These columns as floats, with NaN for a missing value. Any other text is refused.

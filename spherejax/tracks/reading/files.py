@@ -1,6 +1,5 @@
 """Reading `Tracks` from a user's file."""
 
-import os
 import re
 import unicodedata
 from collections import Counter
@@ -17,6 +16,7 @@ from spherejax._core.public_api import public_host
 from spherejax.io.tables.dates import DATE_ORDERS, seconds_from_text
 from spherejax.io.tables.headings import normalise, unit_named
 from spherejax.io.tables.numbers import is_missing
+from spherejax.io.tables.sources import Source, as_source, source_name
 from spherejax.io.tables.table import Table
 from spherejax.tracks.data import Tracks
 from spherejax.tracks.reading import track_ids
@@ -37,8 +37,9 @@ _FALSE = {"false", "f", "no", "n", "0", "00", "falsch", "faux", "falso", "onwaar
 
 @public_host
 def read(
-    path: str | os.PathLike[str],
+    path: Source,
     *,
+    sheet: str | None = None,
     columns: Mapping[str, str] | None = None,
     radius: float | None = None,
     center: Numbers = None,
@@ -49,7 +50,10 @@ def read(
     """Tracks from a table of longitude and latitude, or of x, y and z, with a time for each fix.
 
     Args:
-        path: a CSV or other delimited table, gzipped or not. It needs the `tracks` extra.
+        path: a CSV or other delimited table, gzipped or not, which needs the `tracks` extra; a
+            Parquet file, an Excel workbook or CF trajectories in netCDF, which need `parquet`,
+            `excel` or `netcdf`; or a `pandas.DataFrame` or an `xarray.Dataset`.
+        sheet: the name of a workbook's sheet, if several hold tracks.
         columns: the headings of columns that are not recognised, keyed by role: track, time, lon,
             lat, x, y or z.
         radius, center: as in `from_lonlat` and `from_xyz`.
@@ -77,8 +81,9 @@ def read(
     if frame_time is not None:
         require_scalar(frame_time=frame_time)
         require_positive(frame_time=frame_time)
+    source = as_source(path)
     try:
-        file = TrackFile(Path(path), chosen)
+        file = TrackFile(source, chosen, sheet)
         table = _visible_rows(file.read())
         notes = file.notes(table)
         table = join_time_columns(table, notes)
@@ -109,11 +114,10 @@ def read(
             units = _length_unit(table), time_unit or "time"
             tracks = tracks_from_points(points, time, labels, radius, center, units, lines)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{source_name(path)}: {error}") from None
     dropped, notes = dict(table.dropped + Counter(tracks.dropped)), [*notes, *tracks.notes]
-    return replace(
-        tracks, dropped=dropped, notes=tuple(notes), columns=headings, source=Path(path).resolve()
-    )
+    source = source.resolve() if isinstance(source, Path) else None
+    return replace(tracks, dropped=dropped, notes=tuple(notes), columns=headings, source=source)
 
 
 def _check_choice(name: str, value: str | None, allowed: tuple[str, ...]) -> None:

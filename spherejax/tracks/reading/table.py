@@ -4,11 +4,10 @@ import re
 from collections.abc import Mapping
 from functools import partial
 from itertools import islice
-from pathlib import Path
 
-from spherejax.io.tables.delimited import read_table
 from spherejax.io.tables.headings import normalise
 from spherejax.io.tables.layout import HeaderMatch
+from spherejax.io.tables.sources import Source, declared_columns, read_source
 from spherejax.io.tables.table import Row, Selection, Table
 from spherejax.tracks.reading.columns import CALENDAR, ROLES, find_columns, missing_roles
 
@@ -19,14 +18,18 @@ _MEASUREMENT = re.compile(r"\s*[+-]?\d*[.,]\d{3,}[1-9]\d*\s*|.*\d:\d\d:\d\d.*|\d
 class TrackFile:
     """A table of tracks. `chosen` holds the headings that the user gave for some roles."""
 
-    def __init__(self, path: Path, chosen: Mapping[str, str]) -> None:
-        self._path, self._chosen = path, chosen
+    def __init__(self, source: Source, chosen: Mapping[str, str], sheet: str | None = None) -> None:
+        declared = declared_columns(source)
+        if chosen.keys() & {"x", "y", "z"}:
+            declared = {role: name for role, name in declared.items() if role in ("track", "time")}
+        self._source, self._sheet, self._chosen = source, sheet, {**declared, **chosen}
         self._needed = 0  # the number of fields that a row needs to reach its last coordinate
         # Other columns that may hold track ids. They are read only if they are needed.
         self.id_candidates: dict[str, int] = {}
 
     def read(self, with_id_candidates: bool = False) -> Table:
-        table = read_table(self._path, self._recognise, partial(self._select, with_id_candidates))
+        select = partial(self._select, with_id_candidates)
+        table = read_source(self._source, self._recognise, select, self._sheet)
         if not table.lines:
             raise ValueError("the file has a header but no rows of data")
         is_imaris = {"Category", "Collection"} <= set(table.header)  # its "Time" counts frames
