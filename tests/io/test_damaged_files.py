@@ -15,7 +15,7 @@ from PIL import Image
 import spherejax as sj
 
 from mesh_samples import BALL, gifti, obj, ply
-from track_samples import animal_rows, as_text, vesicle_rows
+from track_samples import animal_frame, animal_rows, as_text, vesicle_rows
 
 HEAT = np.float32(BALL.vertices[:, 0])
 SHADES = np.arange(128, dtype=np.uint8).reshape(8, 16)
@@ -72,6 +72,8 @@ SAMPLES = {
     sj.tracks.read: {
         "animals.csv": as_text(animal_rows()[:9]).encode(),
         "vesicle.csv": as_text([["cell", *vesicle_rows()[0][1:]], *vesicle_rows()[1:40]]).encode(),
+        "animals.parquet": animal_frame()[:9].to_parquet(),
+        "animals.xlsx": written(animal_frame()[:9].to_excel),
         "parts.csv": b"year,doy,hour,lat,NS,lon,EW\n24,1,3,47 3.5,S,9 1,W\n24,2,4,47 4,S,9 2,W\n",
     },
     sj.fields.Image.load: {

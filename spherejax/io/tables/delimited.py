@@ -78,13 +78,13 @@ def _measure(path: Path) -> None:
     """Refuse a file past the limits before any of it is kept. Gzip does not record a large size."""
     with open_decompressed(path) as file:
         limits.check_size(path.stat().st_size)
-        size = lines = 0
-        while block := file.read(4 * (limits.MAX_LINE + 1)):  # a character has at most 4 bytes
+        size = lines = unbroken = 0
+        # A character has at most 4 bytes. `_lines` will refuse a longer line, with its number.
+        while unbroken <= 4 * limits.MAX_LINE + 4 and (block := file.read(2**18)):
             codes = np.frombuffer(block, np.uint8)
             ends = int(np.count_nonzero(codes == ord("\n")) or np.count_nonzero(codes == ord("\r")))
-            if not ends:  # this is the last line, or one that `_lines` will refuse
-                return
             size, lines = size + len(block), lines + ends
+            unbroken = 0 if ends else unbroken + len(block)
             limits.check_size(size, lines - 1)
 
 

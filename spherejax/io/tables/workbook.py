@@ -23,6 +23,7 @@ from spherejax.io.tables.rows import collect
 from spherejax.io.tables.table import Row, Select, Table
 
 _MAX_ROWS = 2**20  # as in Excel
+_TOO_LONG = f"a sheet has more rows than the limit of {_MAX_ROWS:,}"
 _XML_OF_A_ROW = 4_000_000  # bytes; Excel's 16,384 columns of numbers take a fifth of this
 _WORKBOOK = "xl/workbook.xml"
 
@@ -94,7 +95,12 @@ def _inspect(file: BinaryIO) -> tuple[bool, bool]:
     has_formulas = False
     for name in archive.namelist():
         is_cells = re.fullmatch(r"xl/(worksheets/[^/]+|sharedStrings)\.xml", name)
+        rows = texts = 0
         for block in _blocks(archive, name) if is_cells else ():
+            rows, texts = rows + block.count(b"</row>"), texts + block.count(b"</si>")
+            limits.check_size(rows=texts)
+            if rows > _MAX_ROWS:
+                raise ValueError(_TOO_LONG)
             has_formulas = has_formulas or b"</f>" in block or b":f>" in block
             if re.search(rb"</(\w+:)?sheetData>", block):
                 break
@@ -108,7 +114,7 @@ def _inspect(file: BinaryIO) -> tuple[bool, bool]:
 
 
 def _blocks(archive: zipfile.ZipFile, name: str) -> Iterator[bytes]:
-    """A member in blocks, which overlap so that no tag is cut in both."""
+    """A member in blocks, which overlap so that the end of a formula is whole in one."""
     with _reading():
         member = archive.open(name)
     with member:
@@ -117,7 +123,7 @@ def _blocks(archive: zipfile.ZipFile, name: str) -> Iterator[bytes]:
             with _reading():
                 if not (more := member.read(_XML_OF_A_ROW)):
                     return
-            yield (block := block[-32:] + more)
+            yield (block := block[-3:] + more)
 
 
 def _names(book: Any, wanted: str | None) -> list[str]:
@@ -197,4 +203,4 @@ def _rows(values: Any, formulas: Any, is_stale: bool) -> Iterator[Row]:
             while row and not row[-1]:
                 row.pop()
             yield row
-    raise ValueError(f"a sheet has more rows than the limit of {_MAX_ROWS:,}")
+    raise ValueError(_TOO_LONG)
