@@ -62,7 +62,7 @@ def read_target_table(source: Source, sheet: str | None) -> TargetTable:
     numbers = dict(
         zip(
             numeric,
-            text.numbers(*numeric, if_empty="make a perfect trap if it is a rate"),
+            text.numbers(*numeric, if_empty=""),
             strict=True,
         )
     )
@@ -97,7 +97,7 @@ def _check_rates(text: Table, role: str) -> None:
 
 def _name_and_unit(heading: str, other: str = "") -> tuple[str, str]:
     """Like `name_and_unit`, but the unit may be compound, as in kappa_nm_per_s."""
-    first, *rest = re.split(r"[ _,]+", heading.strip(), maxsplit=1)
+    first, *rest = re.split(r"[ _,]+", unicodedata.normalize("NFKC", heading).strip(), maxsplit=1)
     if rest and len(words := words_of(rest[0])) == 2 and all(map(unit_named, words)):
         return name_and_unit(first)[0], rest[0].strip("()[]")
     name, unit = name_and_unit(heading)

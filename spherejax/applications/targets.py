@@ -192,7 +192,8 @@ def _units(table: TargetTable) -> tuple[float, str, str]:
     speed = _SPEED.fullmatch(unicodedata.normalize("NFKC", unit))
     words = filter(None, speed.groups()) if speed else ("", "")
     length, time = (unit_named(word) or word for word in words)
-    if not length or re.match(r"\w?M\b", unit) or time in _POWERS_OF_TEN:  # M is molar
+    is_molar = re.match(r"\w?M\b", unit) and not unit.isupper()
+    if not length or is_molar or time in _POWERS_OF_TEN:
         raise ValueError(f"reactivity is a speed, such as µm/s, but its unit is {unit[:60]}")
     if own in ("", length):
         return 1, length, time

@@ -84,6 +84,7 @@ def test_an_unreadable_rate_is_no_perfect_trap(tmp_path, cell):
         ("reactivity (nm/s)", 100),
         ("kappa [nm s⁻¹]", 100),
         ("kappa_nm_per_s", 100),
+        ("KAPPA (NM/S)", 100),
         ("reactivity nm/s", 100),
         ("κ (cm/sec)", 1e-5),
         ("reactivity (um/s)", 0.1),

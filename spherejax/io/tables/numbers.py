@@ -70,7 +70,7 @@ def read_numbers(
                 row = values.index(None)
                 raise ValueError(
                     f"{where(name, row)}: {cells[row][:60]!r} is not a plain number. "
-                    f"Correct the cell, or empty it to {if_empty}"
+                    f"Correct the cell{if_empty and ', or empty it to '}{if_empty}"
                 ) from None
             numbers[name] = np.array(values, float)
     return list(numbers.values())

@@ -56,7 +56,7 @@ class Table:
         """These columns as floats, with NaN for a missing value. Any other text is refused.
 
         They share one decimal mark with the measured columns. `if_empty` tells the user, in an
-        error, what emptying the cell would do.
+        error, what emptying the cell would do, if that is a cure.
         """
         context = {key: self.cells[key] for key in self.measured if mostly_numbers(self.cells[key])}
         columns = {key: self.cells[key] for key in keys}
