@@ -75,6 +75,12 @@ LAYOUTS = {
         "err_lon": ("obs", SECONDS * 0, {"units": "degrees_east"}),
         "time": ("obs", SECONDS / 86400, {"units": "days since 2024-1-29"}),
     },
+    "grouped by time": {
+        "time": ("time", SECONDS[ORDER], {"units": "seconds since 2024-01-29"}),
+        "particle_count": ("time", np.ones(50, int), {}),
+        "id": ("obs", NAMES[WHICH[ORDER]], {}),
+        **{name: fixes(arrange=lambda values: values[ORDER])[name] for name in "ab"},
+    },
     "indexed": {
         "who": ("n", NAMES, ID),
         "owner": ("obs", WHICH[ORDER], {"instance_dimension": "n"}),

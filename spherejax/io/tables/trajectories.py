@@ -138,9 +138,10 @@ def _ragged(dataset: Any, dims: _Dims) -> dict[Any, Any]:
         if variable.dims == dims:
             if (owner := attribute(variable, "instance_dimension")) in dataset.sizes:
                 return {owner: name}
-        # The Global Drifter Program's older files have `rowsize` without the attribute.
+        # The Global Drifter Program's older files and NOAA's GNOME name their counts instead.
         elif variable.ndim == 1 and (
-            attribute(variable, "sample_dimension") == dims[0] or str(name).lower() == "rowsize"
+            attribute(variable, "sample_dimension") == dims[0]
+            or str(name).lower() in ("rowsize", "particle_count")
         ):
             return {variable.dims[0]: name}
     return {}
@@ -183,7 +184,8 @@ def _ids(dataset: Any, dims: _Dims) -> list[Any]:
     names = _variables(dataset, dims)
     if ids := [n for n in _with_attribute(dataset, "cf_role", "trajectory_id") if n in names]:
         return ids[:1]
-    for dim in dims[:-1] or _ragged(dataset, dims):
+    # GNOME groups its fixes by time, and gives each its own id.
+    for dim in dims[:-1] or _ragged(dataset, dims).keys() - {"time"}:
         return [
             next((n for n in names if str(n).lower() == "id" and dataset[n].dims == (dim,)), dim)
         ]
