@@ -1,6 +1,5 @@
 """Reading `Tracks` from a user's file."""
 
-import os
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ import numpy as np
 from spherejax._core.checks import Numbers, require_positive, require_scalar
 from spherejax._core.public_api import public_host
 from spherejax.io.tables.dates import DATE_ORDERS
+from spherejax.io.tables.sources import Source, as_source, source_name
 from spherejax.io.tables.table import Table
 from spherejax.tracks.data import Tracks
 from spherejax.tracks.reading.angles import read_degrees
@@ -35,8 +35,9 @@ from spherejax.tracks.reading.track_ids import needs_a_better_id
 
 @public_host
 def read(
-    path: str | os.PathLike[str],
+    path: Source,
     *,
+    sheet: str | None = None,
     columns: Mapping[str, str] | None = None,
     radius: float | None = None,
     center: Numbers = None,
@@ -48,7 +49,10 @@ def read(
     """Tracks from a table of longitude and latitude, or of x, y and z, with a time for each fix.
 
     Args:
-        path: a CSV or other delimited table, gzipped or not. It needs the `tracks` extra.
+        path: a CSV or other delimited table, gzipped or not, which needs the `tracks` extra; a
+            Parquet file, an Excel workbook or CF trajectories in netCDF, which need `parquet`,
+            `excel` or `netcdf`; or a `pandas.DataFrame` or an `xarray.Dataset`.
+        sheet: the name of a workbook's sheet, if several hold tracks.
         columns: the headings of columns that are not recognised, keyed by role: track, time, lon,
             lat, x, y, z, error (a standard deviation) or quality (a class). "none" says that there
             is no column of track, error or quality.
@@ -79,8 +83,9 @@ def read(
     given = {name: factor for name, factor in factors.items() if factor is not None}
     require_scalar(**given)
     require_positive(**given)
+    source = as_source(path)
     try:
-        file = TrackFile(Path(path), chosen)
+        file = TrackFile(source, chosen, sheet)
         notes: list[str] = []
         table = unflagged_rows(file.read_filled(), notes)
         notes += file.notes(table)
@@ -114,11 +119,10 @@ def read(
             with _suggesting_degrees(table, points, dated=epoch is not None):
                 tracks = tracks_from_points(points, fixes, radius, center, units, scale[2])
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{source_name(path)}: {error}") from None
     dropped, notes = dict(table.dropped + Counter(tracks.dropped)), [*notes, *tracks.notes]
-    return replace(
-        tracks, dropped=dropped, notes=tuple(notes), columns=headings, source=Path(path).resolve()
-    )
+    source = source.resolve() if isinstance(source, Path) else None
+    return replace(tracks, dropped=dropped, notes=tuple(notes), columns=headings, source=source)
 
 
 def _track_labels(
