@@ -12,7 +12,7 @@ from spherejax._core.masked_arrays import masked_rows_left_out
 from spherejax._core.public_api import public_host
 from spherejax.io.files import atomic_write
 from spherejax.io.meshes.ply import triangle_ply_bytes
-from spherejax.io.meshes.vtk import vtk_bytes
+from spherejax.io.meshes.vtk_writer import vtk_bytes
 from spherejax.spaces.implicit import ImplicitSurface
 from spherejax.spaces.mesh import Mesh
 from spherejax.spaces.mesh.charts import spread_over_rings

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 _MAX_BYTES = 2**31
+_NO_MEMORY = "there is not enough memory for it"
 # The magic numbers of formats that we do not read, each with its name and a tool that opens it.
 _UNSUPPORTED = {
     rb"CDF[\x01\x02\x05]": ("netCDF", "xarray.open_dataset"),
@@ -53,16 +54,33 @@ def open_decompressed(path: Path) -> Iterator[Any]:
 
 
 def read_bytes(path: Path) -> bytes:
-    """The whole content of a file, decompressed."""
-    too_large = path.stat().st_size > _MAX_BYTES
+    """The whole content of a file, decompressed. It is measured before memory is reserved."""
     try:
+        size = path.stat().st_size
         with open_decompressed(path) as file:
-            data = b"" if too_large else file.read(_MAX_BYTES + 1)
+            if size <= _MAX_BYTES and _is_gzipped(path):
+                size = 0
+                while size <= _MAX_BYTES and (block := file.read(2**18)):
+                    size += len(block)
+        if size > _MAX_BYTES:
+            raise ValueError("it is larger than the limit of 2 GB, or expands past it")
+        with open_decompressed(path) as file:
+            return bytes(file.read(size))
+    except MemoryError:
+        raise ValueError(f"{path}: {_NO_MEMORY}") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
-    if too_large or len(data) > _MAX_BYTES:
-        raise ValueError(f"{path} is larger than the limit of 2 GB")
-    return data
+
+
+def _is_gzipped(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
+def check_expanded_size(size: int) -> None:
+    """Raise if the arrays that a file announces are past the limit of `read_bytes`."""
+    if size > _MAX_BYTES:
+        raise ValueError(f"its arrays expand to {size / 2**30:,.1f} GB, and the limit is 2 GB")
 
 
 @contextmanager
@@ -73,6 +91,8 @@ def parse_errors(path: Path, kind: str) -> Iterator[None]:
             yield
     except ImportError:
         raise
+    except MemoryError:
+        raise ValueError(f"{path} cannot be read as {kind}: {_NO_MEMORY}") from None
     except Exception as error:  # nibabel's parsers have many error types
         cause = " ".join(str(error).split())[:300] or "it is damaged"
         raise ValueError(f"{path} cannot be read as {kind}: {cause}") from error

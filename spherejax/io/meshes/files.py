@@ -7,12 +7,14 @@ from spherejax.io.meshes import cortex
 from spherejax.io.meshes.obj_off_stl import read_obj, read_off, read_stl
 from spherejax.io.meshes.parsing import PolygonMesh
 from spherejax.io.meshes.ply import is_ply, read_ply
+from spherejax.io.meshes.vtk_files import is_vtk, read_vtk
 
 _READERS = {
     "OBJ": read_obj,
     "PLY": read_ply,
     "STL": read_stl,
     "OFF": read_off,
+    "VTK": read_vtk,
     "GIFTI": cortex.read_gifti,
     "FreeSurfer": cortex.read_freesurfer,
 }
@@ -24,8 +26,8 @@ def read_polygons(path: Path) -> tuple[PolygonMesh, str]:
     kind = format_of(path, data)
     if kind not in _READERS:
         raise ValueError(
-            f"{path} is not named as a mesh: it must end in .obj, .ply, .stl, .off or .gii, or be "
-            "a FreeSurfer surface. MeshLab and meshio convert other formats"
+            f"{path} is not named as a mesh: it must end in .obj, .ply, .stl, .off, .vtk, .vtp, "
+            ".vtu or .gii, or be a FreeSurfer surface. MeshLab and meshio convert other formats"
         )
     with parse_errors(path, kind):
         return _READERS[kind](data), kind
@@ -40,4 +42,6 @@ def format_of(path: Path, data: bytes) -> str:
         return "FreeSurfer"
     if b"<GIFTI" in data[:1024] or suffix == "GII":
         return "GIFTI"
+    if is_vtk(data) or suffix in ("VTP", "VTU"):
+        return "VTK"
     return "PLY" if is_ply(data) else suffix

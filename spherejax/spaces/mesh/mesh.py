@@ -75,7 +75,9 @@ class Mesh(Space):
     @classmethod
     @public_host
     def load(cls, path: str | os.PathLike[str]) -> "Mesh":
-        """Read an OBJ, PLY, STL or OFF file, or with the `mesh` extra a GIFTI or FreeSurfer one.
+        """Read an OBJ, PLY, STL or OFF file, or with an extra a VTK, GIFTI or FreeSurfer one.
+
+        The `vtk` extra reads .vtk, .vtp and .vtu files, and the `mesh` extra cortical surfaces.
 
         Args:
             path: the file, gzipped or not. Its first bytes or its suffix tell its format.

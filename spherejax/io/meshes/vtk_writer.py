@@ -1,4 +1,7 @@
-"""Writing a triangle mesh in VTK's legacy binary format."""
+"""Writing a triangle mesh in VTK's legacy binary format.
+
+`spherejax simulate` writes this file on every surface, so it must not need the `vtk` extra.
+"""
 
 import numpy as np
 
