@@ -63,6 +63,7 @@ import spherejax
 assert before.items() <= jax.config.values.items()
 jax.config.update("jax_num_cpu_devices", 3)  # raises once a backend has started
 slow = {"optax", "matplotlib", "pandas", "nibabel", "scipy.sparse", "typer", "rich"}
+slow |= {"vtkmodules"}
 assert not slow & set(sys.modules)
 """
     finished(python("-c", code))

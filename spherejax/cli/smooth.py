@@ -15,6 +15,7 @@ from spherejax.cli.output import Folder, printable, report, table
 
 _FWHM_PER_WIDTH = math.sqrt(8 * math.log(2))  # for √τ = 1
 _NAMES_SHOWN = 6
+_WITH_OWN_MESH = ".ply", ".vtk", ".vtp", ".vtu"
 
 
 def smooth(
@@ -23,7 +24,7 @@ def smooth(
         typer.Argument(
             metavar="IN",
             help="A PNG, JPEG, TIFF or .npy image of the whole sphere, north on top. With --mesh, "
-            "a value for each vertex: .npy, CSV, PLY, GIFTI or FreeSurfer.",
+            "a value for each vertex: .npy, CSV, PLY, VTK, GIFTI, CIFTI or FreeSurfer.",
         ),
     ],
     tau: Annotated[
@@ -36,7 +37,11 @@ def smooth(
     ] = None,
     mesh: Annotated[
         Path | None,
-        Option(help="The mesh that the values lie on. If IN is a PLY file, by default that."),
+        Option(help="The mesh that the values lie on. If IN is PLY or VTK, by default that."),
+    ] = None,
+    hemisphere: Annotated[
+        Literal["left", "right"] | None,
+        Option(help="Which one of a CIFTI file to smooth. [default: that of --mesh]"),
     ] = None,
     column: Annotated[
         list[str] | None,
@@ -65,8 +70,10 @@ def smooth(
     Give --tau or --fwhm. The result, NAME_smooth, has the format and bit depth of the input,
     except that a JPEG becomes a PNG.
     """
-    if mesh is None and source.name.lower().removesuffix(".gz").endswith(".ply"):
+    if mesh is None and source.name.lower().removesuffix(".gz").endswith(_WITH_OWN_MESH):
         mesh = source
+    if mesh is None and (hemisphere or source.name.lower().endswith((".gii", ".nii"))):
+        raise ValueError("cortical values need the surface of their hemisphere: give --mesh")
     if (tau is None) == (fwhm is None):
         raise ValueError("give the width once: either --tau or --fwhm")
     if fwhm is None:
@@ -84,7 +91,9 @@ def smooth(
     else:
         if given := [flag for flag, value in layout.items() if value is not None]:
             raise ValueError(f"--{given[0]} describes a grid, and does not apply on a mesh")
-        before = sj.fields.VertexValues.load(source, column or [], missing=missing)
+        before = sj.fields.VertexValues.load(
+            source, column or [], missing=missing, hemisphere=hemisphere, surface=mesh
+        )
         results, summary, folder = _on_mesh(source, before, time, mesh, out)
     versions = {"version": 1, "spherejax": sj.__version__, "jax": jax.__version__}
     document = {"format": "spherejax.smooth", **versions, "input": source, "tau": time, **results}
@@ -153,6 +162,7 @@ def _on_mesh(
         "columns": before.names,
         "n_masked": int(np.isnan(before.values).sum()),
         "mesh_notes": mesh.repairs,
+        "notes": before.notes,
     }
     shown = ", ".join(map(printable, before.names[:_NAMES_SHOWN]))
     lines = [
@@ -160,6 +170,7 @@ def _on_mesh(
         ["missing values", f"{results['n_masked']:,}"],
         ["tau", f"{tau:.4g}"],
         ["FWHM", f"{fwhm:.4g}, or {fwhm / edge:.3g} mean edges"],
+        *(["note", printable(note)] for note in before.notes),
         *(["mesh", note] for note in mesh.repairs),
     ]
     if zeros := np.count_nonzero(before.values == 0):

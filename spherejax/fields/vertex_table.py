@@ -13,7 +13,7 @@ from spherejax.io.tables.headings import name_and_unit
 from spherejax.io.tables.layout import SAMPLE, HeaderMatch
 from spherejax.io.tables.numbers import are_integers, is_number, mostly_numbers, row_order
 from spherejax.io.tables.table import Row, Selection, Table
-from spherejax.io.vertex_arrays import select_columns
+from spherejax.io.vertex_columns import select_columns
 
 _VERTEX = re.compile(r"(vertex|vert|vtx|node)(id|idx|index|no|nr|num|number)?|vid")
 _INDEX = re.compile(rf"{_VERTEX.pattern}|index|idx|id|i|unnamed0|pointid|vtkoriginalpointids|")
@@ -40,7 +40,9 @@ class TableFile:
             and not (_INDEX.fullmatch(stems[i]) and are_integers(columns[i][:SAMPLE]))
         ]
         # Pickles store these attributes by name.
-        self._places = select_columns(names, wanted, values or numeric)
+        self._places, self.notes = select_columns(
+            names, wanted, values or numeric, lambda i: are_integers(columns[i])
+        )
         self._separator, self._top = table.delimiter, table.preamble
         self._rows = list(zip(*columns, strict=True))
         self.names = [names[i] for i in self._places]

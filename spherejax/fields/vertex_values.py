@@ -5,7 +5,9 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from typing import Literal
 
 import jax
 import numpy as np
@@ -14,16 +16,21 @@ from spherejax._core.checks import require
 from spherejax._core.public_api import public_host
 from spherejax._core.user_warnings import warn
 from spherejax.fields import smoothing
+from spherejax.fields.vertex_checks import find_fills, looks_like_labels
 from spherejax.fields.vertex_table import TableFile
 from spherejax.io import vertex_arrays
 from spherejax.io.files import atomic_write, refuse_to_replace
 from spherejax.io.formats import parse_errors, read_bytes
 from spherejax.io.meshes.files import format_of
+from spherejax.io.vertex_cifti import CiftiFile, is_cifti, structure_of
+from spherejax.io.vertex_columns import COLOUR, VertexFile
+from spherejax.io.vertex_vtk import VtkFile
 from spherejax.spaces.mesh import Mesh
 
-_READERS: dict[str, Callable[[bytes, Sequence[str]], vertex_arrays.VertexFile]] = {
+_READERS: dict[str, Callable[[bytes, Sequence[str]], VertexFile]] = {
     "NPY": vertex_arrays.ArrayFile,
     "PLY": vertex_arrays.PlyFile,
+    "VTK": VtkFile,
     "GIFTI": vertex_arrays.GiftiFile,
     "FreeSurfer": vertex_arrays.MorphFile,
     "MGH": vertex_arrays.MghFile,
@@ -32,11 +39,12 @@ _READERS: dict[str, Callable[[bytes, Sequence[str]], vertex_arrays.VertexFile]] 
 _NOT_VALUES = {
     "ANNOT": "holds labels, which have no mean",
     "LABEL": "lists only some vertices: save a value for each",
-    "NII": "is NIfTI or CIFTI: save the values of one surface as GIFTI",
+    "NII": "is not CIFTI-2: save the values of one surface as GIFTI",
     **dict.fromkeys(("OBJ", "STL", "OFF"), "is a mesh without values: it belongs after --mesh"),
 }
+_SUBTYPE = r"\.(func|shape|time|dscalar|dtseries)"
 _SUFFIX = re.compile(
-    r"((\.(func|shape|time))?\.gii|\.(npy|ply|mg[hz]|[ct]sv|txt|dat|1d))?(\.gz)?$", re.I
+    rf"(({_SUBTYPE})?\.[gn]ii|\.(npy|ply|vt[kpu]|mg[hz]|[ct]sv|txt|dat|1d))?(\.gz)?$", re.I
 )
 
 
@@ -48,6 +56,7 @@ class VertexValues:
         values: (vertices, channels) in float64, with NaN where one is missing.
         names: of the channels.
         suffix: the end of the file's name that tells its format, such as ".func.gii".
+        notes: a line for each part of the file that was left out, such as a column of labels.
 
     >>> import numpy as np, spherejax as sj
     >>> np.save("heat.npy", [3.0, 0, 0])
@@ -61,8 +70,11 @@ class VertexValues:
     names: tuple[str, ...]
     suffix: str
     source: Path
-    _file: vertex_arrays.VertexFile = field(repr=False)
+    _file: VertexFile = field(repr=False)
     _missing: float | None = None
+    notes: tuple[str, ...] = ()
+    _fills: np.ndarray | None = field(default=None, repr=False)  # those found without `missing`
+    _chosen_by_default: bool = field(default=False, repr=False)
 
     @classmethod
     @public_host
@@ -72,14 +84,22 @@ class VertexValues:
         columns: str | Sequence[str] = (),
         *,
         missing: float | None = None,
+        hemisphere: Literal["left", "right"] | None = None,
+        surface: str | os.PathLike[str] | None = None,
     ) -> "VertexValues":
-        """Read a .npy, CSV or PLY file, or with the `mesh` extra a GIFTI or FreeSurfer one.
+        """Read a .npy, CSV or PLY file, or with an extra a VTK, GIFTI, CIFTI or FreeSurfer one.
+
+        The `vtk` extra reads .vtk, .vtp and .vtu files, and the `mesh` extra the cortical formats.
 
         Args:
             path: the file, gzipped or not.
             columns: by name, or by number from 1. By default, all that hold numbers other than
-                coordinates and indices.
+                coordinates, indices and labels.
             missing: a value that stands for no data, as 0 does on a cortex. `save` writes it back.
+                Fill values such as −9999 and 1e20 are missing too, with a warning, unless this
+                is NaN.
+            hemisphere: which one to take from a CIFTI file that holds both.
+            surface: the file of the mesh, whose metadata or name then gives the hemisphere.
 
         >>> import numpy as np, spherejax as sj
         >>> np.savetxt("heat.csv", np.eye(4), delimiter=",", header="x,y,warm,wet")
@@ -89,19 +109,24 @@ class VertexValues:
         source, wanted = Path(path), [columns] if isinstance(columns, str) else [*map(str, columns)]
         data = read_bytes(source)
         kind = "NPY" if data.startswith(b"\x93NUMPY") else format_of(source, data)
-        if kind in _NOT_VALUES:
+        if hemisphere not in (None, "left", "right"):
+            raise ValueError(f"hemisphere must be 'left' or 'right', got {hemisphere!r}")
+        read = _READERS.get(kind)
+        if is_cifti(data):
+            kind, read = "CIFTI", partial(CiftiFile, structure=_structure(hemisphere, surface))
+        elif kind in _NOT_VALUES:
             raise ValueError(f"{path} {_NOT_VALUES[kind]}")
-        with parse_errors(source, kind if kind in _READERS else "a table"):
-            file = _READERS[kind](data, wanted) if kind in _READERS else TableFile(source, wanted)
+        elif hemisphere:
+            raise ValueError(f"a hemisphere is chosen only from a CIFTI file, which {path} is not")
+        with parse_errors(source, kind if read else "a table"):
+            file = read(data, wanted) if read else TableFile(source, wanted)
         require(
             str(path), file.values, lambda v: ~np.isinf(v), "finite, or NaN where it is missing"
         )
         suffix = next(_SUFFIX.finditer(source.name))[0]
-        absent = _is_fill(file.values, missing)
-        if missing is not None and not (absent | np.isnan(file.values)).any():
-            warn(f"no value in {path} is {missing:g}, so none is missing")
-        values = np.where(absent, np.nan, file.values)
-        return cls(values, tuple(file.names), suffix, source.resolve(), file, missing)
+        values, fills = _masked(source, file.values, missing)
+        names, notes = tuple(file.names), tuple(file.notes)
+        return cls(values, names, suffix, source.resolve(), file, missing, notes, fills, not wanted)
 
     @public_host
     def smooth(self, tau: float, mesh: Mesh) -> "VertexValues":
@@ -122,8 +147,23 @@ class VertexValues:
         empty = np.isnan(self.values).all(1).sum()
         name = self.source.name + f", with {empty:,} empty," * bool(empty)
         smoothing.check_rows(name, self.values.shape, mesh)
+        if self._chosen_by_default:
+            self._refuse_labels(mesh)
         with jax.enable_x64(True):
-            return replace(self, values=np.asarray(smoothing.smooth(self.values, tau, space=mesh)))
+            values = np.asarray(smoothing.smooth(self.values, tau, space=mesh))
+        return replace(self, values=values, _chosen_by_default=False)
+
+    def _refuse_labels(self, mesh: Mesh) -> None:
+        """Raise if a channel lies on the mesh as labels do, although its name does not say so."""
+        is_as_given = len(self.values) == len(mesh._given.vertices)
+        faces = np.asarray(mesh._given.corners if is_as_given else mesh.faces)
+        for name, column in zip(self.names, self.values.T, strict=False):
+            if not COLOUR.fullmatch(name) and looks_like_labels(column, faces):
+                raise ValueError(
+                    f"the column {name!r} of {self.source.name} holds whole numbers in patches, as "
+                    "labels do, which have no mean: name the columns to smooth with --column "
+                    "(columns= in Python)"
+                )
 
     @public_host
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -137,16 +177,54 @@ class VertexValues:
         >>> sj.fields.VertexValues.load("heat.npy").save("copy.npy")
         """
         name = Path(path).name.lower()
-        if not name.endswith(re.sub(r"^\.(func|shape|time)", "", self.suffix.lower())):
+        if not name.endswith(re.sub(f"^{_SUBTYPE}", "", self.suffix.lower())):
             raise ValueError(f"path must end in {self.suffix}, the file's format, got {path}")
         refuse_to_replace(self.source, path)
         stored = self._file.values
-        data = self._file.to_bytes(np.where(_is_fill(stored, self._missing), stored, self.values))
+        kept = _is_fill(stored, self._missing) | (False if self._fills is None else self._fills)
+        data = self._file.to_bytes(np.where(kept, stored, self.values))
         with atomic_write(path) as file:
             file.write(gzip.compress(data, 6, mtime=0) if name.endswith((".gz", ".mgz")) else data)
+
+
+def _structure(hemisphere: str | None, surface: str | os.PathLike[str] | None) -> str:
+    """Which surface of a CIFTI file is meant, or "" if nothing says."""
+    stated = structure_of(Path(surface)) if surface else ""
+    if hemisphere and not stated.endswith(hemisphere):
+        if stated:
+            warn(f"the {hemisphere} hemisphere is taken, although {surface} is marked {stated!r}")
+        return hemisphere
+    return stated
+
+
+def _masked(
+    path: Path, stored: np.ndarray, missing: float | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The values with NaN for each that is missing, and the fill values that nobody named."""
+    values, remarks = np.where(_is_fill(stored, missing), np.nan, stored), []
+    if missing is not None and np.isnan(missing):
+        return values, None
+    if missing is not None and not np.isnan(values).any():
+        remarks.append(f"no value in {path} is {missing:g}, so none is missing by that rule")
+    fills = find_fills(values)
+    if fills.any():
+        shown = " or ".join(map(_spelled, np.unique(values[fills])[:3]))
+        remarks.append(
+            f"{fills.sum():,} values in {path} are {shown}, and are taken as missing: confirm that "
+            "with --missing, or give --missing nan if they are data (missing= in Python)"
+        )
+    if remarks:
+        warn("; ".join(remarks))
+    return np.where(fills, np.nan, values), fills if fills.any() else None
 
 
 def _is_fill(values: np.ndarray, fill: float | None) -> np.ndarray:
     """Which values equal the fill value, which the file may have rounded to float32."""
     with np.errstate(over="ignore"):
         return np.isin(values, [] if fill is None else [fill, float(np.float32(fill))])
+
+
+def _spelled(fill: float) -> str:
+    """The shortest text that `_is_fill` takes for this value."""
+    texts = (f"{fill:.{digits}g}" for digits in range(6, 18))
+    return next(text for text in texts if _is_fill(np.array(fill), float(text)))

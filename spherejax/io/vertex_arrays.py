@@ -7,46 +7,16 @@ store these classes and their attributes by name.
 import io
 import re
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from spherejax._core.checks import import_extra
 from spherejax.io.meshes import cortex
 from spherejax.io.meshes.ply import Column, parse_ply, ply_bytes
+from spherejax.io.vertex_columns import COLOUR, are_whole, as_float, label_notes, select_columns
 
 _GEOMETRY = re.compile(r"n?[xyz]|normal_[xyz]|(texture_)?[stuv]|flags|labels?|(\w+_)?id")
-_COLOUR = re.compile(r"(diffuse_)?(red|green|blue|alpha)")
-
-
-class VertexFile(Protocol):
-    """A file that has been read, and can be written again with other values."""
-
-    values: np.ndarray  # (vertices, channels)
-    names: list[str]  # of the channels
-
-    def to_bytes(self, values: np.ndarray) -> bytes: ...
-
-
-def select_columns(
-    names: Sequence[str], wanted: Sequence[str], default: Sequence[int]
-) -> list[int]:
-    """The indices of the wanted columns, each given by its name or its number from 1."""
-    places = []
-    for name in wanted:
-        matches = [i for i, other in enumerate(names) if other.strip() == name.strip()]
-        if not matches and name.isdecimal() and 1 <= int(name) <= len(names):
-            matches = [int(name) - 1]
-        if not matches:
-            raise ValueError(f"it has no column {name!r} among {ascii(list(names))[:200]}")
-        places += matches
-    if not (places or default):
-        raise ValueError(f"it has no column of values among {ascii(list(names))[:200]}")
-    return list(dict.fromkeys(places or default))
-
-
-def _as_float(dtype: np.dtype) -> np.dtype:
-    return dtype if dtype.kind == "f" else np.dtype(np.float32 if dtype.itemsize < 4 else float)
 
 
 class _ArrayFormat:
@@ -57,12 +27,14 @@ class _ArrayFormat:
             raise ValueError(f"it must hold real numbers, but has {table.shape} of {table.dtype}")
         self._shape, self._table = table.shape, table.reshape(len(table), -1)
         names = names or [str(n + 1) for n in range(self._table.shape[1])]
-        self._places = select_columns(names, wanted, range(len(names)))
+        self._places, self.notes = select_columns(
+            names, wanted, range(len(names)), lambda i: are_whole(self._table[:, i])
+        )
         self.names = [names[i] for i in self._places]
         self.values = self._table[:, self._places].astype(float)
 
     def _replace_columns(self, values: np.ndarray) -> np.ndarray:
-        table = self._table.astype(_as_float(self._table.dtype))
+        table = self._table.astype(as_float(self._table.dtype))
         table[:, self._places] = values
         return table.reshape(self._shape)
 
@@ -82,16 +54,19 @@ class PlyFile:
         vertex = self._ply.elements.get("vertex", {})
         names = [name for name, column in vertex.items() if column.lengths is None]
         others = [i for i, name in enumerate(names) if not _GEOMETRY.fullmatch(name)]
-        measured = [i for i in others if not _COLOUR.fullmatch(names[i])]
-        self.names = [names[i] for i in select_columns(names, wanted, measured or others)]
+        measured = [i for i in others if not COLOUR.fullmatch(names[i])]
+        places, self.notes = select_columns(
+            names, wanted, measured or others, lambda i: are_whole(vertex[names[i]].values)
+        )
+        self.names = [names[i] for i in places]
         self.values = np.stack([vertex[name].values for name in self.names], 1).astype(float)
 
     def to_bytes(self, values: np.ndarray) -> bytes:
         vertex = dict(self._ply.elements["vertex"])
         for name, column in zip(self.names, values.T, strict=True):
             dtype = vertex[name].values.dtype
-            is_colour = dtype.kind != "f" and _COLOUR.fullmatch(name)
-            stored = np.rint(column).astype(dtype) if is_colour else column.astype(_as_float(dtype))
+            is_colour = dtype.kind != "f" and COLOUR.fullmatch(name)
+            stored = np.rint(column).astype(dtype) if is_colour else column.astype(as_float(dtype))
             vertex[name] = Column(stored)
         return ply_bytes(self._ply._replace(elements=self._ply.elements | {"vertex": vertex}))
 
@@ -99,33 +74,40 @@ class PlyFile:
 class GiftiFile(_ArrayFormat):
     def __init__(self, data: bytes, wanted: Sequence[str]) -> None:
         self._data, image = data, cortex.parse_gifti(data)
-        if image.get_arrays_from_intent("label"):
-            raise ValueError("it holds labels, which have no mean")
         if image.get_arrays_from_intent("node index"):
             raise ValueError("it lists only some vertices: save a value for each")
-        arrays = self._arrays(image)
+        arrays, labels = self._arrays(image)
+        if labels and not arrays:
+            raise ValueError("it holds labels, which have no mean")
         if not arrays:
             raise ValueError("it holds no values: a surface belongs after --mesh")
-        if len({len(array.data) for array in arrays}) > 1:
+        if len({len(array.data) for array in arrays.values()}) > 1:
             raise ValueError("its arrays differ in length")
-        table = np.column_stack([array.data.reshape(len(array.data), -1) for array in arrays])
-        names = [array.meta.get("Name") or str(n + 1) for n, array in enumerate(arrays)]
+        table = np.column_stack([a.data.reshape(len(a.data), -1) for a in arrays.values()])
+        names = [array.meta.get("Name") or str(n + 1) for n, array in enumerate(arrays.values())]
         super().__init__(table, wanted, names if len(names) == table.shape[1] else ())
+        self.notes += label_notes([array.meta.get("Name") or "an array" for array in labels])
 
     @staticmethod
-    def _arrays(image: Any) -> list[Any]:
-        shape = [
-            id(a) for kind in ("pointset", "triangle") for a in image.get_arrays_from_intent(kind)
-        ]
-        return [array for array in image.darrays if id(array) not in shape]
+    def _arrays(image: Any) -> tuple[dict[int, Any], list[Any]]:
+        """The arrays of values by their place in the file, and the arrays of labels."""
+        labels = image.get_arrays_from_intent("label")
+        # Workbench gives every file a table of one label.
+        if not labels and len(image.labeltable.labels) > 1:
+            labels = [a for a in image.get_arrays_from_intent("none") if a.data.dtype.kind in "iu"]
+        shape = [a for kind in ("pointset", "triangle") for a in image.get_arrays_from_intent(kind)]
+        others = set(map(id, labels + shape))
+        return {n: a for n, a in enumerate(image.darrays) if id(a) not in others}, labels
 
     def to_bytes(self, values: np.ndarray) -> bytes:
-        image, table, used = cortex.parse_gifti(self._data), self._replace_columns(values), 0
-        float_code = import_extra("nibabel.nifti1", "mesh").data_type_codes.code["float32"]
-        for array in self._arrays(image):
-            part = table[:, used : (used := used + array.data[0].size)]
-            array.data, array.datatype = part.reshape(array.data.shape).astype("f4"), float_code
-        return bytes(image.to_bytes())
+        table, used, changes = self._replace_columns(values), 0, {}
+        for n, array in self._arrays(cortex.parse_gifti(self._data))[0].items():
+            columns = range(used, used := used + array.data[0].size)
+            if not set(columns).isdisjoint(self._places):
+                is_double = array.data.dtype.name == "float64"
+                part = table[:, columns].astype("<f8" if is_double else "<f4")
+                changes[n] = part.reshape(array.data.shape)
+        return cortex.gifti_with_arrays(self._data, changes)
 
 
 class MorphFile(_ArrayFormat):

@@ -1,13 +1,21 @@
 """GIFTI and FreeSurfer surfaces, through nibabel."""
 
+import base64
+import math
+import re
 import tempfile
 import warnings
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
 
 from spherejax._core.checks import import_extra
+from spherejax.io.formats import check_expanded_size
 from spherejax.io.meshes.parsing import PolygonMesh, whole_numbers
 
 # The first bytes of a file of triangles, of quadrangles, and of quadrangles or values.
@@ -27,8 +35,37 @@ def read_gifti(data: bytes) -> PolygonMesh:
 
 def parse_gifti(data: bytes) -> Any:
     gifti = import_extra("nibabel.gifti", "mesh")
-    with warnings.catch_warnings(action="error", category=UserWarning):  # such as missing arrays
+    tags = re.findall(rb"<DataArray\b[^>]*", data)
+    shapes = (re.findall(rb"\bDim\d\s*=\s*.(\d+)", tag) for tag in tags)
+    check_expanded_size(4 * sum(math.prod(map(int, shape)) for shape in shapes))
+    # nibabel warns of a stale count of arrays. A file that is cut short is not valid XML.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         return gifti.GiftiImage.from_bytes(data.lstrip())
+
+
+def gifti_with_arrays(data: bytes, changes: dict[int, np.ndarray]) -> bytes:
+    """The file with the arrays at these places replaced by little-endian floats.
+
+    nibabel's writer would round every ASCII array and every transform to six decimal places.
+    """
+    root = ElementTree.fromstring(data.lstrip())
+    arrays = root.findall("{*}DataArray")
+    root.set("NumberOfDataArrays", str(len(arrays)))
+    for place, values in changes.items():
+        element, rows = arrays[place], values.reshape(len(values), -1)
+        element.attrib |= {
+            "DataType": f"NIFTI_TYPE_FLOAT{8 * values.itemsize}",
+            "ArrayIndexingOrder": "RowMajorOrder",
+            "Endian": "LittleEndian",
+        }
+        if element.get("Encoding", "").endswith("ASCII"):
+            text = "\n".join(map(" ".join, rows.astype(str)))
+        else:
+            element.set("Encoding", "GZipBase64Binary")
+            text = base64.b64encode(zlib.compress(rows.tobytes())).decode()
+        element.findall("{*}Data")[0].text = text
+    prologue = data[: max(data.find(b"<GIFTI"), 0)].lstrip()
+    return prologue + bytes(ElementTree.tostring(root))
 
 
 def read_freesurfer(data: bytes) -> PolygonMesh:

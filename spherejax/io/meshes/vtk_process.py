@@ -61,7 +61,7 @@ def _raise_logged(log: Any) -> None:
         if not _HARMLESS.search(entry):
             cause = re.sub(r"^\w+ \(\w+\): | ?(for file:|in file)? ?\S*[/\\]input\b", "", entry)
             cause = cause.removesuffix("Generic ").strip()
-            raise ValueError(f"it is damaged or cut short (VTK says {ascii(cause[:160])})")
+            raise ValueError(f"it is damaged or cut short (VTK says {cause[:160]!a})")
 
 
 def _text(value: str | bytes | None) -> str:

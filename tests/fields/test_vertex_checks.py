@@ -1,0 +1,69 @@
+"""Labels and fill values at vertices are not averaged, and numbers that resemble them are."""
+
+import numpy as np
+import pytest
+import trimesh
+
+import spherejax as sj
+
+from mesh_samples import BALL, ply
+
+load = sj.fields.VertexValues.load
+MESH = sj.Mesh(BALL.vertices, BALL.faces)
+HEAT = np.random.default_rng(0).normal(size=42).round(3)
+CODES = np.arange(42) % 4
+
+
+def test_a_column_that_is_named_as_labels_is_copied(tmp_path):
+    labels = ["label", "Region ID", "parcel", "ROI", "yeo_network_7", "CellType", "area_code"]
+    amounts = ["count", "cluster size", "n_class", "cells per region", "centroid", "Lipid"]
+    table = np.column_stack([*[CODES] * 13, HEAT])
+    header = ",".join([*labels, *amounts, "class"])
+    np.savetxt(tmp_path / "a.csv", table, "%g", ",", header=header, comments="")
+    values = load(tmp_path / "a.csv")
+    assert values.names == (*amounts, "class") and len(values.notes) == len(labels)
+    values.smooth(0.1, MESH).save(tmp_path / "b.csv")
+    unchanged = (np.loadtxt(tmp_path / "b.csv", delimiter=",", skiprows=1) == table).all(0)
+    assert unchanged.tolist() == [True] * 7 + [False] * 7
+
+
+def test_labels_alone_are_refused_unless_they_are_asked_for(tmp_path):
+    (tmp_path / "a.ply").write_bytes(ply(BALL.vertices, BALL.faces, region=CODES))
+    with pytest.raises(ValueError, match=r"'region' holds labels.*--column"):
+        load(tmp_path / "a.ply")
+    assert load(tmp_path / "a.ply", "region").names == ("region",)
+
+
+def test_unnamed_labels_are_told_from_counts_by_their_patches(tmp_path):
+    ball, rng = trimesh.creation.icosphere(3), np.random.default_rng(0)
+    mesh, height = sj.Mesh(ball.vertices, ball.faces), ball.vertices[:, 2]
+    amounts = [*(rng.poisson(mean, 642) for mean in (0.1, 1, 30)), np.round(3 * height), height > 0]
+    np.save(tmp_path / "amounts.npy", np.column_stack(amounts))
+    load(tmp_path / "amounts.npy").smooth(0, mesh)
+    np.save(tmp_path / "a.npy", 1000 + (ball.vertices @ rng.normal(size=(3, 12))).argmax(1))
+    with pytest.raises(ValueError, match=r"whole numbers in patches.*--column"):
+        load(tmp_path / "a.npy").smooth(0, mesh)
+    load(tmp_path / "a.npy", "1").smooth(0, mesh)
+
+
+@pytest.mark.parametrize(
+    "fills", [[-9999], [-999.9], [1e20], [9.96921e36], [-3.4028235e38], [-32768], [-1e30, -9999]]
+)
+def test_fill_values_are_masked_with_a_warning_and_kept(tmp_path, fills):
+    stored = np.full(42, 15, np.float32)
+    stored[3:9] = np.resize(fills, 6)
+    np.save(tmp_path / "a.npy", stored)
+    with pytest.warns(UserWarning, match="6 values .* taken as missing.*--missing") as caught:
+        load(tmp_path / "a.npy").smooth(0.1, MESH).save(tmp_path / "b.npy")
+    np.testing.assert_allclose(np.load(tmp_path / "b.npy"), stored, rtol=1e-6)
+    assert (load(tmp_path / "a.npy", missing=np.nan).values[:, 0] == stored).all()
+    if len(fills) == 1:  # The number in the warning serves as the flag's value.
+        named = float(str(caught[0].message).split(" are ")[1].rstrip(", and"))
+        assert np.isnan(load(tmp_path / "a.npy", missing=named).values).sum() == 6
+
+
+def test_large_measurements_are_no_fill_values(tmp_path):
+    source = np.eye(42)[0]
+    columns = [2.5e25 * np.exp(HEAT), 1e35 * HEAT, np.linspace(-9999, 0, 42), 1e20 * source]
+    np.save(tmp_path / "a.npy", np.column_stack([*columns, np.geomspace(1, 9999, 42).round()]))
+    assert not np.isnan(load(tmp_path / "a.npy").values).any()
