@@ -162,6 +162,7 @@ REFUSED = {
     "cut short \\(VTK says": (RELEASE / "density.vtk").read_bytes()[:-9],
     "damaged": xml_ball("PolyData")[:-200],
     "announces POINTS 900000000": legacy(SHEET.replace("9", "900000000")),
+    "announces t 900000000": legacy(SHEET + "POINT_DATA 9\nFIELD f 1\nt 900000000 9 int\n1"),
     "limit is 2 GB": xml_ball("PolyData").replace('Points="42"', 'Points="42000000"'),
     "indices from 0 to 8": legacy(SHEET + "POLYGONS 1 4\n3 0 1 9\n"),
     "does not begin": "solid",

@@ -28,7 +28,12 @@ _OUTLINES = {  # the flat polygons that stand for a pixel, and for each quadrati
     28: [[0, 4, 8, 7], [4, 1, 5, 8], [8, 5, 2, 6], [7, 8, 6, 3]],
 }
 _LEGACY_COUNTS = re.compile(
-    rb"\n(?:POINTS|VERTICES|LINES|POLYGONS|TRIANGLE_STRIPS|CELLS) +(\d+)(?: +(\d+))?"
+    rb"""\n(?:
+        (?:POINTS|VERTICES|LINES|POLYGONS|TRIANGLE_STRIPS|CELLS|CELL_TYPES)\ +(\d+)(?:\ +(\d+))?
+        | SCALARS\ +\S+\ +\w+\ +(\d+)
+        | [!-~]{1,256}\ +(\d+)\ +(\d+)\ +(?:float|double|int|long|short|char|unsigned_|vtk)  # a FIELD
+    )""",
+    re.VERBOSE,
 )
 
 
@@ -131,9 +136,9 @@ def _checked_legacy(data: bytes) -> bytes:
         raise ValueError("it does not begin with '# vtk DataFile' or '<VTKFile'")
     if re.search(r"(?im)^ *ascii *$", mesh_text(data[:1024])):
         data = mesh_text(data).lstrip().encode() + b"\n"
-    for match in _LEGACY_COUNTS.finditer(data):
+    for match in _LEGACY_COUNTS.finditer(data, max(data.find(b"DATASET"), 0)):  # after the title
         if max(map(int, match.groups(b"0"))) > len(data):
-            raise ValueError(f"it is cut short: it announces {match[0].decode().strip()}")
+            raise ValueError(f"it is cut short: it announces {match[0].decode('latin-1').strip()}")
     return data
 
 

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 NO_VTK, REFUSED = 3, 4  # exit statuses
-_HARMLESS = re.compile(r"Could not locate key|with older reader")
+_HARMLESS = re.compile(r"Could not locate key|with older reader|higher than this reader")
 _STRIP, _POLYGON = 6, 7
 _ALL = "Scalars", "Vectors", "Normals", "Tensors", "ColorScalars", "TCoords", "Fields"
 
@@ -61,7 +61,8 @@ def _raise_logged(log: Any) -> None:
         if not _HARMLESS.search(entry):
             cause = re.sub(r"^\w+ \(\w+\): | ?(for file:|in file)? ?\S*[/\\]input\b", "", entry)
             cause = cause.removesuffix("Generic ").strip()
-            raise ValueError(f"it is damaged or cut short (VTK says {cause[:160]!a})")
+            verdict = "too large for the memory" if "alloc" in cause else "damaged or cut short"
+            raise ValueError(f"it is {verdict} (VTK says {cause[:160]!a})")
 
 
 def _text(value: str | bytes | None) -> str:
