@@ -16,7 +16,8 @@ from spherejax._core.checks import require
 from spherejax._core.public_api import public_host
 from spherejax._core.user_warnings import warn
 from spherejax.fields import smoothing
-from spherejax.fields.vertex_checks import find_fills, looks_like_labels
+from spherejax.fields.fill_values import suspected_fill_values
+from spherejax.fields.vertex_labels import looks_like_labels
 from spherejax.fields.vertex_table import TableFile
 from spherejax.io import vertex_arrays
 from spherejax.io.files import atomic_write, refuse_to_replace
@@ -73,7 +74,7 @@ class VertexValues:
     _file: VertexFile = field(repr=False)
     _missing: float | None = None
     notes: tuple[str, ...] = ()
-    _fills: np.ndarray | None = field(default=None, repr=False)  # those found without `missing`
+    _fills: tuple[float, ...] = field(default=(), repr=False)  # those found without `missing`
     _chosen_by_default: bool = field(default=False, repr=False)
 
     @classmethod
@@ -181,7 +182,7 @@ class VertexValues:
             raise ValueError(f"path must end in {self.suffix}, the file's format, got {path}")
         refuse_to_replace(self.source, path)
         stored = self._file.values
-        kept = _is_fill(stored, self._missing) | (False if self._fills is None else self._fills)
+        kept = _is_fill(stored, self._missing) | np.isin(stored, self._fills)
         data = self._file.to_bytes(np.where(kept, stored, self.values))
         with atomic_write(path) as file:
             file.write(gzip.compress(data, 6, mtime=0) if name.endswith((".gz", ".mgz")) else data)
@@ -199,23 +200,27 @@ def _structure(hemisphere: str | None, surface: str | os.PathLike[str] | None) -
 
 def _masked(
     path: Path, stored: np.ndarray, missing: float | None
-) -> tuple[np.ndarray, np.ndarray | None]:
+) -> tuple[np.ndarray, tuple[float, ...]]:
     """The values with NaN for each that is missing, and the fill values that nobody named."""
-    values, remarks = np.where(_is_fill(stored, missing), np.nan, stored), []
+    values, fills, remarks = np.where(_is_fill(stored, missing), np.nan, stored), [], []
     if missing is not None and np.isnan(missing):
-        return values, None
+        return values, ()
     if missing is not None and not np.isnan(values).any():
         remarks.append(f"no value in {path} is {missing:g}, so none is missing by that rule")
-    fills = find_fills(values)
-    if fills.any():
-        shown = " or ".join(map(_spelled, np.unique(values[fills])[:3]))
-        remarks.append(
-            f"{fills.sum():,} values in {path} are {shown}, and are taken as missing: confirm that "
-            "with --missing, or give --missing nan if they are data (missing= in Python)"
-        )
+    for suspect, is_sure in suspected_fill_values(values[None]).items():
+        found, fill = values == suspect, _spelled(float(suspect))
+        start = f"{path} holds {fill} in {found.sum():,} places"
+        if is_sure:
+            values[found] = np.nan
+            fills.append(float(suspect))
+            remarks.append(f"{start}, which are masked: to keep them, give --missing nan")
+        else:
+            remarks.append(
+                f"{start}, far from the rest: if they are no data, give --missing {fill}"
+            )
     if remarks:
-        warn("; ".join(remarks))
-    return np.where(fills, np.nan, values), fills if fills.any() else None
+        warn(". ".join(remarks))
+    return values, tuple(fills)
 
 
 def _is_fill(values: np.ndarray, fill: float | None) -> np.ndarray:

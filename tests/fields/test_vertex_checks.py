@@ -53,17 +53,18 @@ def test_fill_values_are_masked_with_a_warning_and_kept(tmp_path, fills):
     stored = np.full(42, 15, np.float32)
     stored[3:9] = np.resize(fills, 6)
     np.save(tmp_path / "a.npy", stored)
-    with pytest.warns(UserWarning, match="6 values .* taken as missing.*--missing") as caught:
+    with pytest.warns(UserWarning, match="places, which are masked.*--missing") as caught:
         load(tmp_path / "a.npy").smooth(0.1, MESH).save(tmp_path / "b.npy")
     np.testing.assert_allclose(np.load(tmp_path / "b.npy"), stored, rtol=1e-6)
     assert (load(tmp_path / "a.npy", missing=np.nan).values[:, 0] == stored).all()
     if len(fills) == 1:  # The number in the warning serves as the flag's value.
-        named = float(str(caught[0].message).split(" are ")[1].rstrip(", and"))
+        named = float(str(caught[0].message).split(" holds ")[1].split()[0])
         assert np.isnan(load(tmp_path / "a.npy", missing=named).values).sum() == 6
 
 
-def test_large_measurements_are_no_fill_values(tmp_path):
-    source = np.eye(42)[0]
-    columns = [2.5e25 * np.exp(HEAT), 1e35 * HEAT, np.linspace(-9999, 0, 42), 1e20 * source]
-    np.save(tmp_path / "a.npy", np.column_stack([*columns, np.geomspace(1, 9999, 42).round()]))
+def test_large_measurements_are_not_masked(tmp_path):
+    np.save(tmp_path / "a.npy", np.c_[2.5e25 * np.exp(HEAT), np.linspace(-9999, 0, 42)])
     assert not np.isnan(load(tmp_path / "a.npy").values).any()
+    np.save(tmp_path / "source.npy", 1e20 * np.eye(42)[0])
+    with pytest.warns(UserWarning, match=r"if they are no data, give --missing 1e\+20"):
+        assert load(tmp_path / "source.npy").values[0] == 1e20

@@ -27,11 +27,12 @@ _OUTLINES = {  # the flat polygons that stand for a pixel, and for each quadrati
     23: [[0, 4, 7], [1, 5, 4], [2, 6, 5], [3, 7, 6], [4, 5, 6, 7]],
     28: [[0, 4, 8, 7], [4, 1, 5, 8], [8, 5, 2, 6], [7, 8, 6, 3]],
 }
+# These lines announce counts: of points or cells, of components, and of an array in a FIELD.
 _LEGACY_COUNTS = re.compile(
     rb"""\n(?:
         (?:POINTS|VERTICES|LINES|POLYGONS|TRIANGLE_STRIPS|CELLS|CELL_TYPES)\ +(\d+)(?:\ +(\d+))?
         | SCALARS\ +\S+\ +\w+\ +(\d+)
-        | [!-~]{1,256}\ +(\d+)\ +(\d+)\ +(?:float|double|int|long|short|char|unsigned_|vtk)  # a FIELD
+        | [!-~]{1,256}\ +(\d+)\ +(\d+)\ +(?:float|double|int|long|short|char|unsigned_|vtk)
     )""",
     re.VERBOSE,
 )
