@@ -23,7 +23,8 @@ def suspected_fill_values(maps: np.ndarray) -> dict[Any, bool]:
     A positive one may be a point source or a saturated sensor, unless it is huge among data.
     """
     found: dict[Any, bool] = {}
-    ends = np.stack([extreme.reduce(maps, (0, 1)) for extreme in (np.fmin, np.fmax)]).astype(float)
+    # NumPy is many times faster over one axis at a time.
+    ends = np.array([end.reduce(end.reduce(maps)) for end in (np.fmin, np.fmax)], float)
     worth_a_look = (_is_customary(ends) | (abs(ends) >= _LARGE)).any(0) | (ends[0] < -9999)
     for channel in np.flatnonzero(worth_a_look):
         values = maps[..., channel][np.isfinite(maps[..., channel])]
