@@ -31,9 +31,9 @@ HONOURED = {
     "sj.fields.SurfaceDensity.of": {"points"},
     "sj.smooth": {"image"},
     "sj.plot.smoothed": {"before", "after"},
-    "sj.tracks.from_lonlat": {"lon", "lat", "time", "track"},
+    "sj.tracks.from_lonlat": {"lon", "lat", "time", "track", "error", "quality"},
     "sj.tracks.estimate_rotation": {"orientations", "times"},
-    "sj.tracks.from_xyz": {"points", "time", "track"},
+    "sj.tracks.from_xyz": {"points", "time", "track", "error", "quality"},
 }
 
 
