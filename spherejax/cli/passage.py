@@ -125,6 +125,7 @@ def _report(
     ]
     unit = "τ" if record["diffusivity"] is None else "t"
     lines = [f"{arrived:,} of {record['walkers']:,} walkers arrived, on {scene.described(record)}"]
+    lines += [scene.started(record)]
     lines += [f"Mesh: {note}" for note in mesh_notes]
     lines += search.column_lines(record, columns)
     lines += [f"{n:,} did not: {why.replace('_', ' ')}" for why, n in hits.missing.items() if n]

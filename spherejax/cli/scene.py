@@ -49,7 +49,8 @@ Start = Annotated[
     str | None,
     Option(
         metavar="X,Y,Z",
-        help="Starting point, or 'uniform'. [default: the origin, or a mesh's top]",
+        help="Starting point, or 'uniform'. "
+        "[default: the space's origin, which on a sphere is the north pole; or a mesh's top]",
     ),
 ]
 Field = Annotated[
@@ -210,6 +211,12 @@ def mesh_notes(space: AnySpace, record: dict[str, Any]) -> list[str]:
     if record["start"] == space.origin.tolist():
         notes.append(f"walkers start at {_typed(record['start'])}, on top of its largest piece")
     return notes
+
+
+def started(record: dict[str, Any]) -> str:
+    """Where the walkers start, on which a mean time and the shares depend."""
+    start = record["start"]
+    return f"Start: {start if start == 'uniform' else _typed(start)} (see --start)"
 
 
 def described(record: dict[str, Any]) -> str:

@@ -108,7 +108,7 @@ def _report(
     del document["trees"]
     document["target_columns"] = columns
     unit = "τ" if record["diffusivity"] is None else "t"
-    lines = [f"The diffusion equation on {scene.described(record)}"]
+    lines = [f"The diffusion equation on {scene.described(record)}", scene.started(record)]
     lines += [f"Mesh: {note}" for note in mesh_notes]
     lines += search.column_lines(record, columns)
     document |= {"unit": unit, "mesh_notes": mesh_notes}

@@ -105,7 +105,8 @@ def _check_times(tau_min: Array, tau_max: Array, space: ConstantCurvature | Angl
     low, high = on_host(tau_min), on_host(tau_max)
     if low is not None and high is not None:
         low, high = np.broadcast_arrays(low, high)
-        require("tau_min", low, lambda low: low <= high, "at most tau_max")
+        first = high[low > high].flat[:1].sum()
+        require("tau_min", low, lambda low: low <= high, f"at most tau_max, which is {first:.6g}")
 
 
 def _finest(dtype: np.dtype) -> float:

@@ -18,4 +18,7 @@ def check_times(tau: Floats) -> None:
     if tau.ndim and not is_traced(tau) and (falls := np.diff(np.asarray(tau)) <= 0).any():
         earlier, later = np.asarray(tau)[falls.argmax() :][:2]
         rounded = f" in {tau.dtype}" * bool(earlier == later)
-        raise ValueError(f"tau must be increasing{rounded}, but {later:g} follows {earlier:g}")
+        cure = ": for such short intervals, use float64 or a loop of sj.Stepper" * bool(rounded)
+        raise ValueError(
+            f"tau must be increasing{rounded}, but {later:g} follows {earlier:g}{cure}"
+        )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spherejax._core.checks import Numbers, as_floats, require
+from spherejax._core.checks import Numbers, as_floats, on_host
 from spherejax._core.components import Components
 from spherejax._core.masks import Entries, each_entry
 from spherejax._core.public_api import public_api, public_host
@@ -29,6 +29,8 @@ class Rotations(UnitVectors):
 
     `q` and `-q` are one rotation. Tangent vectors are rotation vectors in the body frame.
     `to_tangent` turns a change of the quaternion into one, and leaves a rotation vector as it is.
+    The Riemannian gradient, given the partial derivatives `g` of `jax.grad`, is
+    `to_tangent(q, g) / 4`.
 
     >>> import spherejax as sj
     >>> print(sj.Rotations().origin)
@@ -91,12 +93,13 @@ class Rotations(UnitVectors):
         (matrix,) = as_floats(matrix=matrix)
         if matrix.shape[-2:] != (3, 3):
             raise ValueError(f"matrix must end in two axes of 3, but its shape is {matrix.shape}")
-        require(
-            "matrix",
-            matrix,
-            lambda m: _is_rotation(m, np, slack)[..., None, None],
-            "a rotation (orthogonal, with determinant +1)",
-        )
+        host = on_host(matrix)
+        if host is not None and not (good := _is_rotation(host, np, slack)).all():
+            bad = host[~good][0].astype(float)
+            raise ValueError(
+                "matrix must be a rotation (orthogonal, with determinant +1), got one with the "
+                f"determinant {np.cross(*bad[:2]) @ bad[2]:.4g} and rows {bad.round(4).tolist()}"
+            )
         return _from_matrix(matrix, slack)
 
     @public_api

@@ -30,6 +30,7 @@ def test_targets_from_a_table_are_named_and_a_time_limit_is_told(command, tmp_pa
     hits = sj.Hits.load(tmp_path / "passage.npz")
     assert status == 0 and "Mean time of those that arrived" in output and "$\\nosuch$" in output
     assert f"{hits.missing['timed_out']:,} did not: timed out" in output and "did not" in errors
+    assert "Start: 0,0,1 (see --start)" in output
     assert hits.shares[0] > 0.7 and 0.79 < hits.times[hits.region >= 0].max() <= 0.8
     assert "used: lon, lat, radius_um, name. Ignored: dye." in output and "--radius in µm" in output
     columns = json.loads(command("passage", *CELL, *flags, "--json")[1])["target_columns"]

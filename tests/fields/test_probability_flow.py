@@ -150,6 +150,8 @@ def test_failures_warn_and_stay_in_their_entries():
         np.testing.assert_allclose(solve(1.0), [tilted(POLE, 1), np.nan], atol=1e-3)
     with pytest.warns(UserWarning, match="far from the prior"):
         assert np.isfinite(solve(0.9, 0.5)).all()
+    with pytest.warns(UserWarning, match="differ by up to 0.04"):  # 0.9·exp(−3) at the equator
+        sj.flow_log_prob([1, 0, 0], lambda y, t: np.float32([0, 0, 0.9]) * jnp.exp(-t), 2.9, 3.0)
     with pytest.warns(UserWarning, match="1 of 2 entries.*rounding in float32"):
         solve(0.9999, tolerance=1e-5)
 

@@ -120,7 +120,7 @@ def test_nearby_points_are_projected_and_traced_bad_ones_are_nan(unoptimised):
         (lambda: sj.Sphere().distance([0, 1], [0, 0, 1]), "3 coordinates"),
         (lambda: sj.Hyperbolic().distance([np.cosh(16), np.sinh(16), 0], [1, 0, 0]), "than 15"),
         (lambda: sj.Hyperbolic().distance([-1, 0, 0], [1, 0, 0]), "not on"),
-        (lambda: sj.Rotations().from_matrix(-np.eye(3)), "determinant"),
+        (lambda: sj.Rotations().from_matrix(-np.eye(3)), "determinant -1"),
     ],
 )
 def test_bad_input(call, message):

@@ -8,7 +8,7 @@ from spherejax._core.user_warnings import warn
 from spherejax.fields.flow.solver import Outcome, Solution
 from spherejax.spaces.base import Space
 
-_FAR_FROM_PRIOR = 0.1  # a difference of scores, which is about the error in nats that it causes
+_FAR_FROM_PRIOR = 0.02  # a difference of scores, which is about the error in nats that it causes
 
 
 def report(solution: Solution, space: Space, max_steps: int) -> None:
