@@ -58,7 +58,7 @@ def tracks(
     ] = None,
     every: Annotated[
         float | None,
-        typer.Option(help="Write the smoothed track at this interval, in the time unit of D."),
+        typer.Option(help="The time between smoothed places: in hours for longitude and latitude."),
     ] = None,
     smooth: Annotated[bool, typer.Option(help="Write and draw the smoothed track.")] = True,
     z_scale: Annotated[
@@ -100,7 +100,7 @@ def tracks(
         with warnings.catch_warnings():
             if not as_json:  # the summary has the same sentences
                 warnings.simplefilter("ignore", UserWarning)
-            path = sj.tracks.smooth(data, fit, at)
+            path = sj.tracks.smooth(data, fit, at, clock="tracks")
         spreadsheet, figure = map(folder.file, _SMOOTHED_FILES)
         path.save(spreadsheet)
         sj.plot.tracks(path, path=figure)

@@ -58,10 +58,13 @@ def draw_path(result: Smoothed, detail: bool, axes: Axes) -> None:
 def draw_error(result: Smoothed, axes: Axes) -> None:
     tracks = result.tracks
     factor, unit = tracks.natural_unit(float(result.error.max()))
+    clock = tracks.clock if tracks.epoch is None else None
+    origin, scale, time_unit = clock or (0, 1, tracks.time_unit)
     for rows in _rows(result):
-        axes.plot(result.times[rows], factor * result.error[rows], ".-", linewidth=0.3, ms=1.5)
+        times = origin + scale * result.times[rows]
+        axes.plot(times, factor * result.error[rows], ".-", linewidth=0.3, ms=1.5)
     since = "" if tracks.epoch is None else f" since {np.datetime_as_string(tracks.epoch, 'm')}"
-    axes.set(xlabel=f"time ({plain_text(tracks.time_unit)}){since}", ylim=(0, None))
+    axes.set(xlabel=f"time ({plain_text(time_unit)}){since}", ylim=(0, None))
     axes.set(ylabel=f"standard deviation ({plain_text(unit)})", title="Error of the smoothed place")
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,14 +12,23 @@ _METRES = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "m": 1.0, "km": 1e3}
 _MAX_LISTED = 8
 
 
+class Clock(NamedTuple):
+    """The user's own times, which are `origin + scale * tracks.time`, in `unit`."""
+
+    origin: float
+    scale: float
+    unit: str
+
+
 @dataclass(frozen=True, eq=False)
 class Tracks:
     """Fixes sorted by track and time, from `read`, `from_lonlat` or `from_xyz`.
 
     `points` are unit vectors, and `track` indexes `names`. `center` is None for longitude and
     latitude. `dropped` counts the rows left out by reason, and `notes` says what was assumed.
-    `lines` has each fix's line in its file, or its index in the arrays. If the times were dates,
-    `epoch` is the date of time 0, in UTC.
+    `lines` has each fix's line or row in its file, or its index in the arrays. If the times were
+    dates, `epoch` is the date of time 0, in UTC. If they were numbers or durations that differ
+    from `time`, they are `clock.origin + clock.scale * time`, in `clock.unit`.
 
     `error` has the stated error of each fix, or NaN: the standard deviations along the major and
     the minor axis in `length_unit`, and the bearing of the major axis in degrees clockwise from
@@ -48,6 +58,8 @@ class Tracks:
     epoch: np.datetime64 | None = None
     error: np.ndarray | None = field(default=None, repr=False)
     quality: np.ndarray | None = field(default=None, repr=False)
+    clock: Clock | None = None
+    row_name: str = field(default="", repr=False)  # how a message names one of `lines`
 
     @property
     def unit(self) -> str:
@@ -80,8 +92,11 @@ def require_tracks(tracks: object) -> None:
         )
 
 
-def named_rows(rows: np.ndarray, word: str) -> str:
-    """List rows for a message, as in "line 7" or "lines 7, 9 and 12 more"."""
-    plural = {"line": "lines", "index": "indices"}[word] if len(rows) > 1 else word
+def named_rows(rows: np.ndarray, row_name: str) -> str:
+    """List rows for a message. With the name "line {}", that is "lines 7, 9 and 12 more"."""
+    if len(rows) > 1:
+        row_name = (
+            "indices {}" if row_name == "index {}" else "s {}".join(row_name.rsplit(" {}", 1))
+        )
     more = f" and {len(rows) - _MAX_LISTED:,} more" * (len(rows) > _MAX_LISTED)
-    return f"{plural} {', '.join(map(str, rows[:_MAX_LISTED]))}{more}"
+    return row_name.format(", ".join(map(str, rows[:_MAX_LISTED])) + more)

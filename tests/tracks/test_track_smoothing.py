@@ -28,6 +28,7 @@ def known(tracks, diffusivity, error=0.0):
     """An estimate that holds these values, with no uncertainty."""
     values = {"diffusivity": diffusivity, "interval": (diffusivity,) * 2, "misfit": ()}
     values |= {"position_error": error, "position_error_interval": (error, error), "errors": None}
+    values |= {"ignored_errors": False}
     return replace(sj.tracks.estimate(tracks), **values)
 
 

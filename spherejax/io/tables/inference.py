@@ -59,16 +59,32 @@ def find_data(rows: list[Row]) -> tuple[int, int]:
     def has_numbers(row: Row) -> bool:
         return len(row) == width and not is_heading(row) and any(map(is_number, row))
 
-    def has_a_typo(row: Row) -> bool:
-        starts_as_number = any(re.match(r"\s*[+-]?\d+[.,]\d", cell) for cell in row)
-        return len(row) == width and starts_as_number and not is_comment(row, width)
+    def numbers_the_columns(n: int) -> bool:
+        counts = ([*map(str, range(start, start + width))] for start in (0, 1))
+        if width < 2 or [cell.strip() for cell in rows[n]] not in counts:
+            return False
+        below = next(filter(any, rows[n + 1 :]), [])
+        return len(below) == width and is_heading(below) and not any(map(is_number, below))
 
-    first = next((n for n, row in enumerate(rows) if has_numbers(row)), None)
+    def has_a_typo(row: Row, above: Row) -> bool:
+        if len(row) != width or is_comment(row, width):
+            return False
+        if any(re.match(r"\s*[+-]?\d+[.,]\d", cell) for cell in row):
+            return True
+        # A heading may hold a number too, so "about 1.5" is data only below a full row of names.
+        is_named = len(above) == width and all(above[width > 1 :]) and not is_comment(above, width)
+        cells = [row[i] for i in numeric if not is_missing(row[i])]
+        has_value = any(is_number(cell) or re.search(r"\d[.,]\d", cell) for cell in cells)
+        has_digits = all(re.search(r"\d", cell) for cell in cells)
+        return is_named and has_value and has_digits
+
+    data = (n for n, row in enumerate(rows) if has_numbers(row) and not numbers_the_columns(n))
+    first = next(data, None)
     if first is None or not numeric:  # only text, so the first full row is taken as the header
         return width, next((n + 1 for n, row in enumerate(rows) if len(row) == width), 0)
     headings = [n for n in range(first) if is_heading(rows[n]) or is_unit_row(rows[n])]
     # Below a header, a row with a mistyped number is data, and will be refused with its line.
-    while len(headings) > 1 and has_a_typo(rows[headings[-1]]):
+    while len(headings) > 1 and has_a_typo(rows[headings[-1]], rows[headings[-2]]):
         headings.pop()
     start = headings[-1] + 1 if headings else 0
     while headings and rows[headings[-1]][0].startswith("#") and not rows[start]:

@@ -114,8 +114,8 @@ def _outliers(theta: np.ndarray, tau: np.ndarray) -> np.ndarray:
 def _describe_outliers(tracks: Tracks, ends: np.ndarray, count: int) -> str | None:
     if not ends.size:
         return None
-    word = "line" if tracks.source else "index"
-    where = "" if tracks.lines is None else f", ending at {named_rows(tracks.lines[ends], word)}"
+    name = tracks.row_name or ("line {}" if tracks.source else "index {}")  # old pickles have none
+    where = "" if tracks.lines is None else f", ending at {named_rows(tracks.lines[ends], name)}"
     return (
         f"Steps far too long for diffusion: {ends.size:,} of {count:,}{where}. Such flights, "
         "outliers or wrong links distort the estimates."

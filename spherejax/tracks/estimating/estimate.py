@@ -1,7 +1,7 @@
 """From tracks to D and the position error, in the tracks' own units."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from spherejax.tracks.estimating import storage
 from spherejax.tracks.estimating.diagnostics import ByLag, Quantiles, diagnose
 from spherejax.tracks.estimating.fix_errors import (
     FixErrors,
+    are_misstated,
     describe_errors,
     differing_errors,
     median_errors,
@@ -24,6 +25,7 @@ from spherejax.tracks.estimating.uncertainty import Fit
 from spherejax.tracks.path.errors import ErrorGroups
 
 _LONGEST_LAG = 32
+_MANY_STILL = 0.1  # a share of the steps
 _PILOT = 200_000  # pairs, which are plenty for choosing the lags
 
 
@@ -50,6 +52,7 @@ class Estimate:
     If the fixes differ in error, `position_error` is that of the median fix, `lags` is empty, and
     `errors` is not None. It has `quality`, `n_points`, `position_error` and `interval` for each
     class, the `factor` on the errors of the `n_stated` fixes that state one, and `heavy_tails`.
+    `ignored_errors` says that the stated errors were left out, because the data refute them.
 
     >>> import numpy as np, spherejax as sj
     >>> lon, lat = np.random.default_rng(0).normal(0, 0.1, (2, 200)).cumsum(1)
@@ -76,6 +79,7 @@ class Estimate:
     long_steps: np.ndarray | None = field(default=None, repr=False)
     turns: Turns | None = field(default=None, repr=False)
     errors: FixErrors | None = field(default=None, repr=False)
+    ignored_errors: bool = field(default=False, repr=False)
 
     @property
     def verdict(self) -> str:
@@ -124,8 +128,7 @@ def estimate(tracks: Tracks) -> Estimate:
     steps = Pairs.of(tracks, (1, 2))
     if not steps.theta.any():
         raise ValueError("no track ever moves, so there is no diffusion to measure")
-    groups = differing_errors(tracks)
-    fitted = _by_pairs(tracks, steps) if groups is None else _by_hidden_path(tracks, groups)
+    fitted = _fit(tracks, steps)
     pooled, each, notes = fitted.pooled, fitted.each, [*tracks.notes, *fitted.notes]
     n_points = np.bincount(tracks.track)
     diffusivity, interval = (a[0] for a in _diffusivity(pooled, tracks))
@@ -137,6 +140,11 @@ def estimate(tracks: Tracks) -> Estimate:
         notes.append(
             "Successive fixes are no closer than random points of the sphere, so these tracks "
             "do not determine D: take fixes more often."
+        )
+    if (still := np.mean(steps.theta[steps.last - steps.first == 1] == 0)) > _MANY_STILL:
+        notes.append(
+            f"{still:.0%} of the steps have no length, as when coordinates are rounded or a tag "
+            "repeats its last fix. That biases D and the errors: keep fixes that are further apart."
         )
     by_lag, quantiles, long_steps, misfit = diagnose(tracks, pooled, each, fitted.hidden)
     turns, persistence = check_turns(tracks)
@@ -164,6 +172,7 @@ def estimate(tracks: Tracks) -> Estimate:
         long_steps=long_steps,
         turns=turns,
         errors=fitted.errors,
+        ignored_errors=fitted.ignored_errors,
     )
 
 
@@ -178,6 +187,22 @@ class _Fitted(NamedTuple):
     lags: tuple[int, ...] = ()
     errors: FixErrors | None = None
     hidden: StateSpace | None = None
+    ignored_errors: bool = False
+
+
+def _fit(tracks: Tracks, short_pairs: Pairs) -> _Fitted:
+    groups = differing_errors(tracks)
+    if groups is None:
+        return _by_pairs(tracks, short_pairs)
+    fit = StateSpace(tracks, groups)
+    if not are_misstated(tracks, fit):
+        return _by_hidden_path(tracks, groups, fit)
+    fitted = _fit(replace(tracks, error=None), short_pairs)
+    note = (
+        "The stated errors do not match the scatter of the fixes, so they were ignored. Check "
+        "their unit, and that they are position errors (see --error)."
+    )
+    return fitted._replace(notes=[note, *fitted.notes], ignored_errors=True)
 
 
 def _by_pairs(tracks: Tracks, short_pairs: Pairs) -> _Fitted:
@@ -199,11 +224,10 @@ def _by_pairs(tracks: Tracks, short_pairs: Pairs) -> _Fitted:
     return _Fitted(pooled, each, error, by_track, notes, lags)
 
 
-def _by_hidden_path(tracks: Tracks, groups: ErrorGroups) -> _Fitted:
-    fit = StateSpace(tracks, groups)
+def _by_hidden_path(tracks: Tracks, groups: ErrorGroups, fit: StateSpace) -> _Fitted:
     errors = describe_errors(tracks, groups, fit)
     error, by_track = (median_errors(tracks, groups, fit, k * tracks.track) for k in (0, 1))
-    notes = notes_on_errors(errors)
+    notes = notes_on_errors(tracks, errors, fit)
     return _Fitted(fit.pooled, fit.each, error, by_track, notes, (), errors, fit)
 
 

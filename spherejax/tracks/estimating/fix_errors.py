@@ -1,5 +1,6 @@
 """What an estimate says of errors that differ from fix to fix, in the tracks' own units."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,16 @@ def differing_errors(tracks: Tracks) -> ErrorGroups | None:
     return groups if groups.has_stated or len(groups.classes) > 1 else None
 
 
+def are_misstated(tracks: Tracks, fit: StateSpace) -> bool:
+    """Whether the stated errors fit at no scale, as when their column means something else."""
+    if not fit.is_rescaled:
+        return False
+    if fit.pooled.interval()[-1, 0, 0] == 0:
+        return True
+    others = ErrorGroups.of(replace(tracks, error=None))
+    return len(others.classes) <= _MOST_CLASSES and fit.is_beaten_by(others)
+
+
 def describe_errors(tracks: Tracks, groups: ErrorGroups, fit: StateSpace) -> FixErrors:
     count, coefficients = len(groups.classes), fit.pooled.value[1:, 0]
     return FixErrors(
@@ -66,8 +77,16 @@ def median_errors(
     return np.sqrt(variances[middle]), np.sqrt(limits)
 
 
-def notes_on_errors(errors: FixErrors) -> list[str]:
+def notes_on_errors(tracks: Tracks, errors: FixErrors, fit: StateSpace) -> list[str]:
     notes = []
+    (rate, *_, factor), (low, high) = fit.with_factor.value[:, 0], fit.pooled.interval()[0, 0]
+    least, most = fit.with_factor.interval()[-1, 0]
+    if not (low <= rate <= high or least <= 1 <= most):
+        notes.append(
+            "The stated errors were used, but D depends on them. The fixes' scatter suggests "
+            f"{np.sqrt(factor):.2g} times those errors, and then D = "
+            f"{rate * tracks.radius**2 / 2:.4g} {tracks.unit} (see --error)."
+        )
     # The scale of a t law that fits Gaussian errors and a few strays is 0.8 of their deviation.
     if not 0.75 < errors.factor < 1.1:
         notes.append(

@@ -20,7 +20,7 @@ from spherejax.tracks.path.likelihood import Likelihood, Unrolled
 
 _MOST_ROUNDS, _MOST_HALVINGS, _MOST_CORRECTIONS = 200, 30, 6
 _CONVERGED_GAIN = 1e-3  # in log likelihood, which is a move of 0.05 standard errors
-_EVIDENCE = 2.0  # the log likelihood by which t errors must beat Gaussian ones
+_EVIDENCE = 2.0  # the log likelihood by which one model of the errors must beat another
 _BLOCKS, _SHORTEST_BLOCK = 20, 50
 _WRONG_UNIT = 0.01  # a factor on stated variances that no convention of tag makers explains
 
@@ -33,7 +33,10 @@ class StateSpace:
         data = Unrolled(tracks, groups, tracks.track, np.ones(len(tracks.time), bool))
         free = np.ones(len(groups.sizes) + 1, bool)
         self._fit(data, free)
-        if groups.has_stated and not _overrules_stated(self._best, self.pooled):
+        # This fit has a free factor on the stated errors, whether or not the factor is then used.
+        self.with_factor = self.pooled
+        self.is_rescaled = groups.has_stated and _overrules_stated(self._best, self.pooled)
+        if groups.has_stated and not self.is_rescaled:
             free[-1] = False
             self._fit(data, free)
         # Any fit of a rate alone shares the variance that the unknown errors add to the pooled one.
@@ -42,8 +45,16 @@ class StateSpace:
         self.each = self.pooled if len(tracks.names) == 1 else self._rates(data, self._best.weights)
 
     def _fit(self, data: Unrolled, free: np.ndarray) -> None:
-        self._best, self.heavy_tails = _best_tails(data, _first_guess(data, self._groups), free)
+        start = _first_guess(data, self._groups, free)
+        self._best, self.heavy_tails = _best_tails(data, start, free)
         self.pooled = _with_intervals(self._best, free, self.heavy_tails)
+
+    def is_beaten_by(self, groups: ErrorGroups) -> bool:
+        """Whether the fixes are clearly more likely with these groups of errors."""
+        tracks, free = self._tracks, np.ones(len(groups.sizes) + 1, bool)
+        data = Unrolled(tracks, groups, tracks.track, np.ones(len(tracks.time), bool))
+        other = _log_likelihood(*_best_tails(data, _first_guess(data, groups, free), free))
+        return other - _log_likelihood(self._best, self.heavy_tails) > _EVIDENCE
 
     def steps(self) -> tuple[np.ndarray, np.ndarray]:
         """A length and a τ for each step, which follow the kernel if the model is right."""
@@ -82,12 +93,17 @@ class StateSpace:
         return _as_fit(rates[None], deviation[None], data.n_steps[None], decorrelated)
 
 
-def _first_guess(data: Unrolled, groups: ErrorGroups) -> np.ndarray:
-    """Share the typical squared step between motion and error, and trust the stated errors."""
+def _first_guess(data: Unrolled, groups: ErrorGroups, free: np.ndarray) -> np.ndarray:
+    """Share the typical squared step between motion and error."""
     moving = data.theta > 0
     square = np.median(data.theta[moving] ** 2)
     rate = square / 4 / np.median(data.elapsed[moving])
-    return np.array([rate, *[square / 8] * len(groups.classes), *[1.0] * groups.has_stated])
+    guess = np.array([rate, *[square / 8] * len(groups.classes), *[1.0] * groups.has_stated])
+    if groups.has_stated and free[-1]:
+        # Errors in a wrong unit may exceed the sphere, and there the likelihood has no slope.
+        stated = trace(data.shapes[data.group == len(groups.classes)])
+        guess[-1] = min(1, square / np.median(stated))
+    return guess
 
 
 def _best_tails(data: Unrolled, start: np.ndarray, free: np.ndarray) -> tuple[Likelihood, bool]:
@@ -98,8 +114,12 @@ def _best_tails(data: Unrolled, start: np.ndarray, free: np.ndarray) -> tuple[Li
     if np.mean(squares**2) <= 2 * (1 + 1 / np.sqrt(len(squares))) * np.mean(squares) ** 2:
         return gaussian, False
     student = _maximise(Likelihood(data, start, gaussian.weights), free, heavy=True)
-    gain = student.terms.sum() + student_gain(student.chain, student.weights) - gaussian.terms.sum()
+    gain = _log_likelihood(student, heavy=True) - _log_likelihood(gaussian, heavy=False)
     return (_corrected(student, free), True) if gain > _EVIDENCE else (gaussian, False)
+
+
+def _log_likelihood(point: Likelihood, heavy: bool) -> float:
+    return float(point.terms.sum() + (student_gain(point.chain, point.weights) if heavy else 0))
 
 
 def _maximise(point: Likelihood, free: np.ndarray, heavy: bool) -> Likelihood:

@@ -47,7 +47,7 @@ def read_degrees(table: Table, notes: list[str]) -> tuple[np.ndarray, np.ndarray
                     f"-{limit} to {limit}. Correct or empty the cell, or check --lon and --lat"
                 )
     if filled.any():
-        where = named_rows(np.array(table.lines)[filled], "line")
+        where = named_rows(np.array(table.lines)[filled], table.row_name)
         notes.append(f"Fixes with a fill value for a position were dropped: {where}.")
     return np.where(filled, np.nan, lon), np.where(filled, np.nan, lat)
 

@@ -11,7 +11,7 @@ from spherejax._core.checks import Numbers, as_floats, is_traced, require, requi
 from spherejax._core.masked_arrays import masked_as_missing
 from spherejax._core.public_api import public_host
 from spherejax.io.tables.dates import seconds_from_text
-from spherejax.tracks.data import Tracks
+from spherejax.tracks.data import Clock, Tracks
 from spherejax.tracks.reading.cleaning import Cleaner
 from spherejax.tracks.reading.columns import SECONDS
 from spherejax.tracks.reading.fixes import Fixes, ellipses
@@ -62,7 +62,8 @@ def from_lonlat(
     notes: list[str] = []
     fixes, dated = _fixes(len(lon), time, track, error, quality, notes)
     if dated:
-        fixes = replace(fixes, time=fixes.time / 3600)
+        clock = fixes.clock and Clock(fixes.clock.origin / 3600, 1.0, "h")
+        fixes = replace(fixes, time=fixes.time / 3600, clock=clock)
     elif unit := unix_unit(fixes.time):
         notes.append(
             f"The times were read as hours, but are as large as Unix times in {unit}. If they are "
@@ -183,9 +184,9 @@ def _fixes(
                 f"quality must have one entry a fix ({count}), got shape {quality.shape}"
             )
         quality = class_labels(quality)
-    time, dated, epoch = _times(time, notes)
+    fixes, dated = _times(time, notes)
     error = None if error is None else _ellipses(_as_float64("error", error), count)
-    return Fixes(time, track, None, epoch, error, quality), dated
+    return replace(fixes, labels=track, error=error, quality=quality), dated
 
 
 def _ellipses(error: np.ndarray, count: int) -> np.ndarray:
@@ -201,20 +202,24 @@ def _ellipses(error: np.ndarray, count: int) -> np.ndarray:
     return ellipses(*error.T)
 
 
-def _times(time: Any, notes: list[str]) -> tuple[np.ndarray, bool, np.datetime64 | None]:
-    """The times as numbers, whether they are known to be seconds, and the date of time 0."""
+def _times(time: Any, notes: list[str]) -> tuple[Fixes, bool]:
+    """The times as numbers, and whether they are known to be seconds."""
     array: np.ndarray = np.empty(0) if is_traced(time) else np.asarray(time)
     if array.dtype == object and not any(isinstance(item, str) for item in array.flat):
         with suppress(TypeError):  # numbers with None among them, as opposed to dates
-            return array.astype(float), False, None
+            return Fixes(array.astype(float)), False
     if array.dtype.kind in "OU" and array.ndim == 1:
         seconds, epoch = seconds_from_text(list(map(str, array)), "time[{}]".format, notes)
-        return seconds, True, epoch
+        return Fixes(seconds, epoch=epoch), True
     if array.dtype.kind in "mM":
         if array.dtype in ("datetime64[Y]", "datetime64[M]"):  # these have no length in seconds
             array = array.astype("datetime64[D]")
         known = array[~np.isnat(array)]
         origin: Any = known.min() if known.size else array
-        epoch = origin.astype("datetime64[us]") if known.size and array.dtype.kind == "M" else None
-        return (array - origin) / np.timedelta64(1, "s"), True, epoch
-    return _as_float64("time", time), False, None
+        second, epoch, clock = np.timedelta64(1, "s"), None, None
+        if known.size and array.dtype.kind == "M":
+            epoch = origin.astype("datetime64[us]")
+        elif known.size:
+            clock = Clock(float(origin / second), 1.0, "s")
+        return Fixes((array - origin) / second, epoch=epoch, clock=clock), True
+    return Fixes(_as_float64("time", time)), False

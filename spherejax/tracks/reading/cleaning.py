@@ -25,7 +25,8 @@ class Cleaner:
 
     def __init__(self, points: np.ndarray, fixes: Fixes, seconds: float | None) -> None:
         count, time, labels, lines = len(points), fixes.time, fixes.labels, fixes.lines
-        self._given, self._seconds, self._epoch = fixes, seconds, fixes.epoch
+        self._given, self._seconds = fixes, seconds
+        self._epoch, self._clock = fixes.epoch, fixes.clock
         self._names, self._track = _labels(np.zeros(count, int) if labels is None else labels)
         for name, array in {"time": time, "track": self._track}.items():
             if array.shape != (count,):
@@ -38,7 +39,6 @@ class Cleaner:
             self._track[unlinked] = -1
         self._points, self._time, self._labelled = points, time.copy(), labels is not None
         self._lines: np.ndarray = np.arange(count) if lines is None else lines
-        self._word = "index" if lines is None else "line"
         self.rows, self._dropped, self.notes = np.arange(count), Counter[str](), list[str]()
 
     def clean(self, coordinates: np.ndarray, suspects: list[np.ndarray], divides: bool) -> None:
@@ -86,7 +86,9 @@ class Cleaner:
         return replace(
             tracks,
             lines=self._lines[rows],
+            row_name=given.row_name,
             epoch=self._epoch,
+            clock=self._clock if self._clock and self._clock[:2] != (0, 1) else None,
             error=None if error is None or np.isnan(error).all() else error,
             quality=None if quality is None or not any(quality) else quality,
         )
@@ -103,7 +105,7 @@ class Cleaner:
         return (np.diff(track, prepend=-1) == 0) & (np.diff(time, prepend=0) == 0)
 
     def _where(self, rows: np.ndarray) -> str:
-        return named_rows(np.sort(self._lines[rows]), self._word)
+        return named_rows(np.sort(self._lines[rows]), self._given.row_name)
 
     def _sort(self, coordinates: np.ndarray) -> None:
         self.rows = self.rows[np.lexsort((self._time[self.rows], self._track[self.rows]))]
@@ -142,6 +144,8 @@ class Cleaner:
             start = self._time[self.rows].min()
             self._time -= start
             self._epoch = self._epoch + np.timedelta64(round(start * seconds * 1e6), "us")
+            if clock := self._clock:
+                self._clock = clock._replace(origin=float(clock.origin + clock.scale * start))
         return True
 
     def _drop_unset(self, epoch: np.datetime64, seconds: float) -> None:

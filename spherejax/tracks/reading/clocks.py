@@ -12,6 +12,7 @@ LONG_GAP = 300 * _DAY
 _UNUSUAL = 100  # times the usual gap
 _TOO_SHORT = 0.01  # of the expected square of a step; as many Brownian steps are this short
 _LONGEST_UNSET = 30 * _DAY  # a longer series may have begun on such a day by design
+_UNSET_BEHIND = 3.5 * YEAR  # after a shorter gap, the series may be a season of field work
 # Where the clocks of spreadsheets, computers, GPS receivers and loggers start.
 _DEFAULT_DAYS = "0001", "1899-12-30", "1900", "1904", "1970", "1980", "1980-01-06", "2000", "2001"
 
@@ -22,8 +23,9 @@ def unset_fixes(unix: np.ndarray, track: np.ndarray) -> np.ndarray:
     starts, ends = _series(track, _long_gaps(unix, track, 0.5))
     first, last = unix[starts], unix[ends]
     unset = (abs(first[:, None] - defaults) < _DAY).any(1) & (last - first < _LONGEST_UNSET)
-    goes_on = np.append(track[starts[1:]] == track[ends[:-1]], False)
-    is_stopped = (first == last) & (np.median(unix) - last > LONG_GAP)
+    resumes = (track[starts[1:]] == track[ends[:-1]]) & (first[1:] - last[:-1] > _UNSET_BEHIND)
+    goes_on = np.append(resumes, False)
+    is_stopped = (first == last) & (np.median(unix) - last > _UNSET_BEHIND)
     return np.repeat(unset & (goes_on | is_stopped), ends - starts + 1)
 
 

@@ -175,6 +175,9 @@ def _keep_one_coordinate_system(
     )
     if cartesian and found.keys() & {"x", "y", "z"}:
         return {role: columns for role, columns in found.items() if role[:3] not in ("lon", "lat")}
+    # "Visibility" is a flag in TrackMate, but the weather in the log of a ship or a survey.
+    if "visible" in found and "visibility" in normalise(header[found["visible"][0]]):
+        del found["visible"]
     for role in found.keys() & {"lon", "lat"}:
         beside = {"after": max(found[role]) + 1, "before": min(found[role]) - 1}
         parts = {name_and_unit(header[i])[1]: i for i in found[role]}

@@ -13,7 +13,7 @@ from spherejax._core.public_api import public_host
 from spherejax.io.tables.dates import DATE_ORDERS
 from spherejax.io.tables.sources import Source, as_source, source_name
 from spherejax.io.tables.table import Table
-from spherejax.tracks.data import Tracks
+from spherejax.tracks.data import Clock, Tracks
 from spherejax.tracks.reading.angles import read_degrees
 from spherejax.tracks.reading.arrays import (
     EARTH_RADIUS,
@@ -29,7 +29,7 @@ from spherejax.tracks.reading.flags import unflagged_rows
 from spherejax.tracks.reading.labels import better_labels, read_labels
 from spherejax.tracks.reading.precision import ErrorColumns, read_quality
 from spherejax.tracks.reading.table import TrackFile
-from spherejax.tracks.reading.times import in_hours, join_time_columns, read_times
+from spherejax.tracks.reading.times import holds_dates, in_hours, join_time_columns, read_times
 from spherejax.tracks.reading.track_ids import needs_a_better_id
 
 
@@ -92,6 +92,8 @@ def read(
         table = join_time_columns(table, notes)
         headings = {role: h for role, h in table.headings.items() if role in (*ROLES, "visible")}
         time, time_unit, epoch = read_times(table, date_order, time_unit, frame_time, notes)
+        clock = None if holds_dates(table.cells["time"]) else Clock(0.0, 1.0, time_unit)
+        fixes = Fixes(time, epoch=epoch, clock=clock, row_name=table.row_name)
         errors = ErrorColumns(table, "error" in chosen, notes)
         if "lon" in table.cells:
             for flag, value in ("--center", center), ("--z-scale", z_scale):
@@ -99,19 +101,18 @@ def read(
                     raise ValueError(
                         f"{flag} is for x, y and z, but the file has longitude and latitude"
                     )
-            time, epoch = in_hours(table, time, time_unit, epoch)
+            fixes = in_hours(table, fixes, time_unit)
             degrees = read_degrees(table, notes)
             points = unit_vectors(*degrees)
-            fixes = Fixes(time, error=errors.on_the_globe(degrees[1], radius or EARTH_RADIUS))
+            fixes = replace(fixes, error=errors.on_the_globe(degrees[1], radius or EARTH_RADIUS))
         else:
             points, length_unit, scale = read_points(table, z_scale, notes)
-            fixes = Fixes(time, axis_error=errors.along_axes(length_unit, scale))
+            fixes = replace(fixes, axis_error=errors.along_axes(length_unit, scale))
         quality, classes = read_quality(table, chosen)
         used = {"error": errors.used, "quality": classes}
         headings |= {role: " + ".join(names) for role, names in used.items() if names}
-        labels = _track_labels(file, table, "track" in chosen, points, time, headings, notes)
-        lines = np.array(table.lines)
-        fixes = replace(fixes, labels=labels, lines=lines, epoch=epoch, quality=quality)
+        labels = _track_labels(file, table, "track" in chosen, points, fixes.time, headings, notes)
+        fixes = replace(fixes, labels=labels, lines=np.array(table.lines), quality=quality)
         if "lon" in table.cells:
             tracks = tracks_from_degrees(*degrees, fixes, radius)
         else:

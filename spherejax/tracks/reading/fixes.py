@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from spherejax.tracks.data import Clock
+
 # Typical errors in km. They only decide which of two simultaneous fixes is kept.
 _CLASS_ERRORS = {"3": 0.25, "2": 0.5, "1": 1.5, "0": 4.0, "A": 5.0, "B": 10.0, "Z": np.inf}
 _GPS_ERROR, _UNKNOWN_ERROR = 0.03, 1e300
@@ -22,6 +24,8 @@ class Fixes:
     quality: np.ndarray | None = None
     # Standard deviations along x, y and z. They become ellipses once the centre is known.
     axis_error: np.ndarray | None = None
+    clock: Clock | None = None
+    row_name: str = "index {}"
 
     def imprecision(self, rows: np.ndarray) -> np.ndarray:
         """The stated error of these fixes, or else one that is typical of their class."""

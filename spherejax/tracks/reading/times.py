@@ -12,7 +12,9 @@ import numpy as np
 from spherejax.io.tables.dates import seconds_from_text
 from spherejax.io.tables.numbers import is_missing, looks_numeric
 from spherejax.io.tables.table import Table
+from spherejax.tracks.data import Clock
 from spherejax.tracks.reading.columns import SECONDS
+from spherejax.tracks.reading.fixes import Fixes
 
 _UNIX_TIMES = (5e8, 2e9)  # the years 1985 to 2033
 _CLOCK = r"\d\d?:[\d:.,]+[ a-zA-Z.]*([+-][\d:]+)?"
@@ -208,13 +210,12 @@ def unix_unit(time: np.ndarray) -> str:
     return ""
 
 
-def in_hours(
-    table: Table, time: np.ndarray, unit: str, epoch: np.datetime64 | None
-) -> tuple[np.ndarray, np.datetime64 | None]:
-    """Hours since the earliest time, and its date."""
+def in_hours(table: Table, fixes: Fixes, unit: str) -> Fixes:
+    """Count the times in hours since the earliest."""
+    time, epoch, clock = fixes.time, fixes.epoch, fixes.clock
     known = time[np.isfinite(time)]
     if not known.size:
-        return time, None
+        return fixes
     if unit not in SECONDS:
         raise ValueError(
             f"the times in {table.headings['time']} are plain numbers such as {known[0]:.10g}: "
@@ -223,4 +224,8 @@ def in_hours(
         )
     if epoch is not None:
         epoch = epoch + np.timedelta64(round(known.min() * SECONDS[unit] * 1e6), "us")
-    return (time - known.min()) * SECONDS[unit] / 3600, epoch
+    if clock is not None:
+        clock = Clock(float(known.min()), 3600 / SECONDS[unit], unit)
+    return replace(
+        fixes, time=(time - known.min()) * SECONDS[unit] / 3600, epoch=epoch, clock=clock
+    )

@@ -72,6 +72,8 @@ class Smoothed:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a row for each track and time, atomically, as `spherejax tracks` does.
 
+        The times are dates if the tracks have them, and otherwise on the clock of the input.
+
         Args:
             path: a .csv file.
 
@@ -103,10 +105,8 @@ def _columns(path: Smoothed) -> dict[str, tuple[np.ndarray, str]]:
     columns = {"track": (names[path.track], "{}")}
     length = "" if tracks.length_unit == "length" else f" ({tracks.length_unit})"
     if tracks.epoch is None:
-        unit = "" if tracks.time_unit == "time" else f" ({tracks.time_unit})"
-        # The reader counts hours from the first fix, if a file has longitudes but no dates.
-        shifted = tracks.source is not None and tracks.center is None
-        columns["time" + " since first fix" * shifted + unit] = path.times, "{:.15g}"
+        origin, scale, unit = tracks.clock or (0, 1, tracks.time_unit)
+        columns["time" + f" ({unit})" * (unit != "time")] = origin + scale * path.times, "{:.14g}"
     else:
         microseconds = path.times * (1e6 * seconds_in_unit(tracks))
         dates = tracks.epoch.astype("M8[us]") + np.rint(microseconds).astype("m8[us]")

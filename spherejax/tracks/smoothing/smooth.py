@@ -1,5 +1,6 @@
 """`smooth`: from tracks and an estimate to the hidden path, in the tracks' own units."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,9 @@ _SOME_DIFFER = 0.2  # a share of tracks well above the 5% whose intervals miss b
 
 
 @public_host
-def smooth(tracks: Tracks, estimate: Estimate | None = None, at: Any = None) -> Smoothed:
+def smooth(
+    tracks: Tracks, estimate: Estimate | None = None, at: Any = None, *, clock: str | None = None
+) -> Smoothed:
     """The most likely place of each track, and its uncertainty, at its fixes or at any times.
 
     The path is Brownian with the exact kernel, and each fix has its own error. Between fixes it is
@@ -33,6 +36,8 @@ def smooth(tracks: Tracks, estimate: Estimate | None = None, at: Any = None) -> 
         estimate: D and the errors, from `estimate`. By default it is fitted to these tracks.
         at: the times, as dates or as numbers like `tracks.time`. Each track gets all of them, in
             turn. A dict gives each named track its own. By default they are those of the fixes.
+        clock: needed for numbers in `at` if the input's times were numbers or durations that differ
+            from `tracks.time`. "input" says that `at` is like the former, "tracks" like the latter.
 
     >>> import numpy as np, spherejax as sj
     >>> lon, lat = np.random.default_rng(0).normal(0, 0.1, (2, 200)).cumsum(1)
@@ -41,7 +46,7 @@ def smooth(tracks: Tracks, estimate: Estimate | None = None, at: Any = None) -> 
     ((2, 3), True)
     """
     require_tracks(tracks)
-    track, time = requested_times(tracks, at)
+    track, time = requested_times(tracks, at, clock)
     estimate = fit_estimate(tracks) if estimate is None else _checked(estimate, tracks)
     diffusivities, errors = _of_each_track(tracks, estimate)
     rates = 2 * diffusivities / tracks.radius**2
@@ -49,7 +54,8 @@ def smooth(tracks: Tracks, estimate: Estimate | None = None, at: Any = None) -> 
     # A rate that may be 0 could pin the whole path to one place, which its regions would not show.
     rate = np.where(rates[:, 1] == 0, plausible_rate, rates[:, 0])
     heavy_tails = estimate.errors is not None and estimate.errors.heavy_tails
-    likely, plausible = _fix_covariances(tracks, estimate.errors, errors)
+    trusted = replace(tracks, error=None) if estimate.ignored_errors else tracks
+    likely, plausible = _fix_covariances(trusted, estimate.errors, errors)
     best, widening = Posterior.most_likely(tracks, rate, likely, heavy_tails)
     points, _ = best.at(track, time)
     wider = Posterior(tracks, plausible_rate, plausible * widening[:, None, None], best.path)

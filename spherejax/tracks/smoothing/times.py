@@ -11,10 +11,13 @@ from spherejax.io.tables.dates import seconds_from_text
 from spherejax.tracks.data import Tracks
 
 _MOST_ROWS = 20_000_000
+_FAR = 10  # times the span of the fixes
 
 
-def requested_times(tracks: Tracks, at: Any) -> tuple[np.ndarray, np.ndarray]:
+def requested_times(tracks: Tracks, at: Any, clock: str | None) -> tuple[np.ndarray, np.ndarray]:
     """The index of a track, and a time like `tracks.time`, for each row of the result."""
+    if clock not in (None, "input", "tracks"):
+        raise ValueError(f"clock must be 'input' or 'tracks', got {clock!r}")
     if at is None:
         return tracks.track, tracks.time
     if isinstance(at, Mapping):
@@ -22,20 +25,26 @@ def requested_times(tracks: Tracks, at: Any) -> tuple[np.ndarray, np.ndarray]:
         if unknown := [name for name in at if str(name) not in numbers]:
             raise ValueError(f"at names the track {unknown[0]!r}, which is not in tracks.names")
         which = [numbers[str(name)] for name in at]
-        times = [_as_times(f"at[{name!r}]", value, tracks) for name, value in at.items()]
+        times = [_as_times(f"at[{name!r}]", value, tracks, clock) for name, value in at.items()]
     else:
         which = list(range(len(tracks.names)))
-        times = [_as_times("at", at, tracks)] * len(which)
+        times = [_as_times("at", at, tracks, clock)] * len(which)
     counts = [len(some) for some in times]
     if not 0 < sum(counts) <= _MOST_ROWS:
         raise ValueError(
             f"at asks for {sum(counts):,} places, but must ask for 1 to {_MOST_ROWS:,}. "
             "A dict gives each track its own times"
         )
-    return np.repeat(which, counts), np.concatenate(times)
+    time, first, last = np.concatenate(times), tracks.time.min(), tracks.time.max()
+    if (abs(time - time.clip(first, last)) > _FAR * (last - first)).all():
+        warn(
+            f"all times in at lie far from the fixes, whose tracks.time runs from {first:.6g} to "
+            f"{last:.6g} {tracks.time_unit}: check their unit and their origin"
+        )
+    return np.repeat(which, counts), time
 
 
-def _as_times(name: str, value: Any, tracks: Tracks) -> np.ndarray:
+def _as_times(name: str, value: Any, tracks: Tracks, clock: str | None) -> np.ndarray:
     if is_traced(value):
         raise TypeError(f"{name} is traced, but tracks are smoothed on the host: call outside jit")
     array = np.atleast_1d(value)
@@ -49,6 +58,15 @@ def _as_times(name: str, value: Any, tracks: Tracks) -> np.ndarray:
         raise TypeError(
             f"{name} must hold dates, or numbers like tracks.time, got the type {array.dtype}"
         )
+    elif tracks.clock and clock != "tracks":
+        origin, scale, unit = tracks.clock
+        if clock is None:
+            raise ValueError(
+                f"{name} may be on either of two clocks. Give clock='input' for the times as you "
+                f"gave them, in {unit}, or clock='tracks' for tracks.time, which counts "
+                f"{tracks.time_unit} from {origin:.14g} {unit}"
+            )
+        array = (array.astype(float) - origin) / scale
     if not np.isfinite(array).all():
         raise ValueError(f"{name} has a missing time, at index {np.isfinite(array).argmin()}")
     return array.astype(float)
