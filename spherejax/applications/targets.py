@@ -26,6 +26,9 @@ from spherejax.spaces.sphere import Sphere
 
 _POWERS_OF_TEN = {"nm": -9, "µm": -6, "mm": -3, "cm": -2, "m": 0, "km": 3}
 _SPEED = re.compile(r"([^\W\d_]+)(?:(?: */ *|[ _]per[ _]|_)([^\W\d_]+)|[ .·*]+([^\W\d_]+)\^?[-−]1)")
+_OTHER_UNITS = re.compile(
+    r"k?hz|[fpnuμ]s(ec)?|pm|å|angstroms?|y(ea)?rs?|\w*(met(er|re)|second)s?", re.IGNORECASE
+)
 _LIKE_A_RATE = re.compile(r"k|k(on|a|f|cat|bind).{0,4}|.*(rate|reactiv|kappa|κ).*")
 
 
@@ -180,7 +183,9 @@ def _rates(table: TargetTable, radius: float, diffusivity: float | None) -> np.n
 
 
 def _has_a_dimension(unit: str) -> bool:
-    return any(unit_named(w) or w.lower() in ("hz", "ns", "us", "μs") for w in words_of(unit))
+    """Whether the text in a heading's brackets is a unit or a factor, and not just a remark."""
+    is_known = any(unit_named(w) or _OTHER_UNITS.fullmatch(w) for w in words_of(unit))
+    return is_known or bool(re.search(r"%|10|\de-?\d|^1 */", unit))
 
 
 def _units(table: TargetTable) -> tuple[float, str, str]:

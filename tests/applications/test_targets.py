@@ -120,3 +120,13 @@ def test_the_columns_are_told_and_one_like_a_rate_gets_a_warning(tmp_path):
         _, names, columns = read(tmp_path, text, return_columns=True)
     assert columns["used"] == {"x": "x", "y": "y", "z": "z", "angle": "angle", "name": "ID"}
     assert names == ["a"] and columns["ignored"] == ["k_on", "ID", "Lon", "Lat"]
+
+
+@pytest.mark.parametrize(
+    "heading", ["reactivity (Å/ps)", "reactivity (x 10^3)", "rate (%)", "rate (1/ps)"]
+)
+def test_a_rare_unit_or_a_factor_is_not_ignored(tmp_path, heading):
+    path = tmp_path / "targets.csv"
+    path.write_text(f"lon,lat,radius (µm),{heading}\n0,10,0.1,5\n", "utf-8")
+    with pytest.raises(ValueError, match="unit"):
+        sj.applications.read_targets(path, radius=5, diffusivity=0.1)

@@ -266,3 +266,21 @@ def test_the_expanded_size_counts(path, monkeypatch):
         with pytest.raises(ValueError, match="expands to more than the limit"):
             sj.tracks.read(path)
         assert len(content) < 20_000
+
+
+@pytest.mark.parametrize(
+    ("kind", "words"), [("frame", "rows 7, 9 (from 0)"), ("xlsx", "rows 9, 11")]
+)
+def test_notes_name_rows_as_the_format_does(tmp_path, kind, words):
+    def read(latitude):
+        frame = FRAME.assign(lat=FRAME["lat"].where(~FRAME.index.isin([7, 9]), latitude))
+        if kind == "xlsx":
+            frame.to_excel(tmp_path / "a.xlsx", index=False)
+        return sj.tracks.read(tmp_path / "a.xlsx" if kind == "xlsx" else frame)
+
+    assert words in read(0).notes[0] and words in read(-999).notes[0]
+    assert any("ending at row" in finding for finding in sj.tracks.estimate(read(-70)).misfit)
+
+
+def test_the_weather_is_no_flag():
+    assert not sj.tracks.read(FRAME.assign(Visibility=FRAME.index % 7 / 2)).dropped

@@ -37,6 +37,7 @@ LAYOUTS = {
     "NumPy": "# " + as_text(ROWS, " "),
     "R row names": [HEADER, *([str(n), *row] for n, row in enumerate(BODY, 1))],
     "units": [HEADER, ["(s)", "(deg)", "(deg)", "(rad)"], *BODY],
+    "numbers above the header": [["1", "2", "3", "4"], *ROWS],
     "bars": as_text(ROWS, "|"),
     "comments": [
         *ROWS[:3],
@@ -164,3 +165,14 @@ def test_a_long_table_without_a_header_is_read_to_its_end(write, monkeypatch):
     text = "".join(f"{n}.5\n" for n in range(300)) + "\n7.5\n\n\n"
     values = sj.fields.VertexValues.load(write(text)).values.ravel()
     np.testing.assert_array_equal(values, [*np.arange(300) + 0.5, np.nan, 7.5])
+
+
+@pytest.mark.parametrize("cell", ["about 50.25", "~50.25", "ca. 50"])
+def test_a_word_in_the_first_row_does_not_hide_the_row(write, cell):
+    with pytest.raises(ValueError, match="line 2, column lat"):
+        LATITUDES["values"](write(TEXT.replace("50.25", cell)))
+
+
+def test_headings_with_numbers_may_follow_a_title(write):
+    path = write("Two runs,\nat 0.5 s,at 1.5 s\n1.5,2.5\n3.5,4.5\n5.5,6.5\n")
+    assert sj.fields.VertexValues.load(path, "at 1.5 s").values[:, 0].tolist() == [2.5, 4.5, 6.5]

@@ -79,3 +79,9 @@ def test_good_clocks_are_left_alone():
     moved = np.where(LATE[:, None], POINTS[:, [1, 0, 2]] * [1, 0.9, 1], POINTS)
     paused = tracks_at(DATES + LATE * 2 * YEAR, moved)
     assert len(paused.names) == 3 and "taken to be real" in paused.notes[0]
+
+
+@pytest.mark.parametrize("year", ["2000", "2001"])
+def test_field_seasons_that_start_on_new_years_day_are_kept(year):
+    found = tracks_at(DATES - DATES[0] + np.datetime64(year) + LATE * YEAR)
+    assert len(found.time) == len(DATES) and not found.dropped

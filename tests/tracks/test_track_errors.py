@@ -156,3 +156,29 @@ def test_too_few_turns_or_too_little_motion_give_no_verdict():
     assert "No departure" in enough.verdict and enough.notes == ()
     still = sj.tracks.from_lonlat(*rng.normal(10, 0.01, (2, 100)), np.arange(100))
     assert "too little motion" in sj.tracks.estimate(still).verdict
+
+
+@pytest.mark.parametrize(("size", "spread"), [(1e-6, 1.5), (1e-4, 1.0), (20.0, 0.3)])
+def test_numbers_that_are_no_errors_leave_the_result_alone(size, spread):
+    rng = np.random.default_rng(0)
+    points, time, _ = walks(1, 1, 400, RATE, start=EAST)
+    seen = brownian(rng, np.full(400, 2 * RATE * (size < 1)), points)
+    plain = on_unit_sphere(seen, time)
+    tracks = on_unit_sphere(seen, time, error=size * rng.lognormal(0, spread, 400))
+    fit = sj.tracks.estimate(tracks)
+    assert fit.diffusivity == sj.tracks.estimate(plain).diffusivity
+    assert fit.ignored_errors and "were ignored" in fit.notes[0]
+    assert (sj.tracks.smooth(tracks, fit).error == sj.tracks.smooth(plain).error).all()
+
+
+def test_a_note_says_when_d_rests_on_doubtful_errors():
+    lon, lat = np.random.default_rng(0).normal(0, 2 / 111.2, (2, 200)).cumsum(1)  # D = 2, no error
+    fit = sj.tracks.estimate(sj.tracks.from_lonlat(lon, lat, np.arange(200), error=1.0))
+    assert fit.interval[1] < 2 and "D = 1.9" in fit.notes[0]
+
+
+def test_rounded_coordinates_are_named():
+    lon, lat = 10 + np.random.default_rng(0).normal(0, 0.02, (2, 200)).cumsum(1)
+    for digits, count in (1, 1), (5, 0):
+        tracks = sj.tracks.from_lonlat(lon.round(digits), lat.round(digits), np.arange(200))
+        assert sum("have no length" in n for n in sj.tracks.estimate(tracks).notes) == count

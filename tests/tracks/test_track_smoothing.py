@@ -229,3 +229,41 @@ def test_refusals(dated):
             sj.tracks.smooth(*arguments)
     with pytest.raises(ValueError, match="unit vectors"):
         sj.tracks.smooth(plain).contains(2 * plain.points)
+
+
+@pytest.mark.parametrize(("unit", "first"), [("h", 100), ("d", 0), ("d", 45000.5), ("s", 1.6e9)])
+def test_times_on_the_clock_of_the_file(tmp_path, unit, first):
+    lon, lat = 10 + np.random.default_rng(0).normal(0, 0.1, (2, 30)).cumsum(1)
+    own, file = first + np.arange(30), tmp_path / "seal.csv"
+    np.savetxt(file, np.c_[own, lon, lat], "%.6f", ",", header=f"time ({unit}),lon,lat")
+    tracks = sj.tracks.read(file)
+    with pytest.raises(ValueError, match="either of two clocks"):
+        sj.tracks.smooth(tracks, at=own[3:5])
+    fit = known(tracks, 1.0)
+    for at, clock in (own[3:5], "input"), (tracks.time[3:5], "tracks"):
+        path = sj.tracks.smooth(tracks, fit, at, clock=clock)
+        np.testing.assert_allclose(lonlat(path.points), [lon[3:5], lat[3:5]], atol=1e-5)
+    if tracks.epoch is None:
+        path.save(tmp_path / "path.csv")
+        rows = csv.DictReader((tmp_path / "path.csv").read_text("utf-8-sig").splitlines())
+        assert [float(row[f"time ({unit})"]) for row in rows] == own[3:5].tolist()
+
+
+def test_durations_keep_their_origin_and_far_times_are_pointed_out():
+    lon, lat = 10 + np.random.default_rng(0).normal(0, 0.1, (2, 30)).cumsum(1)
+    tracks = sj.tracks.from_lonlat(lon, lat, np.arange(7, 37).astype("m8[h]"))
+    fit = known(tracks, 1.0)
+    assert sj.tracks.smooth(tracks, fit, np.array([9], object), clock="input").times == [2]
+    with pytest.warns(UserWarning, match="far from the fixes"):
+        sj.tracks.smooth(tracks, fit, [1.6e9], clock="tracks")
+
+
+def test_regions_allow_for_an_error_that_is_barely_detected():
+    inside = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        points, time, _ = walks(seed, 1, 60, 1e-8, regular=True)
+        tracks = on_unit_sphere(brownian(rng, np.full(60, 1.3e-9), points), time)
+        fit = replace(sj.tracks.estimate(tracks), misfit=())
+        inside.append(sj.tracks.smooth(tracks, fit).contains(points).mean())
+    assert np.mean(inside) > 0.93

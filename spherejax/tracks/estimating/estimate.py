@@ -195,7 +195,7 @@ def _fit(tracks: Tracks, short_pairs: Pairs) -> _Fitted:
     if groups is None:
         return _by_pairs(tracks, short_pairs)
     fit = StateSpace(tracks, groups)
-    if not are_misstated(tracks, fit):
+    if not are_misstated(tracks, groups, fit):
         return _by_hidden_path(tracks, groups, fit)
     fitted = _fit(replace(tracks, error=None), short_pairs)
     note = (

@@ -11,6 +11,7 @@ from spherejax.tracks.path.errors import DEGREES_OF_FREEDOM, ErrorGroups
 from spherejax.tracks.path.frames import trace
 
 _MOST_CLASSES = 50
+_FAR_MORE = 5  # times the stated error
 
 
 class FixErrors(NamedTuple):
@@ -42,14 +43,22 @@ def differing_errors(tracks: Tracks) -> ErrorGroups | None:
     return groups if groups.has_stated or len(groups.classes) > 1 else None
 
 
-def are_misstated(tracks: Tracks, fit: StateSpace) -> bool:
+def are_misstated(tracks: Tracks, groups: ErrorGroups, fit: StateSpace) -> bool:
     """Whether the stated errors fit at no scale, as when their column means something else."""
-    if not fit.is_rescaled:
-        return False
-    if fit.pooled.interval()[-1, 0, 0] == 0:
+    if fit.is_rescaled and fit.pooled.interval()[-1, 0, 0] == 0:
         return True
-    others = ErrorGroups.of(replace(tracks, error=None))
-    return len(others.classes) <= _MOST_CLASSES and fit.is_beaten_by(others)
+    if not groups.has_stated:
+        return False
+    stated, others = (
+        groups.group == len(groups.classes),
+        ErrorGroups.of(replace(tracks, error=None)),
+    )
+    if len(others.classes) > _MOST_CLASSES or (variances := fit.rival(others)) is None:
+        return False
+    # Classes often fit a real animal a little better, so errors of about the right size are kept.
+    usual = np.median(trace(groups.shapes[stated])) / 2
+    found = np.median(variances[others.group[stated]])
+    return bool(fit.is_rescaled or found > _FAR_MORE**2 * usual)
 
 
 def describe_errors(tracks: Tracks, groups: ErrorGroups, fit: StateSpace) -> FixErrors:

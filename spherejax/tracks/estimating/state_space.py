@@ -34,7 +34,7 @@ class StateSpace:
         free = np.ones(len(groups.sizes) + 1, bool)
         self._fit(data, free)
         # This fit has a free factor on the stated errors, whether or not the factor is then used.
-        self.with_factor = self.pooled
+        self.with_factor, self._free_best = self.pooled, (self._best, self.heavy_tails)
         self.is_rescaled = groups.has_stated and _overrules_stated(self._best, self.pooled)
         if groups.has_stated and not self.is_rescaled:
             free[-1] = False
@@ -49,12 +49,14 @@ class StateSpace:
         self._best, self.heavy_tails = _best_tails(data, start, free)
         self.pooled = _with_intervals(self._best, free, self.heavy_tails)
 
-    def is_beaten_by(self, groups: ErrorGroups) -> bool:
-        """Whether the fixes are clearly more likely with these groups of errors."""
+    def rival(self, groups: ErrorGroups) -> np.ndarray | None:
+        """The variances of these classes, if they fit clearly better than the stated errors can."""
         tracks, free = self._tracks, np.ones(len(groups.sizes) + 1, bool)
         data = Unrolled(tracks, groups, tracks.track, np.ones(len(tracks.time), bool))
-        other = _log_likelihood(*_best_tails(data, _first_guess(data, groups, free), free))
-        return other - _log_likelihood(self._best, self.heavy_tails) > _EVIDENCE
+        best, heavy = _best_tails(data, _first_guess(data, groups, free), free)
+        gain = _log_likelihood(best, heavy) - _log_likelihood(*self._free_best)
+        gain -= len(groups.sizes) - len(self._groups.sizes)  # Akaike's price of more parameters
+        return best.value[1:] if gain > _EVIDENCE else None
 
     def steps(self) -> tuple[np.ndarray, np.ndarray]:
         """A length and a τ for each step, which follow the kernel if the model is right."""
@@ -102,7 +104,7 @@ def _first_guess(data: Unrolled, groups: ErrorGroups, free: np.ndarray) -> np.nd
     if groups.has_stated and free[-1]:
         # Errors in a wrong unit may exceed the sphere, and there the likelihood has no slope.
         stated = trace(data.shapes[data.group == len(groups.classes)])
-        guess[-1] = min(1, square / np.median(stated))
+        guess[-1] = square / max(np.median(stated), square)
     return guess
 
 

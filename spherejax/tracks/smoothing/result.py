@@ -106,7 +106,10 @@ def _columns(path: Smoothed) -> dict[str, tuple[np.ndarray, str]]:
     length = "" if tracks.length_unit == "length" else f" ({tracks.length_unit})"
     if tracks.epoch is None:
         origin, scale, unit = tracks.clock or (0, 1, tracks.time_unit)
-        columns["time" + f" ({unit})" * (unit != "time")] = origin + scale * path.times, "{:.14g}"
+        # Tracks of longitudes in an old pickle did not record the clock of their file.
+        is_lost = bool(tracks.source) and not tracks.row_name and tracks.center is None
+        heading = "time" + " since first fix" * is_lost + f" ({unit})" * (unit != "time")
+        columns[heading] = origin + scale * path.times, "{:.14g}"
     else:
         microseconds = path.times * (1e6 * seconds_in_unit(tracks))
         dates = tracks.epoch.astype("M8[us]") + np.rint(microseconds).astype("m8[us]")

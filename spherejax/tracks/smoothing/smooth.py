@@ -94,7 +94,9 @@ def _plausible(rows: np.ndarray) -> np.ndarray:
     cannot tell from 0 would give regions of no size.
     """
     variance, low, high = rows.T
-    return np.hypot(variance, np.where(np.isfinite(high), high - low, 0) / 4)
+    # An interval that is cut off at 0 shows the error only in its upper half.
+    width = np.where(low > 0, high - low, 2 * (high - variance))
+    return np.hypot(variance, np.where(np.isfinite(high), width, 0) / 4)
 
 
 def _of_each_track(tracks: Tracks, estimate: Estimate) -> np.ndarray:

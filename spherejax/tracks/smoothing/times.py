@@ -1,6 +1,7 @@
 """The times at which a smoothed track is wanted."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,8 @@ def _as_times(name: str, value: Any, tracks: Tracks, clock: str | None) -> np.nd
     array = np.atleast_1d(value)
     if array.ndim != 1:
         raise ValueError(f"{name} must be one time or a vector of times, got shape {array.shape}")
+    if array.dtype == object and all(isinstance(item, Real) for item in array):
+        array = array.astype(float)
     if array.dtype.kind in "MOU":
         if tracks.epoch is None:
             raise TypeError(f"{name} must hold numbers, since these tracks have no dates")
