@@ -222,7 +222,7 @@ def test_no_numerical_function_is_left_out():
         for name, _ in public
         if not name.startswith(("sj.plot", "sj.surf", "sj.solve"))  # tests/solve has the last
     }
-    files = {"load", "save", "read", "read_targets", "from_lonlat", "natural_unit"}
+    files = {"load", "save", "read", "read_targets", "from_lonlat", "natural_unit", "table"}
     # These two are `fit.propagator` with other formulas, and the paper's is too long to repeat.
     rest = {name for name in names if name.islower()} - files - {"normalization", "reproduce"}
     assert rest <= {word for name in EVERY for word in name.split()}

@@ -60,6 +60,10 @@ def tracks(
         float | None,
         typer.Option(help="The time between smoothed places: in hours for longitude and latitude."),
     ] = None,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(metavar="TIME", help="A date, or a time like the file's, to place tracks at."),
+    ] = None,
     smooth: Annotated[bool, typer.Option(help="Write and draw the smoothed track.")] = True,
     z_scale: Annotated[
         float | None, typer.Option(help="The factor that brings z to the unit of x and y.")
@@ -75,8 +79,8 @@ def tracks(
     named = {"track": track, "time": time, "lon": lon, "lat": lat, "x": x, "y": y, "z": z}
     named |= {"error": error, "quality": quality}
     file.stat()
-    if every is not None and not smooth:
-        raise ValueError("--every sets the times of the smoothed track: leave out --no-smooth")
+    if (every is not None) + bool(at) + (not smooth) > 1:
+        raise ValueError("give only one of --every, --at and --no-smooth")
     folder = Folder(out, _FILES + _SMOOTHED_FILES * smooth, [file])
     data = sj.tracks.read(
         file,
@@ -89,18 +93,21 @@ def tracks(
         frame_time=None if frame_time is None else in_range("--frame-time", frame_time, zero=False),
         z_scale=None if z_scale is None else in_range("--z-scale", z_scale, zero=False),
     )
-    at = None if every is None else _regular_times(data, in_range("--every", every, zero=False))
+    times: Any = _given_times(data, at) if at else None
+    if every is not None:
+        times = _regular_times(data, in_range("--every", every, zero=False))
     fit = sj.tracks.estimate(data)
+    with warnings.catch_warnings():
+        if not as_json:  # the summary has the same sentences
+            warnings.simplefilter("ignore", UserWarning)
+        clock = "input" if at else "tracks"
+        path = sj.tracks.smooth(data, fit, times, clock=clock) if smooth else None
     saved, spreadsheet, figure = map(folder.file, _FILES)
     fit.save(saved)
     fit.save(spreadsheet)
     sj.plot.tracks(fit, path=figure)
     summary = _summary(data, fit)
-    if smooth:
-        with warnings.catch_warnings():
-            if not as_json:  # the summary has the same sentences
-                warnings.simplefilter("ignore", UserWarning)
-            path = sj.tracks.smooth(data, fit, at, clock="tracks")
+    if path is not None:
         spreadsheet, figure = map(folder.file, _SMOOTHED_FILES)
         path.save(spreadsheet)
         sj.plot.tracks(path, path=figure)
@@ -108,11 +115,24 @@ def tracks(
     report(json.loads(saved.read_bytes()), summary, folder, as_json)
 
 
+def _given_times(data: sj.tracks.Tracks, texts: list[str]) -> list[str] | list[float]:
+    if data.epoch is not None:
+        return texts
+    return [parse_numbers("--at", text, 1)[0] for text in texts]
+
+
 def _regular_times(data: sj.tracks.Tracks, every: float) -> dict[str, np.ndarray]:
-    """Times at this interval from each track's first fix to its last."""
+    """The multiples of this interval within each track, counted from a midnight if it has dates."""
     edges = np.searchsorted(data.track, np.arange(len(data.names) + 1))
     starts, ends = data.time[edges[:-1]], data.time[edges[1:] - 1]
+    zero = -data.clock.origin / data.clock.scale if data.clock else 0.0
+    if data.epoch is not None:
+        unit = np.timedelta64(1, data.time_unit)  # type: ignore[call-overload]
+        zero = float((data.epoch.astype("M8[D]") - data.epoch) / unit)
+    starts = zero + every * np.ceil((starts - zero) / every - 1e-9)
     counts = np.floor((ends - starts) / every + 1e-9) + 1
+    if not counts.any():
+        raise ValueError(f"--every {every:g} {data.time_unit} is longer than any track")
     if counts.sum() > _MOST_PLACES:
         raise ValueError(
             f"--every {every:g} {data.time_unit} gives {counts.sum():.3g} places, but the limit is "
@@ -130,7 +150,15 @@ def _smoothed_summary(path: sj.tracks.Smoothed) -> str:
     size = (
         f"Smoothed: {len(path.times):,} places, with a median error of {scale * error:.3g} {unit}."
     )
-    return "\n\n" + "\n".join([size, *path.notes])
+    lines = [size, *path.notes]
+    if len(path.times) <= _TRACKS_SHOWN:
+        columns = dict(list(path.table().items())[:-3])
+        cells = [
+            [f"{v:.7g}" if values.dtype.kind == "f" else printable(str(v)) for v in values.tolist()]
+            for values in columns.values()
+        ]
+        lines.append(table([*map(printable, columns)], zip(*cells, strict=True)))
+    return "\n\n" + "\n".join(lines)
 
 
 def _with_limits(value: float, limits: Iterable[float], unit: str = "", scale: float = 1.0) -> str:
@@ -138,6 +166,8 @@ def _with_limits(value: float, limits: Iterable[float], unit: str = "", scale: f
     value, limits = scale * value, [scale * limit for limit in limits]
     if math.isnan(value):
         return "not determined"
+    if value == 0 and limits[1] > 0:
+        return f"undetected (below {limits[1]:.4g} {unit}".rstrip() + ")"
     interval = f" ({limits[0]:.4g} to {limits[1]:.4g})" if limits[0] < limits[1] else ""
     return f"{value:.4g} {unit}".rstrip() + interval
 

@@ -71,13 +71,24 @@ def test_the_smoothed_track_is_written_at_regular_times(run, tmp_path):
     fixes = sj.tracks.read(tmp_path / "fixes.csv")
     first = written.track == 0
     assert np.diff(written.time[first]) == pytest.approx(2)
-    expected = sj.tracks.smooth(fixes, at={fixes.names[0]: written.time[first]})
-    assert written.epoch == fixes.epoch
+    assert written.epoch == written.epoch.astype("M8[2h]")
+    dates = written.epoch + np.rint(written.time[first]).astype("m8[h]")
+    expected = sj.tracks.smooth(fixes, at={fixes.names[0]: dates})
     np.testing.assert_allclose(written.points[first], expected.points, atol=1e-10)
     assert json.loads((tmp_path / "tracks.json").read_text())["errors"]["quality"] == ["B", "G"]
     assert (tmp_path / "tracks_smoothed.png").read_bytes().startswith(b"\x89PNG")
     assert_refused(run(animal_rows(), "--every", "1e-9"), "--every", "limit")
     assert_refused(run(animal_rows(), "--every", "1", "--no-smooth"), "--no-smooth")
+
+
+def test_the_place_at_a_date_is_printed(run):
+    header, *rows = animal_rows()
+    _, date, lon, _ = rows[9]
+    output = run([header, *rows], "--at", date)[1]
+    (line,) = [line for line in output.splitlines() if "Zoë" in line and date in line]
+    assert float(line.split()[3]) == pytest.approx(float(lon), abs=0.05)
+    assert "far from the fixes" in run([header, *rows], "--at", "2030-01-01")[1]
+    assert_refused(run([header, *rows], "--at", "noon"), "noon")
 
 
 def test_a_short_track_gets_no_verdict_and_smoothing_can_be_left_out(run, tmp_path):

@@ -182,3 +182,15 @@ def test_rounded_coordinates_are_named():
     for digits, count in (1, 1), (5, 0):
         tracks = sj.tracks.from_lonlat(lon.round(digits), lat.round(digits), np.arange(200))
         assert sum("have no length" in n for n in sj.tracks.estimate(tracks).notes) == count
+
+
+def test_a_track_among_others_gets_as_wide_an_interval_as_alone():
+    rng = np.random.default_rng(10)
+    speed = np.repeat(rng.lognormal(0, 0.8, 60), 50)  # bouts, which the model's variance misses
+    lon, lat = 0.01 * (speed * rng.normal(size=(2, 3000))).cumsum(1)
+    fixes = np.array([lon, lat, np.arange(3000), np.arange(3000) // 1000])
+    among, alone = (
+        sj.tracks.estimate(sj.tracks.from_lonlat(*some, error=0.01)).by_track.interval[0]
+        for some in (fixes, fixes[:, :1000])
+    )
+    assert np.ptp(among) == pytest.approx(np.ptp(alone), rel=0.2)

@@ -203,6 +203,7 @@ def test_times_may_be_dates_in_any_form(dated):
 
 def test_the_saved_table_has_dates_degrees_and_text(dated, tmp_path):
     path = sj.tracks.smooth(dated, at=[24.5])
+    assert path.table()["time"] == np.datetime64("2024-03-01T00:30")
     path.save(tmp_path / "path.csv")
     with (tmp_path / "path.csv").open(encoding="utf-8-sig") as file:
         (row,) = csv.DictReader(file)
@@ -219,6 +220,7 @@ def test_refusals(dated):
         (TypeError, "sj.tracks.read", ("seal.csv",)),
         (TypeError, "no dates", (plain, None, ["2024-01-01"])),
         (ValueError, "missing time, at index 1", (dated, None, [1, np.nan])),
+        (ValueError, "YYYY-MM-DD", (dated, None, ["01/03/2024"])),
         (ValueError, "vector of times", (dated, None, [[1]])),
         (ValueError, "'otter'", (dated, None, {"otter": [1]})),
         (ValueError, "0 places", (dated, None, [])),
@@ -237,10 +239,10 @@ def test_times_on_the_clock_of_the_file(tmp_path, unit, first):
     own, file = first + np.arange(30), tmp_path / "seal.csv"
     np.savetxt(file, np.c_[own, lon, lat], "%.6f", ",", header=f"time ({unit}),lon,lat")
     tracks = sj.tracks.read(file)
-    with pytest.raises(ValueError, match="either of two clocks"):
-        sj.tracks.smooth(tracks, at=own[3:5])
     fit = known(tracks, 1.0)
-    for at, clock in (own[3:5], "input"), (tracks.time[3:5], "tracks"):
+    with pytest.raises((ValueError, UserWarning), match="either of two clocks"):
+        sj.tracks.smooth(tracks, fit, own[3:5])
+    for at, clock in (own[3:5], "input"), (tracks.time[3:5], "tracks"), (tracks.time[3:5], None):
         path = sj.tracks.smooth(tracks, fit, at, clock=clock)
         np.testing.assert_allclose(lonlat(path.points), [lon[3:5], lat[3:5]], atol=1e-5)
     if tracks.epoch is None:

@@ -40,8 +40,9 @@ class StateSpace:
             free[-1] = False
             self._fit(data, free)
         # Any fit of a rate alone shares the variance that the unknown errors add to the pooled one.
-        scale, correlation = _information(self._best, free, self.heavy_tails)
-        self._shared = max(np.linalg.inv(correlation)[0, 0] - 1, 0) / scale[0] ** 2
+        _, correlation = _information(self._best, free, self.heavy_tails)
+        share = 1 - 1 / max(np.linalg.inv(correlation)[0, 0], 1)
+        self._shared = share * self.pooled.deviation[0, 0] ** 2
         self.each = self.pooled if len(tracks.names) == 1 else self._rates(data, self._best.weights)
 
     def _fit(self, data: Unrolled, free: np.ndarray) -> None:
@@ -90,7 +91,9 @@ class StateSpace:
             better = trial[0] >= best[0]
             rates, best = rates + step * better, np.where(better, trial, best)
             step_scale = np.where(better, np.minimum(2 * step_scale, 1), step_scale / 4)
-        deviation = np.sqrt(1 / best[2].clip(1e-100) + self._shared)
+        information = best[2].clip(1e-100)
+        scatter = _scatter(data, Likelihood(data, value, weights, rates).rate_scores)
+        deviation = np.sqrt(np.maximum(scatter / information, 1) / information + self._shared)
         decorrelated = is_decorrelated(best[0], data.n_steps)
         return _as_fit(rates[None], deviation[None], data.n_steps[None], decorrelated)
 
@@ -207,6 +210,17 @@ def _with_intervals(point: Likelihood, free: np.ndarray, heavy: bool) -> Fit:
     counts = np.r_[n_steps, np.bincount(data.group)]
     decorrelated = is_decorrelated(point.terms.sum(keepdims=True), n_steps)
     return _as_fit(point.value[:, None], deviation[:, None], counts[:, None], decorrelated)
+
+
+def _scatter(data: Unrolled, scores: np.ndarray) -> np.ndarray:
+    """The variance of each owner's total score, from the scatter between blocks of its steps."""
+    scores, owner = scores[data.plane.linked], data.owner[data.plane.linked]
+    scores = scores - (np.bincount(owner, scores) / data.n_steps)[owner]
+    length = np.maximum(data.n_steps // _BLOCKS, _SHORTEST_BLOCK)[owner]
+    edges = np.flatnonzero(places_within(data.n_steps) % length == 0)
+    share = np.diff(edges, append=len(owner)) / data.n_steps[owner[edges]]
+    squares = np.add.reduceat(scores, edges) ** 2 / np.where(share < 1, 1 - share, 1)
+    return np.bincount(owner[edges], squares)
 
 
 def _as_fit(

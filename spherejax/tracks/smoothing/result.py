@@ -69,10 +69,37 @@ class Smoothed:
         return np.asarray(((offsets / axes) ** 2).sum(1) <= 1)
 
     @public_host
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a row for each track and time, atomically, as `spherejax tracks` does.
+    def table(self) -> dict[str, np.ndarray]:
+        """The columns of the track, time, place and error, as `pandas.DataFrame` takes them.
 
-        The times are dates if the tracks have them, and otherwise on the clock of the input.
+        The times are dates in UTC if the tracks have dates, and otherwise on the input's clock.
+
+        >>> import numpy as np, spherejax as sj
+        >>> lon, lat = np.random.default_rng(0).normal(0, 0.1, (2, 200)).cumsum(1)
+        >>> list(sj.tracks.smooth(sj.tracks.from_lonlat(lon, lat, np.arange(200))).table())[:5]
+        ['track', 'time (h)', 'lon', 'lat', 'error (km)']
+        """
+        tracks = self.tracks
+        length = "" if tracks.length_unit == "length" else f" ({tracks.length_unit})"
+        columns = {"track": tracks.names[self.track], **_time_column(tracks, self.times)}
+        if tracks.center is None:
+            x, y, z = self.points.T
+            columns["lon"] = np.degrees(np.arctan2(y, x))
+            columns["lat"] = np.degrees(np.arctan2(z, np.hypot(x, y)))
+        else:
+            places = tracks.center + tracks.radius * self.points
+            columns |= {axis + length: values for axis, values in zip("xyz", places.T, strict=True)}
+        major, minor, bearing = self.ellipse.T
+        return columns | {
+            f"error{length}": self.error,
+            f"semi_major_95{length}": REGION * major,
+            f"semi_minor_95{length}": REGION * minor,
+            "bearing (deg)": bearing,
+        }
+
+    @public_host
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the `table` atomically, as `spherejax tracks` does.
 
         Args:
             path: a .csv file.
@@ -84,48 +111,36 @@ class Smoothed:
         if Path(path).suffix.lower() != ".csv":
             raise ValueError(f"path must end in .csv, got {path}")
         refuse_to_replace(self.tracks.source, path)
-        columns = _columns(self)
+        columns = self.table()
         with atomic_write(path) as file:
             text = io.TextIOWrapper(file, "utf-8-sig", newline="")
             writer = csv.writer(text)
             writer.writerow(columns)
             for start in range(0, len(self.times), _ROWS_AT_ONCE):
-                cells = (
-                    map(form.format, values[start : start + _ROWS_AT_ONCE].tolist())
-                    for values, form in columns.values()
-                )
+                rows = slice(start, start + _ROWS_AT_ONCE)
+                cells = [_as_text(heading, values[rows]) for heading, values in columns.items()]
                 writer.writerows(zip(*cells, strict=True))
             text.detach()
 
 
-def _columns(path: Smoothed) -> dict[str, tuple[np.ndarray, str]]:
-    """The values and the format of each column, by its heading."""
-    tracks = path.tracks
-    names = np.array([escape_formula(name) for name in tracks.names], object)
-    columns = {"track": (names[path.track], "{}")}
-    length = "" if tracks.length_unit == "length" else f" ({tracks.length_unit})"
-    if tracks.epoch is None:
-        origin, scale, unit = tracks.clock or (0, 1, tracks.time_unit)
-        # Tracks of longitudes in an old pickle did not record the clock of their file.
-        is_lost = bool(tracks.source) and not tracks.row_name and tracks.center is None
-        heading = "time" + " since first fix" * is_lost + f" ({unit})" * (unit != "time")
-        columns[heading] = origin + scale * path.times, "{:.14g}"
-    else:
-        microseconds = path.times * (1e6 * seconds_in_unit(tracks))
-        dates = tracks.epoch.astype("M8[us]") + np.rint(microseconds).astype("m8[us]")
-        whole = (dates == dates.astype("M8[s]")).all()
-        columns["time"] = np.datetime_as_string(dates, "s" if whole else "us", "UTC"), "{}"
-    if tracks.center is None:
-        x, y, z = path.points.T
-        columns["lon"] = np.degrees(np.arctan2(y, x)), "{:.9f}"
-        columns["lat"] = np.degrees(np.arctan2(z, np.hypot(x, y))), "{:.9f}"
-    else:
-        places = tracks.center + tracks.radius * path.points
-        columns |= {a + length: (v, "{:.10g}") for a, v in zip("xyz", places.T, strict=True)}
-    major, minor, bearing = path.ellipse.T
-    return columns | {
-        f"error{length}": (path.error, "{:.5g}"),
-        f"semi_major_95{length}": (REGION * major, "{:.5g}"),
-        f"semi_minor_95{length}": (REGION * minor, "{:.5g}"),
-        "bearing (deg)": (bearing, "{:.1f}"),
-    }
+def _as_text(heading: str, values: np.ndarray) -> list[str]:
+    if values.dtype.kind == "M":
+        whole = (values == values.astype("M8[s]")).all()
+        return np.datetime_as_string(values, "s" if whole else "us", "UTC").tolist()
+    if heading == "track":
+        return list(map(escape_formula, values))
+    digits = (
+        5 if heading.startswith(("error", "semi", "bearing")) else 14 if "time" in heading else 12
+    )
+    return list(map(f"{{:.{digits}g}}".format, values.tolist()))
+
+
+def _time_column(tracks: Tracks, times: np.ndarray) -> dict[str, np.ndarray]:
+    if tracks.epoch is not None:
+        microseconds = np.rint(times * (1e6 * seconds_in_unit(tracks))).astype("m8[us]")
+        return {"time": tracks.epoch.astype("M8[us]") + microseconds}
+    origin, scale, unit = tracks.clock or (0, 1, tracks.time_unit)
+    # Tracks of longitudes in an old pickle did not record the clock of their file.
+    is_lost = bool(tracks.source) and not tracks.row_name and tracks.center is None
+    heading = "time" + " since first fix" * is_lost + f" ({unit})" * (unit != "time")
+    return {heading: origin + scale * times}

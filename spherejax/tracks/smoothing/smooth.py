@@ -15,7 +15,7 @@ from spherejax.tracks.path.errors import ErrorGroups
 from spherejax.tracks.path.frames import to_ellipse, trace
 from spherejax.tracks.smoothing.posterior import Posterior
 from spherejax.tracks.smoothing.result import Smoothed
-from spherejax.tracks.smoothing.times import requested_times
+from spherejax.tracks.smoothing.times import far_times, requested_times
 
 _WIDEST_ERROR = 0.35  # radians; the path's posterior is no longer Gaussian beyond it
 _SOME_DIFFER = 0.2  # a share of tracks well above the 5% whose intervals miss by chance
@@ -36,8 +36,8 @@ def smooth(
         estimate: D and the errors, from `estimate`. By default it is fitted to these tracks.
         at: the times, as dates or as numbers like `tracks.time`. Each track gets all of them, in
             turn. A dict gives each named track its own. By default they are those of the fixes.
-        clock: needed for numbers in `at` if the input's times were numbers or durations that differ
-            from `tracks.time`. "input" says that `at` is like the former, "tracks" like the latter.
+        clock: "input" if the numbers in `at` are like the times that you gave, and those differ
+            from `tracks.time`; "tracks" to confirm that they are like `tracks.time`.
 
     >>> import numpy as np, spherejax as sj
     >>> lon, lat = np.random.default_rng(0).normal(0, 0.1, (2, 200)).cumsum(1)
@@ -60,7 +60,7 @@ def smooth(
     points, _ = best.at(track, time)
     wider = Posterior(tracks, plausible_rate, plausible * widening[:, None, None], best.path)
     _, covariance = wider.at(track, time)
-    notes = _doubts(estimate, plausible)
+    notes = _doubts(estimate, plausible) + far_times(tracks, track, time)
     for note in notes:
         warn(note)
     return Smoothed(

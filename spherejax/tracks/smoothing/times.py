@@ -1,5 +1,6 @@
 """The times at which a smoothed track is wanted."""
 
+import re
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -9,10 +10,9 @@ import numpy as np
 from spherejax._core.checks import is_traced
 from spherejax._core.user_warnings import warn
 from spherejax.io.tables.dates import seconds_from_text
-from spherejax.tracks.data import Tracks
+from spherejax.tracks.data import Clock, Tracks
 
 _MOST_ROWS = 20_000_000
-_FAR = 10  # times the span of the fixes
 
 
 def requested_times(tracks: Tracks, at: Any, clock: str | None) -> tuple[np.ndarray, np.ndarray]:
@@ -36,13 +36,22 @@ def requested_times(tracks: Tracks, at: Any, clock: str | None) -> tuple[np.ndar
             f"at asks for {sum(counts):,} places, but must ask for 1 to {_MOST_ROWS:,}. "
             "A dict gives each track its own times"
         )
-    time, first, last = np.concatenate(times), tracks.time.min(), tracks.time.max()
-    if (abs(time - time.clip(first, last)) > _FAR * (last - first)).all():
-        warn(
-            f"all times in at lie far from the fixes, whose tracks.time runs from {first:.6g} to "
-            f"{last:.6g} {tracks.time_unit}: check their unit and their origin"
-        )
-    return np.repeat(which, counts), time
+    return np.repeat(which, counts), np.concatenate(times)
+
+
+def far_times(tracks: Tracks, track: np.ndarray, time: np.ndarray) -> list[str]:
+    """A sentence if some times are further from their track than the track is long."""
+    edges = np.searchsorted(tracks.track, np.arange(len(tracks.names) + 1))
+    first, last = tracks.time[edges[:-1]][track], tracks.time[edges[1:] - 1][track]
+    far = abs(time - time.clip(first, last)) > last - first
+    if not far.any():
+        return []
+    row = far.argmax()
+    return [
+        f"Times far from the fixes of their track: {far.sum():,} of {len(far):,}, such as "
+        f"{time[row]:.6g} for {tracks.names[track[row]][:60]!r}, whose tracks.time runs from "
+        f"{first[row]:.6g} to {last[row]:.6g} {tracks.time_unit}. Such places are mere guesses."
+    ]
 
 
 def _as_times(name: str, value: Any, tracks: Tracks, clock: str | None) -> np.ndarray:
@@ -62,17 +71,31 @@ def _as_times(name: str, value: Any, tracks: Tracks, clock: str | None) -> np.nd
             f"{name} must hold dates, or numbers like tracks.time, got the type {array.dtype}"
         )
     elif tracks.clock and clock != "tracks":
-        origin, scale, unit = tracks.clock
+        converted = (array.astype(float) - tracks.clock.origin) / tracks.clock.scale
         if clock is None:
-            raise ValueError(
-                f"{name} may be on either of two clocks. Give clock='input' for the times as you "
-                f"gave them, in {unit}, or clock='tracks' for tracks.time, which counts "
-                f"{tracks.time_unit} from {origin:.14g} {unit}"
-            )
-        array = (array.astype(float) - origin) / scale
+            _check_clock(name, array, converted, tracks.time, tracks.clock, tracks.time_unit)
+        else:
+            array = converted
     if not np.isfinite(array).all():
         raise ValueError(f"{name} has a missing time, at index {np.isfinite(array).argmin()}")
     return array.astype(float)
+
+
+def _check_clock(
+    name: str, given: np.ndarray, converted: np.ndarray, fixes: np.ndarray, own: Clock, unit: str
+) -> None:
+    """Speak up if the times suit the clock of the input at least as well as `tracks.time`."""
+    as_given, as_input = (
+        ((t >= fixes.min()) & (t <= fixes.max())).sum() for t in (given, converted)
+    )
+    advice = (
+        f"Give clock='input' for the times as you gave them, in {own.unit}, or clock='tracks' for "
+        f"tracks.time, which counts {unit} from {own.origin:.14g} {own.unit}"
+    )
+    if as_input > as_given:
+        raise ValueError(f"{name} may be on either of two clocks. {advice}")
+    if as_input == as_given > 0:
+        warn(f"{name} may be on either of two clocks, and was taken as tracks.time. {advice}")
 
 
 def seconds_in_unit(tracks: Tracks) -> float:
@@ -85,7 +108,12 @@ def _seconds_since(epoch: np.datetime64, name: str, dates: np.ndarray) -> np.nda
     if dates.dtype.kind == "M":
         return (dates - epoch) / second
     notes: list[str] = []
-    seconds, first = seconds_from_text(list(map(str, dates)), lambda i: f"{name}[{i}]", notes)
+    try:
+        seconds, first = seconds_from_text(list(map(str, dates)), lambda i: f"{name}[{i}]", notes)
+    except ValueError as error:
+        raise ValueError(
+            re.sub("Give --date-order.*", "Write it as YYYY-MM-DD", str(error))
+        ) from None
     for note in notes:
         warn(note)
     return seconds if first is None else seconds + (first - epoch) / second
