@@ -140,7 +140,7 @@ def _on_sphere(
     lines += [
         ["masked cells", str(masked)],
         ["tau", f"{tau:.4g}"],
-        ["FWHM", f"{degrees:.4g} degrees, or {degrees * rows / 180:.3g} rows"],
+        ["FWHM", f"{degrees:.4g} degrees, or {degrees / image.row_height:.3g} rows"],
     ]
     if image.cyclic:
         other = "" if image.variables else " (else give --no-cyclic)"
@@ -180,7 +180,7 @@ def _on_mesh(
         ["missing values", f"{results['n_masked']:,}"],
         ["tau", f"{tau:.4g}"],
         ["FWHM", f"{fwhm:.4g}, or {fwhm / edge:.3g} mean edges"],
-        *(["note", printable(note)] for note in before.notes),
+        *(["note", note] for note in before.notes),
         *(["mesh", note] for note in mesh.repairs),
     ]
     if zeros := np.count_nonzero(before.values == 0):

@@ -12,13 +12,18 @@ from spherejax._core.user_warnings import warn
 from spherejax.fields.fill_values import name_fill_values
 from spherejax.fields.grid_layout import grid_of_coordinates
 from spherejax.fields.on_grid import channel_batches, check_image_shape, smooth_on_grid, state_error
+from spherejax.io.cf_meanings import holds_labels
 from spherejax.io.coordinates import MapAxes
 from spherejax.io.netcdf import outside_valid_range
-from spherejax.io.netcdf_grids import FILL_KEYS, PACKING_KEYS, holds_labels, lasting_attributes
+from spherejax.io.netcdf_grids import FILL_KEYS, PACKING_KEYS, lasting_attributes
 
 
 def is_data_array(value: object) -> bool:
     return isinstance(value, getattr(sys.modules.get("xarray"), "DataArray", ()))
+
+
+def is_dataset(value: object) -> bool:
+    return isinstance(value, getattr(sys.modules.get("xarray"), "Dataset", ()))
 
 
 def decoded(array: Any) -> Any:

@@ -37,6 +37,7 @@ class Grid(NamedTuple):
     columns: int
     poles: bool = False  # whether the first and last rows lie on the poles
     uneven: tuple[float, ...] = ()  # the colatitudes, unless they are evenly spaced
+    absent: tuple[int, int] = (0, 0)  # how many of the first and the last rows the data lack
 
     @property
     def intervals(self) -> float:

@@ -1,5 +1,6 @@
 """Finding numbers that stand for no data, such as −9999 or 1e20, where nothing declares them."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,8 +9,9 @@ import numpy as np
 from spherejax._core.user_warnings import warn
 
 _NINES = 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999
-_CUSTOMARY = np.array([*_NINES, 8888, 32766, 32767, 32768], np.float32)
-_LARGE, _HUGE = 1e9, 0.99e15
+_CUSTOMARY = np.array([*_NINES, 9.99e8, 8888, 32766, 32767, 32768], np.float32)
+_LARGE, _HUGE = 1e9, 0.99e20
+_LOWEST_INTEGERS = -(2.0**31), -(2.0**63)
 _MOST_FILLS = 3  # distinct huge ones in one map
 _MANY_CELLS = 4
 
@@ -55,9 +57,21 @@ def _huge_suspects(values: np.ndarray) -> _Suspects:
         above.append((top, values.size - others.sum()))
         values, sizes = values[others], sizes[others]
         if sizes.size and (rest := sizes.max()) < abs(float(top)) / 1e3:
+            is_varied = np.ptp(values.astype(float)) > 0
             for value, count in above:
-                stands_out = count >= _MANY_CELLS or rest < abs(float(value)) / 1e6
-                yield value, bool(stands_out and (value < 0 or (value >= _HUGE and rest > 0)))
+                number = float(value)
+                # Two levels, such as concentrations of 1e15 and 1e20, may be a step in the data.
+                stands_out = rest < abs(number) / 1e6 or (
+                    count >= _MANY_CELLS and is_varied and abs(number) >= _HUGE
+                )
+                yield value, bool(stands_out and _is_used_as_fill(number) and (number < 0 or rest))
+
+
+def _is_used_as_fill(number: float) -> bool:
+    """Whether a large number is huge, a negative power of ten, a lowest integer or NASA's 1e15."""
+    power = 10.0 ** round(math.log10(min(abs(number), _HUGE)))
+    marks = -power, *_LOWEST_INTEGERS, 1e15
+    return abs(number) >= _HUGE or any(math.isclose(number, m, rel_tol=2e-3) for m in marks)
 
 
 def _customary_suspects(values: np.ndarray) -> _Suspects:
@@ -69,10 +83,12 @@ def _customary_suspects(values: np.ndarray) -> _Suspects:
     for value, count in zip(*np.unique(values[is_customary], return_counts=True), strict=True):
         number = float(value)
         is_far = max(low - number, number - high) > max((high - low) / 4, abs(number) / 10)
+        # If the data run up to it and end there, they may have been clipped.
+        is_clipped = 0 < low - number < -number / 100
         # Among data of a wide range, such as depths, it shows as a spike in the histogram.
         may_be_spike = number <= -999 and count >= _MANY_CELLS
         if is_far or (may_be_spike and count > (abs(rest - number) < -number / 100).sum()):
-            yield value, number <= -999
+            yield value, bool(number <= -999 and not is_clipped)
 
 
 def _is_customary(values: np.ndarray) -> np.ndarray:

@@ -4,7 +4,8 @@ import numpy as np
 
 from spherejax.fields.equirectangular import Grid
 from spherejax.fields.latitudes import gaussian_rule
-from spherejax.io.coordinates import MapAxes, rounding_of
+from spherejax.fields.on_grid import LONGEST_SIDE
+from spherejax.io.coordinates import MapAxes, lacks_a_cap, rounding_of
 
 
 def even_grid(shape: tuple[int, ...], poles: bool, cyclic: bool) -> Grid:
@@ -18,17 +19,33 @@ def grid_of_coordinates(
     name: str, axes: MapAxes, poles: bool | None = None, cyclic: bool | None = None
 ) -> Grid:
     """The grid at these latitudes, which are taken to be a usual set if they round to it."""
-    rows, columns = len(axes.rows), len(axes.columns) - axes.cyclic
-    theta, slack = np.radians(90 - axes.latitudes), np.radians(rounding_of(180 / rows))
+    latitudes, absent = _with_caps(axes.latitudes)
+    rows, columns = len(latitudes), len(axes.columns) - axes.cyclic
+    theta, slack = np.radians(90 - latitudes), np.radians(rounding_of(180 / rows))
     on_poles = bool(max(theta[0], np.pi - theta[-1]) <= slack)
     for flag, given, found in ("poles", poles, on_poles), ("cyclic", cyclic, axes.cyclic):
         if given not in (None, found):
             raise ValueError(f"the coordinates of {name} contradict {flag}={given}: leave it out")
-    grid = Grid(rows, columns, on_poles)
+    grid = Grid(rows, columns, on_poles, absent=absent)
     if abs(theta - grid.colatitudes).max() <= slack:
         return grid
     nodes = gaussian_rule(rows)[0]
     return grid._replace(uneven=tuple(nodes if abs(theta - nodes).max() <= slack else theta))
+
+
+def _with_caps(latitudes: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
+    """The latitudes continued to the poles, and how many were added in the north and the south."""
+    if not lacks_a_cap(latitudes):
+        return latitudes, (0, 0)
+    north, south, steps = latitudes[0], latitudes[-1], -np.diff(latitudes)
+    is_even = np.ptp(steps) <= 2 * rounding_of(steps.mean())
+    added = []
+    for gap, outermost in (90 - north, steps[0]), (90 + south, steps[-1]):
+        step = steps.mean() if is_even else max(outermost, np.median(steps))
+        step = max(step, 180 / LONGEST_SIDE)
+        added.append(step * np.arange(1, int(gap / step + 0.05) + 1))
+    continued = np.concatenate([north + added[0][::-1], latitudes, south - added[1]])
+    return continued.clip(-90, 90), (len(added[0]), len(added[1]))
 
 
 def guessed_layout(values: np.ndarray) -> tuple[bool, bool]:

@@ -17,7 +17,7 @@ from spherejax.fields.grid_layout import even_grid, grid_of_coordinates, guessed
 from spherejax.fields.image_masks import holding, is_masked, with_fill_values_masked
 from spherejax.fields.on_grid import channel_batches, check_image_shape, smooth_on_grid, state_error
 from spherejax.io.files import atomic_write, refuse_to_replace
-from spherejax.io.healpix import nside_of
+from spherejax.io.healpix import may_be_healpix
 from spherejax.io.images import Picture, read_picture, write_picture
 
 _INVISIBLE = 1e-9  # of the largest alpha: dividing by less would only amplify rounding errors
@@ -36,6 +36,7 @@ class Image(Picture):
         poles, cyclic: as in `sj.smooth`.
         variables: the names of the netCDF variables that `values` holds.
         spacing: of the rows: "even", "Gaussian" or "uneven".
+        row_height: their mean spacing, in degrees.
 
     >>> import numpy as np, spherejax as sj
     >>> np.save("map.npy", np.eye(8, 16))
@@ -66,9 +67,9 @@ class Image(Picture):
                 shape or values.
             channels: "first" or "last": where an array has them, if its shape is ambiguous.
             variables: which of a netCDF file to read. By default, all on its grid but labels.
-            missing: a value that stands for no data, besides any that the file declares. By
-                default, values such as −9999 and 1e20 that lie far from the rest are masked, with
-                a warning. Pass NaN to keep them.
+            missing: a value that stands for no data, besides any that the file declares. Fill
+                values such as −9999 and 1e20 that lie far from the rest are masked too, with a
+                warning, unless this is NaN.
 
         >>> import numpy as np, spherejax as sj
         >>> np.save("map.npy", np.eye(8, 16))
@@ -107,6 +108,11 @@ class Image(Picture):
     def spacing(self) -> str:
         grid = _grid(self)
         return "Gaussian" if grid.is_gaussian else "uneven" if grid.uneven else "even"
+
+    @property
+    def row_height(self) -> float:
+        grid = _grid(self)
+        return 180 / (grid.rows - grid.poles)
 
     @public_host
     def smooth(self, tau: float) -> "Image":
@@ -167,10 +173,10 @@ def _layout(
     found = (picture.poles, picture.cyclic) if is_tagged else guessed_layout(_as_numbers(picture))
     poles, cyclic = found[0] if poles is None else poles, found[1] if cyclic is None else cyclic
     if abs(columns - 2 * rows) > 2 and not (is_tagged or poles):
-        may_be_healpix = picture.suffix == ".npy" and (nside_of(rows) or nside_of(columns))
+        is_suspect = picture.suffix == ".npy" and may_be_healpix((rows, columns))
         warn(
             f"{name} is {columns} wide and {rows} high, not 2:1. It is taken to span 360° by 180° "
-            "all the same" + ", which is wrong if it holds HEALPix maps" * bool(may_be_healpix)
+            "all the same" + ", which is wrong if it holds HEALPix maps" * is_suspect
         )
     return poles, cyclic
 

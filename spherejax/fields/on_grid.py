@@ -33,6 +33,9 @@ def smooth_on_grid(image: Numbers, tau: Numbers, grid: Grid) -> Array:
     image, tau = as_floats(image=image, tau=tau)
     check_width(tau)
     require("image", image, lambda v: ~np.isinf(v), "finite, or NaN where it is masked")
+    if any(grid.absent):  # The polar caps count as masked.
+        whole = jnp.pad(image, (grid.absent, (0, 0), (0, 0)), constant_values=np.nan)
+        return _smooth(whole, tau, grid, True)[grid.absent[0] : grid.rows - grid.absent[1]]
     host = on_host(image)
     return _smooth(image, tau, grid, host is None or bool(np.isnan(host).any()))
 
@@ -53,7 +56,7 @@ def state_error(grid: Grid, tau: Numbers) -> None:
     if is_traced(tau, jnp.zeros(())):
         warn(f"{rows}. A call outside jit and grad states the error that this causes")
         return
-    theta = grid.colatitudes
+    theta, grid = grid.colatitudes, grid._replace(absent=(0, 0))
     # A kernel that is too narrow for the widest rows is also approximated on the finer ones.
     intervals = np.pi / np.median(np.diff(theta)) if tau < grid.shortest_time else grid.intervals
     degrees = np.unique(np.geomspace(1, np.clip(intervals / 2, 1, grid.rows), 12).astype(int))

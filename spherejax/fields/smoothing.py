@@ -15,7 +15,9 @@ from spherejax.fields.fill_values import name_fill_values
 from spherejax.fields.grid_layout import even_grid
 from spherejax.fields.on_grid import check_image_shape, smooth_on_grid
 from spherejax.io.array_axes import healpix_complaint, map_axis
-from spherejax.io.coordinates import map_axes
+from spherejax.io.cf_meanings import warn_of_directions
+from spherejax.io.coordinates import is_named, map_axes
+from spherejax.io.healpix import may_be_healpix
 from spherejax.spaces.mesh import Mesh
 from spherejax.spaces.sphere import Sphere
 
@@ -54,6 +56,8 @@ def smooth(
     >>> print(f"{sj.smooth(height, 1.0)[0, 0] / height[0, 0]:.3f}")  # exp(−τ)
     0.368
     """
+    if data_arrays.is_dataset(image):
+        raise TypeError("image is an xarray.Dataset: pass one of its variables, as dataset[name]")
     if not data_arrays.is_data_array(image):
         return _smooth_array(image, tau, space, poles, cyclic)
     try:
@@ -62,10 +66,16 @@ def smooth(
         raise ValueError(f"image {error}") from None
     array = data_arrays.decoded(image)
     if axes:
+        warn_of_directions("image", array)
         values = data_arrays.smooth_by_coordinates(array, axes, tau, poles or None, cyclic)
     else:
         values = _smooth_array(array.values, tau, space, poles, cyclic)
-        if array.indexes and not isinstance(space, Mesh):
+        is_misplaced = any(
+            is_named(kind, dim) and axis != place
+            for place, kind in enumerate(("latitude", "longitude"))
+            for axis, dim in enumerate(array.dims)
+        )
+        if (array.indexes or is_misplaced) and not isinstance(space, Mesh):
             warn(
                 f"image has no coordinates of latitude and longitude, so its axes {array.dims[:2]} "
                 "are taken to span the globe: give them the units degrees_north and degrees_east"
@@ -92,7 +102,8 @@ def _smooth_array(
         return smooth_on_mesh(image, tau, space, masked)
     if space != Sphere(2):
         raise ValueError(f"space must be Sphere(2) or a Mesh, got {space}")
-    if cyclic is None and not poles and (complaint := healpix_complaint(image.shape)):
+    is_unstated = cyclic is None and not poles
+    if is_unstated and (complaint := healpix_complaint(image.shape)):
         raise ValueError(f"image {complaint}. If it is an image, pass cyclic=False")
     check_image_shape("image", image.shape)
     rows, columns = image.shape[:2]
@@ -100,6 +111,11 @@ def _smooth_array(
         warn(
             f"image has the shape {image.shape}, and is read as {rows} rows with channels last: "
             "if its first axis is time, move that to the end"
+        )
+    elif is_unstated and not rows <= columns <= 2.5 * rows and may_be_healpix(image.shape):
+        warn(
+            f"image has the shape {image.shape}, and is read as {rows} rows of latitude, which is "
+            "wrong if it holds HEALPix maps. If it is an image, pass cyclic=False"
         )
     cyclic = poles and columns == 2 * rows - 1 if cyclic is None else cyclic
     grid = even_grid(image.shape, bool(poles), bool(cyclic))

@@ -5,19 +5,26 @@ import numpy as np
 from spherejax.io.vertex_columns import are_whole
 
 
-def looks_like_labels(column: np.ndarray, faces: np.ndarray) -> bool:
+def lies_in_patches(column: np.ndarray, faces: np.ndarray) -> bool:
     """Whether these are whole numbers in patches, with borders at which they skip levels.
 
     Counts differ from one vertex to the next, and a rounded smooth field passes through each level.
+    No code is below −1, so a map of signed values has no labels.
     """
-    if not are_whole(column):
+    if not are_whole(column) or (column < -1).any():
         return False
     ends = column[np.stack([faces.ravel(), np.roll(faces, 1, 1).ravel()])]
     ends = ends[:, ~np.isnan(ends).any(0)]
     levels, ranks = np.unique(ends, return_inverse=True)
-    if len(levels) < 3:
+    if (levels >= 0).sum() < 3:
         return False
     ranks = ranks.reshape(ends.shape)
     steps = abs(ranks[0] - ranks[1])
     inside = np.bincount(ranks.ravel(), np.tile(steps == 0, 2)) / np.bincount(ranks.ravel())
     return bool(np.median(inside) > 0.5 and (steps > 1).sum() > 0.2 * (steps > 0).sum())
+
+
+def is_numbered(column: np.ndarray) -> bool:
+    """Whether most levels count up as codes do, by ones or such as 10, 20, 30, 40, 50."""
+    gaps = np.diff(np.unique(column[~np.isnan(column)]))
+    return bool((gaps == gaps.min()).mean() >= 0.5 and (gaps.min() == 1 or len(gaps) > 3))

@@ -17,7 +17,7 @@ from spherejax._core.public_api import public_host
 from spherejax._core.user_warnings import warn
 from spherejax.fields import smoothing
 from spherejax.fields.fill_values import suspected_fill_values
-from spherejax.fields.vertex_labels import looks_like_labels
+from spherejax.fields.vertex_labels import is_numbered, lies_in_patches
 from spherejax.fields.vertex_table import TableFile
 from spherejax.io import vertex_arrays
 from spherejax.io.files import atomic_write, refuse_to_replace
@@ -149,22 +149,23 @@ class VertexValues:
         name = self.source.name + f", with {empty:,} empty," * bool(empty)
         smoothing.check_rows(name, self.values.shape, mesh)
         if self._chosen_by_default:
-            self._refuse_labels(mesh)
+            self._check_for_labels(mesh)
         with jax.enable_x64(True):
             values = np.asarray(smoothing.smooth(self.values, tau, space=mesh))
         return replace(self, values=values, _chosen_by_default=False)
 
-    def _refuse_labels(self, mesh: Mesh) -> None:
-        """Raise if a channel lies on the mesh as labels do, although its name does not say so."""
+    def _check_for_labels(self, mesh: Mesh) -> None:
+        """Raise if a channel is labels by its values, and warn if it may be amounts by region."""
         is_as_given = len(self.values) == len(mesh._given.vertices)
         faces = np.asarray(mesh._given.corners if is_as_given else mesh.faces)
+        cure = "name the columns to smooth with --column (columns= in Python)"
         for name, column in zip(self.names, self.values.T, strict=False):
-            if not COLOUR.fullmatch(name) and looks_like_labels(column, faces):
-                raise ValueError(
-                    f"the column {name!r} of {self.source.name} holds whole numbers in patches, as "
-                    "labels do, which have no mean: name the columns to smooth with --column "
-                    "(columns= in Python)"
-                )
+            if COLOUR.fullmatch(name) or not lies_in_patches(column, faces):
+                continue
+            start = f"the column {name!r} of {self.source.name} holds whole numbers in patches"
+            if is_numbered(column):
+                raise ValueError(f"{start}, as labels do, which have no mean: {cure}")
+            warn(f"{start}. They are averaged, which is wrong if they are labels: {cure}")
 
     @public_host
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -216,7 +217,7 @@ def _masked(
             remarks.append(f"{start}, which are masked: to keep them, give --missing nan")
         else:
             remarks.append(
-                f"{start}, far from the rest: if they are no data, give --missing {fill}"
+                f"{start}, which are averaged: if they are no data, give --missing {fill}"
             )
     if remarks:
         warn(". ".join(remarks))

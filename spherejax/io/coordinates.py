@@ -14,6 +14,7 @@ _SPELLINGS = {
     "latitude": (r"degrees?[_ ]?n(orth)?", r"(nav_|[gx]|y_?)?lat(itude)?s?(_?\d+|_[a-z]+)?", "y"),
     "longitude": (r"degrees?[_ ]?e(ast)?", r"(nav_|g|x_?)?lon(g|gitude)?s?(_?\d+|_[a-z]+)?", "x"),
 }
+_NARROWEST_BAND = 45  # degrees of latitude, below which a band round the globe is a region
 _OTHER_SYSTEMS = {"grid_latitude": "rotated", "projection_y_coordinate": "projected"}
 
 
@@ -41,7 +42,7 @@ class MapAxes:
 
 def evidence(kind: str, variable: Any) -> int:
     """How surely a variable is the "latitude" or "longitude": 2 by CF, 1 by its name, or 0."""
-    units, names, letter = _SPELLINGS[kind]
+    units, _, letter = _SPELLINGS[kind]
     unit, standard, axis, long_name = (
         str(variable.attrs.get(key, "")).strip().lower()
         for key in ("units", "standard_name", "axis", "long_name")
@@ -52,7 +53,12 @@ def evidence(kind: str, variable: Any) -> int:
         return 2
     name = str(variable.name).lower()
     is_axis = letter in (axis, name) and unit.startswith("deg")
-    return int(is_axis or long_name == kind or bool(re.fullmatch(names, name)))
+    return int(is_axis or long_name == kind or is_named(kind, name))
+
+
+def is_named(kind: str, name: object) -> bool:
+    """Whether this is a usual name for the "latitude" or the "longitude"."""
+    return bool(re.fullmatch(_SPELLINGS[kind][1], str(name).lower()))
 
 
 def map_axes(array: Any) -> MapAxes | None:
@@ -129,10 +135,17 @@ def _row_order(latitudes: np.ndarray) -> np.ndarray:
         raise ValueError(f"has latitudes from {south:g} to {north:g}, which are past a pole")
     if steps.min() < 1e-6:
         raise ValueError(f"has the latitude {latitudes[order[steps.argmin()]]:g} twice: drop one")
-    # Some global grids have no rows on the poles, and rows of equal area end 1.37 steps short.
-    if max(90 - north, 90 + south) > 1.45 * max(steps[0], steps[-1], np.median(steps)):
+    if lacks_a_cap(latitudes[order]) and north - south < _NARROWEST_BAND:
         raise ValueError(_regional("latitudes", south, north))
     return order
+
+
+def lacks_a_cap(latitudes: np.ndarray) -> bool:
+    """Whether rows from north to south stop short of a pole, as those of an ocean do."""
+    steps = -np.diff(latitudes)
+    # Some global grids have no rows on the poles, and rows of equal area end 1.37 steps short.
+    reach = 1.45 * max(steps[0], steps[-1], np.median(steps))
+    return bool(max(90 - latitudes[0], 90 + latitudes[-1]) > reach)
 
 
 def _column_order(longitudes: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -4,12 +4,14 @@ import logging
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 NO_DATA_TAG, _METADATA_TAG = 42113, 42112
 GEOTIFF_TAGS = 33550, 33922, 34264, 34735, 34736, 34737, _METADATA_TAG
+MASK_PAGE = 4  # the subfile type
 _ASCII = 2
 _STATISTICS = re.compile(
     rb'[ \t]*<Item name="(STATISTICS_\w+|[^"]*actual_range)"[^>]*(/>|>[^<]*</Item>)\n?'
@@ -23,6 +25,14 @@ _DEGREES_PER_UNIT = {9101: 180 / np.pi, 9103: 1 / 60, 9104: 1 / 3600, 9105: 0.9}
 _METRES_PER_UNIT = {9002: 0.3048, 9003: 1200 / 3937, 9036: 1000.0}
 _EARTH_RADIUS = 6_374_700  # between the mean and the equatorial one, which are both in use
 _CURE = "with gdalwarp -t_srs EPSG:4326 -te -180 -90 180 90 -dstnodata nan -ot Float32"
+
+
+def declared_no_data(path: Path, page: Any) -> float | None:
+    """The no-data value in NAME.tif.aux.xml, which GDAL prefers, or else in the page's tag."""
+    beside = path.with_name(path.name + ".aux.xml")
+    found = beside.is_file() and re.search(rb"<NoDataValue\b[^>]*>([^<]+)", beside.read_bytes())
+    text = found[1].decode() if found else page.tags.valueof(NO_DATA_TAG)
+    return float(text.replace(",", ".")) if text else None
 
 
 def is_no_data(values: np.ndarray, no_data: float) -> np.ndarray:

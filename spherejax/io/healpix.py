@@ -19,14 +19,28 @@ def nside_of(pixels: int) -> int | None:
 def nside_of_shape(shape: tuple[int, ...]) -> int | None:
     """The nside, if an axis has 12·nside² entries and the axes beside it rule out an image."""
     if len(shape) == 3 and shape[0] == 12 and shape[1] == shape[2] > 4:
-        return shape[1]  # one square for each of the twelve base pixels
+        # There is one square for each of the twelve base pixels.
+        return shape[1] if shape[1].bit_count() == 1 else None
+    if shape[1:] == (1,) and shape[0] <= 192:  # zonal means have 48 or 192 latitudes
+        return None
     for axis, pixels in sorted(enumerate(shape), key=lambda pair: -pair[1]):
-        beside = [shape[i] for i in (axis - 1, axis + 1) if 0 <= i < len(shape)]
         # Twelve is too common a length to be evidence unless it is the longest.
-        unlike = (pixels > 2.5 * n or (pixels > 48 and n > 2.5 * pixels) for n in beside)
-        if nside_of(pixels) and all(unlike) and (pixels > 48 or pixels == max(shape)):
-            return nside_of(pixels)
+        if not (nside := nside_of(pixels)) or (pixels <= 48 and pixels < max(shape)):
+            continue
+        beside = max((shape[i] for i in (axis - 1, axis + 1) if 0 <= i < len(shape)), default=0)
+        is_tall = axis == len(shape) - 1 and beside > 2.5 * pixels
+        if beside <= 3 or (_is_usual(nside) and (pixels >= 8 * beside or is_tall)):
+            return nside
     return None
+
+
+def may_be_healpix(shape: tuple[int, ...]) -> bool:
+    """Whether the rows or the columns of an image are as many as a usual HEALPix map's pixels."""
+    return any(_is_usual(nside_of(side) or 0) for side in shape[:2])
+
+
+def _is_usual(nside: int) -> bool:
+    return nside >= 4 and nside.bit_count() == 1
 
 
 def is_declared_healpix(array: Any) -> bool:

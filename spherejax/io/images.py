@@ -41,6 +41,7 @@ class Picture:
     stored_shape: tuple[int, ...] = ()  # of a .npy array, whose rows are on `row_axis`
     row_axis: int = 0
     container: Container | None = field(default=None, kw_only=True)  # the rest of a netCDF file
+    mask: np.ndarray | None = field(default=None, kw_only=True)  # GDAL's: True where no data are
 
     @property
     def alpha_channel(self) -> int:
@@ -120,16 +121,17 @@ def write_picture(picture: Picture, file: BinaryIO) -> None:
         tags = [tag for tag in picture.metadata if tag[0] != geotiff.NO_DATA_TAG]
         if picture.no_data is not None:
             tags.append((geotiff.NO_DATA_TAG, "s", 0, f"{picture.no_data:.17g}", True))
-        import_extra("tifffile", "images").imwrite(
-            file,
-            values,
-            photometric="rgb" if picture.is_colour else "minisblack",
-            planarconfig="contig" if values.ndim == 3 else None,
-            extrasamples=extra or None,
-            compression="zlib",
-            metadata=None,
-            extratags=tags,
-        )
+        with import_extra("tifffile", "images").TiffWriter(file) as tiff:
+            write = partial(tiff.write, compression="zlib", metadata=None)
+            write(
+                values,
+                photometric="rgb" if picture.is_colour else "minisblack",
+                planarconfig="contig" if values.ndim == 3 else None,
+                extrasamples=extra or None,
+                extratags=tags,
+            )
+            if picture.mask is not None:
+                write(~picture.mask, photometric="mask", subfiletype=geotiff.MASK_PAGE)
 
 
 def _read_array(channels: str | None, is_image: bool, path: Path) -> Picture:
@@ -200,17 +202,16 @@ def _read_tiff(path: Path) -> Picture:
         page = tiff.pages.first
         _check_size(max(page.shape, page.chunks, key=math.prod))  # a tile is expanded whole
         full = [other for other in tiff.pages if not other.is_reduced]
-        if any(other.is_mask for other in full):
-            raise _UnsupportedError("has a separate mask: save it with alpha or a no-data value")
-        _check_single(max(len(full), tiff.series[0].size // page.size, page.imagedepth))
-        text = page.tags.valueof(geotiff.NO_DATA_TAG)
-        no_data = float(text.replace(",", ".")) if text else None
+        images = [other for other in full if not other.is_mask]
+        _check_single(max(len(images), tiff.series[0].size // page.size, page.imagedepth))
+        no_data = geotiff.declared_no_data(path, page)
         if no_data is not None and geotiff.can_hold(page.dtype, no_data):
             page.nodata = page.dtype.type(no_data)  # absent tiles are filled with this
         values = page.asarray()
         if page.axes.startswith("S"):
             values = np.moveaxis(values, 0, -1)
         picture = _interpret_tiff(page, values, no_data)
+        mask = _tiff_mask(path, [other for other in full if other.is_mask], values.shape[:2])
         orientation = page.tags.valueof(_ORIENTATION, 1)
         kept = _ICC_PROFILE, *(geotiff.GEOTIFF_TAGS if orientation == 1 else ())
         tags = [geotiff.carried_tag(tiff, tag) for tag in list(page.tags) if tag.code in kept]
@@ -220,7 +221,23 @@ def _read_tiff(path: Path) -> Picture:
             raise _UnsupportedError(error) from None
     poles, cyclic = layout or (None, None)
     upright = _upright(picture.values, orientation)
-    return replace(picture, values=upright, metadata=tags, poles=poles, cyclic=cyclic)
+    mask = None if mask is None else _upright(mask, orientation)
+    return replace(picture, values=upright, metadata=tags, poles=poles, cyclic=cyclic, mask=mask)
+
+
+def _tiff_mask(path: Path, pages: list[Any], shape: tuple[int, ...]) -> np.ndarray | None:
+    """The cells that GDAL's mask leaves out. It is a page of the file, or else in NAME.tif.msk."""
+    if not pages:
+        if not (beside := path.with_name(path.name + ".msk")).is_file():
+            return None
+        with import_extra("tifffile", "images").TiffFile(beside) as tiff:
+            return _tiff_mask(path, [tiff.pages.first], shape)
+    if len(pages) > 1 or pages[0].shape != shape:
+        raise _UnsupportedError(
+            "has a mask for each band, or one of another size: save it with a no-data value"
+        )
+    _check_size(pages[0].chunks)
+    return np.asarray(pages[0].asarray() == 0)
 
 
 def _interpret_tiff(page: Any, values: np.ndarray, no_data: float | None) -> Picture:

@@ -15,6 +15,12 @@ import numpy as np
 from spherejax._core.checks import import_extra
 from spherejax._core.user_warnings import warn
 from spherejax.io import healpix
+from spherejax.io.cf_meanings import (
+    has_no_unit,
+    holds_labels,
+    seems_to_hold_labels,
+    warn_of_directions,
+)
 from spherejax.io.coordinates import MapAxes, evidence, map_axes
 from spherejax.io.formats import parse_errors
 from spherejax.io.netcdf import is_packed, open_dataset, outside_valid_range
@@ -46,7 +52,8 @@ def read_maps(path: Path, chosen: Sequence[str]) -> tuple[np.ndarray, Container]
     """The maps of the chosen variables, or of all that hold data, as (rows, columns, channels)."""
     with open_dataset(path, decode_times=False) as opened:
         dataset = _with_all_coordinates(opened)
-        _check_size(path, dataset.coords.variables)
+        # Unless the variables are named, their values help to choose them.
+        _check_size(path, dataset.coords.variables if chosen else dataset.variables)
         names, axes = _choose(path, dataset, chosen)
         others = [
             name
@@ -59,7 +66,10 @@ def read_maps(path: Path, chosen: Sequence[str]) -> tuple[np.ndarray, Container]
             parts = [_maps_of(path, dataset[name], axes) for name in names]
             rest, model = _as_stored(path, dropped, {n: dataset[n] for n in names}, parts)
     if others and not chosen:
-        warn(f"{path}: copied {_listed(others)} unsmoothed, as labels, cell areas or other grids")
+        warn(
+            f"{path}: copied {_listed(others)} unsmoothed, as labels, integers without a unit, "
+            "cell areas or other grids. To smooth one, name it with --variable"
+        )
     container = Container(rest, tuple(names), axes, model)
     return parts[0] if len(parts) == 1 else np.concatenate(parts, 2), container
 
@@ -94,10 +104,6 @@ def write_maps(maps: np.ndarray, container: Container, file: BinaryIO) -> None:
             raise OSError(errno.EIO, str(error)) from error
         with path.open("rb") as written:
             shutil.copyfileobj(written, file)
-
-
-def holds_labels(variable: Any) -> bool:
-    return bool({"flag_values", "flag_masks", "flag_meanings"} & variable.attrs.keys())
 
 
 def lasting_attributes(variable: Any) -> dict[str, Any]:
@@ -150,6 +156,8 @@ def _choose(path: Path, dataset: Any, chosen: Sequence[str]) -> tuple[list[str],
                 raise ValueError("has no axes of latitude and longitude")
             if holds_labels(variables[name]):
                 raise ValueError("holds flags or classes, and a mean of labels is no label")
+            if not chosen and seems_to_hold_labels(variables[name]):
+                raise ValueError("holds labels, which have no mean: for amounts, give --variable")
             found[name] = axes
         except ValueError as error:
             complaints[name] = f"{name!r} in {path} {error}"
@@ -176,7 +184,7 @@ def _is_like_a_map(variable: Any, axes: MapAxes) -> bool:
 
 def _is_bare_integer(variable: Any) -> bool:
     is_integer = np.dtype(variable.encoding["dtype"]).kind in "biu" and not is_packed(variable)
-    return is_integer and str(variable.attrs.get("units", "")).lower() in ("", "1", "none")
+    return is_integer and has_no_unit(variable)
 
 
 def _why_no_maps(variables: dict[str, Any]) -> str:
@@ -206,6 +214,7 @@ def _check_size(path: Path, variables: Mapping[str, Any]) -> None:
 
 def _maps_of(path: Path, variable: Any, axes: MapAxes) -> np.ndarray:
     variable = variable.compute()
+    warn_of_directions(f"{variable.name!r} in {path}", variable)
     values = variable.values.astype(np.result_type(variable.dtype, np.float32), copy=False)
     if (outside := outside_valid_range(variable)).any():
         warn(

@@ -13,7 +13,9 @@ _KINDS = (
     "tag|network|structure|lobe|tissue|flags?"
 )
 _LABEL = re.compile(rf"\b(({_KINDS}) ?(ids?|no|nr|num|number|idx|index|code|key)?|ids?|code)$")
-_COUNT = re.compile(r"^(n|num|number|count)\b|\b(per|in|by)\b")
+_AMOUNT = re.compile(
+    r"^(n|num|number)\b|\b(per|in|by|counts?|mean|median|sum|total|max|min|intensity|signal)\b"
+)
 
 
 class VertexFile(Protocol):
@@ -48,7 +50,7 @@ def select_columns(
         places += matches
     if places:
         return list(dict.fromkeys(places)), []
-    labels = [i for i in default if _names_labels(names[i]) and is_whole(i)]
+    labels = [i for i in default if names_labels(names[i]) and is_whole(i)]
     if not default:
         raise ValueError(f"it has no column of values among {ascii(list(names))[:200]}")
     if len(labels) == len(default):
@@ -60,14 +62,14 @@ def select_columns(
 
 
 def label_notes(names: Sequence[str]) -> list[str]:
-    return [f"{name!r} holds labels, and is copied unchanged" for name in names]
+    return [f"{name[:60]!r} holds labels, and is copied unchanged" for name in names]
 
 
-def _names_labels(name: str) -> bool:
+def names_labels(name: str) -> bool:
     """Whether the name ends as "RegionId" or "yeo_network_7" does, and unlike "cluster size"."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"[(\[].*", "", name))
     words = " ".join(re.findall(r"[^\W\d_]+", spaced.lower()))
-    return bool(_LABEL.search(words)) and not _COUNT.search(words)
+    return bool(_LABEL.search(words)) and not _AMOUNT.search(words)
 
 
 def are_whole(values: np.ndarray) -> bool:

@@ -143,6 +143,28 @@ def test_labels_and_areas_are_copied_and_a_flag_chooses(run, path):
     assert_refused(run("--variable", "v"), "'v'", "'t', 'u'")
 
 
+def test_labels_are_known_by_their_name_too(run, path):
+    codes = np.round(3 * WAVE + 3)
+    with new_file(path) as file:
+        add(file, "region", MAP, codes)
+    assert_refused(run(), "labels", "--variable")
+    with netCDF4.Dataset(path, "a") as file:
+        add(file, "u", MAP, WAVE, standard_name="eastward_wind")
+    status, _, errors = run()
+    assert status == 0 and "copied 'region'" in errors and "component of a vector" in errors
+    with result(path) as after:
+        assert (after["region"][:] == codes).all()
+
+
+def test_an_ocean_grid_keeps_its_rows(run, path):
+    with new_file(path, lat=CENTRES[:-3]) as file:
+        add(file, "t", MAP, np.full((15, 36), 15.0))
+    status, output, errors = run()
+    assert (status, errors) == (0, "") and "60.34 degrees, or 6.03 rows" in output
+    with result(path) as after:
+        np.testing.assert_allclose(after["t"][:].filled(), np.full((15, 36), 15))
+
+
 def test_what_cannot_be_copied_is_named(run, path):
     with new_file(path) as file:
         add(file, "t", MAP, WAVE)
@@ -183,7 +205,7 @@ def test_a_loaded_file_no_longer_needs_its_source(path):
 
 
 def test_other_grids_are_named(run, path):
-    with new_file(path, lat=CENTRES / 2) as file:
+    with new_file(path, lat=CENTRES / 5) as file:
         add(file, "t", MAP, WAVE)
     assert_refused(run(), "'t' in", "regional")
     with netCDF4.Dataset(path, "w") as file:

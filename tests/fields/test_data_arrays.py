@@ -89,6 +89,35 @@ def test_rows_of_equal_area_cover_the_globe():
         assert_decays(harmonic(np.degrees(np.arcsin(np.linspace(-1, 1, 121)[1::2]))), 1e-4)
 
 
+@pytest.mark.parametrize(
+    ("lat", "kept"), [(CENTRES, slice(0, -3)), (np.arange(-90, 91, 10), slice(3, -2))]
+)
+def test_absent_polar_caps_count_as_masked(lat, kept):
+    whole = harmonic(lat)
+    band = whole[kept]
+    expected = sj.smooth(band.reindex_like(whole), TAU)[kept]
+    xr.testing.assert_allclose(sj.smooth(band, TAU), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "attributes", "words"),
+    [
+        ("t", {"standard_name": "northward_sea_water_velocity"}, "component of a vector"),
+        ("t", {"long_name": "Monthly mean u wind"}, "component of a vector"),
+        ("t", {"long_name": "Zonal surface stress"}, "component of a vector"),
+        ("v10", {"units": "m s**-1"}, "component of a vector"),
+        ("t", {"standard_name": "wind_from_direction"}, "sine and cosine"),
+    ],
+)
+def test_what_has_a_direction_gets_a_warning(name, attributes, words):
+    with pytest.warns(UserWarning, match=words):
+        sj.smooth(harmonic().rename(name).assign_attrs(attributes), TAU)
+
+
+def test_a_scalar_is_not_taken_for_a_component():
+    assert_decays(harmonic().rename("u").assign_attrs(long_name="wind speed", units="K"))
+
+
 def test_the_error_on_uneven_latitudes_is_stated():
     array, tau = harmonic(STRETCHED, degree=11), 0.004
     with pytest.warns(UserWarning, match="neither Gaussian nor evenly spaced") as caught:
@@ -122,6 +151,10 @@ def test_an_array_without_coordinates_is_smoothed_by_position():
     assert_decays(xr.DataArray(harmonic().values.astype("f4")), 1e-6)
     with pytest.warns(UserWarning, match="no coordinates of latitude"):
         sj.smooth(xr.DataArray(np.ones((18, 36)), {"a": CENTRES, "b": EAST}), TAU)
+    with pytest.warns(UserWarning, match="no coordinates of latitude"):
+        sj.smooth(xr.DataArray(np.ones((18, 36)), dims=("lon", "lat")), TAU)
+    with pytest.raises(TypeError, match="one of its variables"):
+        sj.smooth(harmonic().to_dataset(), TAU)
 
 
 def on_cells(count):
@@ -137,7 +170,7 @@ PLAIN = harmonic().rename(lat="j", lon="i")
 @pytest.mark.parametrize(
     ("array", "words"),
     [
-        (harmonic(CENTRES[:-3]), "regional, with latitudes from -55° to 85°"),
+        (harmonic(CENTRES[3:7]), "regional, with latitudes from 25° to 55°"),
         (harmonic(lon=np.arange(-20, 50, 10)), "regional, with longitudes from -20° to 40°"),
         (harmonic(lon=EAST[:-1]), "regional"),
         (harmonic(lon=EAST + np.arange(36) % 2 * 3), "not evenly spaced"),

@@ -3,6 +3,7 @@
 import gzip
 import warnings
 
+import jax
 import numpy as np
 import pytest
 
@@ -33,6 +34,8 @@ def saved(folder, values, *fills):
         (1e6 * NOISE, [-9999]),
         (-11000 * NOISE**9, [-9999]),
         (np.int32(100 * NOISE), [-(2**31)]),
+        (np.float32(NOISE), [-9.99e8]),
+        (np.float32(NOISE), [1e15, -1e10]),
     ],
 )
 def test_fill_values_in_a_file_are_masked_and_named(tmp_path, values, fills):
@@ -50,7 +53,18 @@ def test_data_are_not_taken_for_fill_values(tmp_path, values):
     assert sj.fields.Image.load(saved(tmp_path, values)).n_masked == 0
 
 
-@pytest.mark.parametrize(("values", "fill"), [(NOISE, 9999), (NOISE, -99.9), (0 * NOISE, 1e30)])
+@pytest.mark.parametrize(
+    ("values", "fill"),
+    [
+        (NOISE, 9999),
+        (NOISE, -99.9),
+        (0 * NOISE, 1e30),
+        (0 * NOISE + 1e15, 1e20),  # two concentrations
+        (NOISE, 1e16),
+        (NOISE, -2e9),
+        (-32700 * NOISE**3, -32768),  # a saturated sensor
+    ],
+)
 def test_a_doubtful_value_is_only_named(tmp_path, values, fill):
     with pytest.warns(UserWarning, match="if they are no data, give --missing"):
         assert sj.fields.Image.load(saved(tmp_path, values, fill)).n_masked == 0
@@ -63,6 +77,11 @@ def test_the_flag_masks_a_value(command, tmp_path, fill):
     assert command("smooth", *flags, fill)[::2] == (0, "")
     np.testing.assert_array_equal(np.load(tmp_path / "a_smooth.npy"), np.load(path))
     assert "no cell" in command("smooth", *flags, 7)[2]
+
+
+def test_the_flag_does_not_hide_another_fill_value(tmp_path):
+    with pytest.warns(UserWarning, match="-9999.0 in 5 cells, which are masked"):
+        assert sj.fields.Image.load(saved(tmp_path, NOISE, 0, -9999), missing=0).n_masked == 10
 
 
 def test_an_argument_with_a_fill_value_gets_a_warning():
@@ -87,6 +106,21 @@ def test_healpix_is_named(command, tmp_path, shape):
 def test_an_image_with_a_side_of_that_length_is_not_healpix(tmp_path, shape):
     with warnings.catch_warnings(action="ignore"):  # it may not be 2:1
         sj.fields.Image.load(saved(tmp_path, np.ones(shape)))
+
+
+@pytest.mark.parametrize(
+    "shape", [(16, 48), (192, 1), (100, 300), (12, 24, 24), (4, 12), (64, 192)]
+)
+def test_an_oblong_image_is_not_refused(tmp_path, shape):
+    with warnings.catch_warnings(action="ignore"):
+        sj.fields.Image.load(saved(tmp_path, np.ones(shape)))
+        assert jax.eval_shape(lambda: sj.smooth(np.ones(shape), 1)).shape == shape
+
+
+@pytest.mark.parametrize("shape", [(365, 192), (64, 192)])
+def test_what_may_be_a_stack_of_healpix_maps_gets_a_warning(shape):
+    with pytest.warns(UserWarning, match="wrong if it holds HEALPix.*cyclic=False"):
+        jax.eval_shape(lambda: sj.smooth(np.ones(shape), 1))
 
 
 def test_a_flag_says_that_an_array_is_an_image(tmp_path):

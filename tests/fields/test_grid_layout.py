@@ -132,6 +132,35 @@ def test_absent_tiles_are_masked(tmp_path, dtype, no_data):
     assert sj.fields.Image.load(path).n_masked == 256
 
 
+@pytest.mark.parametrize("place", ["a.tif", "a.tif.msk"])
+def test_gdals_mask_is_applied_and_kept(tmp_path, place):
+    valid = np.random.default_rng(0).random((18, 36)) > 0.2
+    path = geotiff(tmp_path / "a.tif", values := np.where(valid, 15, 200).astype("u1"), 10)
+    tifffile.imwrite(
+        tmp_path / place, valid, append=True, photometric="mask", subfiletype=4, metadata=None
+    )
+    sj.fields.Image.load(path).smooth(0.2).save(tmp_path / "b.tif")
+    with tifffile.TiffFile(tmp_path / "b.tif") as tiff:
+        image, mask = tiff.pages
+        assert (image.asarray() == values).all()
+        assert mask.is_mask and (mask.asarray() == valid).all()
+
+
+def test_a_no_data_value_beside_the_file_is_applied(tmp_path):
+    band = '<PAMRasterBand band="1"><NoDataValue>1.0E+00</NoDataValue></PAMRasterBand>'
+    (tmp_path / "a.tif.aux.xml").write_text(f"<PAMDataset>{band}</PAMDataset>")
+    path = geotiff(tmp_path / "a.tif", np.eye(18, 36, dtype="i2"), 10)
+    assert sj.fields.Image.load(path).n_masked == 18
+
+
+def test_a_fill_value_in_one_colour_is_masked(tmp_path):
+    colours = np.ones((18, 36, 3), "f4")
+    colours[4, :, 1] = -9999
+    tifffile.imwrite(tmp_path / "a.tif", colours, photometric="rgb")
+    with pytest.warns(UserWarning, match="which are masked"):
+        assert sj.fields.Image.load(tmp_path / "a.tif").n_masked == 36
+
+
 def test_text_is_kept_without_statistics_and_a_missing_value_is_declared(tmp_path):
     unit = '<Item name="UNITTYPE" sample="0" role="unittype">°C 温度</Item>'
     text = f'<GDALMetadata><Item name="STATISTICS_MEAN" sample="0">3</Item>{unit}</GDALMetadata>'

@@ -16,7 +16,7 @@ CODES = np.arange(42) % 4
 
 def test_a_column_that_is_named_as_labels_is_copied(tmp_path):
     labels = ["label", "Region ID", "parcel", "ROI", "yeo_network_7", "CellType", "area_code"]
-    amounts = ["count", "cluster size", "n_class", "cells per region", "centroid", "Lipid"]
+    amounts = ["count", "cluster size", "n_class", "cells per region", "centroid", "mean_ROI"]
     table = np.column_stack([*[CODES] * 13, HEAT])
     header = ",".join([*labels, *amounts, "class"])
     np.savetxt(tmp_path / "a.csv", table, "%g", ",", header=header, comments="")
@@ -38,12 +38,16 @@ def test_unnamed_labels_are_told_from_counts_by_their_patches(tmp_path):
     ball, rng = trimesh.creation.icosphere(3), np.random.default_rng(0)
     mesh, height = sj.Mesh(ball.vertices, ball.faces), ball.vertices[:, 2]
     amounts = [*(rng.poisson(mean, 642) for mean in (0.1, 1, 30)), np.round(3 * height), height > 0]
+    amounts += [np.sign(height), np.where(abs(height) > 0.1, np.sign(height) * 3, 0)]
     np.save(tmp_path / "amounts.npy", np.column_stack(amounts))
     load(tmp_path / "amounts.npy").smooth(0, mesh)
     np.save(tmp_path / "a.npy", 1000 + (ball.vertices @ rng.normal(size=(3, 12))).argmax(1))
     with pytest.raises(ValueError, match=r"whole numbers in patches.*--column"):
         load(tmp_path / "a.npy").smooth(0, mesh)
     load(tmp_path / "a.npy", "1").smooth(0, mesh)
+    np.save(tmp_path / "sources.npy", 100 * (height > 0.7) + 50 * (height < -0.7))
+    with pytest.warns(UserWarning, match="They are averaged, which is wrong if they are labels"):
+        load(tmp_path / "sources.npy").smooth(0, mesh)
 
 
 @pytest.mark.parametrize(
