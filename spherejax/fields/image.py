@@ -18,7 +18,8 @@ from spherejax.fields.image_masks import holding, is_masked, with_fill_values_ma
 from spherejax.fields.on_grid import channel_batches, check_image_shape, smooth_on_grid, state_error
 from spherejax.io.files import atomic_write, refuse_to_replace
 from spherejax.io.healpix import may_be_healpix
-from spherejax.io.images import Picture, read_picture, write_picture
+from spherejax.io.images import read_picture, write_picture
+from spherejax.io.picture import Picture
 
 _INVISIBLE = 1e-9  # of the largest alpha: dividing by less would only amplify rounding errors
 
@@ -173,7 +174,7 @@ def _layout(
     found = (picture.poles, picture.cyclic) if is_tagged else guessed_layout(_as_numbers(picture))
     poles, cyclic = found[0] if poles is None else poles, found[1] if cyclic is None else cyclic
     if abs(columns - 2 * rows) > 2 and not (is_tagged or poles):
-        is_suspect = picture.suffix == ".npy" and may_be_healpix((rows, columns))
+        is_suspect = picture.suffix == ".npy" and may_be_healpix(picture.values.shape)
         warn(
             f"{name} is {columns} wide and {rows} high, not 2:1. It is taken to span 360° by 180° "
             "all the same" + ", which is wrong if it holds HEALPix maps" * is_suspect

@@ -8,7 +8,7 @@ import numpy as np
 from spherejax._core.user_warnings import warn
 from spherejax.fields.fill_values import suspected_fill_values
 from spherejax.io.geotiff import can_hold, is_no_data
-from spherejax.io.images import Picture
+from spherejax.io.picture import Picture
 
 
 def with_fill_values_masked(name: str, picture: Picture, missing: float | None) -> Picture:

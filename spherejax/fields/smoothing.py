@@ -92,14 +92,12 @@ def _smooth_array(
     check_width(tau)
     host = on_host(image)
     if isinstance(space, Mesh):
-        require("values", image, lambda v: ~np.isinf(v), "finite, or NaN where it is masked")
         if poles or cyclic:
             raise ValueError("poles and cyclic describe a grid, but space is a mesh")
-        from spherejax.fields.on_mesh import smooth_on_mesh  # SciPy is slow to import
-
-        check_rows("values", image.shape, space)
-        masked = None if host is None else bool(np.isnan(host).any())
-        return smooth_on_mesh(image, tau, space, masked)
+        smoothed = smooth_at_vertices(image, tau, space)
+        if host is not None:
+            name_fill_values(host.reshape(1, len(host), -1))
+        return smoothed
     if space != Sphere(2):
         raise ValueError(f"space must be Sphere(2) or a Mesh, got {space}")
     is_unstated = cyclic is None and not poles
@@ -122,6 +120,18 @@ def _smooth_array(
     if host is not None:
         name_fill_values(np.atleast_3d(host))
     return smooth_on_grid(image.reshape(rows, columns, -1), tau, grid).reshape(image.shape)
+
+
+def smooth_at_vertices(values: Numbers, tau: Numbers, mesh: Mesh) -> Array:
+    """Smooth a row of values for each vertex, with no search for fill values."""
+    from spherejax.fields.on_mesh import smooth_on_mesh  # SciPy is slow to import
+
+    values, tau = as_floats(values=values, tau=tau)
+    check_width(tau)
+    require("values", values, lambda v: ~np.isinf(v), "finite, or NaN where it is masked")
+    check_rows("values", values.shape, mesh)
+    host = on_host(values)
+    return smooth_on_mesh(values, tau, mesh, None if host is None else bool(np.isnan(host).any()))
 
 
 def check_rows(name: str, shape: tuple[int, ...], mesh: Mesh) -> None:

@@ -151,7 +151,7 @@ class VertexValues:
         if self._chosen_by_default:
             self._check_for_labels(mesh)
         with jax.enable_x64(True):
-            values = np.asarray(smoothing.smooth(self.values, tau, space=mesh))
+            values = np.asarray(smoothing.smooth_at_vertices(self.values, tau, mesh))
         return replace(self, values=values, _chosen_by_default=False)
 
     def _check_for_labels(self, mesh: Mesh) -> None:

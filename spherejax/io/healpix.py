@@ -29,14 +29,16 @@ def nside_of_shape(shape: tuple[int, ...]) -> int | None:
             continue
         beside = max((shape[i] for i in (axis - 1, axis + 1) if 0 <= i < len(shape)), default=0)
         is_tall = axis == len(shape) - 1 and beside > 2.5 * pixels
-        if beside <= 3 or (_is_usual(nside) and (pixels >= 8 * beside or is_tall)):
+        if beside <= max(3, pixels / 32) or (
+            _is_usual(nside) and (pixels >= 8 * beside or is_tall)
+        ):
             return nside
     return None
 
 
 def may_be_healpix(shape: tuple[int, ...]) -> bool:
-    """Whether the rows or the columns of an image are as many as a usual HEALPix map's pixels."""
-    return any(_is_usual(nside_of(side) or 0) for side in shape[:2])
+    """Whether an axis is as long as a HEALPix map whose nside is a power of two, from 4 on."""
+    return any(_is_usual(nside_of(side) or 0) for side in shape)
 
 
 def _is_usual(nside: int) -> bool:

@@ -9,7 +9,6 @@ import tifffile
 from PIL import Image, ImageCms, ImageOps
 
 import spherejax as sj
-from spherejax.io import images
 from spherejax.io.images import read_picture, write_picture
 
 from support import assert_refused
@@ -214,7 +213,7 @@ def test_bad_widths_are_refused(command, flags):
 
 @pytest.mark.parametrize("name", ["a.png", "a.tif", "a.npy"])
 def test_a_file_past_the_limit_is_refused(command, tmp_path, monkeypatch, name):
-    monkeypatch.setattr(images, "MOST_VALUES", 1000)
+    monkeypatch.setattr("spherejax.io.picture.MOST_VALUES", 1000)
     assert_refused(command("smooth", save(tmp_path / name, noise("u1")), "--tau", 1), "limit")
 
 

@@ -91,7 +91,18 @@ def test_an_argument_with_a_fill_value_gets_a_warning():
 
 @pytest.mark.parametrize(
     "shape",
-    [(192,), (3, 192), (192, 3), (1, 48), (3, 12), (3, 108), (999, 192), (5, 3, 768), (12, 16, 16)],
+    [
+        (192,),
+        (3, 192),
+        (192, 3),
+        (1, 48),
+        (3, 12),
+        (3, 108),
+        (999, 192),
+        (5, 3, 768),
+        (12, 1200),
+        (12, 16, 16),
+    ],
 )
 def test_healpix_is_named(command, tmp_path, shape):
     path = saved(tmp_path, np.ones(shape))

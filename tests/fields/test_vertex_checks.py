@@ -66,6 +66,13 @@ def test_fill_values_are_masked_with_a_warning_and_kept(tmp_path, fills):
         assert np.isnan(load(tmp_path / "a.npy", missing=named).values).sum() == 6
 
 
+def test_an_argument_with_a_fill_value_gets_a_warning(tmp_path):
+    np.save(tmp_path / "a.npy", values := np.where(CODES, HEAT, -9999))
+    with pytest.warns(UserWarning, match="-9999.0, which looks like a fill value"):
+        sj.smooth(values, 0.1, space=MESH)
+    load(tmp_path / "a.npy", missing=np.nan).smooth(0.1, MESH)
+
+
 def test_large_measurements_are_not_masked(tmp_path):
     np.save(tmp_path / "a.npy", np.c_[2.5e25 * np.exp(HEAT), np.linspace(-9999, 0, 42)])
     assert not np.isnan(load(tmp_path / "a.npy").values).any()
