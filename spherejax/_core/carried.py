@@ -17,8 +17,10 @@ from jax.errors import TracerArrayConversionError, TracerIntegerConversionError
 from spherejax._core.components import Tree
 from spherejax._core.functions import Traced, as_function, traced_array
 from spherejax._core.programs import Program
+from spherejax._core.user_warnings import warn
 
 Leaves = list[Array]  # of a carry, for one walker or with the walkers on their last axis
+_LIKE_CARRY = frozenset({"state", "states", "heading", "form", "mode"})
 _BY_POSITION = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
 
 
@@ -78,6 +80,12 @@ def n_required(function: object) -> int:
 def names_carry(name: str, function: object, example: Example | None) -> bool:
     """Whether the function is to be given the carry. It is an error if it needs one in vain."""
     named = [p for p in parameters_of(function) if p.name == "carry"]
+    later = [p.name for p in parameters_of(function)[1:] if p.default is p.empty]
+    if example is not None and not named and (alike := _LIKE_CARRY.intersection(later)):
+        warn(
+            f"{name} has a parameter named {min(alike)}, which is not given the walker's state: "
+            "for that, name it carry"
+        )
     if not named or "carry" in getattr(function, "keywords", ()):
         return False
     if example is None and named[0].default is named[0].empty:

@@ -32,7 +32,10 @@ _CAP = "X,Y,Z:ANGLE"
 
 AnySpace = sj.Sphere | sj.Hyperbolic | sj.Rotations | sj.ImplicitSurface | sj.Mesh
 
-Radius = Annotated[float | None, Option(help="R, in the units of D. [default: 1]")]
+Radius = Annotated[
+    float | None,
+    Option(help="R, in the units of D. Leave it out if D is a rotational one. [default: 1]"),
+]
 Walkers = Annotated[float, Option(metavar="N", help="Number of walkers, such as 1e6.")]
 Space = Annotated[
     str, Option(help=f"{', '.join(SPACES)}, or a mesh file. Sizes follow a colon: torus:2,1.")
@@ -57,7 +60,7 @@ Field = Annotated[
     str | None,
     Option(
         metavar="X,Y,Z",
-        help="Uniform field F: the potential −F·x in kT, with x in units of --radius.",
+        help="Uniform field F: the potential −F·x in kT, where x is the position over R.",
     ),
 ]
 Absorb = Annotated[

@@ -77,8 +77,9 @@ def smooth(
     """
     if mesh is None and source.name.lower().removesuffix(".gz").endswith(_WITH_OWN_MESH):
         mesh = source
-    if mesh is None and (hemisphere or source.name.lower().endswith((".gii", ".nii"))):
-        raise ValueError("cortical values need the surface of their hemisphere: give --mesh")
+    is_cortical = source.name.lower().removesuffix(".gz").endswith((".gii", ".nii"))
+    if mesh is None and (hemisphere or is_cortical):
+        raise ValueError("IN must hold values, and --mesh the surface of their hemisphere")
     if (tau is None) == (fwhm is None):
         raise ValueError("give the width once: either --tau or --fwhm")
     if fwhm is None:

@@ -17,7 +17,7 @@ class VtkFile:
 
     def __init__(self, data: bytes, wanted: Sequence[str]) -> None:
         self._data, (self._arrays, has_cell_data) = data, read_point_data(data)
-        names, columns, others, measured = list[str](), [], [], []
+        names, columns, others, measured = list[str](), [], list[int](), list[int]()
         for index, array in self._arrays.items():
             width = array.values.shape[1]
             places = range(len(names), len(names) + width)

@@ -1,8 +1,9 @@
-"""Figures of a solution of the diffusion equation: its density, and its survival."""
+"""Figures of a solution of the diffusion equation: its density, its survival and its means."""
 
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from spherejax._core.public_api import public_host
@@ -15,7 +16,7 @@ _MOST_SHARES = 6
 
 @public_host
 def solution(out: Any, ax: Axes = None, *, panels: Names = None, path: File = None) -> Figure:
-    """The panels "density", at the last time, and "survival" if anything is lost.
+    """The panels "density" at the last time, "survival" if anything is lost, and any "mean".
 
     Args:
         out: from `sj.solve.evolve`, `sj.solve.stationary` or `sj.solve.load`. Its
@@ -39,7 +40,21 @@ def solution(out: Any, ax: Axes = None, *, panels: Names = None, path: File = No
         offered["density"] = partial(_draw_density, extras, title)
     if isinstance(out, Evolution) and (out.survival[-1] < 1 - 1e-6 or not offered):
         offered["survival"] = partial(_draw_survival, out, times, unit, extras.get("names"))
+    if isinstance(out, Evolution) and jax.tree.leaves(out.mean):
+        offered["mean"] = partial(_draw_means, out.mean, times, unit)
     return render(offered, ax, panels, path)
+
+
+def _draw_means(means: Any, times: np.ndarray, unit: str, axes: Axes) -> None:
+    """The first few entries of each leaf of what was observed."""
+    for keys, leaf in jax.tree.leaves_with_path(means)[:_MOST_SHARES]:
+        columns = np.reshape(leaf, (len(times), -1))
+        name = jax.tree_util.keystr(keys, simple=True, separator=".") or "observe"
+        for index, column in enumerate(columns.T[:_MOST_SHARES]):
+            label = plain_text(name, 18) + f"[{index}]" * (columns.shape[1] > 1)
+            axes.plot(times, column, ".-", label=label)
+    axes.set(xlabel="t, in the time unit of D" if unit == "t" else "τ", ylabel="mean")
+    axes.legend()
 
 
 def _draw_density(extras: dict[str, Any], title: str, axes: Axes) -> None:

@@ -1,7 +1,7 @@
 """The Galerkin matrices of one element, for ∂p/∂τ = −∇·(drift·p − D·(∇p + p·∇U)/2) − decay·p.
 
-The density is e^(−W) times a polynomial. In steady problems W is the potential, so the polynomial
-is nearly constant in a well of any depth. In a problem of time W is 0, since the density may then
+The density is e^(−W) times a polynomial. In steady problems and at long times W is the potential,
+so the polynomial is nearly constant in a well of any depth. Otherwise W is 0, since the density may
 be far from equilibrium.
 """
 

@@ -43,7 +43,7 @@ class Resolution:
 
     @cached_property
     def _digest(self) -> bytes:
-        digest = hashlib.sha1(f"{self.space} {self.plan.order}".encode())
+        digest = hashlib.sha1(f"{self.space} {self.plan.order} {self.plan.is_weighted}".encode())
         for leaf in jax.tree.leaves(self.plan):
             digest.update(np.ascontiguousarray(leaf).view(np.uint8).data)
         return digest.digest()
@@ -138,7 +138,8 @@ def _solved(
     if not found.is_unresolved and any(np.isnan(each.numbers).all() for each in solution.outcomes):
         raise ValueError(
             "the equation could not be solved: a function gives NaN or infinity where walkers can "
-            "go, a barrier is over 200 kT, or the drift is far too fast for this tau"
+            "go, a barrier is over 200 kT, the drift is far too fast for this tau, or a start "
+            "high above its well has both early and late times, which then need a call each"
         )
     return solution, found
 

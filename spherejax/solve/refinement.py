@@ -9,6 +9,7 @@ import numpy as np
 
 from spherejax.solve import survey
 from spherejax.solve.indicators import indicators
+from spherejax.solve.long_times import pilot_times
 from spherejax.solve.meshing import boundaries
 from spherejax.solve.meshing.cells import Cells, refined
 from spherejax.solve.meshing.cutting import Grid
@@ -28,6 +29,7 @@ MOST_STORED = 2**27  # unknowns times records
 # For each degree, the most cells that a mesh may start with. Any larger one has the degree 2.
 _MOST_CELLS, _MOST_FACES = {5: 4000, 4: 25_000, 3: 100_000}, {5: 1000, 3: 100_000}
 _MOST_ROUNDS = 30
+_PILOT_ERROR = 0.1
 _LOG = logging.getLogger("spherejax")
 
 
@@ -37,19 +39,34 @@ def first_plan(task: Task, cells: Cells, tolerance: float) -> Plan:
         task.physics.domain,
         max(_most_cells(task, cells.dim, 3), len(cells.vertices) + 1),
     )
-    cells = survey.surveyed(task, cells, most)
+    cells, is_weighted = survey.surveyed(task, cells, most)
+    earlier = pilot_times(task, cells, is_weighted)
     cells = boundaries.around_caps(domain, survey.around_start(task, cells, most), most)
     # A polyhedron's solution is singular at each vertex, so a high degree gains less there.
     limits = _MOST_CELLS if domain.chart.is_smooth else _MOST_FACES
     order = next((n for n, limit in limits.items() if len(cells.vertices) <= limit), 2)
     cells = boundaries.resolved(domain, cells, order, tolerance, most)
     survey.refuse_jumps(task, cells)
-    steps = None
-    if task.physics.forces.depend_on_time and task.times.any():
-        middles = cells.corners.mean(1)
-        middles = middles[boundaries.are_inside(domain, middles)]
-        steps = Steps.of(knots_for(task.physics, middles, task.times, tolerance), task.times)
-    return Plan(Grid.of(cells, domain), steps, order)
+    grid = Grid.of(cells, domain)
+    if len(earlier) > 1:
+        pilot = task._replace(times=earlier, observe=None)
+        plan = Plan(grid, _first_steps(pilot, cells, _PILOT_ERROR), order, is_weighted)
+        solution, found = converged(Solution.of(pilot, plan), _PILOT_ERROR)
+        if not (found.error <= _PILOT_ERROR or found.is_unresolved):
+            raise ValueError(
+                "tau is too long for so deep a well: write a steady force as a potential, ask for "
+                "early and late times in separate calls, or use solve.rates"
+            )
+        grid = solution.meshed.plan.grid
+    return Plan(grid, _first_steps(task, cells, tolerance), order, is_weighted)
+
+
+def _first_steps(task: Task, cells: Cells, tolerance: float) -> Steps | None:
+    if not (task.physics.forces.depend_on_time and task.times.any()):
+        return None
+    middles = cells.corners.mean(1)
+    middles = middles[boundaries.are_inside(task.physics.domain, middles)]
+    return Steps.of(knots_for(task.physics, middles, task.times, tolerance), task.times)
 
 
 def for_region(task: Task, plan: Plan, tolerance: float) -> Plan:

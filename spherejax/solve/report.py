@@ -134,7 +134,7 @@ def _has_jumps(task: Task, width: int) -> bool:
     def coefficients(physics: Physics, x: Array, time: Array) -> list[Any]:
         forces, found = physics.forces, [physics.decay and physics.decay(x)]
         # On a mesh, a kink in the potential is most likely that of an interpolant, along an edge.
-        if forces.potential and physics.domain.chart.is_smooth and not task.question.is_steady:
+        if forces.potential and physics.domain.chart.is_smooth and physics.lowest is None:
             found.append(jax.grad(forces.potential_at)(x, time))
         return [*found, forces.drift and forces.drift(x, time)]
 

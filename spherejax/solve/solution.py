@@ -28,6 +28,7 @@ class Plan:
     grid: Grid
     steps: Steps | None  # if the forces depend on time
     order: int = field(metadata={"static": True})
+    is_weighted: bool = field(metadata={"static": True})  # by e^(−U); steady problems always are
 
     @property
     def n_cells(self) -> int:
@@ -66,7 +67,7 @@ class Meshed(NamedTuple):
         if physics.forces.potential is not None:
             corners = found.elements.controls[:, : found.elements.dim + 1]
             heights = for_each(integrals.heights, physics, corners)
-            if task.question.is_steady:
+            if task.question.is_steady or (plan.is_weighted and not physics.forces.depend_on_time):
                 task = task._replace(physics=physics._replace(lowest=heights.min()))
         if task.point is not None:
             place = take(located(physics.domain.chart, plan.grid, found, task.point[None]), 0)

@@ -16,6 +16,7 @@ from spherejax.solve import simplex
 from spherejax.solve.assembly import Physics, levelled
 from spherejax.solve.chunks import for_each, select, take
 from spherejax.solve.integrals import observed
+from spherejax.solve.long_times import needs_weight
 from spherejax.solve.meshing.boundaries import SMALLEST
 from spherejax.solve.meshing.cells import Cells, refined
 from spherejax.solve.meshing.charts import Chart
@@ -48,21 +49,26 @@ class _Findings(NamedTuple):
     highest: Array
 
 
-def surveyed(task: Task, cells: Cells, most: int) -> Cells:
-    """Refine until polynomials follow the functions, and refuse values that are not allowed."""
+def surveyed(task: Task, cells: Cells, most: int) -> tuple[Cells, bool]:
+    """Refine until polynomials follow the functions, and refuse values that are not allowed.
+
+    Also return whether the density is to be weighted by e^(−U).
+    """
     physics, count = task.physics, len(cells.vertices)
     if not (physics.forces.given or physics.decay or task.start or task.observe):
-        return cells
+        return cells, False
     points = 24 if count < 1000 else 8 if count < 50_000 else 3
     for time in _times(task):
-        cells, found = _surveyed_at(task, time, cells, points, most)
+        cells, found = _surveyed_at(task, time, cells, points, most, task.question.is_steady)
+    if (is_weighted := needs_weight(task, cells)) and not task.question.is_steady:
+        cells, found = _surveyed_at(task, 0.0, cells, points, most, is_weighted)
     if task.start is not None and not found.means[:, _START].any():
         raise ValueError(
             "start is 0 everywhere outside the traps and walls, or too narrow to be found: for a "
             "narrow start, pass its point"
         )
     _warn_if_unseen(task, found, cells.corners.shape[-1])
-    return cells
+    return cells, is_weighted
 
 
 def _times(task: Task) -> np.ndarray:
@@ -85,7 +91,7 @@ def _warn_if_unseen(task: Task, found: _Findings, width: int) -> None:
 
 
 def _surveyed_at(
-    task: Task, time: float, cells: Cells, points: int, most: int
+    task: Task, time: float, cells: Cells, points: int, most: int, is_weighted: bool
 ) -> tuple[Cells, _Findings]:
     physics = task.physics
     shared, smallest = (task, time), 100 * SMALLEST * np.ptp(cells.corners, (0, 1)).max()
@@ -96,7 +102,7 @@ def _surveyed_at(
         allowed = _MOST_SHARE * (found.means * volumes).sum(0)
         marked = (found.residuals[:, :2] > _MOST_RESIDUAL).any(1)
         marked |= (found.residuals * volumes > allowed)[:, 2:].any(1)
-        if task.question.is_steady:
+        if is_weighted:
             heights = found.lowest[:, 0], found.highest[:, 0]
             low, high = for_each(_levelled, heights[0].min(), heights)
             marked |= (low < high) & (high - low > _MOST_RANGE)

@@ -174,6 +174,10 @@ def _flat(name: str, function: Callable[[Walker], Any], walker: Walker) -> tuple
 
     try:
         return traced(name, flattened, walker), structures[0]
+    except TypeError as error:
+        if "Walker" not in str(error):
+            raise
+        raise TypeError(f"{name} is given a walker, whose position is walker.x: {error}") from error
     except _NoStepError:
         now = traced(name, flattened, replace(walker, _step=(like(np.uint32, 2), walker.time)))
         return OfStep(now.numbers, now.program), structures[0]

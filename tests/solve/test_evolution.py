@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special
+from scipy import integrate, special
 
 import spherejax as sj
 
@@ -199,3 +199,55 @@ def test_an_indicator_is_within_the_tolerance_wherever_it_jumps():
         level = np.cos(angle)
         out = sj.solve.evolve(start, 0.15, lambda w, z=level: w.x[2] > z, reflect=obstacle)
         assert out.mean[-1] == pytest.approx(share, rel=1e-3)
+
+
+def test_the_means_are_drawn_and_a_function_of_the_point_is_told_of_the_walker(tmp_path):
+    out = free()
+    (axes,) = sj.plot.solution(out, panels="mean", path=tmp_path / "mean.png").axes
+    assert [line.get_label() for line in axes.lines] == ["cosine", "halves[0]", "halves[1]"]
+    np.testing.assert_array_equal(axes.lines[0].get_ydata(), out.mean["cosine"])
+    with pytest.raises(TypeError, match=r"walker\.x"):
+        sj.solve.evolve(AXIS, 1.0, lambda x: x[2])
+
+
+def escape_time(energy):
+    """The mean time from the north pole to the equator, by quadrature in z."""
+    z = np.linspace(0, 1, 400_001)
+    inner = integrate.cumulative_trapezoid(np.exp(-energy(z))[::-1], dx=z[1], initial=0)[::-1]
+    return integrate.trapezoid(2 * (np.exp(energy(z)) * inner)[:-1] / (1 - z[:-1] ** 2), dx=z[1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("energy", "as_drift"),
+    [(lambda z: -25 * z, False), (lambda z: -40 * z**2, False), (lambda z: -25 * z, True)],
+    ids=["25 kT", "40 kT", "25 kT as a drift"],
+)
+def test_survival_over_a_high_barrier_lasts_its_mean_time(energy, as_drift):
+    force = {"potential": lambda x: energy(x[2])}
+    force = {"drift": lambda x, _: jnp.array([0, 0, 12.5])} if as_drift else force
+    times = escape_time(energy) * np.array([1, 3])
+    out = sj.solve.evolve([0, 0, 1], times, absorb=sj.Cap([0, 0, -1], np.pi / 2), **force)
+    np.testing.assert_allclose(out.survival, np.exp([0, -1, -3]), rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_magnet_relaxes_within_its_well_and_then_over_the_barrier():
+    def energy(z):
+        return -30 * z**2
+
+    times = [1.0, escape_time(energy)]  # each walker on top falls into either well
+    out = sj.solve.evolve([0, 0, 1], times, lambda w: w.x[2], potential=lambda x: energy(x[2]))
+    z = np.linspace(0, 1, 100_001)
+    in_well = np.average(z, weights=np.exp(-energy(z)))
+    np.testing.assert_allclose(out.mean[1:], in_well * np.exp([0, -1]), rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_start_high_above_its_well_has_both_early_and_late_times():
+    field = {"potential": lambda x: -30 * x[2]}
+    both, early = (
+        sj.solve.evolve([0, 0.6, -0.8], times, lambda w: w.x[2], **field).mean
+        for times in ([0.01, 5e4], [0.01])
+    )
+    np.testing.assert_allclose(both[1:], [early[1], 1 - 1 / 30], rtol=2e-3)

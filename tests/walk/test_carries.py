@@ -407,3 +407,9 @@ def test_bad_input_gets_one_clear_line(words):
     with pytest.raises((ValueError, TypeError), match=words) as caught:
         REFUSED[words]()
     assert "\n" not in str(caught.value)
+
+
+def test_a_parameter_that_is_meant_for_the_carry_but_has_another_name_gets_a_warning():
+    chain = sj.carries.switching([[0, 1], [1, 0]])
+    with pytest.warns(UserWarning, match="named state.*name it carry"):
+        sj.Stepper(carry=chain, potential=lambda x, state: state * x[2]).init([0, 0, 1.0])

@@ -27,6 +27,8 @@ def main(kind: str, folder: Path) -> None:
 
     log = vtkCommonCore.vtkStringOutputWindow()
     vtkCommonCore.vtkOutputWindow.SetInstance(log)
+    reader: Any
+    writer: Any
     if kind == "legacy":
         reader, writer = vtkIOLegacy.vtkDataSetReader(), vtkIOLegacy.vtkDataSetWriter()
         for attribute in _ALL:  # The default is to read only the first array of each kind.

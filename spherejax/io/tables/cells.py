@@ -19,7 +19,7 @@ def cell_text(value: object) -> str:
         return value.strip()
     if isinstance(value, float | np.floating):
         # Ids and dates such as 20240131 become floats in a column with a gap.
-        if value.is_integer() and abs(float(value)) < 1e16:
+        if float(value).is_integer() and abs(float(value)) < 1e16:
             return str(int(value))
         return str(value) if value == value else ""
     if isinstance(value, datetime.timedelta):
