@@ -62,7 +62,7 @@ def tracks(
     ] = None,
     at: Annotated[
         list[str] | None,
-        typer.Option(metavar="TIME", help="A date, or a time like the file's, to place tracks at."),
+        typer.Option(metavar="TIME", help="Smooth at this ISO date, or time or frame of the file."),
     ] = None,
     smooth: Annotated[bool, typer.Option(help="Write and draw the smoothed track.")] = True,
     z_scale: Annotated[
@@ -93,7 +93,7 @@ def tracks(
         frame_time=None if frame_time is None else in_range("--frame-time", frame_time, zero=False),
         z_scale=None if z_scale is None else in_range("--z-scale", z_scale, zero=False),
     )
-    times: Any = _given_times(data, at) if at else None
+    times: Any = _given_times(data, at, frame_time or 1) if at else None
     if every is not None:
         times = _regular_times(data, in_range("--every", every, zero=False))
     fit = sj.tracks.estimate(data)
@@ -115,10 +115,12 @@ def tracks(
     report(json.loads(saved.read_bytes()), summary, folder, as_json)
 
 
-def _given_times(data: sj.tracks.Tracks, texts: list[str]) -> list[str] | list[float]:
-    if data.epoch is not None:
+def _given_times(data: sj.tracks.Tracks, texts: list[str], frame_time: float) -> list[Any]:
+    """Dates, or numbers like those of the file. Unix times may be given as either."""
+    are_numbers = all(text.replace(".", "", 1).isdigit() for text in texts)
+    if data.epoch is not None and not (data.clock and are_numbers):
         return texts
-    return [parse_numbers("--at", text, 1)[0] for text in texts]
+    return [frame_time * parse_numbers("--at", text, 1)[0] for text in texts]
 
 
 def _regular_times(data: sj.tracks.Tracks, every: float) -> dict[str, np.ndarray]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from spherejax._core.user_warnings import warn
 from spherejax.solve import survey
 from spherejax.solve.indicators import indicators
 from spherejax.solve.long_times import pilot_times
@@ -52,12 +53,18 @@ def first_plan(task: Task, cells: Cells, tolerance: float) -> Plan:
         pilot = task._replace(times=earlier, observe=None)
         plan = Plan(grid, _first_steps(pilot, cells, _PILOT_ERROR), order, is_weighted)
         solution, found = converged(Solution.of(pilot, plan), _PILOT_ERROR)
-        if not (found.error <= _PILOT_ERROR or found.is_unresolved):
+        if found.error <= _PILOT_ERROR or found.is_unresolved:
+            grid = solution.meshed.plan.grid
+        elif task.physics.forces.drift is None:
             raise ValueError(
-                "tau is too long for so deep a well: write a steady force as a potential, ask for "
-                "early and late times in separate calls, or use solve.rates"
+                "tau is too long for so deep a well: ask for early and late times in separate "
+                "calls, with a potential that does not change, or use solve.rates"
             )
-        grid = solution.meshed.plan.grid
+        else:  # a fast flow with no well fails the pilot too
+            warn(
+                "the solution could not be followed through the times before tau, so it is wrong "
+                "if drift holds walkers in a deep well: write such a force as a potential"
+            )
     return Plan(grid, _first_steps(task, cells, tolerance), order, is_weighted)
 
 

@@ -95,3 +95,15 @@ def test_a_short_track_gets_no_verdict_and_smoothing_can_be_left_out(run, tmp_pa
     _, output, _ = run(animal_rows()[:9], "--no-smooth")
     assert "Too few fixes to tell" in output and "No departure" not in output
     assert not (tmp_path / "tracks_smoothed.csv").exists()
+
+
+@pytest.mark.parametrize(("first", "flags"), [(100, ["--frame-time", 7200]), (1_700_000_000, [])])
+def test_a_frame_or_a_unix_time_is_given_as_the_file_has_it(run, tmp_path, first, flags):
+    step = 1 if flags else 7200
+    rows = [[str(first + step * i), *row[2:]] for i, row in enumerate(animal_rows()[1:31])]
+    run([["time", "lon", "lat"], *rows], *flags)
+    with (tmp_path / "tracks_smoothed.csv").open(encoding="utf-8-sig") as file:
+        expected = list(csv.reader(file))[11]
+    assert run([["time", "lon", "lat"], *rows], *flags, "--at", rows[10][0])[0] == 0
+    with (tmp_path / "tracks_smoothed.csv").open(encoding="utf-8-sig") as file:
+        assert list(csv.reader(file))[1][:4] == expected[:4]

@@ -251,3 +251,12 @@ def test_a_start_high_above_its_well_has_both_early_and_late_times():
         for times in ([0.01, 5e4], [0.01])
     )
     np.testing.assert_allclose(both[1:], [early[1], 1 - 1 / 30], rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_long_flow_that_cannot_be_followed_is_solved_with_a_warning():
+    with pytest.warns(UserWarning, match="could not be followed"):
+        out = sj.solve.evolve(
+            [1.0, 0], 1e5, space=sj.Sphere(1), drift=lambda x, _: 10 * jnp.array([-x[1], x[0]])
+        )
+    assert out.density([0, 1.0])[-1] == pytest.approx(1 / (2 * np.pi), rel=1e-3)
