@@ -194,3 +194,15 @@ def test_a_track_among_others_gets_as_wide_an_interval_as_alone():
         for some in (fixes, fixes[:, :1000])
     )
     assert np.ptp(among) == pytest.approx(np.ptp(alone), rel=0.2)
+
+
+def test_excursions_that_pass_for_stray_fixes_are_pointed_out():
+    rng = np.random.default_rng(11)
+    east, north = rng.normal(0, 0.05, (2, 60)).cumsum(1)
+    east[20:26] += [0.5, 2, 2.4, 1.2, 1.9, 0.4]  # a trip of a few kilometres
+    classes = np.resize(["2D", "3D"], 60)
+    tracks = sj.tracks.from_lonlat(east / 111.2, north / 111.2, np.arange(60), quality=classes)
+    assert "real excursions" in " ".join(sj.tracks.estimate(tracks).notes)
+    assert "real excursions" not in " ".join(
+        sj.tracks.estimate(with_ellipses(1, 300, heavy=True)).notes
+    )

@@ -11,6 +11,7 @@ from spherejax.tracks.path.errors import DEGREES_OF_FREEDOM, ErrorGroups
 from spherejax.tracks.path.frames import trace
 
 _MOST_CLASSES = 50
+_MUCH_FASTER = 2
 _FAR_MORE = 5  # times the stated error
 
 
@@ -107,4 +108,11 @@ def notes_on_errors(tracks: Tracks, errors: FixErrors, fit: StateSpace) -> list[
             f"The position errors have heavy tails. They were fitted as Student's t with "
             f"{DEGREES_OF_FREEDOM} degrees of freedom, which gives stray fixes little weight."
         )
+        # A few fixes that lie far from their neighbours may also be a real trip out and back.
+        if (gaussian := fit.gaussian_rate()) > max(high, _MUCH_FASTER * fit.pooled.value[0, 0]):
+            notes.append(
+                "If those stray fixes are real excursions, the smoothed track cuts them short, and "
+                f"D = {gaussian * tracks.radius**2 / 2:.4g} {tracks.unit}. --error none --quality "
+                "none gives all fixes one Gaussian error."
+            )
     return notes

@@ -48,7 +48,15 @@ class StateSpace:
     def _fit(self, data: Unrolled, free: np.ndarray) -> None:
         start = _first_guess(data, self._groups, free)
         self._best, self.heavy_tails = _best_tails(data, start, free)
-        self.pooled = _with_intervals(self._best, free, self.heavy_tails)
+        self.pooled, self._free = _with_intervals(self._best, free, self.heavy_tails), free.copy()
+
+    def gaussian_rate(self) -> float:
+        """The rate if the errors are Gaussian, so that no fix is taken for a stray."""
+        data = self._best.data
+        start = Likelihood(
+            data, _first_guess(data, self._groups, self._free), np.ones(len(data.group))
+        )
+        return float(_maximise(start, self._free, heavy=False).value[0])
 
     def rival(self, groups: ErrorGroups) -> np.ndarray | None:
         """The variances of these classes, if they fit clearly better than the stated errors can."""
