@@ -19,6 +19,7 @@ from spherejax.plot.canvas import (
 from spherejax.plot.smoothed_tracks import draw_error, draw_path
 from spherejax.plot.surface_figures import draw_globe
 from spherejax.tracks import Estimate, Smoothed, Tracks
+from spherejax.tracks.data import track_edges
 
 _MOST_TRACKS, _MOST_POINTS, _MOST_NAMES, _MOST_MARKS = 50, 20_000, 6, 30
 
@@ -71,7 +72,7 @@ def _maps(data: Tracks, long_steps: np.ndarray | None) -> dict[str, Draw]:
 
 def _shown(data: Tracks) -> list[slice]:
     """A slice of the fixes for each track that is drawn, thinned to limit the total."""
-    edges = np.searchsorted(data.track, np.arange(min(len(data.names), _MOST_TRACKS) + 1))
+    edges = track_edges(data)[: _MOST_TRACKS + 1]
     return [slice(start, end, -(-edges[-1] // _MOST_POINTS)) for start, end in pairwise(edges)]
 
 

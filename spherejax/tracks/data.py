@@ -8,6 +8,7 @@ import numpy as np
 
 from spherejax._core.public_api import public_host
 
+SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _METRES = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "m": 1.0, "km": 1e3}
 _MAX_LISTED = 8
 
@@ -82,6 +83,11 @@ class Tracks:
             return 1.0, self.length_unit
         unit = [name for name, size in _METRES.items() if size <= max(length * own, 1e-9)][-1]
         return own / _METRES[unit], unit
+
+
+def track_edges(tracks: Tracks) -> np.ndarray:
+    """The index of each track's first fix, and then the number of fixes."""
+    return np.searchsorted(tracks.track, np.arange(len(tracks.names) + 1))
 
 
 def require_tracks(tracks: object) -> None:

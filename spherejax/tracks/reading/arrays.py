@@ -11,9 +11,8 @@ from spherejax._core.checks import Numbers, as_floats, is_traced, require, requi
 from spherejax._core.masked_arrays import masked_as_missing
 from spherejax._core.public_api import public_host
 from spherejax.io.tables.dates import seconds_from_text
-from spherejax.tracks.data import Clock, Tracks
+from spherejax.tracks.data import SECONDS, Clock, Tracks
 from spherejax.tracks.reading.cleaning import Cleaner
-from spherejax.tracks.reading.columns import SECONDS
 from spherejax.tracks.reading.fixes import Fixes, ellipses
 from spherejax.tracks.reading.precision import class_labels
 from spherejax.tracks.reading.sphere_fit import fit_sphere

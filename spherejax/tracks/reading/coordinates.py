@@ -5,7 +5,8 @@ import numpy as np
 from spherejax.io.tables.headings import unit_named
 from spherejax.io.tables.numbers import is_missing
 from spherejax.io.tables.table import Table
-from spherejax.tracks.reading.columns import METRES, SECONDS
+from spherejax.tracks.data import SECONDS
+from spherejax.tracks.reading.columns import METRES
 
 
 def read_points(

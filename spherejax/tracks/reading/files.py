@@ -13,7 +13,7 @@ from spherejax._core.public_api import public_host
 from spherejax.io.tables.dates import DATE_ORDERS
 from spherejax.io.tables.sources import Source, as_source, source_name
 from spherejax.io.tables.table import Table
-from spherejax.tracks.data import Clock, Tracks
+from spherejax.tracks.data import SECONDS, Clock, Tracks
 from spherejax.tracks.reading.angles import read_degrees
 from spherejax.tracks.reading.arrays import (
     EARTH_RADIUS,
@@ -22,7 +22,7 @@ from spherejax.tracks.reading.arrays import (
     tracks_from_points,
     unit_vectors,
 )
-from spherejax.tracks.reading.columns import PRECISION, ROLES, SECONDS, is_track_heading
+from spherejax.tracks.reading.columns import PRECISION, ROLES, is_track_heading
 from spherejax.tracks.reading.coordinates import degrees_advice, read_points
 from spherejax.tracks.reading.fixes import Fixes
 from spherejax.tracks.reading.flags import unflagged_rows

@@ -12,8 +12,7 @@ import numpy as np
 from spherejax.io.tables.dates import seconds_from_text
 from spherejax.io.tables.numbers import is_missing, looks_numeric
 from spherejax.io.tables.table import Table
-from spherejax.tracks.data import Clock
-from spherejax.tracks.reading.columns import SECONDS
+from spherejax.tracks.data import SECONDS, Clock
 from spherejax.tracks.reading.fixes import Fixes
 
 _UNIX_TIMES = (5e8, 2e9)  # the years 1985 to 2033

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spherejax.tracks.data import Tracks
+from spherejax.tracks.data import Tracks, track_edges
 from spherejax.tracks.path.chain import Chain
 from spherejax.tracks.path.errors import student_weights, student_widening
 from spherejax.tracks.path.frames import (
@@ -86,6 +86,6 @@ class Posterior:
         tracks = self._tracks
         # NumPy orders complex numbers by their real part first, so this searches within each track.
         later = np.searchsorted(tracks.track + 1j * tracks.time, track + 1j * time, "right")
-        starts = np.searchsorted(tracks.track, np.arange(len(tracks.names) + 1))
+        starts = track_edges(tracks)
         low, high = starts[track], starts[track + 1] - 1
         return (later - 1).clip(low, high), later.clip(low, high)

@@ -12,9 +12,8 @@ from spherejax._core.checks import Numbers
 from spherejax._core.public_api import public_host
 from spherejax.io.files import atomic_write, refuse_to_replace
 from spherejax.io.tables.delimited import escape_formula
-from spherejax.tracks.data import Tracks
+from spherejax.tracks.data import SECONDS, Tracks
 from spherejax.tracks.path.frames import log_map, rotate
-from spherejax.tracks.smoothing.times import seconds_in_unit
 
 REGION = float(np.sqrt(2 * np.log(20)))  # the standard deviations that hold 95% in two dimensions
 _ROWS_AT_ONCE = 50_000
@@ -137,7 +136,7 @@ def _as_text(heading: str, values: np.ndarray) -> list[str]:
 
 def _time_column(tracks: Tracks, times: np.ndarray) -> dict[str, np.ndarray]:
     if tracks.epoch is not None:
-        microseconds = np.rint(times * (1e6 * seconds_in_unit(tracks))).astype("m8[us]")
+        microseconds = np.rint(times * (1e6 * SECONDS[tracks.time_unit])).astype("m8[us]")
         return {"time": tracks.epoch.astype("M8[us]") + microseconds}
     origin, scale, unit = tracks.clock or (0, 1, tracks.time_unit)
     # Tracks of longitudes in an old pickle did not record the clock of their file.

@@ -10,7 +10,7 @@ import numpy as np
 from spherejax._core.checks import is_traced
 from spherejax._core.user_warnings import warn
 from spherejax.io.tables.dates import seconds_from_text
-from spherejax.tracks.data import Clock, Tracks
+from spherejax.tracks.data import SECONDS, Clock, Tracks, track_edges
 
 _MOST_ROWS = 20_000_000
 
@@ -41,7 +41,7 @@ def requested_times(tracks: Tracks, at: Any, clock: str | None) -> tuple[np.ndar
 
 def far_times(tracks: Tracks, track: np.ndarray, time: np.ndarray) -> list[str]:
     """A sentence if some times are further from their track than the track is long."""
-    edges = np.searchsorted(tracks.track, np.arange(len(tracks.names) + 1))
+    edges = track_edges(tracks)
     first, last = tracks.time[edges[:-1]][track], tracks.time[edges[1:] - 1][track]
     far = abs(time - time.clip(first, last)) > last - first
     if not far.any():
@@ -65,7 +65,7 @@ def _as_times(name: str, value: Any, tracks: Tracks, clock: str | None) -> np.nd
     if array.dtype.kind in "MOU":
         if tracks.epoch is None:
             raise TypeError(f"{name} must hold numbers, since these tracks have no dates")
-        array = _seconds_since(tracks.epoch, name, array) / seconds_in_unit(tracks)
+        array = _seconds_since(tracks.epoch, name, array) / SECONDS[tracks.time_unit]
     elif array.dtype.kind not in "iuf":
         raise TypeError(
             f"{name} must hold dates, or numbers like tracks.time, got the type {array.dtype}"
@@ -96,11 +96,6 @@ def _check_clock(
         raise ValueError(f"{name} may be on either of two clocks. {advice}")
     if as_input == as_given > 0:
         warn(f"{name} may be on either of two clocks, and was taken as tracks.time. {advice}")
-
-
-def seconds_in_unit(tracks: Tracks) -> float:
-    """The length of the unit of time, for tracks that have dates."""
-    return {"ms": 1e-3, "s": 1.0, "h": 3600.0}[tracks.time_unit]
 
 
 def _seconds_since(epoch: np.datetime64, name: str, dates: np.ndarray) -> np.ndarray:
