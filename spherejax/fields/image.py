@@ -172,12 +172,17 @@ def _layout(
     rows, columns = picture.values.shape[:2]
     is_tagged = picture.poles is not None
     found = (picture.poles, picture.cyclic) if is_tagged else guessed_layout(_as_numbers(picture))
+    is_bare = picture.suffix == ".npy" and cyclic is None and not poles
     poles, cyclic = found[0] if poles is None else poles, found[1] if cyclic is None else cyclic
-    if abs(columns - 2 * rows) > 2 and not (is_tagged or poles):
-        is_suspect = picture.suffix == ".npy" and may_be_healpix(picture.values.shape)
+    if is_bare and may_be_healpix(picture.values.shape, picture.values):
+        warn(
+            f"{name} is read as {rows} rows of latitude, which is wrong if it holds HEALPix maps. "
+            "If it is an image, give --no-cyclic"
+        )
+    elif abs(columns - 2 * rows) > 2 and not (is_tagged or poles):
         warn(
             f"{name} is {columns} wide and {rows} high, not 2:1. It is taken to span 360° by 180° "
-            "all the same" + ", which is wrong if it holds HEALPix maps" * is_suspect
+            "all the same"
         )
     return poles, cyclic
 

@@ -110,7 +110,7 @@ def _smooth_array(
             f"image has the shape {image.shape}, and is read as {rows} rows with channels last: "
             "if its first axis is time, move that to the end"
         )
-    elif is_unstated and not rows <= columns <= 2.5 * rows and may_be_healpix(image.shape):
+    elif is_unstated and may_be_healpix(image.shape, host):
         warn(
             f"image has the shape {image.shape}, and is read as {rows} rows of latitude, which is "
             "wrong if it holds HEALPix maps. If it is an image, pass cyclic=False"

@@ -145,14 +145,25 @@ class VertexValues:
         """
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a sj.Mesh, got {type(mesh).__name__}")
-        empty = np.isnan(self.values).all(1).sum()
-        name = self.source.name + f", with {empty:,} empty," * bool(empty)
-        smoothing.check_rows(name, self.values.shape, mesh)
+        self._check_rows(mesh)
         if self._chosen_by_default:
             self._check_for_labels(mesh)
         with jax.enable_x64(True):
             values = np.asarray(smoothing.smooth_at_vertices(self.values, tau, mesh))
         return replace(self, values=values, _chosen_by_default=False)
+
+    def _check_rows(self, mesh: Mesh) -> None:
+        """Raise unless each row is a vertex. A spreadsheet may save empty rows round the values."""
+        is_empty = np.isnan(self.values).all(1)
+        above, below = is_empty.argmin(), is_empty[::-1].argmin()
+        if 0 < len(is_empty) - len(mesh._given.vertices) <= above + below:
+            raise ValueError(
+                f"{self.source.name} has {len(is_empty):,} rows, but the mesh has "
+                f"{len(mesh._given.vertices):,} vertices. {above:,} at the top and {below:,} at "
+                "the bottom are empty or hold only dashes: delete those that are not vertices"
+            )
+        name = self.source.name + f", with {is_empty.sum():,} empty," * bool(is_empty.any())
+        smoothing.check_rows(name, self.values.shape, mesh)
 
     def _check_for_labels(self, mesh: Mesh) -> None:
         """Raise if a channel is labels by its values, and warn if it may be amounts by region."""

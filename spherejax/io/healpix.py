@@ -5,9 +5,13 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from spherejax.io.formats import open_decompressed
 
 CURE = "smooth it with healpy.smoothing, or regrid it to latitudes and longitudes"
+_GRID_RATIOS = 2, 3 / 2, 4 / 3  # columns for each row, in the grids of climate models
+_BROKEN_SEAM = 4  # times the usual squared step between columns
 _FITS_HEADERS = 2**20  # bytes
 
 
@@ -36,9 +40,21 @@ def nside_of_shape(shape: tuple[int, ...]) -> int | None:
     return None
 
 
-def may_be_healpix(shape: tuple[int, ...]) -> bool:
-    """Whether an axis is as long as a HEALPix map whose nside is a power of two, from 4 on."""
-    return any(_is_usual(nside_of(side) or 0) for side in shape)
+def may_be_healpix(shape: tuple[int, ...], values: np.ndarray | None) -> bool:
+    """Whether a side is as long as a usual HEALPix map, in an array that is unlike a global grid.
+
+    The last column of a grid lies beside the first. The last pixel of HEALPix is far from it.
+    """
+    if not any(_is_usual(nside_of(side) or 0) for side in shape[:2]):
+        return False
+    if not any(abs(shape[1] - ratio * shape[0]) <= 4 for ratio in _GRID_RATIOS):
+        return True
+    if values is None:
+        return False
+    with np.errstate(all="ignore"):
+        values = values.reshape(*shape[:2], -1)[..., 0].astype(float)
+        steps = np.nansum(np.diff(values, axis=1, append=values[:, :1]) ** 2, axis=0)
+    return bool(steps[-1] > _BROKEN_SEAM * np.quantile(steps, 0.75) > 0)
 
 
 def _is_usual(nside: int) -> bool:

@@ -128,10 +128,26 @@ def test_an_oblong_image_is_not_refused(tmp_path, shape):
         assert jax.eval_shape(lambda: sj.smooth(np.ones(shape), 1)).shape == shape
 
 
-@pytest.mark.parametrize("shape", [(365, 192), (64, 192)])
+@pytest.mark.parametrize("shape", [(365, 192), (64, 192), (120, 192), (192, 240)])
 def test_what_may_be_a_stack_of_healpix_maps_gets_a_warning(shape):
     with pytest.warns(UserWarning, match="wrong if it holds HEALPix.*cyclic=False"):
         jax.eval_shape(lambda: sj.smooth(np.ones(shape), 1))
+
+
+def test_healpix_in_the_shape_of_a_grid_is_told_by_its_seam(tmp_path):
+    rng = np.random.default_rng(0)
+    # These are the heights of the pixels of nside 4 in RING order (Górski et al. 2005).
+    rings = np.r_[1 - np.arange(1, 4) ** 2 / 48, (8 - np.arange(4, 9)) / 6]
+    heights = np.repeat([*rings, *-rings[-2::-1]], [4, 8, 12, *[16] * 9, 12, 8, 4])
+    stack = rng.normal(np.outer(rng.normal(size=96), heights), 0.2)
+    with pytest.warns(UserWarning, match="wrong if it holds HEALPix"):
+        sj.smooth(stack, 1)
+    with pytest.warns(UserWarning, match="wrong if it holds HEALPix.*--no-cyclic"):
+        sj.fields.Image.load(saved(tmp_path, stack))
+    waves = np.outer(rng.normal(size=96), np.sin(np.arange(192) * np.pi / 96))
+    for image in waves, rng.normal(size=(96, 192)):
+        with warnings.catch_warnings(action="error"):
+            sj.smooth(image, 1)
 
 
 def test_a_flag_says_that_an_array_is_an_image(tmp_path):

@@ -50,6 +50,33 @@ def test_unnamed_labels_are_told_from_counts_by_their_patches(tmp_path):
         load(tmp_path / "sources.npy").smooth(0, mesh)
 
 
+def test_labels_in_tiny_patches_or_of_two_regions_do_not_pass_for_data(tmp_path):
+    ball, rng = trimesh.creation.icosphere(3), np.random.default_rng(0)
+    mesh = sj.Mesh(ball.vertices, ball.faces)
+    np.save(tmp_path / "a.npy", (ball.vertices @ rng.permutation(ball.vertices)[:120].T).argmax(1))
+    with pytest.raises(ValueError, match="whole numbers in patches"):
+        load(tmp_path / "a.npy").smooth(0, mesh)
+    np.save(tmp_path / "b.npy", 1 + (ball.vertices[:, 2] > 0))
+    with pytest.warns(UserWarning, match="wrong if they are labels"):
+        load(tmp_path / "b.npy").smooth(0, mesh)
+
+
+@pytest.mark.parametrize("units", ["-,mm", ",µm", "none,mm", "-----,-----"])
+def test_a_row_of_bare_units_does_not_hide_the_names(tmp_path, units):
+    header = f"label,depth\n{units}"
+    np.savetxt(tmp_path / "a.csv", np.c_[CODES, HEAT], "%g", ",", "\n", header, "", "", "utf-8")
+    values = load(tmp_path / "a.csv")
+    assert values.names == ("depth",) and values.values[:, 0].tolist() == HEAT.tolist()
+
+
+@pytest.mark.parametrize(("top", "bottom"), [(1, 0), (0, 2)])
+def test_spare_empty_rows_are_named(tmp_path, top, bottom):
+    rows = ["a,b", *["-,-"] * top, *(f"{value},{value}" for value in HEAT), *[","] * bottom]
+    (tmp_path / "a.csv").write_text("\n".join(rows))
+    with pytest.raises(ValueError, match=f"{top} at the top and {bottom} at the bottom are empty"):
+        load(tmp_path / "a.csv").smooth(0, MESH)
+
+
 @pytest.mark.parametrize(
     "fills", [[-9999], [-999.9], [1e20], [9.96921e36], [-3.4028235e38], [-32768], [-1e30, -9999]]
 )

@@ -46,6 +46,13 @@ def unit_in_cell(cell: str) -> str:
     return unit_named(cell) or (bracketed[1].strip() if bracketed else "")
 
 
+def is_like_units(row: list[str]) -> bool:
+    """Whether a row is a rule of dashes, or short cells with a known unit such as mm among them."""
+    cells = [cell for cell in row if cell.strip(" -=_")]
+    units = {unit_named(cell) for cell in cells if len(cell.strip()) > 1} - {"", "min", "frame"}
+    return not cells or (bool(units) and all(len(c) < 6 or unit_named(c) for c in cells))
+
+
 def is_unit_row(row: list[str]) -> bool:
     """Whether a row holds only units in brackets, dashes and empty cells."""
     units = [cell.strip() for cell in row if cell.strip() not in ("", "-")]

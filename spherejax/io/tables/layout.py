@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import accumulate, chain, islice, product
 from typing import NamedTuple
 
-from spherejax.io.tables.headings import is_unit_row
+from spherejax.io.tables.headings import is_like_units, is_unit_row
 from spherejax.io.tables.inference import find_data, infer_delimiter
 from spherejax.io.tables.numbers import is_number, mostly_numbers
 from spherejax.io.tables.table import Row
@@ -187,10 +187,14 @@ def _infer_layout(all_lines: Iterator[str], recognise: Recognise) -> Layout:
     rows = [row for _, row in numbered]
     width, start = find_data(rows)
     titles = [n for n in range(start) if any(rows[n]) and not is_unit_row(rows[n])]
-    # Units without brackets look like names, so the caller may know the row above them better.
-    at = max(
-        titles[:-3:-1], key=lambda n: len(rows[n]) == width and recognise(rows[n]).known, default=-1
-    )
+
+    # Units without brackets look like names, so the row above them may be the better header.
+    def merit(n: int) -> tuple[int, bool]:
+        row, is_wide = rows[n], len(rows[n]) == width
+        is_candidate = n == titles[-1] or (is_wide and all(row[1:]) and row[0][:1] != "#")
+        return is_wide and recognise(row).known, is_candidate and not is_like_units(row)
+
+    at = max(titles[:-3:-1], key=merit, default=-1)
     header = [rows[at][0].lstrip("# "), *rows[at][1:]] if titles else []
     if delimiter == " " and header[:1] == [""] and len(header) > width:  # the # of a comment
         header = header[1:]
