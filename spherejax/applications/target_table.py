@@ -59,13 +59,7 @@ def read_target_table(source: Source, sheet: str | None) -> TargetTable:
         given = (role for role in cells.keys() & RATES if not is_missing(cells[role]))
         units |= {role: unit_in_cell(cells[role]) or cells[role].strip() for role in given}
     numeric = [role for role in text.cells if role != "name"]
-    numbers = dict(
-        zip(
-            numeric,
-            text.numbers(*numeric, if_empty=""),
-            strict=True,
-        )
-    )
+    numbers = dict(zip(numeric, text.numbers(*numeric, if_empty=""), strict=True))
     labels = text.cells.get("name", [""] * len(text.lines))
     names = [label.strip() or str(i) for i, label in enumerate(labels)]
     used = {columns[0] for columns in _find_columns(text.header).values()}

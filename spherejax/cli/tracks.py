@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -62,7 +63,11 @@ def tracks(
     ] = None,
     at: Annotated[
         list[str] | None,
-        typer.Option(metavar="TIME", help="Smooth at this ISO date, or time or frame of the file."),
+        typer.Option(
+            metavar="TIME",
+            help="Smooth at this ISO date, in UTC unless it names a zone, or at this number of the "
+            "file's column of times, which with --frame-time is a frame. Repeatable.",
+        ),
     ] = None,
     smooth: Annotated[bool, typer.Option(help="Write and draw the smoothed track.")] = True,
     z_scale: Annotated[
@@ -93,7 +98,8 @@ def tracks(
         frame_time=None if frame_time is None else in_range("--frame-time", frame_time, zero=False),
         z_scale=None if z_scale is None else in_range("--z-scale", z_scale, zero=False),
     )
-    times: Any = _given_times(data, at, frame_time or 1) if at else None
+    times: Any
+    times, reading = _given_times(data, at, frame_time) if at else (None, "")
     if every is not None:
         times = _regular_times(data, in_range("--every", every, zero=False))
     fit = sj.tracks.estimate(data)
@@ -101,7 +107,10 @@ def tracks(
         if not as_json:  # the summary has the same sentences
             warnings.simplefilter("ignore", UserWarning)
         clock = "input" if at else "tracks"
-        path = sj.tracks.smooth(data, fit, times, clock=clock) if smooth else None
+        try:
+            path = sj.tracks.smooth(data, fit, times, clock=clock) if smooth else None
+        except ValueError as problem:
+            raise ValueError(re.sub(r"^at\b(\[\d+\])?", "--at", str(problem))) from None
     saved, spreadsheet, figure = map(folder.file, _FILES)
     fit.save(saved)
     fit.save(spreadsheet)
@@ -111,16 +120,23 @@ def tracks(
         spreadsheet, figure = map(folder.file, _SMOOTHED_FILES)
         path.save(spreadsheet)
         sj.plot.tracks(path, path=figure)
-        summary += _smoothed_summary(path)
+        summary += _smoothed_summary(path, reading)
     report(json.loads(saved.read_bytes()), summary, folder, as_json)
 
 
-def _given_times(data: sj.tracks.Tracks, texts: list[str], frame_time: float) -> list[Any]:
-    """Dates, or numbers like those of the file. Unix times may be given as either."""
-    are_numbers = all(text.replace(".", "", 1).isdigit() for text in texts)
-    if data.epoch is not None and not (data.clock and are_numbers):
-        return texts
-    return [frame_time * parse_numbers("--at", text, 1)[0] for text in texts]
+def _given_times(
+    data: sj.tracks.Tracks, texts: list[str], frame_time: float | None
+) -> tuple[list[Any], str]:
+    """Dates, or numbers like those of the file, and a sentence on how they were read."""
+    is_unix = data.epoch is not None and (data.clock or data.epoch == np.datetime64(0, "s"))
+    are_numbers = {bool(re.fullmatch(r"\s*[+-]?[\d.]+([eE][+-]?\d+)?\s*", t)) for t in texts}
+    if is_unix and len(are_numbers) > 1:
+        raise ValueError("give every --at as a date, or every one as a Unix time")
+    if data.epoch is not None and not (is_unix and all(are_numbers)):
+        is_zoned = all(re.search(r":\d\d[\d.]*\s*([+-]\d|[b-oq-z])", t, re.I) for t in texts)
+        return texts, "Dates of --at that name no zone were taken as UTC." * (not is_zoned)
+    numbers = [parse_numbers("--at", text, 1)[0] * (frame_time or 1) for text in texts]
+    return numbers, "--at counts frames, and --frame-time converts them." * bool(frame_time)
 
 
 def _regular_times(data: sj.tracks.Tracks, every: float) -> dict[str, np.ndarray]:
@@ -146,20 +162,23 @@ def _regular_times(data: sj.tracks.Tracks, every: float) -> dict[str, np.ndarray
     }
 
 
-def _smoothed_summary(path: sj.tracks.Smoothed) -> str:
+def _smoothed_summary(path: sj.tracks.Smoothed, reading: str) -> str:
     error = float(np.median(path.error))
     scale, unit = path.tracks.natural_unit(error)
-    size = (
-        f"Smoothed: {len(path.times):,} places, with a median error of {scale * error:.3g} {unit}."
-    )
-    lines = [size, *path.notes]
+    count = f"{len(path.times):,} place{'s' * (len(path.times) > 1)}"
+    lines = [f"Smoothed: {count}, with a median error of {scale * error:.3g} {unit}."]
+    lines += filter(None, [reading, *path.notes])
     if len(path.times) <= _TRACKS_SHOWN:
         columns = dict(list(path.table().items())[:-3])
+        headings, (names, times, *places) = [*map(printable, columns)], columns.values()
+        is_dated = times.dtype.kind == "M"
+        headings[1] += " (UTC)" * is_dated
         cells = [
-            [f"{v:.7g}" if values.dtype.kind == "f" else printable(str(v)) for v in values.tolist()]
-            for values in columns.values()
+            map(printable, names),
+            (str(t) if is_dated else f"{t:.14g}" for t in times.tolist()),
         ]
-        lines.append(table([*map(printable, columns)], zip(*cells, strict=True)))
+        cells += [map("{:.7g}".format, values) for values in places]
+        lines.append(table(headings, zip(*cells, strict=True)))
     return "\n\n" + "\n".join(lines)
 
 

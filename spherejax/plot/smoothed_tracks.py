@@ -4,10 +4,11 @@ import numpy as np
 
 from spherejax.plot.canvas import Axes, plain_text
 from spherejax.tracks import Smoothed
-from spherejax.tracks.path.frames import exp_map, log_map, rotate
+from spherejax.tracks.path.frames import degrees, exp_map, log_map, rotate
 from spherejax.tracks.smoothing.result import REGION
 
-_MOST_TRACKS, _MOST_POINTS, _MOST_NAMES, _DETAIL = 50, 20_000, 6, 25
+MOST_TRACKS, MOST_POINTS, MOST_NAMES = 50, 20_000, 6  # in any figure of tracks
+_DETAIL = 25
 
 
 def draw_path(result: Smoothed, detail: bool, axes: Axes) -> None:
@@ -32,14 +33,14 @@ def draw_path(result: Smoothed, detail: bool, axes: Axes) -> None:
     for rows in parts:
         times, number = result.times[rows], result.track[rows[0]]
         seen = (tracks.track == number) & (tracks.time >= times[0]) & (tracks.time <= times[-1])
-        fixes = tracks.points[seen][:: 1 + seen.sum() * len(parts) // _MOST_POINTS]
+        fixes = tracks.points[seen][:: 1 + seen.sum() * len(parts) // MOST_POINTS]
         (dots,) = axes.plot(*scale * on_map(fixes), ".", color="0.45", ms=5 if detail else 1.5)
         places = on_map(result.points[rows])
         # A line that passes behind the sphere would cross the whole map.
         breaks = np.flatnonzero(np.hypot(*np.diff(places)) > np.pi) + 1
         places = scale * np.insert(places, breaks, np.nan, axis=1)
         (line,) = axes.plot(*places, ".-" if detail else "-", linewidth=0.8, ms=4, zorder=3)
-        if len(parts) <= _MOST_NAMES:
+        if len(parts) <= MOST_NAMES:
             keys[line] = plain_text(tracks.names[number]) if len(tracks.names) > 1 else "smoothed"
     keys[dots] = "fixes"
     for row in parts[0] if detail else ():
@@ -47,11 +48,11 @@ def draw_path(result: Smoothed, detail: bool, axes: Axes) -> None:
     keys |= {patch: "95% regions"} if detail else {}
     where = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "frameon": False}
     axes.legend(keys, keys.values(), fontsize="x-small", ncols=3, **where)
-    lon, lat = np.degrees(np.arctan2(centre[1:], [centre[0], np.hypot(*centre[:2])]))
+    lon, lat = degrees(centre)
     origin = f"{abs(lat):.4g}°{'NS'[int(lat < 0)]} {abs(lon):.5g}°{'EW'[int(lon < 0)]}"
     axes.set_aspect(1, adjustable="datalim")
     axes.set(xlabel=f"east of {origin} ({plain_text(unit)})", ylabel=f"north ({plain_text(unit)})")
-    some = f"The first {len(parts)} tracks" if len(parts) == _MOST_TRACKS else "Smoothed tracks"
+    some = f"The first {len(parts)} tracks" if len(parts) == MOST_TRACKS else "Smoothed tracks"
     axes.set_title(f"{len(parts[0])} places in the middle of a track" if detail else some)
 
 
@@ -72,8 +73,8 @@ def _rows(result: Smoothed) -> list[np.ndarray]:
     """The rows of each track that is drawn, in the order of time, thinned to limit the total."""
     order = np.lexsort((result.times, result.track))
     ends = np.flatnonzero(np.diff(result.track[order])) + 1
-    parts = np.split(order, ends[:_MOST_TRACKS])[:_MOST_TRACKS]
-    stride = -(-sum(map(len, parts)) // _MOST_POINTS)
+    parts = np.split(order, ends[:MOST_TRACKS])[:MOST_TRACKS]
+    stride = -(-sum(map(len, parts)) // MOST_POINTS)
     return [rows[::stride] for rows in parts]
 
 

@@ -16,12 +16,19 @@ from spherejax.plot.canvas import (
     plain_text,
     render,
 )
-from spherejax.plot.smoothed_tracks import draw_error, draw_path
+from spherejax.plot.smoothed_tracks import (
+    MOST_NAMES,
+    MOST_POINTS,
+    MOST_TRACKS,
+    draw_error,
+    draw_path,
+)
 from spherejax.plot.surface_figures import draw_globe
 from spherejax.tracks import Estimate, Smoothed, Tracks
 from spherejax.tracks.data import track_edges
+from spherejax.tracks.path.frames import degrees
 
-_MOST_TRACKS, _MOST_POINTS, _MOST_NAMES, _MOST_MARKS = 50, 20_000, 6, 30
+_MOST_MARKS = 30
 
 
 @public_host
@@ -72,15 +79,14 @@ def _maps(data: Tracks, long_steps: np.ndarray | None) -> dict[str, Draw]:
 
 def _shown(data: Tracks) -> list[slice]:
     """A slice of the fixes for each track that is drawn, thinned to limit the total."""
-    edges = track_edges(data)[: _MOST_TRACKS + 1]
-    return [slice(start, end, -(-edges[-1] // _MOST_POINTS)) for start, end in pairwise(edges)]
+    edges = track_edges(data)[: MOST_TRACKS + 1]
+    return [slice(start, end, -(-edges[-1] // MOST_POINTS)) for start, end in pairwise(edges)]
 
 
 def _draw_map(data: Tracks, long_steps: np.ndarray | None, axes: Axes) -> None:
     """Draw the tracks in longitude and latitude, and mark their starts and outlying steps."""
     parts = _shown(data)
-    x, y, z = data.points[: parts[-1].stop].T
-    lon, lat = np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+    lon, lat = degrees(data.points[: parts[-1].stop])
     if np.ptp(lon % 360) < np.ptp(lon) - 10:  # keep tracks across the date line in one piece
         lon %= 360
     for part in parts:
@@ -88,7 +94,7 @@ def _draw_map(data: Tracks, long_steps: np.ndarray | None, axes: Axes) -> None:
         path = (np.insert(angle[part], seams, np.nan) for angle in (lon, lat))
         axes.plot(*path, ".-", linewidth=0.5, markersize=1.5)
     named = zip(axes.lines[-len(parts) :], map(plain_text, data.names), strict=False)
-    keys = dict(named) if len(parts) <= _MOST_NAMES else {}
+    keys = dict(named) if len(parts) <= MOST_NAMES else {}
     starts = [part.start for part in parts]
     keys[axes.plot(lon[starts], lat[starts], "k^", ms=5, mfc="white", zorder=3)[0]] = "start"
     if long_steps is not None and (ends := long_steps[long_steps < len(lon)][:_MOST_MARKS]).size:
@@ -139,10 +145,8 @@ def _draw_on_sphere(data: Tracks, axes: Axes) -> None:
     for part in parts:
         axes.plot(*points[part].T, linewidth=0.7)
     axes.plot(*points[[part.start for part in parts]].T, "k^", ms=4, mfc="white")
-    x, y, z = data.points[: parts[-1].stop].mean(0)
-    axes.view_init(
-        np.degrees(np.arctan2(z, np.hypot(x, y))).clip(-50, 50), np.degrees(np.arctan2(y, x))
-    )
+    lon, lat = degrees(data.points[: parts[-1].stop].mean(0))
+    axes.view_init(lat.clip(-50, 50), lon)
     unit = plain_text(data.length_unit)
     axes.set(**{f"{axis}label": f"{axis} ({unit})" for axis in "xyz"})
     axes.set_title(f"On the fitted sphere, of radius {data.radius:.4g} {unit}")

@@ -9,7 +9,9 @@ import numpy as np
 from spherejax._core.public_api import public_host
 
 SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-_METRES = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "m": 1.0, "km": 1e3}
+METRES = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3}
+MOST_CLASSES = 50  # of quality
+_NATURAL = {unit: size for unit, size in METRES.items() if unit != "cm"}
 _MAX_LISTED = 8
 
 
@@ -78,11 +80,11 @@ class Tracks:
         >>> sj.tracks.from_lonlat([10, 10.1, 10.3], [50, 50.1, 50], [0, 1, 2]).natural_unit(0.0026)
         (1000.0, 'm')
         """
-        own = _METRES.get(self.length_unit)
+        own = _NATURAL.get(self.length_unit)
         if own is None or not 0 < length < np.inf:
             return 1.0, self.length_unit
-        unit = [name for name, size in _METRES.items() if size <= max(length * own, 1e-9)][-1]
-        return own / _METRES[unit], unit
+        unit = [name for name, size in _NATURAL.items() if size <= max(length * own, 1e-9)][-1]
+        return own / METRES[unit], unit
 
 
 def track_edges(tracks: Tracks) -> np.ndarray:

@@ -65,6 +65,8 @@ def test_bad_input_gets_one_line(run, command, tmp_path):
 def test_the_smoothed_track_is_written_at_regular_times(run, tmp_path):
     header, *rows = animal_rows()
     rows = [[*row, "GB"[i % 3 == 0]] for i, row in enumerate(rows)]
+    for row in rows[::3]:
+        row[3] = str(float(row[3]) + np.random.default_rng(int(row[2][-3:])).normal(0, 0.5))
     status, output, _ = run([[*header, "lc"], *rows], "--every", "2")
     assert status == 0 and "quality  fixes" in output and "Smoothed: " in output
     written = sj.tracks.read(tmp_path / "tracks_smoothed.csv")
@@ -87,8 +89,22 @@ def test_the_place_at_a_date_is_printed(run):
     output = run([header, *rows], "--at", date)[1]
     (line,) = [line for line in output.splitlines() if "Zoë" in line and date in line]
     assert float(line.split()[3]) == pytest.approx(float(lon), abs=0.05)
-    assert "far from the fixes" in run([header, *rows], "--at", "2030-01-01")[1]
-    assert_refused(run([header, *rows], "--at", "noon"), "noon")
+    assert "time (UTC)" in output and "name no zone were taken as UTC" in output
+    far = run([header, *rows], "--at", "2030-01-01T12:00 IST")[1]
+    assert "such as 2030-01-01T12:00:00 for" in far and "The zone IST is unknown" in far
+    assert "name no zone" not in far
+    assert_refused(run([header, *rows], "--at", "noon"), "--at: 'noon'")
+
+
+def test_a_vesicle_is_smoothed_at_a_unix_time_with_all_its_digits(run):
+    header, *rows = vesicle_rows()
+    rows = [[k, str(1_709_251_200 + int(frame)), *xyz] for k, frame, *xyz in rows[:30]]
+    table = [["particle", "time (s)", *header[2:]], *rows]
+    output = run(table, "--at", "1709251212", "--at", "1.7092512135e9")[1]
+    assert "2024-03-01 00:00:12 " in output and "00:00:13.5" in output
+    assert_refused(run(table, "--at", "1709251212", "--at", "2024-03-01"), "every --at")
+    table[0][1] = "t"
+    assert " 1709251213.5 " in run(table, "--at", "1709251213.5")[1]
 
 
 def test_a_short_track_gets_no_verdict_and_smoothing_can_be_left_out(run, tmp_path):

@@ -206,3 +206,49 @@ def test_excursions_that_pass_for_stray_fixes_are_pointed_out():
     assert "real excursions" not in " ".join(
         sj.tracks.estimate(with_ellipses(1, 300, heavy=True)).notes
     )
+
+
+def test_a_short_trip_among_classes_is_a_misfit_and_its_fixes_are_named():
+    def misfit(seed, trip):
+        rng = np.random.default_rng(seed)
+        quality, path = rng.integers(5, size=200), rng.normal(0, 0.3, (2, 200)).cumsum(1)
+        errors = rng.normal(size=(2, 200)) / np.sqrt(rng.chisquare(4, 200) / 4)
+        path[0, 100:103] += trip
+        seen = (path + errors * np.take([0.15, 0.3, 0.7, 1.5, 3], quality)) / 111.2
+        tracks = sj.tracks.from_lonlat(*seen, np.arange(200), quality=quality)
+        return " ".join(sj.tracks.estimate(tracks).misfit)
+
+    assert sum("strays: indices 10" in misfit(seed, 20) for seed in range(10)) >= 8
+    assert sum("strays" in misfit(seed, 0) for seed in range(10)) <= 1
+
+
+def test_a_slow_track_among_fast_ones_keeps_a_narrow_interval():
+    rng = np.random.default_rng(0)
+    true, quality = np.array([0.05, 0.05, 5, 5, 50]), rng.integers(2, size=2500)
+    path = (rng.normal(size=(2, 5, 500)) * np.sqrt(2 * true)[:, None]).cumsum(2).reshape(2, -1)
+    seen = rng.normal(path, np.where(quality, 0.1, 0.3)) / 111.2
+    track, time = np.divmod(np.arange(2500), 500)
+    fit = sj.tracks.estimate(sj.tracks.from_lonlat(*seen, time, track, quality=quality))
+    assert fit.by_track.interval[0, 1] < 0.5
+
+
+def test_meaningless_classes_do_not_change_the_estimate():
+    same = 0
+    for seed in range(20):
+        points, time, _ = walks(seed, 1, 60, 1e-4)
+        quality = np.random.default_rng(seed).integers(6, size=60)
+        plain = sj.tracks.estimate(on_unit_sphere(points, time))
+        fit = sj.tracks.estimate(on_unit_sphere(points, time, quality=quality))
+        same += fit.diffusivity == plain.diffusivity and "no difference in error" in fit.notes[0]
+    assert same >= 17
+
+
+@pytest.mark.parametrize(("scale", "word"), [(0.7, "slower"), (1, None), (1.5, "faster")])
+def test_a_wrong_scale_of_z_shows_on_a_small_patch(scale, word):
+    points, time, track = walks(0, 40, 50, 1e-4, start=EAST)
+    seen = np.random.default_rng(1).normal(points, [0.003, 0.003, 0.01])  # a microscope's errors
+    fit = sj.tracks.estimate(on_unit_sphere(seen * [1, 1, scale], time, track))
+    found = [sentence for sentence in fit.misfit if "--z-scale" in sentence]
+    assert [word in sentence for sentence in found] == [True] * bool(word)
+    if word:
+        assert float(found[0].split()[2]) == pytest.approx(max(scale, 1 / scale) ** 2, rel=0.3)

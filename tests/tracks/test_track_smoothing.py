@@ -214,7 +214,9 @@ def test_the_saved_table_has_dates_degrees_and_text(dated, tmp_path):
 
 def test_refusals(dated):
     plain = on_unit_sphere(*walks(8, 1, 30, 1e-3, 0.01)[:2])
-    classes = replace(dated, quality=np.resize(["A", "B"], 40))
+    quality = np.resize(["A", "B"], 40)
+    points = brownian(np.random.default_rng(0), 1e-3 * (quality == "B"), dated.points)
+    classes = replace(dated, points=points, quality=quality)
     for kind, words, arguments in [
         (TypeError, "Times go in at=", (dated, [1.0])),
         (TypeError, "sj.tracks.read", ("seal.csv",)),

@@ -9,6 +9,7 @@ from spherejax.tracks.data import Tracks, named_rows
 from spherejax.tracks.estimating.likelihood import Pairs
 from spherejax.tracks.estimating.state_space import StateSpace
 from spherejax.tracks.estimating.uncertainty import Fit
+from spherejax.tracks.path.frames import heading
 from spherejax.tracks.path.kernel import log_survival
 
 _LAGS = (1, 2, 4, 8, 16, 32, 64)
@@ -20,6 +21,9 @@ _Z_SCORE = 3.0
 _LEAST_RATIO = 1.15
 _LEAST_CDF_ERROR = 0.05
 _LEAST_CDF_ERROR_OF_T = 0.2  # weights fitted to the same steps distort their distribution by 0.12
+_STRAY_WEIGHT = 0.2  # that of a fix which is five scales of its t law away
+_PARALLEL = 0.5  # radians
+_EXCURSION_LEVEL = 0.05  # the count is discrete, so false alarms are far rarer than this
 
 
 class ByLag(NamedTuple):
@@ -58,7 +62,8 @@ def diagnose(
     jumps = _describe_outliers(tracks, long_steps, len(tau))
     least = _LEAST_CDF_ERROR_OF_T if hidden and hidden.heavy_tails else _LEAST_CDF_ERROR
     findings = trend, _distribution_misfit(quantiles, least), jumps, _heterogeneity(pooled, each)
-    return by_lag, quantiles, long_steps, [finding for finding in findings if finding]
+    trips = _excursions(tracks, *hidden.residuals()) if hidden and hidden.heavy_tails else None
+    return by_lag, quantiles, long_steps, [finding for finding in (*findings, trips) if finding]
 
 
 def _against_lag(
@@ -114,12 +119,35 @@ def _outliers(theta: np.ndarray, tau: np.ndarray) -> np.ndarray:
 def _describe_outliers(tracks: Tracks, ends: np.ndarray, count: int) -> str | None:
     if not ends.size:
         return None
-    name = tracks.row_name or ("line {}" if tracks.source else "index {}")  # old pickles have none
-    where = "" if tracks.lines is None else f", ending at {named_rows(tracks.lines[ends], name)}"
+    where = _where(tracks, ends, ", ending at ")
     return (
         f"Steps far too long for diffusion: {ends.size:,} of {count:,}{where}. Such flights, "
         "outliers or wrong links distort the estimates."
     )
+
+
+def _excursions(tracks: Tracks, residuals: np.ndarray, weights: np.ndarray) -> str | None:
+    """Describe the misfit if successive stray fixes leave the path in one direction too often."""
+    from scipy.special import pdtrc
+
+    is_stray = weights < _STRAY_WEIGHT
+    is_parallel = np.cos(np.diff(heading(residuals))) > math.cos(_PARALLEL)
+    pairs = np.flatnonzero(
+        is_stray[:-1] & is_stray[1:] & is_parallel & (np.diff(tracks.track) == 0)
+    )
+    by_chance = len(weights) * is_stray.mean() ** 2 * _PARALLEL / math.pi
+    if not pairs.size or pdtrc(pairs.size - 1, by_chance) > _EXCURSION_LEVEL:
+        return None
+    return (
+        "Successive fixes leave the track in one direction, and were taken for strays"
+        f"{_where(tracks, np.union1d(pairs, pairs + 1), ': ')}. If those are real excursions, the "
+        "smoothed track cuts them short."
+    )
+
+
+def _where(tracks: Tracks, fixes: np.ndarray, lead: str) -> str:
+    name = tracks.row_name or ("line {}" if tracks.source else "index {}")  # old pickles have none
+    return "" if tracks.lines is None else lead + named_rows(tracks.lines[fixes], name)
 
 
 def _heterogeneity(pooled: Fit, each: Fit) -> str | None:

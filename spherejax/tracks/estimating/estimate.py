@@ -12,12 +12,14 @@ from spherejax.tracks.estimating import storage
 from spherejax.tracks.estimating.diagnostics import ByLag, Quantiles, diagnose
 from spherejax.tracks.estimating.fix_errors import (
     FixErrors,
+    are_alike,
     are_misstated,
     describe_errors,
     differing_errors,
     median_errors,
     notes_on_errors,
 )
+from spherejax.tracks.estimating.isotropy import check_isotropy
 from spherejax.tracks.estimating.likelihood import Pairs, maximise
 from spherejax.tracks.estimating.state_space import StateSpace
 from spherejax.tracks.estimating.turning import Turns, check_turns
@@ -148,7 +150,7 @@ def estimate(tracks: Tracks) -> Estimate:
         )
     by_lag, quantiles, long_steps, misfit = diagnose(tracks, pooled, each, fitted.hidden)
     turns, persistence = check_turns(tracks)
-    misfit += [persistence] if persistence else []
+    misfit += filter(None, [persistence, check_isotropy(tracks)])
     if turns.too_few and not misfit:
         notes.append(
             f"Too few turns ({turns.n_turns}) to tell whether the motion is Brownian: even strong "
@@ -195,6 +197,10 @@ def _fit(tracks: Tracks, short_pairs: Pairs) -> _Fitted:
     if groups is None:
         return _by_pairs(tracks, short_pairs)
     fit = StateSpace(tracks, groups)
+    if are_alike(tracks, groups, fit):
+        fitted = _by_pairs(tracks, short_pairs)
+        note = "The classes of quality show no difference in error, so all fixes were given one."
+        return fitted._replace(notes=[note, *fitted.notes])
     if not are_misstated(tracks, groups, fit):
         return _by_hidden_path(tracks, groups, fit)
     fitted = _fit(replace(tracks, error=None), short_pairs)

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spherejax.tracks.data import Tracks
-from spherejax.tracks.estimating.state_space import StateSpace
+from spherejax.tracks.data import MOST_CLASSES, Tracks
+from spherejax.tracks.estimating.state_space import EVIDENCE, StateSpace
 from spherejax.tracks.path.errors import DEGREES_OF_FREEDOM, ErrorGroups
 from spherejax.tracks.path.frames import trace
 
-_MOST_CLASSES = 50
+_BY_CHANCE = 0.05  # the share of meaningless columns of classes that are believed
 _MUCH_FASTER = 2
 _FAR_MORE = 5  # times the stated error
 
@@ -36,10 +36,10 @@ def differing_errors(tracks: Tracks) -> ErrorGroups | None:
     if tracks.error is None and tracks.quality is None:
         return None
     groups = ErrorGroups.of(tracks)
-    if len(groups.classes) > _MOST_CLASSES:
+    if len(groups.classes) > MOST_CLASSES:
         raise ValueError(
             f"the fixes have {len(groups.classes):,} classes of quality, but errors are fitted for "
-            f"at most {_MOST_CLASSES}: merge classes, or ignore them with --quality none"
+            f"at most {MOST_CLASSES}: merge classes, or ignore them with --quality none"
         )
     return groups if groups.has_stated or len(groups.classes) > 1 else None
 
@@ -50,16 +50,30 @@ def are_misstated(tracks: Tracks, groups: ErrorGroups, fit: StateSpace) -> bool:
         return True
     if not groups.has_stated:
         return False
-    stated, others = (
-        groups.group == len(groups.classes),
-        ErrorGroups.of(replace(tracks, error=None)),
-    )
-    if len(others.classes) > _MOST_CLASSES or (variances := fit.rival(others)) is None:
+    others = ErrorGroups.of(replace(tracks, error=None))
+    if len(others.classes) > MOST_CLASSES:
         return False
+    variances, gain = fit.rival(others)
+    if gain - (len(others.sizes) - len(groups.sizes)) <= EVIDENCE:  # Akaike's criterion
+        return False
+    stated = groups.group == len(groups.classes)
     # Classes often fit a real animal a little better, so errors of about the right size are kept.
     usual = np.median(trace(groups.shapes[stated])) / 2
     found = np.median(variances[others.group[stated]])
     return bool(fit.is_rescaled or found > _FAR_MORE**2 * usual)
+
+
+def are_alike(tracks: Tracks, groups: ErrorGroups, fit: StateSpace) -> bool:
+    """Whether one Gaussian error fits as well as the classes do, by a likelihood-ratio test.
+
+    No variance can be negative, so each needless one takes some of the motion and lowers D.
+    """
+    from scipy.special import chdtri
+
+    if groups.has_stated or fit.heavy_tails:
+        return False
+    _, gain = fit.rival(ErrorGroups.of(replace(tracks, quality=None)))
+    return bool(-2 * gain < chdtri(len(groups.classes) - 1, _BY_CHANCE))
 
 
 def describe_errors(tracks: Tracks, groups: ErrorGroups, fit: StateSpace) -> FixErrors:
@@ -109,10 +123,10 @@ def notes_on_errors(tracks: Tracks, errors: FixErrors, fit: StateSpace) -> list[
             f"{DEGREES_OF_FREEDOM} degrees of freedom, which gives stray fixes little weight."
         )
         # A few fixes that lie far from their neighbours may also be a real trip out and back.
-        if (gaussian := fit.gaussian_rate()) > max(high, _MUCH_FASTER * fit.pooled.value[0, 0]):
+        if (gaussian := fit.gaussian_rate) > max(high, _MUCH_FASTER * fit.pooled.value[0, 0]):
             notes.append(
                 "If those stray fixes are real excursions, the smoothed track cuts them short, and "
-                f"D = {gaussian * tracks.radius**2 / 2:.4g} {tracks.unit}. --error none --quality "
-                "none gives all fixes one Gaussian error."
+                f"D = {gaussian * tracks.radius**2 / 2:.4g} {tracks.unit}. For another fit, which "
+                "keeps them and gives all fixes one error, give --error none --quality none."
             )
     return notes

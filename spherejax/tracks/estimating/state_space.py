@@ -7,7 +7,7 @@ import numpy as np
 
 from spherejax._core.groups import places_within
 from spherejax.tracks.data import Tracks
-from spherejax.tracks.estimating.uncertainty import Fit, is_decorrelated
+from spherejax.tracks.estimating.uncertainty import Fit, is_decorrelated, sandwich
 from spherejax.tracks.path.errors import (
     DEGREES_OF_FREEDOM,
     ErrorGroups,
@@ -20,13 +20,16 @@ from spherejax.tracks.path.likelihood import Likelihood, Unrolled
 
 _MOST_ROUNDS, _MOST_HALVINGS, _MOST_CORRECTIONS = 200, 30, 6
 _CONVERGED_GAIN = 1e-3  # in log likelihood, which is a move of 0.05 standard errors
-_EVIDENCE = 2.0  # the log likelihood by which one model of the errors must beat another
+EVIDENCE = 2.0  # the log likelihood by which one model of the errors must beat another
 _BLOCKS, _SHORTEST_BLOCK = 20, 50
 _WRONG_UNIT = 0.01  # a factor on stated variances that no convention of tag makers explains
 
 
 class StateSpace:
-    """`pooled` has the rate, then the coefficients of the errors. `each` has each track's rate."""
+    """`pooled` has the rate, then the coefficients of the errors. `each` has each track's rate.
+
+    `gaussian_rate` is the rate if the errors are Gaussian, so that no fix is taken for a stray.
+    """
 
     def __init__(self, tracks: Tracks, groups: ErrorGroups) -> None:
         self._tracks, self._groups = tracks, groups
@@ -39,39 +42,34 @@ class StateSpace:
         if groups.has_stated and not self.is_rescaled:
             free[-1] = False
             self._fit(data, free)
-        # Any fit of a rate alone shares the variance that the unknown errors add to the pooled one.
-        _, correlation = _information(self._best, free, self.heavy_tails)
-        share = 1 - 1 / max(np.linalg.inv(correlation)[0, 0], 1)
-        self._shared = share * self.pooled.deviation[0, 0] ** 2
+        inverse = np.linalg.inv(_information(self._best, free, self.heavy_tails)[1])
+        scale = self.pooled.deviation[free, 0] / np.sqrt(np.diag(inverse))
+        covariance = np.zeros((len(free), len(free)))
+        covariance[np.ix_(free, free)] = inverse * np.outer(scale, scale)
+        self._error_covariance = covariance[1:, 1:]
         self.each = self.pooled if len(tracks.names) == 1 else self._rates(data, self._best.weights)
 
     def _fit(self, data: Unrolled, free: np.ndarray) -> None:
         start = _first_guess(data, self._groups, free)
-        self._best, self.heavy_tails = _best_tails(data, start, free)
-        self.pooled, self._free = _with_intervals(self._best, free, self.heavy_tails), free.copy()
+        self._best, self.heavy_tails, self.gaussian_rate = _best_tails(data, start, free)
+        self.pooled = _with_intervals(self._best, free, self.heavy_tails)
 
-    def gaussian_rate(self) -> float:
-        """The rate if the errors are Gaussian, so that no fix is taken for a stray."""
-        data = self._best.data
-        start = Likelihood(
-            data, _first_guess(data, self._groups, self._free), np.ones(len(data.group))
-        )
-        return float(_maximise(start, self._free, heavy=False).value[0])
-
-    def rival(self, groups: ErrorGroups) -> np.ndarray | None:
-        """The variances of these classes, if they fit clearly better than the stated errors can."""
+    def rival(self, groups: ErrorGroups) -> tuple[np.ndarray, float]:
+        """The variances of these other classes, and the log likelihood that they gain."""
         tracks, free = self._tracks, np.ones(len(groups.sizes) + 1, bool)
         data = Unrolled(tracks, groups, tracks.track, np.ones(len(tracks.time), bool))
-        best, heavy = _best_tails(data, _first_guess(data, groups, free), free)
-        gain = _log_likelihood(best, heavy) - _log_likelihood(*self._free_best)
-        gain -= len(groups.sizes) - len(self._groups.sizes)  # Akaike's price of more parameters
-        return best.value[1:] if gain > _EVIDENCE else None
+        best, heavy, _ = _best_tails(data, _first_guess(data, groups, free), free)
+        return best.value[1:], _log_likelihood(best, heavy) - _log_likelihood(*self._free_best)
 
     def steps(self) -> tuple[np.ndarray, np.ndarray]:
         """A length and a τ for each step, which follow the kernel if the model is right."""
         chain = self._best.chain
         tau = trace(chain.blocks)[chain.linked] / 2
         return np.minimum(np.sqrt(tau * chain.innovation_squares()[chain.linked]), np.pi), tau
+
+    def residuals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each fix's offset from the path in the unrolled plane, and the weight that it got."""
+        return self._best.chain.residuals(), self._best.weights
 
     def at_lag(self, lag: int) -> Fit:
         """The rate from every lag-th fix alone, with the errors of the pooled fit."""
@@ -100,8 +98,12 @@ class StateSpace:
             rates, best = rates + step * better, np.where(better, trial, best)
             step_scale = np.where(better, np.minimum(2 * step_scale, 1), step_scale / 4)
         information = best[2].clip(1e-100)
-        scatter = _scatter(data, Likelihood(data, value, weights, rates).rate_scores)
-        deviation = np.sqrt(np.maximum(scatter / information, 1) / information + self._shared)
+        point = Likelihood(data, value, weights, rates)
+        # The errors were held fixed, so their uncertainty is added by the delta method.
+        slopes = point.cross_information() / information[:, None]
+        of_errors = (slopes @ self._error_covariance * slopes).sum(1).clip(0)
+        scatter = _scatter(data, point.rate_scores)
+        deviation = np.sqrt(np.maximum(scatter / information, 1) / information + of_errors)
         decorrelated = is_decorrelated(best[0], data.n_steps)
         return _as_fit(rates[None], deviation[None], data.n_steps[None], decorrelated)
 
@@ -119,16 +121,18 @@ def _first_guess(data: Unrolled, groups: ErrorGroups, free: np.ndarray) -> np.nd
     return guess
 
 
-def _best_tails(data: Unrolled, start: np.ndarray, free: np.ndarray) -> tuple[Likelihood, bool]:
-    """The fit with Gaussian errors, or with t errors if those are clearly more likely."""
+def _best_tails(
+    data: Unrolled, start: np.ndarray, free: np.ndarray
+) -> tuple[Likelihood, bool, float]:
+    """The better fit, whether it has t errors, and the rate with Gaussian ones."""
     gaussian = _maximise(Likelihood(data, start, np.ones(len(data.group))), free, heavy=False)
-    squares = gaussian.left_out_squares()
+    squares, rate = gaussian.left_out_squares(), float(gaussian.value[0])
     # For n values of χ² with 2 degrees, this ratio of moments is 2, with a deviation of 2/√n.
     if np.mean(squares**2) <= 2 * (1 + 1 / np.sqrt(len(squares))) * np.mean(squares) ** 2:
-        return gaussian, False
+        return gaussian, False, rate
     student = _maximise(Likelihood(data, start, gaussian.weights), free, heavy=True)
     gain = _log_likelihood(student, heavy=True) - _log_likelihood(gaussian, heavy=False)
-    return (_corrected(student, free), True) if gain > _EVIDENCE else (gaussian, False)
+    return (_corrected(student, free), True, rate) if gain > EVIDENCE else (gaussian, False, rate)
 
 
 def _log_likelihood(point: Likelihood, heavy: bool) -> float:
@@ -208,13 +212,12 @@ def _with_intervals(point: Likelihood, free: np.ndarray, heavy: bool) -> Fit:
     data, n_steps = point.data, point.data.n_steps.sum()
     length = max(len(data.group) // _BLOCKS, _SHORTEST_BLOCK)
     block = np.cumsum(places_within(data.n_steps + 1) % length == 0) - 1
-    share, scores = np.bincount(block) / len(block), point.scores(block)[free]
     scale, correlation = _information(point, free, heavy)
     covariance = np.linalg.inv(correlation) / np.outer(scale, scale)
-    influence = covariance @ (scores - scores.sum(1, keepdims=True) * share)
-    sandwich = (influence**2 / np.where(share < 1, 1 - share, 1)).sum(1)
+    influence, sizes = covariance @ point.scores(block)[free], np.bincount(block)
+    scatter = np.concatenate([sandwich(row, sizes, 0 * sizes) for row in influence])
     deviation = np.zeros(len(free))
-    deviation[free] = np.sqrt(np.maximum(np.diag(covariance), sandwich))
+    deviation[free] = np.sqrt(np.maximum(np.diag(covariance), scatter))
     counts = np.r_[n_steps, np.bincount(data.group)]
     decorrelated = is_decorrelated(point.terms.sum(keepdims=True), n_steps)
     return _as_fit(point.value[:, None], deviation[:, None], counts[:, None], decorrelated)
@@ -223,12 +226,9 @@ def _with_intervals(point: Likelihood, free: np.ndarray, heavy: bool) -> Fit:
 def _scatter(data: Unrolled, scores: np.ndarray) -> np.ndarray:
     """The variance of each owner's total score, from the scatter between blocks of its steps."""
     scores, owner = scores[data.plane.linked], data.owner[data.plane.linked]
-    scores = scores - (np.bincount(owner, scores) / data.n_steps)[owner]
     length = np.maximum(data.n_steps // _BLOCKS, _SHORTEST_BLOCK)[owner]
     edges = np.flatnonzero(places_within(data.n_steps) % length == 0)
-    share = np.diff(edges, append=len(owner)) / data.n_steps[owner[edges]]
-    squares = np.add.reduceat(scores, edges) ** 2 / np.where(share < 1, 1 - share, 1)
-    return np.bincount(owner[edges], squares)
+    return sandwich(np.add.reduceat(scores, edges), np.diff(edges, append=len(owner)), owner[edges])
 
 
 def _as_fit(

@@ -77,6 +77,17 @@ def is_decorrelated(log_likelihood: np.ndarray, n_steps: np.ndarray) -> np.ndarr
     return log_likelihood - LOG_UNIFORM * n_steps < _EVIDENCE
 
 
+def sandwich(sums: np.ndarray, counts: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """The variance of each group's total, from the scatter between its blocks.
+
+    A block has a sum of `counts` terms, and belongs to one `group`.
+    """
+    share = counts / np.bincount(group, counts)[group]
+    residuals = sums - share * np.bincount(group, sums)[group]
+    # The fit is pulled toward each block, which shrinks its residual. 1/(1 − share) corrects that.
+    return np.bincount(group, residuals**2 / np.where(share < 1, 1 - share, 1))
+
+
 def _model_variance(
     pairs: Pairs, time: np.ndarray, parameters: np.ndarray, leverage: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -112,14 +123,11 @@ def _model_variance(
 def _block_variance(pairs: Pairs, parameters: np.ndarray, leverage: np.ndarray) -> np.ndarray:
     """The sandwich variance over blocks. A short track is one block, and a long one several."""
     influence = leverage * log_density(pairs.theta, pairs.tau(parameters))[1]
-    influence -= pairs.spread(pairs.mean(influence))
     begins = np.flatnonzero(pairs.first[1:] > np.maximum.accumulate(pairs.last)[:-1]) + 1
     lengths = np.diff(begins, prepend=0, append=len(pairs.first))
     shortest = 2 * _LAGS_IN_A_BLOCK * (pairs.last - pairs.first).max()
     block = pairs.spread(np.maximum(pairs.sizes // _BLOCKS, shortest))
     edges = np.flatnonzero(places_within(lengths) % block == 0)
     group = np.searchsorted(np.cumsum(pairs.sizes), edges, "right")
-    share = np.diff(edges, append=len(block)) / pairs.sizes[group]
-    # The fit is pulled toward each block, which shrinks its residual. 1/(1 − share) corrects that.
-    squares = np.add.reduceat(influence, edges, axis=1) ** 2 / np.where(share < 1, 1 - share, 1)
-    return np.stack([np.bincount(group, row) for row in squares])
+    sums = np.add.reduceat(influence, edges, axis=1)
+    return np.stack([sandwich(row, np.diff(edges, append=len(block)), group) for row in sums])

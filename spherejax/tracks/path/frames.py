@@ -9,6 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 
+def degrees(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The longitudes and latitudes of vectors of any length."""
+    x, y, z = points.T
+    return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
 def east_north(points: np.ndarray) -> np.ndarray:
     """The frame at each point, of shape (n, 2, 3)."""
     x, y, z = points.T

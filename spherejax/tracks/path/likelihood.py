@@ -86,6 +86,14 @@ class Likelihood:
         directions[..., 0] = self.rate_direction
         return np.tensordot(directions, self.chain.solve(directions), ([0, 1], [0, 1])) / 2
 
+    def cross_information(self) -> np.ndarray:
+        """The information between each owner's rate and each coefficient of the errors."""
+        data, count = self.data, len(self.value) - 1
+        solved = self.chain.solve(self.rate_direction) * (self._curved * self.chain.linked)[:, None]
+        terms = (-np.diff(solved, axis=0) * apply(self._shapes, self.chain.fix_weights)).sum(1) / 2
+        cells = data.owner[:-1] * count + data.group
+        return np.bincount(cells, terms, len(data.n_steps) * count).reshape(-1, count)
+
     def left_out_squares(self) -> np.ndarray:
         """Each fix's squared distance from what the others predict, which is χ² with 2 degrees."""
         return np.asarray((self.chain.fix_weights * self.chain.left_out_residuals()).sum(1))

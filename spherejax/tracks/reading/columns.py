@@ -75,7 +75,6 @@ PRECISION = {
     "error": ("semi-major", "semi-minor", "bearing", "error radius", "accuracy", *_AXIS_ERRORS),
     "quality": ("fix type", "sensor"),
 }
-METRES = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3}
 _CLOCKS = {"utc": "utc|gmt", "local": "local|lmt"}
 
 

@@ -5,8 +5,7 @@ import numpy as np
 from spherejax.io.tables.headings import unit_named
 from spherejax.io.tables.numbers import is_missing
 from spherejax.io.tables.table import Table
-from spherejax.tracks.data import SECONDS
-from spherejax.tracks.reading.columns import METRES
+from spherejax.tracks.data import METRES, SECONDS
 
 
 def read_points(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from spherejax.tracks.data import Clock
+from spherejax.tracks.path.frames import east_north, to_ellipse
 
 # Typical errors in km. They only decide which of two simultaneous fixes is kept.
 _CLASS_ERRORS = {"3": 0.25, "2": 0.5, "1": 1.5, "0": 4.0, "A": 5.0, "B": 10.0, "Z": np.inf}
@@ -62,10 +63,5 @@ def ellipses(first: np.ndarray, second: np.ndarray, bearing: np.ndarray | float)
 
 def tangent_ellipses(axis_error: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Project errors along x, y and z onto the sphere at these unit vectors. North is +z."""
-    lon = np.arctan2(points[:, 1], points[:, 0])
-    east = np.stack([-np.sin(lon), np.cos(lon), np.zeros_like(lon)], 1)
-    east, north = east * axis_error, np.cross(points, east) * axis_error
-    nn, ee, ne = (north**2).sum(1), (east**2).sum(1), (north * east).sum(1)
-    mean, spread = (nn + ee) / 2, np.hypot((nn - ee) / 2, ne)
-    bearing = np.degrees(np.arctan2(2 * ne, nn - ee)) / 2
-    return ellipses(np.sqrt(mean + spread), np.sqrt((mean - spread).clip(0)), bearing)
+    spread = east_north(points) * axis_error[:, None]
+    return ellipses(*to_ellipse(spread @ spread.mT).T)

@@ -8,13 +8,13 @@ import numpy as np
 
 from spherejax.io.tables.numbers import is_missing, looks_numeric
 from spherejax.io.tables.table import Table
-from spherejax.tracks.reading.columns import METRES
+from spherejax.tracks.data import METRES, MOST_CLASSES
 from spherejax.tracks.reading.fixes import ellipses
 
 _FILLS = (655.35, 999.9, 6553.5, 9999, 9999.9, 9999.99, 32767, 65535, 99999, 999999, 9999999)
 _HUGE = 1e9
 _ARGOS = 0.5**0.5  # the axes of an Argos ellipse, and its radius, are √2 standard deviations
-_MAX_CLASSES, _MAX_CHOSEN_CLASSES = 12, 50
+_MAX_CLASSES = 12  # in a column that the user did not name
 _SENSOR = re.compile(r"gps|gnss|argos|fastloc|doppler|geoloc|radio|vhf|sigfox", re.I)
 
 
@@ -140,7 +140,7 @@ def read_quality(table: Table, chosen: Mapping[str, str]) -> tuple[np.ndarray, l
         labels = class_labels(table.cells[key])
         classes, blank = set(labels) - {""}, quality == ""
         if "quality" in chosen:
-            if len(classes) > _MAX_CHOSEN_CLASSES:
+            if len(classes) > MOST_CLASSES:
                 raise ValueError(
                     f"{table.headings[key][:60]} has {len(classes):,} values, too many for classes "
                     "of quality. If they are standard deviations, give the column as --error"

@@ -12,26 +12,43 @@ _RADII, _AZIMUTHS = legendre.leggauss(20), legendre.leggauss(12)
 _AT_ONCE = 512
 
 
-def bridge(theta: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """Rows of the mode's share of the geodesic, and the variances along it and across it.
+def bridge_mode(theta: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The mode, as a share of the geodesic.
 
     The ends are θ apart, and `before` and `after` are the τ to each. An infinite `after` leaves
     the end free.
     """
+    share, _, curved = _planar(theta, before, after)
+    for rows in curved:
+        mode = _mode(theta[rows], *np.sort([before[rows], after[rows]], axis=0))
+        share[rows] = np.where(before[rows] <= after[rows], mode, 1 - mode)
+    return share
+
+
+def bridge_variances(
+    theta: np.ndarray, before: np.ndarray, after: np.ndarray, share: np.ndarray
+) -> np.ndarray:
+    """Rows of the second moments along the geodesic and across it, about the mode at `share`."""
+    _, variance, curved = _planar(theta, before, after)
+    result = np.stack([variance, variance])
+    for rows in curved:
+        # Polar coordinates about the nearer end suit the density best.
+        near, far = np.sort([before[rows], after[rows]], axis=0)
+        mode = np.where(before[rows] <= after[rows], share[rows], 1 - share[rows])
+        result[:, rows] = _moments(theta[rows], near, far, mode * theta[rows])
+    return result
+
+
+def _planar(
+    theta: np.ndarray, before: np.ndarray, after: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """The mode and the variance in the plane, and batches of the rows for which those are wrong."""
     with np.errstate(all="ignore"):
         share = np.nan_to_num(before / (before + after))
     variance = before * (1 - share)
-    result = np.stack([share, variance, variance])
     curved = (theta > _FLAT_ANGLE) | (np.where(np.isinf(after), 0, after) + before > _FLAT_TAU)
     rows = np.flatnonzero(curved & (variance > 0))
-    for start in range(0, len(rows), _AT_ONCE):
-        part = rows[start : start + _AT_ONCE]
-        # Polar coordinates about the nearer end suit the density best.
-        near, far = np.sort([before[part], after[part]], axis=0)
-        mode = _mode(theta[part], near, far)
-        result[0, part] = np.where(before[part] <= after[part], mode, 1 - mode)
-        result[1:, part] = _moments(theta[part], near, far, mode * theta[part])
-    return result
+    return share, variance, [rows[i : i + _AT_ONCE] for i in range(0, len(rows), _AT_ONCE)]
 
 
 def _mode(theta: np.ndarray, near: np.ndarray, far: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from spherejax.tracks.path.frames import (
     transport_angle,
 )
 from spherejax.tracks.path.kernel import stiffness
-from spherejax.tracks.smoothing.bridges import bridge
+from spherejax.tracks.smoothing.bridges import bridge_mode, bridge_variances
 
 _MOST_ROUNDS = 100
 _CONVERGED = 0.01  # of a position's standard deviation
@@ -63,23 +63,38 @@ class Posterior:
                 weights = student_weights(self._chain, weights)
         return self, student_widening(self._chain, weights) if heavy_tails else weights
 
-    def at(self, track: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The most likely point of each track at each time, and the covariance in its frame."""
+    def points(self, track: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """The most likely point of each track at each time."""
+        first, _, step, bridge = self._bridges(track, time)
+        return self._moved(first, bridge_mode(*bridge)[:, None] * step)
+
+    def covariances(self, track: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """The covariance about each of those points, in its frame."""
+        first, last, step, bridge = self._bridges(track, time)
+        share = bridge_mode(*bridge)
+        of_bridge = rotate(diagonal(*bridge_variances(*bridge, share)), heading(step))
+        turn = transport_angle(self.path[first], self._moved(first, share[:, None] * step))
+        share, tau = share[:, None, None], self._chain.tau[last]
+        of_step = diagonal(tau, tau) - tau[:, None, None] ** 2 * self._chain.step_precision[last]
+        # This is the covariance of the point on the line between the uncertain ends.
+        covariance = (1 - share) * self._covariance[first] + share * self._covariance[last]
+        covariance += of_bridge - share * (1 - share) * of_step
+        return rotate(covariance, turn - self._unrolled.angle[first])
+
+    def _moved(self, fix: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The path at these fixes, moved by steps that are given in the plane."""
+        return exp_map(self.path[fix], rotate(step, -self._unrolled.angle[fix]))
+
+    def _bridges(
+        self, track: np.ndarray, time: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """The fixes round each time, the step between them, and its length and the τ to each."""
         first, last = self._neighbours(track, time)
         times, between = self._tracks.time, last > first
         before = self._rates[track] * abs(time - times[first])
         after = np.where(between, self._rates[track] * (times[last] - time), np.inf)
         step = self._unrolled.steps[last] * between[:, None]
-        share, along, across = bridge(np.hypot(*step.T), before, after)
-        share = share[:, None, None]
-        tau = self._chain.tau[last]
-        of_step = diagonal(tau, tau) - tau[:, None, None] ** 2 * self._chain.step_precision[last]
-        # This is the covariance of the point on the line between the uncertain ends.
-        covariance = (1 - share) * self._covariance[first] + share * self._covariance[last]
-        covariance += rotate(diagonal(along, across), heading(step)) - share * (1 - share) * of_step
-        start, angle = self.path[first], self._unrolled.angle[first]
-        points = exp_map(start, rotate(share[:, 0] * step, -angle))
-        return points, rotate(covariance, transport_angle(start, points) - angle)
+        return first, last, step, (np.hypot(*step.T), before, after)
 
     def _neighbours(self, track: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The fixes before and after each time. Outside its track, both are the nearest."""

@@ -12,8 +12,9 @@ from spherejax._core.checks import Numbers
 from spherejax._core.public_api import public_host
 from spherejax.io.files import atomic_write, refuse_to_replace
 from spherejax.io.tables.delimited import escape_formula
-from spherejax.tracks.data import SECONDS, Tracks
-from spherejax.tracks.path.frames import log_map, rotate
+from spherejax.tracks.data import Tracks
+from spherejax.tracks.path.frames import degrees, log_map, rotate
+from spherejax.tracks.smoothing.times import own_times
 
 REGION = float(np.sqrt(2 * np.log(20)))  # the standard deviations that hold 95% in two dimensions
 _ROWS_AT_ONCE = 50_000
@@ -80,11 +81,12 @@ class Smoothed:
         """
         tracks = self.tracks
         length = "" if tracks.length_unit == "length" else f" ({tracks.length_unit})"
-        columns = {"track": tracks.names[self.track], **_time_column(tracks, self.times)}
+        columns = {
+            "track": tracks.names[self.track],
+            _time_heading(tracks): own_times(tracks, self.times),
+        }
         if tracks.center is None:
-            x, y, z = self.points.T
-            columns["lon"] = np.degrees(np.arctan2(y, x))
-            columns["lat"] = np.degrees(np.arctan2(z, np.hypot(x, y)))
+            columns["lon"], columns["lat"] = degrees(self.points)
         else:
             places = tracks.center + tracks.radius * self.points
             columns |= {axis + length: values for axis, values in zip("xyz", places.T, strict=True)}
@@ -134,12 +136,10 @@ def _as_text(heading: str, values: np.ndarray) -> list[str]:
     return list(map(f"{{:.{digits}g}}".format, values.tolist()))
 
 
-def _time_column(tracks: Tracks, times: np.ndarray) -> dict[str, np.ndarray]:
+def _time_heading(tracks: Tracks) -> str:
     if tracks.epoch is not None:
-        microseconds = np.rint(times * (1e6 * SECONDS[tracks.time_unit])).astype("m8[us]")
-        return {"time": tracks.epoch.astype("M8[us]") + microseconds}
-    origin, scale, unit = tracks.clock or (0, 1, tracks.time_unit)
+        return "time"
+    unit = tracks.clock.unit if tracks.clock else tracks.time_unit
     # Tracks of longitudes in an old pickle did not record the clock of their file.
     is_lost = bool(tracks.source) and not tracks.row_name and tracks.center is None
-    heading = "time" + " since first fix" * is_lost + f" ({unit})" * (unit != "time")
-    return {heading: origin + scale * times}
+    return "time" + " since first fix" * is_lost + f" ({unit})" * (unit != "time")

@@ -46,7 +46,8 @@ def smooth(
     ((2, 3), True)
     """
     require_tracks(tracks)
-    track, time = requested_times(tracks, at, clock)
+    notes: list[str] = []
+    track, time = requested_times(tracks, at, clock, notes)
     estimate = fit_estimate(tracks) if estimate is None else _checked(estimate, tracks)
     diffusivities, errors = _of_each_track(tracks, estimate)
     rates = 2 * diffusivities / tracks.radius**2
@@ -57,10 +58,10 @@ def smooth(
     trusted = replace(tracks, error=None) if estimate.ignored_errors else tracks
     likely, plausible = _fix_covariances(trusted, estimate.errors, errors)
     best, widening = Posterior.most_likely(tracks, rate, likely, heavy_tails)
-    points, _ = best.at(track, time)
+    points = best.points(track, time)
     wider = Posterior(tracks, plausible_rate, plausible * widening[:, None, None], best.path)
-    _, covariance = wider.at(track, time)
-    notes = _doubts(estimate, plausible) + far_times(tracks, track, time)
+    covariance = wider.covariances(track, time)
+    notes += _doubts(estimate, plausible) + far_times(tracks, track, time)
     for note in notes:
         warn(note)
     return Smoothed(

@@ -15,7 +15,9 @@ from spherejax.tracks.data import SECONDS, Clock, Tracks, track_edges
 _MOST_ROWS = 20_000_000
 
 
-def requested_times(tracks: Tracks, at: Any, clock: str | None) -> tuple[np.ndarray, np.ndarray]:
+def requested_times(
+    tracks: Tracks, at: Any, clock: str | None, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
     """The index of a track, and a time like `tracks.time`, for each row of the result."""
     if clock not in (None, "input", "tracks"):
         raise ValueError(f"clock must be 'input' or 'tracks', got {clock!r}")
@@ -26,10 +28,10 @@ def requested_times(tracks: Tracks, at: Any, clock: str | None) -> tuple[np.ndar
         if unknown := [name for name in at if str(name) not in numbers]:
             raise ValueError(f"at names the track {unknown[0]!r}, which is not in tracks.names")
         which = [numbers[str(name)] for name in at]
-        times = [_as_times(f"at[{name!r}]", value, tracks, clock) for name, value in at.items()]
+        times = [_as_times(f"at[{name!r}]", at[name], tracks, clock, notes) for name in at]
     else:
         which = list(range(len(tracks.names)))
-        times = [_as_times("at", at, tracks, clock)] * len(which)
+        times = [_as_times("at", at, tracks, clock, notes)] * len(which)
     counts = [len(some) for some in times]
     if not 0 < sum(counts) <= _MOST_ROWS:
         raise ValueError(
@@ -37,6 +39,15 @@ def requested_times(tracks: Tracks, at: Any, clock: str | None) -> tuple[np.ndar
             "A dict gives each track its own times"
         )
     return np.repeat(which, counts), np.concatenate(times)
+
+
+def own_times(tracks: Tracks, times: np.ndarray) -> np.ndarray:
+    """Times like `tracks.time` as dates in UTC, or else as numbers on the input's clock."""
+    if tracks.epoch is not None:
+        # A date 100,000 years away still fits in an integer.
+        microseconds = np.rint(times * (1e6 * SECONDS[tracks.time_unit])).clip(-4e18, 4e18)
+        return np.asarray(tracks.epoch.astype("M8[us]") + microseconds.astype("m8[us]"))
+    return tracks.clock.origin + tracks.clock.scale * times if tracks.clock else times
 
 
 def far_times(tracks: Tracks, track: np.ndarray, time: np.ndarray) -> list[str]:
@@ -47,14 +58,18 @@ def far_times(tracks: Tracks, track: np.ndarray, time: np.ndarray) -> list[str]:
     if not far.any():
         return []
     row = far.argmax()
+    own = own_times(tracks, np.array([time[row], first[row], last[row]]))
+    asked, start, end = own.astype("M8[s]") if own.dtype.kind == "M" else (f"{t:.10g}" for t in own)
     return [
         f"Times far from the fixes of their track: {far.sum():,} of {len(far):,}, such as "
-        f"{time[row]:.6g} for {tracks.names[track[row]][:60]!r}, whose tracks.time runs from "
-        f"{first[row]:.6g} to {last[row]:.6g} {tracks.time_unit}. Such places are mere guesses."
+        f"{asked} for {tracks.names[track[row]][:60]!r}, which runs from {start} to {end}. Such "
+        "places are mere guesses."
     ]
 
 
-def _as_times(name: str, value: Any, tracks: Tracks, clock: str | None) -> np.ndarray:
+def _as_times(
+    name: str, value: Any, tracks: Tracks, clock: str | None, notes: list[str]
+) -> np.ndarray:
     if is_traced(value):
         raise TypeError(f"{name} is traced, but tracks are smoothed on the host: call outside jit")
     array = np.atleast_1d(value)
@@ -65,7 +80,7 @@ def _as_times(name: str, value: Any, tracks: Tracks, clock: str | None) -> np.nd
     if array.dtype.kind in "MOU":
         if tracks.epoch is None:
             raise TypeError(f"{name} must hold numbers, since these tracks have no dates")
-        array = _seconds_since(tracks.epoch, name, array) / SECONDS[tracks.time_unit]
+        array = _seconds_since(tracks.epoch, name, array, notes) / SECONDS[tracks.time_unit]
     elif array.dtype.kind not in "iuf":
         raise TypeError(
             f"{name} must hold dates, or numbers like tracks.time, got the type {array.dtype}"
@@ -98,17 +113,16 @@ def _check_clock(
         warn(f"{name} may be on either of two clocks, and was taken as tracks.time. {advice}")
 
 
-def _seconds_since(epoch: np.datetime64, name: str, dates: np.ndarray) -> np.ndarray:
+def _seconds_since(
+    epoch: np.datetime64, name: str, dates: np.ndarray, notes: list[str]
+) -> np.ndarray:
     second = np.timedelta64(1, "s")
     if dates.dtype.kind == "M":
         return (dates - epoch) / second
-    notes: list[str] = []
     try:
         seconds, first = seconds_from_text(list(map(str, dates)), lambda i: f"{name}[{i}]", notes)
     except ValueError as error:
         raise ValueError(
             re.sub("Give --date-order.*", "Write it as YYYY-MM-DD", str(error))
         ) from None
-    for note in notes:
-        warn(note)
     return seconds if first is None else seconds + (first - epoch) / second
