@@ -222,14 +222,21 @@ def test_a_short_trip_among_classes_is_a_misfit_and_its_fixes_are_named():
     assert sum("strays" in misfit(seed, 0) for seed in range(10)) <= 1
 
 
-def test_a_slow_track_among_fast_ones_keeps_a_narrow_interval():
+@pytest.mark.parametrize(("n_tracks", "length"), [(10, 400), (300, 12)])
+def test_the_steps_of_fast_tracks_do_not_pass_for_errors(n_tracks, length):
     rng = np.random.default_rng(0)
-    true, quality = np.array([0.05, 0.05, 5, 5, 50]), rng.integers(2, size=2500)
-    path = (rng.normal(size=(2, 5, 500)) * np.sqrt(2 * true)[:, None]).cumsum(2).reshape(2, -1)
-    seen = rng.normal(path, np.where(quality, 0.1, 0.3)) / 111.2
-    track, time = np.divmod(np.arange(2500), 500)
+    true, quality = np.geomspace(0.03, 10, n_tracks), rng.integers(2, size=n_tracks * length)
+    steps = rng.normal(size=(2, n_tracks, length)) * np.sqrt(2 * true)[:, None]
+    seen = rng.normal(steps.cumsum(2).reshape(2, -1), np.where(quality, 0.2, 0.8)) / 111.195
+    track, time = np.divmod(np.arange(n_tracks * length), length)
     fit = sj.tracks.estimate(sj.tracks.from_lonlat(*seen, time, track, quality=quality))
-    assert fit.by_track.interval[0, 1] < 0.5
+    assert "do not share one D" in " ".join(fit.misfit) and not fit.errors.heavy_tails
+    # The rms of the tracks' D over their mean is 1.7, and each step has a relative error of 1.4.
+    assert abs(fit.diffusivity / true.mean() - 1) < 3 * 1.7 * 1.4 / np.sqrt(len(time))
+    assert fit.errors.position_error == pytest.approx([0.8, 0.2], abs=0.06)
+    low, high = fit.by_track.interval.T
+    assert ((low < true) & (true < high)).mean() >= 0.9
+    assert length < 100 or high[0] < 2.5 * low[0]
 
 
 def test_meaningless_classes_do_not_change_the_estimate():

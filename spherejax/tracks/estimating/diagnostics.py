@@ -8,7 +8,7 @@ import numpy as np
 from spherejax.tracks.data import Tracks, named_rows
 from spherejax.tracks.estimating.likelihood import Pairs
 from spherejax.tracks.estimating.state_space import StateSpace
-from spherejax.tracks.estimating.uncertainty import Fit
+from spherejax.tracks.estimating.uncertainty import FEW_DIFFER, Fit
 from spherejax.tracks.path.frames import heading
 from spherejax.tracks.path.kernel import log_survival
 
@@ -17,8 +17,6 @@ _FEWEST_PAIRS = 10
 _LONGEST_TAU = 2.5  # a longer lag carries too little information for its interval to be trusted
 _MOST_STEPS = 20_000
 # A departure is reported only if it is both statistically significant and large enough to matter.
-_Z_SCORE = 3.0
-_LEAST_RATIO = 1.15
 _LEAST_CDF_ERROR = 0.05
 _LEAST_CDF_ERROR_OF_T = 0.2  # weights fitted to the same steps distort their distribution by 0.12
 _STRAY_WEIGHT = 0.2  # that of a fix which is five scales of its t law away
@@ -61,9 +59,10 @@ def diagnose(
     long_steps = steps.last[_outliers(theta, tau)]
     jumps = _describe_outliers(tracks, long_steps, len(tau))
     least = _LEAST_CDF_ERROR_OF_T if hidden and hidden.heavy_tails else _LEAST_CDF_ERROR
-    findings = trend, _distribution_misfit(quantiles, least), jumps, _heterogeneity(pooled, each)
+    mixed = _heterogeneity(hidden.differs if hidden else each.differs_from(pooled))
     trips = _excursions(tracks, *hidden.residuals()) if hidden and hidden.heavy_tails else None
-    return by_lag, quantiles, long_steps, [finding for finding in (*findings, trips) if finding]
+    findings = trend, _distribution_misfit(quantiles, least), jumps, mixed, trips
+    return by_lag, quantiles, long_steps, [finding for finding in findings if finding]
 
 
 def _against_lag(
@@ -81,7 +80,7 @@ def _against_lag(
             break
         rate = fit.value[0, 0]
         rows.append((lag, np.median(pairs.elapsed), rate, fit.interval()[0, 0]))
-        if lag > 1 and _differ(fit, pooled)[0]:
+        if lag > 1 and fit.differs_from(pooled)[0]:
             verb, cause = "rises", "directed or persistent"
             if rate < pooled.value[0, 0]:
                 verb, cause = "falls", "confined, or returns to the same places"
@@ -150,18 +149,8 @@ def _where(tracks: Tracks, fixes: np.ndarray, lead: str) -> str:
     return "" if tracks.lines is None else lead + named_rows(tracks.lines[fixes], name)
 
 
-def _heterogeneity(pooled: Fit, each: Fit) -> str | None:
-    """Describe the misfit if more than 3% of the tracks differ from the pooled D."""
-    differ = _differ(each, pooled)
-    if differ.mean() <= 0.03:
+def _heterogeneity(differ: np.ndarray) -> str | None:
+    """Describe the misfit if more than a few tracks differ from the pooled D."""
+    if differ.mean() <= FEW_DIFFER:
         return None
     return f"The tracks do not share one D: it differs in {differ.sum():,} of {len(differ):,}."
-
-
-def _differ(fit: Fit, pooled: Fit) -> np.ndarray:
-    """Whether each group's rate differs from the pooled rate, significantly and materially."""
-    (low, high), (least, most) = fit.interval(_Z_SCORE)[0].T, pooled.interval(_Z_SCORE)[0, 0]
-    rate, common = fit.value[0], pooled.value[0, 0]
-    return ((low > most) & (rate > common * _LEAST_RATIO)) | (
-        (high < least) & (rate < common / _LEAST_RATIO)
-    )

@@ -3,11 +3,13 @@
 The maximum is found by the average-information method of variance components.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from spherejax._core.groups import places_within
 from spherejax.tracks.data import Tracks
-from spherejax.tracks.estimating.uncertainty import Fit, is_decorrelated, sandwich
+from spherejax.tracks.estimating.uncertainty import FEW_DIFFER, Fit, is_decorrelated, sandwich
 from spherejax.tracks.path.errors import (
     DEGREES_OF_FREEDOM,
     ErrorGroups,
@@ -18,7 +20,7 @@ from spherejax.tracks.path.errors import (
 from spherejax.tracks.path.frames import trace
 from spherejax.tracks.path.likelihood import Likelihood, Unrolled
 
-_MOST_ROUNDS, _MOST_HALVINGS, _MOST_CORRECTIONS = 200, 30, 6
+_MOST_ROUNDS, _MOST_HALVINGS, _MOST_CORRECTIONS, _MOST_REFITS = 200, 30, 6, 6
 _CONVERGED_GAIN = 1e-3  # in log likelihood, which is a move of 0.05 standard errors
 EVIDENCE = 2.0  # the log likelihood by which one model of the errors must beat another
 _BLOCKS, _SHORTEST_BLOCK = 20, 50
@@ -28,13 +30,41 @@ _WRONG_UNIT = 0.01  # a factor on stated variances that no convention of tag mak
 class StateSpace:
     """`pooled` has the rate, then the coefficients of the errors. `each` has each track's rate.
 
-    `gaussian_rate` is the rate if the errors are Gaussian, so that no fix is taken for a stray.
+    `differs` masks the tracks that do not share the pooled rate. `gaussian_rate` is that rate if
+    the errors are Gaussian, so that no fix is taken for a stray.
     """
 
+    pooled: Fit
+
     def __init__(self, tracks: Tracks, groups: ErrorGroups) -> None:
-        self._tracks, self._groups = tracks, groups
-        data = Unrolled(tracks, groups, tracks.track, np.ones(len(tracks.time), bool))
-        free = np.ones(len(groups.sizes) + 1, bool)
+        self._tracks, self._groups, self._timed = tracks, groups, tracks
+        data = _unrolled(tracks, groups)
+        self._fit_errors(data)
+        self.each = self.pooled if len(tracks.names) == 1 else self._rates(data, self._best.weights)
+        self.differs = self.each.differs_from(self.pooled)
+        if self.differs.mean() > FEW_DIFFER:
+            self._refit_errors(data)
+            self.differs |= self.each.differs_from(self.pooled)
+
+    def _refit_errors(self, data: Unrolled) -> None:
+        """Give each track its own rate, or else the steps of fast ones would pass for errors.
+
+        Each track's clock is scaled by its rate, so that one rate serves for all again.
+        """
+        tracks = self._tracks
+        for _ in range(_MOST_REFITS):
+            before, scales = self.pooled.value[1:], _relative_rates(self.each, data.n_steps)
+            self._timed = replace(tracks, time=tracks.time * scales[tracks.track])
+            self._fit_errors(_unrolled(self._timed, self._groups))
+            self.each = self._rates(data, self._best.weights)
+            if (abs(self.pooled.value[1:] - before) <= self.pooled.deviation[1:]).all():
+                break
+        rate = self._common_rate(np.ones(len(tracks.time), bool))
+        rows = (np.r_[new, old[1:]] for new, old in zip(rate[:3], self.pooled[:3], strict=True))
+        self.pooled = Fit(next(rows), next(rows), next(rows), rate.decorrelated)
+
+    def _fit_errors(self, data: Unrolled) -> None:
+        groups, free = self._groups, np.ones(len(self._groups.sizes) + 1, bool)
         self._fit(data, free)
         # This fit has a free factor on the stated errors, whether or not the factor is then used.
         self.with_factor, self._free_best = self.pooled, (self._best, self.heavy_tails)
@@ -47,7 +77,6 @@ class StateSpace:
         covariance = np.zeros((len(free), len(free)))
         covariance[np.ix_(free, free)] = inverse * np.outer(scale, scale)
         self._error_covariance = covariance[1:, 1:]
-        self.each = self.pooled if len(tracks.names) == 1 else self._rates(data, self._best.weights)
 
     def _fit(self, data: Unrolled, free: np.ndarray) -> None:
         start = _first_guess(data, self._groups, free)
@@ -56,8 +85,7 @@ class StateSpace:
 
     def rival(self, groups: ErrorGroups) -> tuple[np.ndarray, float]:
         """The variances of these other classes, and the log likelihood that they gain."""
-        tracks, free = self._tracks, np.ones(len(groups.sizes) + 1, bool)
-        data = Unrolled(tracks, groups, tracks.track, np.ones(len(tracks.time), bool))
+        data, free = _unrolled(self._timed, groups), np.ones(len(groups.sizes) + 1, bool)
         best, heavy, _ = _best_tails(data, _first_guess(data, groups, free), free)
         return best.value[1:], _log_likelihood(best, heavy) - _log_likelihood(*self._free_best)
 
@@ -74,8 +102,11 @@ class StateSpace:
     def at_lag(self, lag: int) -> Fit:
         """The rate from every lag-th fix alone, with the errors of the pooled fit."""
         kept = places_within(np.bincount(self._tracks.track)) % lag == 0
+        return self._common_rate(kept) if lag > 1 else self.pooled
+
+    def _common_rate(self, kept: np.ndarray) -> Fit:
         data = Unrolled(self._tracks, self._groups, np.zeros(len(kept), int), kept)
-        return self._rates(data, self._best.weights[kept]) if lag > 1 else self.pooled
+        return self._rates(data, self._best.weights[kept])
 
     def _rates(self, data: Unrolled, weights: np.ndarray) -> Fit:
         """Fit each owner's rate by Fisher scoring with backtracking."""
@@ -106,6 +137,16 @@ class StateSpace:
         deviation = np.sqrt(np.maximum(scatter / information, 1) / information + of_errors)
         decorrelated = is_decorrelated(best[0], data.n_steps)
         return _as_fit(rates[None], deviation[None], data.n_steps[None], decorrelated)
+
+
+def _unrolled(tracks: Tracks, groups: ErrorGroups) -> Unrolled:
+    return Unrolled(tracks, groups, tracks.track, np.ones(len(tracks.time), bool))
+
+
+def _relative_rates(each: Fit, n_steps: np.ndarray) -> np.ndarray:
+    """Each track's rate over the mean, kept above 0. Shrinking them would bias the errors down."""
+    rates = np.maximum(each.value[0], each.deviation[0].clip(max=each.value[0].max()) / 10)
+    return np.asarray(rates / np.average(rates, weights=n_steps))
 
 
 def _first_guess(data: Unrolled, groups: ErrorGroups, free: np.ndarray) -> np.ndarray:

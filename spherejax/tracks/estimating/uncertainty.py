@@ -23,6 +23,8 @@ _BLOCKS = 20
 _LAGS_IN_A_BLOCK = 8
 _EVIDENCE = 4.0  # the log likelihood by which a fit must beat uniformly random fixes
 _PAIRS_AT_ONCE = 32768
+_Z_SCORE, _LEAST_RATIO = 3.0, 1.15
+FEW_DIFFER = 0.03  # the share of tracks that may differ while all are taken to have one D
 
 
 class Fit(NamedTuple):
@@ -70,6 +72,14 @@ class Fit(NamedTuple):
             most = np.fmax(fit.interval(z)[0, :, 1], self.value[0, groups])
             limits[0, groups, 1] = np.minimum(limits[0, groups, 1], most)
         return np.where(self.decorrelated[:, None], [0, np.inf], limits.clip(0))
+
+    def differs_from(self, pooled: "Fit") -> np.ndarray:
+        """Whether each group's rate differs from the pooled rate, significantly and materially."""
+        (low, high), (least, most) = self.interval(_Z_SCORE)[0].T, pooled.interval(_Z_SCORE)[0, 0]
+        rate, common = self.value[0], pooled.value[0, 0]
+        return ((low > most) & (rate > common * _LEAST_RATIO)) | (
+            (high < least) & (rate < common / _LEAST_RATIO)
+        )
 
 
 def is_decorrelated(log_likelihood: np.ndarray, n_steps: np.ndarray) -> np.ndarray:
