@@ -4,12 +4,15 @@ A polynomial density leaks out of a deep well at a false rate. If both degrees h
 by the first record, they agree on a wrong answer.
 """
 
+import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spherejax._core.functions import Traced, like, traced_array
 from spherejax.solve.chunks import for_each
 from spherejax.solve.integrals import start_density
 from spherejax.solve.meshing.cells import Cells
@@ -20,7 +23,7 @@ _LONG = 30  # times the time in which walkers diffuse over the whole space
 _CELLS_IN_SPACE = 64  # the space has about so many cells, unless a function needs smaller ones
 _DEEP = 8  # kT
 _HIGHEST_START = 25  # kT above its well; weights that differ more lose the early times to rounding
-_RATIO = 8  # of successive times of the pilot
+_RATIO = 8  # of the times of successive pilots
 
 
 class _Scales(NamedTuple):
@@ -46,13 +49,45 @@ def needs_weight(task: Task, cells: Cells) -> bool:
     return bool(fall <= _HIGHEST_START or task.times[task.times > 0][0] > crossing)
 
 
-def pilot_times(task: Task, cells: Cells, is_weighted: bool) -> np.ndarray:
-    """Earlier times at which a false rate shows, if there may be a well that no weight follows."""
+def pilots(task: Task, cells: Cells, is_weighted: bool) -> list[list[Task]]:
+    """Series of ever longer problems in which a false rate shows, if no weight follows the wells.
+
+    A well may exist only for a part of the time, so each series holds the forces as they are at
+    one moment. It grows by steps, since a false rate may be negative and blow up.
+    """
     forces = task.physics.forces
     if task.question.is_steady or (forces.drift is None and (is_weighted or not forces.potential)):
-        return np.zeros(0)
-    first, last = _LONG * _scales(task, cells).crossing, task.times[-1]
-    return last / _RATIO ** np.arange(np.ceil(np.log(max(last / first, 1)) / np.log(_RATIO)))[::-1]
+        return []
+    last = task.times[-1]
+    count = math.log(max(last / (_LONG * _scales(task, cells).crossing), 1), _RATIO)
+    if count <= 1:
+        return []
+    times = last / _RATIO ** np.arange(math.ceil(count))[::-1, None]
+    # A well that the start leaves empty shows its false rate only from a uniform start.
+    starts = (task.start, task.point), (None, None)
+    return [
+        [held._replace(start=f, point=x, times=one) for f, x in starts for one in times]
+        for held in (_held_at(task, time, cells) for time in sampled_times(task))
+    ]
+
+
+def sampled_times(task: Task) -> np.ndarray:
+    """When the functions are sampled. A drift may be singular at the very end."""
+    return task.times[-1] * np.array(
+        [0, 0.3, 0.6, 0.999] if task.physics.forces.depend_on_time else [0.0]
+    )
+
+
+def _held_at(task: Task, time: float, cells: Cells) -> Task:
+    physics, moment = task.physics, np.array(time)
+    point = jax.eval_shape(physics.domain.chart.point, cells.corners[0, 0])
+
+    def held(name: str) -> Traced:
+        force = physics.forces.given[name]
+        return traced_array(name, lambda x, _: force(x, moment), point, like(float))
+
+    forces = physics.forces._replace(**{name: held(name) for name in physics.forces.timed})
+    return task._replace(physics=physics._replace(forces=forces), observe=None)
 
 
 def _fall(cells: Cells, heights: np.ndarray, start: int) -> float:

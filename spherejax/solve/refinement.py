@@ -10,7 +10,7 @@ import numpy as np
 from spherejax._core.user_warnings import warn
 from spherejax.solve import survey
 from spherejax.solve.indicators import indicators
-from spherejax.solve.long_times import pilot_times
+from spherejax.solve.long_times import pilots
 from spherejax.solve.meshing import boundaries
 from spherejax.solve.meshing.cells import Cells, refined
 from spherejax.solve.meshing.cutting import Grid
@@ -30,7 +30,7 @@ MOST_STORED = 2**27  # unknowns times records
 # For each degree, the most cells that a mesh may start with. Any larger one has the degree 2.
 _MOST_CELLS, _MOST_FACES = {5: 4000, 4: 25_000, 3: 100_000}, {5: 1000, 3: 100_000}
 _MOST_ROUNDS = 30
-_PILOT_ERROR = 0.1
+_PILOT_ERROR, _EVEN = 0.1, 1e-3
 _LOG = logging.getLogger("spherejax")
 
 
@@ -41,31 +41,57 @@ def first_plan(task: Task, cells: Cells, tolerance: float) -> Plan:
         max(_most_cells(task, cells.dim, 3), len(cells.vertices) + 1),
     )
     cells, is_weighted = survey.surveyed(task, cells, most)
-    earlier = pilot_times(task, cells, is_weighted)
+    earlier = pilots(task, cells, is_weighted)
     cells = boundaries.around_caps(domain, survey.around_start(task, cells, most), most)
     # A polyhedron's solution is singular at each vertex, so a high degree gains less there.
     limits = _MOST_CELLS if domain.chart.is_smooth else _MOST_FACES
     order = next((n for n, limit in limits.items() if len(cells.vertices) <= limit), 2)
     cells = boundaries.resolved(domain, cells, order, tolerance, most)
     survey.refuse_jumps(task, cells)
-    grid = Grid.of(cells, domain)
-    if len(earlier) > 1:
-        pilot = task._replace(times=earlier, observe=None)
-        plan = Plan(grid, _first_steps(pilot, cells, _PILOT_ERROR), order, is_weighted)
-        solution, found = converged(Solution.of(pilot, plan), _PILOT_ERROR)
+    plan = Plan(Grid.of(cells, domain), None, order, is_weighted)
+    for series in earlier:
+        plan = _without_false_rates(series, plan)
+    return replace(plan, steps=_first_steps(task, cells, tolerance))
+
+
+def _without_false_rates(series: list[Task], plan: Plan) -> Plan:
+    """The plan, refined until it solves each of these pilots roughly."""
+    for pilot in series:
+        solution, found = _roughly(pilot, plan)
         if found.error <= _PILOT_ERROR or found.is_unresolved:
-            grid = solution.meshed.plan.grid
-        elif task.physics.forces.drift is None:
+            plan = solution.meshed.plan
+            if _is_spread_out(solution):
+                break
+        elif pilot.physics.forces.drift is None:
             raise ValueError(
-                "tau is too long for so deep a well: ask for early and late times in separate "
-                "calls, with a potential that does not change, or use solve.rates"
+                f"so deep a well cannot be followed as far as tau = {pilot.times[0]:.2g}. If the "
+                "potential does not change, ask for late times alone, or use solve.rates"
             )
-        else:  # a fast flow with no well fails the pilot too
+        else:  # a fast flow with no well may fail too
             warn(
                 "the solution could not be followed through the times before tau, so it is wrong "
                 "if drift holds walkers in a deep well: write such a force as a potential"
             )
-    return Plan(grid, _first_steps(task, cells, tolerance), order, is_weighted)
+            break
+    return plan
+
+
+def _roughly(pilot: Task, plan: Plan) -> tuple[Solution, Report]:
+    """Solve a pilot. If a negative false rate blows it up, approach its time in smaller steps."""
+    solution, found = converged(Solution.of(pilot, plan), _PILOT_ERROR)
+    for divisor in (5.6, 4, 2.8, 2, 1.4, 1) if np.isnan(found.error) else ():
+        shorter = pilot._replace(times=pilot.times / divisor)
+        solution, found = converged(Solution.of(shorter, plan), _PILOT_ERROR)
+        if np.isnan(found.error):
+            break
+        plan = solution.meshed.plan
+    return solution, found
+
+
+def _is_spread_out(solution: Solution) -> bool:
+    """Whether the last density is so even that no high barrier is left to cross."""
+    density = np.asarray(solution.outcomes[0].states)[-1][solution.meshed.cut.elements.is_real]
+    return not solution.meshed.plan.is_weighted and bool(density.min() > _EVEN * density.max())
 
 
 def _first_steps(task: Task, cells: Cells, tolerance: float) -> Steps | None:

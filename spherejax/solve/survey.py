@@ -16,7 +16,7 @@ from spherejax.solve import simplex
 from spherejax.solve.assembly import Physics, levelled
 from spherejax.solve.chunks import for_each, select, take
 from spherejax.solve.integrals import observed
-from spherejax.solve.long_times import needs_weight
+from spherejax.solve.long_times import needs_weight, sampled_times
 from spherejax.solve.meshing.boundaries import SMALLEST
 from spherejax.solve.meshing.cells import Cells, refined
 from spherejax.solve.meshing.charts import Chart
@@ -58,7 +58,7 @@ def surveyed(task: Task, cells: Cells, most: int) -> tuple[Cells, bool]:
     if not (physics.forces.given or physics.decay or task.start or task.observe):
         return cells, False
     points = 24 if count < 1000 else 8 if count < 50_000 else 3
-    for time in _times(task):
+    for time in sampled_times(task):
         cells, found = _surveyed_at(task, time, cells, points, most, task.question.is_steady)
     if (is_weighted := needs_weight(task, cells)) and not task.question.is_steady:
         cells, found = _surveyed_at(task, 0.0, cells, points, most, is_weighted)
@@ -69,13 +69,6 @@ def surveyed(task: Task, cells: Cells, most: int) -> tuple[Cells, bool]:
         )
     _warn_if_unseen(task, found, cells.corners.shape[-1])
     return cells, is_weighted
-
-
-def _times(task: Task) -> np.ndarray:
-    """When the functions are sampled. A drift may be singular at the very end."""
-    return task.times[-1] * np.array(
-        [0, 0.3, 0.6, 0.999] if task.physics.forces.depend_on_time else [0.0]
-    )
 
 
 def _warn_if_unseen(task: Task, found: _Findings, width: int) -> None:
@@ -169,7 +162,7 @@ def refuse_jumps(task: Task, cells: Cells) -> None:
     if physics.forces.potential is None and physics.forces.diffusivity is None:
         return
     corners = cells.corners[:: 1 + len(cells.corners) // 20_000]
-    jumps = np.max([for_each(_jumps, (physics, time), corners) for time in _times(task)], 0)
+    jumps = np.max([for_each(_jumps, (physics, time), corners) for time in sampled_times(task)], 0)
     for name, found in zip(("potential", "diffusivity"), jumps.T, strict=True):
         if (found > 0).any():
             raise ValueError(

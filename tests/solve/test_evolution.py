@@ -254,9 +254,22 @@ def test_a_start_high_above_its_well_has_both_early_and_late_times():
 
 
 @pytest.mark.slow
-def test_a_long_flow_that_cannot_be_followed_is_solved_with_a_warning():
-    with pytest.warns(UserWarning, match="could not be followed"):
-        out = sj.solve.evolve(
-            [1.0, 0], 1e5, space=sj.Sphere(1), drift=lambda x, _: 10 * jnp.array([-x[1], x[0]])
-        )
+@pytest.mark.filterwarnings("error")
+def test_a_long_flow_with_no_well_gets_no_warning():
+    out = sj.solve.evolve(
+        [1.0, 0], 1e5, space=sj.Sphere(1), drift=lambda x, _: 10 * jnp.array([-x[1], x[0]])
+    )
     assert out.density([0, 1.0])[-1] == pytest.approx(1 / (2 * np.pi), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_barrier_that_is_high_only_for_a_while_holds_the_magnet():
+    """A field aligns it, then a barrier of 25 kT replaces the field for one relaxation time."""
+    lifetime, z = escape_time(lambda z: -25 * z**2), np.linspace(0, 1, 100_001)
+
+    def potential(x, time):
+        return jnp.where(time < lifetime, -15 * x[2], -25 * x[2] ** 2)
+
+    out = sj.solve.evolve([0, 0, 1], 2 * lifetime, lambda w: w.x[2], potential=potential)
+    in_well = np.average(z, weights=np.exp(25 * z**2))
+    assert out.mean[-1] == pytest.approx(in_well / np.e, rel=2e-3)

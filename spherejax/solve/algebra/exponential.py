@@ -20,6 +20,7 @@ _LEAST_LEFT = 1e-20  # below this share, that accuracy is absolute
 _MOST_TERMS, _NODES = 64, 256
 _SPANS = np.array([15, 22, 32, 45, 62, 85, 115, 150])  # lengths of a window, times its shift
 _MOST_WINDOWS = 4096
+_MOST_GROWTH = 3000  # of an unstable solution, whose rounding errors then stall the windows
 _MOST_KEPT = 2**23  # numbers of all the series together
 _CHECKPOINTS = 32  # the most states that each level of a reverse pass stores
 _EIGENVALUES = (1 + np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2
@@ -93,10 +94,13 @@ class Exponential(Operation):
         key, windows = (self, load.tobytes(), times.tobytes()), list[_Window]()
         left, now, shift, least = np.flatnonzero(times > 0), 0.0, np.nan, 0.0
         floor, room = _LEAST_LEFT * abs(load).sum(), _MOST_KEPT
+        ceiling = _MOST_GROWTH * abs(load).sum()
         for _ in range(_MOST_WINDOWS):
             if not left.size:
                 matrices.memo[Exponential] = key, windows
                 return
+            if abs(load).sum() > ceiling:
+                break
             ahead = times[left] - now
             has_more = ahead.size > 1 and ahead[1] < 5 * ahead[0]
             wanted = max(self.shift_factor * (10 if has_more else 26) / ahead[0], least)
