@@ -273,3 +273,18 @@ def test_a_barrier_that_is_high_only_for_a_while_holds_the_magnet():
     out = sj.solve.evolve([0, 0, 1], 2 * lifetime, lambda w: w.x[2], potential=potential)
     in_well = np.average(z, weights=np.exp(25 * z**2))
     assert out.mean[-1] == pytest.approx(in_well / np.e, rel=2e-3)
+
+
+@pytest.mark.slow
+def test_a_well_that_the_start_leaves_empty_is_resolved_too():
+    """If the far well leaked, each walker that crossed would return, and no reversal would show."""
+    lifetime, z = escape_time(lambda z: -40 * z**2), np.linspace(0, 1, 100_001)
+
+    def potential(x, time):
+        return -40 * x[2] ** 2 - 10 * x[2] * (time < lifetime / 3)
+
+    out = sj.solve.evolve(
+        [0, 0, 1], 4 * lifetime / 3, lambda w: w.x[2], potential=potential, tolerance=0.02
+    )
+    in_well = np.average(z, weights=np.exp(40 * z**2))
+    assert out.mean[-1] == pytest.approx(in_well / np.e, rel=0.02)
