@@ -175,11 +175,15 @@ def _smoothed_summary(path: sj.tracks.Smoothed, reading: str) -> str:
         headings[1] += " (UTC)" * is_dated
         cells = [
             map(printable, names),
-            (str(t) if is_dated else f"{t:.14g}" for t in times.tolist()),
+            (_date(t) if is_dated else f"{t:.14g}" for t in times),
         ]
         cells += [map("{:.7g}".format, values) for values in places]
         lines.append(table(headings, zip(*cells, strict=True)))
     return "\n\n" + "\n".join(lines)
+
+
+def _date(date: np.datetime64) -> str:
+    return str(date).replace("T", " ").removesuffix(".000000")
 
 
 def _with_limits(value: float, limits: Iterable[float], unit: str = "", scale: float = 1.0) -> str:

@@ -47,14 +47,17 @@ def may_be_healpix(shape: tuple[int, ...], values: np.ndarray | None) -> bool:
     """
     if not any(_is_usual(nside_of(side) or 0) for side in shape[:2]):
         return False
-    if not any(abs(shape[1] - ratio * shape[0]) <= 4 for ratio in _GRID_RATIOS):
-        return True
-    if values is None:
-        return False
+    rows, columns = shape[:2]
+    is_odd = not any(abs(columns - ratio * rows) <= 4 for ratio in _GRID_RATIOS)
+    if values is None or not rows <= columns <= 2.5 * rows:
+        return is_odd
     with np.errstate(all="ignore"):
-        values = values.reshape(*shape[:2], -1)[..., 0].astype(float)
-        steps = np.nansum(np.diff(values, axis=1, append=values[:, :1]) ** 2, axis=0)
-    return bool(steps[-1] > _BROKEN_SEAM * np.quantile(steps, 0.75) > 0)
+        values = values.reshape(rows, columns, -1)[..., 0].astype(float)
+        steps = np.nansum((np.roll(values, -1, 1) - values) ** 2, axis=0)
+        across = np.nansum((np.roll(values, columns // 3, 1) - values) ** 2, axis=0)
+    # A seam that looks whole proves nothing if any two columns differ as much as neighbours do.
+    is_rough = not steps.sum() < across.sum() / 8
+    return bool(steps[-1] > _BROKEN_SEAM * np.quantile(steps, 0.75) > 0 or (is_odd and is_rough))
 
 
 def _is_usual(nside: int) -> bool:

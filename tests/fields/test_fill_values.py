@@ -145,7 +145,7 @@ def test_healpix_in_the_shape_of_a_grid_is_told_by_its_seam(tmp_path):
     with pytest.warns(UserWarning, match="wrong if it holds HEALPix.*--no-cyclic"):
         sj.fields.Image.load(saved(tmp_path, stack))
     waves = np.outer(rng.normal(size=96), np.sin(np.arange(192) * np.pi / 96))
-    for image in waves, rng.normal(size=(96, 192)):
+    for image in waves, np.resize(waves, (160, 192)), rng.normal(size=(96, 192)):
         with warnings.catch_warnings(action="error"):
             sj.smooth(image, 1)
 

@@ -61,12 +61,18 @@ def test_labels_in_tiny_patches_or_of_two_regions_do_not_pass_for_data(tmp_path)
         load(tmp_path / "b.npy").smooth(0, mesh)
 
 
-@pytest.mark.parametrize("units", ["-,mm", ",µm", "none,mm", "-----,-----"])
+@pytest.mark.parametrize("units", ["-,mm", ",µm", "unitless,mm", "-,°C", "-,kPa\n-----,-----"])
 def test_a_row_of_bare_units_does_not_hide_the_names(tmp_path, units):
     header = f"label,depth\n{units}"
     np.savetxt(tmp_path / "a.csv", np.c_[CODES, HEAT], "%g", ",", "\n", header, "", "", "utf-8")
     values = load(tmp_path / "a.csv")
     assert values.names == ("depth",) and values.values[:, 0].tolist() == HEAT.tolist()
+
+
+def test_a_heading_that_is_also_a_unit_is_not_passed_over_for_a_title(tmp_path):
+    header = "Subject,S01\nlabel,days"
+    np.savetxt(tmp_path / "a.csv", np.c_[CODES, HEAT], "%g", ",", header=header, comments="")
+    assert load(tmp_path / "a.csv").names == ("days",)
 
 
 @pytest.mark.parametrize(("top", "bottom"), [(1, 0), (0, 2)])

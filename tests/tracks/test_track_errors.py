@@ -222,28 +222,40 @@ def test_a_short_trip_among_classes_is_a_misfit_and_its_fixes_are_named():
     assert sum("strays" in misfit(seed, 0) for seed in range(10)) <= 1
 
 
-@pytest.mark.parametrize(("n_tracks", "length"), [(10, 400), (300, 12)])
-def test_the_steps_of_fast_tracks_do_not_pass_for_errors(n_tracks, length):
-    rng = np.random.default_rng(0)
-    true, quality = np.geomspace(0.03, 10, n_tracks), rng.integers(2, size=n_tracks * length)
+@pytest.mark.parametrize(
+    ("true", "length"),
+    [([0.1, 5], 1000), (np.geomspace(0.03, 10, 300), 12), ([100] + [0.1] * 39, 50)],
+    ids=["two", "many short ones", "one in forty"],
+)
+def test_the_steps_of_fast_tracks_do_not_pass_for_errors(true, length):
+    rng, true, n_tracks = np.random.default_rng(0), np.array(true), len(true)
+    quality = rng.integers(2, size=n_tracks * length)
     steps = rng.normal(size=(2, n_tracks, length)) * np.sqrt(2 * true)[:, None]
     seen = rng.normal(steps.cumsum(2).reshape(2, -1), np.where(quality, 0.2, 0.8)) / 111.195
     track, time = np.divmod(np.arange(n_tracks * length), length)
     fit = sj.tracks.estimate(sj.tracks.from_lonlat(*seen, time, track, quality=quality))
     assert "do not share one D" in " ".join(fit.misfit) and not fit.errors.heavy_tails
-    # The rms of the tracks' D over their mean is 1.7, and each step has a relative error of 1.4.
-    assert abs(fit.diffusivity / true.mean() - 1) < 3 * 1.7 * 1.4 / np.sqrt(len(time))
+    # With these errors, each step gives its track's D with a relative error of about 1.4.
+    assert abs(fit.diffusivity - true.mean()) < 3 * 1.4 * np.sqrt(np.mean(true**2) / len(time))
     assert fit.errors.position_error == pytest.approx([0.8, 0.2], abs=0.06)
     low, high = fit.by_track.interval.T
     assert ((low < true) & (true < high)).mean() >= 0.9
     assert length < 100 or high[0] < 2.5 * low[0]
 
 
+def test_gps_and_argos_keep_their_classes_in_a_short_track():
+    for seed in range(5):
+        rng, quality = np.random.default_rng(seed), np.resize(["G", "1"], 20)
+        seen = rng.normal(rng.normal(0, 1.4, (2, 20)).cumsum(1), (quality == "1") * 1.5) / 111.2
+        fit = sj.tracks.estimate(sj.tracks.from_lonlat(*seen, np.arange(20), quality=quality))
+        assert fit.errors.quality.tolist() == ["1", "G"]
+
+
 def test_meaningless_classes_do_not_change_the_estimate():
     same = 0
     for seed in range(20):
         points, time, _ = walks(seed, 1, 60, 1e-4)
-        quality = np.random.default_rng(seed).integers(6, size=60)
+        quality = np.random.default_rng(seed).choice([*"ABCDEF"], 60)
         plain = sj.tracks.estimate(on_unit_sphere(points, time))
         fit = sj.tracks.estimate(on_unit_sphere(points, time, quality=quality))
         same += fit.diffusivity == plain.diffusivity and "no difference in error" in fit.notes[0]

@@ -16,6 +16,7 @@ _SPELLINGS = {
     "rad": "rad radian radians",
     **{unit: unit for unit in ("nm", "mm", "cm", "m", "km")},
 }
+_NO_UNIT = {"", "-", "none", "unitless", "a.u."}
 _UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
 
 
@@ -47,10 +48,16 @@ def unit_in_cell(cell: str) -> str:
 
 
 def is_like_units(row: list[str]) -> bool:
-    """Whether a row is a rule of dashes, or short cells with a known unit such as mm among them."""
-    cells = [cell for cell in row if cell.strip(" -=_")]
-    units = {unit_named(cell) for cell in cells if len(cell.strip()) > 1} - {"", "min", "frame"}
-    return not cells or (bool(units) and all(len(c) < 6 or unit_named(c) for c in cells))
+    """Whether a row has only known units and short symbols, with a dash or a unit such as mm."""
+    cells = {cell.strip() for cell in row}
+    others = {c for c in cells - _NO_UNIT if not (c.islower() and unit_named(c))}
+    has_sign = bool(cells & _NO_UNIT - {""}) or any(len(c) > 1 for c in cells - others - {"min"})
+    return has_sign and all(len(c) <= 3 and c.lower() not in ("id", "roi") for c in others)
+
+
+def is_rule(row: list[str]) -> bool:
+    """Whether a row is blank, or a line of dashes such as underlines a header."""
+    return not "".join(row).strip(" -=_")
 
 
 def is_unit_row(row: list[str]) -> bool:

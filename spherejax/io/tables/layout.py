@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import accumulate, chain, islice, product
 from typing import NamedTuple
 
-from spherejax.io.tables.headings import is_like_units, is_unit_row
+from spherejax.io.tables.headings import is_like_units, is_rule, is_unit_row
 from spherejax.io.tables.inference import find_data, infer_delimiter
 from spherejax.io.tables.numbers import is_number, mostly_numbers
 from spherejax.io.tables.table import Row
@@ -186,7 +186,7 @@ def _infer_layout(all_lines: Iterator[str], recognise: Recognise) -> Layout:
     numbered = list(islice(rest, len(lines)))
     rows = [row for _, row in numbered]
     width, start = find_data(rows)
-    titles = [n for n in range(start) if any(rows[n]) and not is_unit_row(rows[n])]
+    titles = [n for n in range(start) if not (is_rule(rows[n]) or is_unit_row(rows[n]))]
 
     # Units without brackets look like names, so the row above them may be the better header.
     def merit(n: int) -> tuple[int, bool]:

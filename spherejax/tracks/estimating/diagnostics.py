@@ -8,7 +8,7 @@ import numpy as np
 from spherejax.tracks.data import Tracks, named_rows
 from spherejax.tracks.estimating.likelihood import Pairs
 from spherejax.tracks.estimating.state_space import StateSpace
-from spherejax.tracks.estimating.uncertainty import FEW_DIFFER, Fit
+from spherejax.tracks.estimating.uncertainty import Fit
 from spherejax.tracks.path.frames import heading
 from spherejax.tracks.path.kernel import log_survival
 
@@ -59,7 +59,7 @@ def diagnose(
     long_steps = steps.last[_outliers(theta, tau)]
     jumps = _describe_outliers(tracks, long_steps, len(tau))
     least = _LEAST_CDF_ERROR_OF_T if hidden and hidden.heavy_tails else _LEAST_CDF_ERROR
-    mixed = _heterogeneity(hidden.differs if hidden else each.differs_from(pooled))
+    mixed = _heterogeneity(pooled, each, hidden)
     trips = _excursions(tracks, *hidden.residuals()) if hidden and hidden.heavy_tails else None
     findings = trend, _distribution_misfit(quantiles, least), jumps, mixed, trips
     return by_lag, quantiles, long_steps, [finding for finding in findings if finding]
@@ -149,8 +149,9 @@ def _where(tracks: Tracks, fixes: np.ndarray, lead: str) -> str:
     return "" if tracks.lines is None else lead + named_rows(tracks.lines[fixes], name)
 
 
-def _heterogeneity(differ: np.ndarray) -> str | None:
-    """Describe the misfit if more than a few tracks differ from the pooled D."""
-    if differ.mean() <= FEW_DIFFER:
+def _heterogeneity(pooled: Fit, each: Fit, hidden: StateSpace | None) -> str | None:
+    """Describe the misfit if the hidden model finds one, or else over 3% of the tracks differ."""
+    differ = hidden.differs if hidden else each.differs_from(pooled)
+    if differ.mean() <= (0 if hidden else 0.03):
         return None
     return f"The tracks do not share one D: it differs in {differ.sum():,} of {len(differ):,}."

@@ -199,7 +199,7 @@ def _fit(tracks: Tracks, short_pairs: Pairs) -> _Fitted:
     fit = StateSpace(tracks, groups)
     if are_alike(tracks, groups, fit):
         fitted = _by_pairs(tracks, short_pairs)
-        note = "The classes of quality show no difference in error, so all fixes were given one."
+        note = "The fixes show no difference in error between their classes, so all were given one."
         return fitted._replace(notes=[note, *fitted.notes])
     if not are_misstated(tracks, groups, fit):
         return _by_hidden_path(tracks, groups, fit)

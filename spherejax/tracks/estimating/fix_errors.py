@@ -7,11 +7,11 @@ import numpy as np
 
 from spherejax.tracks.data import MOST_CLASSES, Tracks
 from spherejax.tracks.estimating.state_space import EVIDENCE, StateSpace
-from spherejax.tracks.path.errors import DEGREES_OF_FREEDOM, ErrorGroups
+from spherejax.tracks.path.errors import DEGREES_OF_FREEDOM, ErrorGroups, typical_error
 from spherejax.tracks.path.frames import trace
 
 _BY_CHANCE = 0.05  # the share of meaningless columns of classes that are believed
-_MUCH_FASTER = 2
+_MUCH_FASTER, _FAR_APART = 2, 10
 _FAR_MORE = 5  # times the stated error
 
 
@@ -70,7 +70,9 @@ def are_alike(tracks: Tracks, groups: ErrorGroups, fit: StateSpace) -> bool:
     """
     from scipy.special import chdtri
 
-    if groups.has_stated or fit.heavy_tails:
+    # A short track cannot show that GPS is better than Argos, but their names do.
+    usual = [size for size in map(typical_error, groups.classes) if size > 0]
+    if groups.has_stated or fit.heavy_tails or (usual and max(usual) > _FAR_APART * min(usual)):
         return False
     _, gain = fit.rival(ErrorGroups.of(replace(tracks, quality=None)))
     return bool(-2 * gain < chdtri(len(groups.classes) - 1, _BY_CHANCE))

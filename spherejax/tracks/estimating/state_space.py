@@ -9,7 +9,7 @@ import numpy as np
 
 from spherejax._core.groups import places_within
 from spherejax.tracks.data import Tracks
-from spherejax.tracks.estimating.uncertainty import FEW_DIFFER, Fit, is_decorrelated, sandwich
+from spherejax.tracks.estimating.uncertainty import Fit, is_decorrelated, sandwich
 from spherejax.tracks.path.errors import (
     DEGREES_OF_FREEDOM,
     ErrorGroups,
@@ -24,6 +24,7 @@ _MOST_ROUNDS, _MOST_HALVINGS, _MOST_CORRECTIONS, _MOST_REFITS = 200, 30, 6, 6
 _CONVERGED_GAIN = 1e-3  # in log likelihood, which is a move of 0.05 standard errors
 EVIDENCE = 2.0  # the log likelihood by which one model of the errors must beat another
 _BLOCKS, _SHORTEST_BLOCK = 20, 50
+_LEVEL = 1e-3  # of the test of whether tracks share a rate
 _WRONG_UNIT = 0.01  # a factor on stated variances that no convention of tag makers explains
 
 
@@ -41,10 +42,21 @@ class StateSpace:
         data = _unrolled(tracks, groups)
         self._fit_errors(data)
         self.each = self.pooled if len(tracks.names) == 1 else self._rates(data, self._best.weights)
-        self.differs = self.each.differs_from(self.pooled)
-        if self.differs.mean() > FEW_DIFFER:
+        self.differs = np.zeros(len(tracks.names), bool)
+        if len(tracks.names) > 1 and self._has_several_rates(data):
             self._refit_errors(data)
-            self.differs |= self.each.differs_from(self.pooled)
+            # The difference itself widens the pooled interval, so only the value is compared.
+            self.differs = self.each.differs_from(self.pooled._replace(deviation=np.zeros((1, 1))))
+
+    def _has_several_rates(self, data: Unrolled) -> bool:
+        """A likelihood-ratio test of a rate for each track, in sum and for the most unusual one."""
+        from scipy.special import chdtri
+
+        own = Likelihood(data, self._best.value, self._best.weights, self.each.value[0])
+        ratios, count = 2 * data.total(own.terms - self._best.terms), len(data.n_steps)
+        return bool(
+            ratios.sum() > chdtri(count, _LEVEL) or ratios.max() > chdtri(1, _LEVEL / count)
+        )
 
     def _refit_errors(self, data: Unrolled) -> None:
         """Give each track its own rate, or else the steps of fast ones would pass for errors.

@@ -24,7 +24,6 @@ _LAGS_IN_A_BLOCK = 8
 _EVIDENCE = 4.0  # the log likelihood by which a fit must beat uniformly random fixes
 _PAIRS_AT_ONCE = 32768
 _Z_SCORE, _LEAST_RATIO = 3.0, 1.15
-FEW_DIFFER = 0.03  # the share of tracks that may differ while all are taken to have one D
 
 
 class Fit(NamedTuple):

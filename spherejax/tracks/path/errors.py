@@ -12,6 +12,8 @@ from spherejax.tracks.path.frames import apply, determinant, diagonal, from_elli
 # Heavy-tailed errors follow Student's t with this many degrees of freedom, the usual robust choice.
 DEGREES_OF_FREEDOM = 4
 _LOG_STEP = 0.5  # of the trapezoidal rule in the logarithm of a weight
+_CLASS_ERRORS = {"3": 0.25, "2": 0.5, "1": 1.5, "0": 4.0, "A": 5.0, "B": 10.0, "Z": np.inf}
+_GPS_ERROR = 0.03
 
 
 class ErrorGroups(NamedTuple):
@@ -45,6 +47,14 @@ class ErrorGroups(NamedTuple):
     @property
     def has_stated(self) -> bool:
         return bool(self.group.max() == len(self.classes))
+
+
+def typical_error(label: str) -> float:
+    """The error in km that is usual for a class of Argos or GPS, or else NaN."""
+    name = label.upper()
+    if name in ("G", "USER") or "GPS" in name or "3D" in name:
+        return _GPS_ERROR * (10 if "2D" in name else 1)
+    return _CLASS_ERRORS.get(name, np.nan)
 
 
 def student_weights(chain: Chain, weights: np.ndarray) -> np.ndarray:

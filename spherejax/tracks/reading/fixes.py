@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from spherejax.tracks.data import Clock
+from spherejax.tracks.path.errors import typical_error
 from spherejax.tracks.path.frames import east_north, to_ellipse
 
-# Typical errors in km. They only decide which of two simultaneous fixes is kept.
-_CLASS_ERRORS = {"3": 0.25, "2": 0.5, "1": 1.5, "0": 4.0, "A": 5.0, "B": 10.0, "Z": np.inf}
-_GPS_ERROR, _UNKNOWN_ERROR = 0.03, 1e300
+_UNKNOWN_ERROR = 1e300
 
 
 @dataclass(frozen=True)
@@ -32,19 +31,13 @@ class Fixes:
         """The stated error of these fixes, or else one that is typical of their class."""
         size = np.full(len(rows), _UNKNOWN_ERROR)
         if self.quality is not None:
-            size[:] = [*map(_typical_error, self.quality[rows])]
+            size = np.array([*map(typical_error, self.quality[rows])], float)
+            size[np.isnan(size)] = _UNKNOWN_ERROR
         for stated, axes in (self.axis_error, 3), (self.error, 2):
             if stated is not None:
                 rms = np.sqrt((stated[rows, :axes] ** 2).mean(1))
                 size = np.where(np.isnan(rms) | np.isinf(size), size, rms)
         return size
-
-
-def _typical_error(label: str) -> float:
-    name = label.upper()
-    if name in ("G", "USER") or "GPS" in name or "3D" in name:
-        return _GPS_ERROR * (10 if "2D" in name else 1)
-    return _CLASS_ERRORS.get(name, _UNKNOWN_ERROR)
 
 
 def ellipses(first: np.ndarray, second: np.ndarray, bearing: np.ndarray | float) -> np.ndarray:
