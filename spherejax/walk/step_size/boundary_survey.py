@@ -135,7 +135,10 @@ def _survey(
     overstated = np.where(largest > 1.2 * radii, largest, 0)
     is_blind = (radii < _SHORTEST * unit) & (overstated > 64 * radii)
     overstated *= _margins(sloped, radii)
-    flat = np.where(views.is_flat & (estimates > 0), radii[:, None] / 2, np.inf).min()
+    # A grazing hop is within rounding of the boundary further out, as a sloped view there shows.
+    has_arrived = np.logical_or.accumulate(~views.is_flat & (abs(views.estimates) < 16 * blur))
+    is_flat = views.is_flat & ~(has_arrived & (radii[:, None] < _SHORTEST * unit))
+    flat = np.where(is_flat & (estimates > 0), radii[:, None] / 2, np.inf).min()
     # A thin part that is also overlooked from close by is missed altogether, however rare it is.
     horizon = np.where(ratios > 2, radii[:, None], np.inf).min(0)
     hidden = np.maximum(thickness, horizon / 2)[thickness < horizon].min(initial=np.inf)

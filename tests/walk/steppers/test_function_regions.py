@@ -146,6 +146,13 @@ def test_the_survey_spares_only_an_ordinary_function_the_bisection():
 
 
 @pytest.mark.slow
+def test_a_pole_at_the_boundary_does_not_pass_for_a_flat_function():
+    for height in np.linspace(0.1, 0.8, 30, dtype="f4"):
+        walk = Walk.of(NORTH, 1, sj.Sphere(), reflect=lambda x, z=height: 1 / (x[2] - z))
+        assert surveyed(walk, is_adaptive=True).problem.reflect.survey.flat > 0.01
+
+
+@pytest.mark.slow
 def test_a_hole_that_the_gradient_hides_limits_the_steps_at_every_distance():
     """Just where the hole drops out of sight, the rim is further off than at any surveyed point."""
     angles = np.linspace(0.04, 0.99, 4096, dtype="f4")
