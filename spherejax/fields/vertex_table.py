@@ -43,6 +43,11 @@ class TableFile:
         self._places, self.notes = select_columns(
             names, wanted, values or numeric, lambda i: are_integers(columns[i])
         )
+        for i, cells in enumerate(() if wanted else columns):
+            if i not in (*numeric, index) and any(map(is_number, cells[:SAMPLE])):
+                self.notes.append(
+                    f"{names[i][:60]!r} has text among its numbers, and is copied unchanged"
+                )
         self._separator, self._top = table.delimiter, table.preamble
         self._rows = list(zip(*columns, strict=True))
         self.names = [names[i] for i in self._places]

@@ -5,7 +5,7 @@ by the first record, they agree on a wrong answer.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,7 +86,8 @@ def _held_at(task: Task, time: float, cells: Cells) -> Task:
         force = physics.forces.given[name]
         return traced_array(name, lambda x, _: force(x, moment), point, like(float))
 
-    forces = physics.forces._replace(**{name: held(name) for name in physics.forces.timed})
+    fields: dict[str, Any] = {name: held(name) for name in physics.forces.timed}
+    forces = physics.forces._replace(**fields)
     return task._replace(physics=physics._replace(forces=forces), observe=None)
 
 

@@ -75,6 +75,13 @@ def test_a_heading_that_is_also_a_unit_is_not_passed_over_for_a_title(tmp_path):
     assert load(tmp_path / "a.csv").names == ("days",)
 
 
+def test_a_column_with_negatives_in_brackets_is_named(tmp_path):
+    (tmp_path / "a.csv").write_text("depth,curv\n1,(2.5)\n2,(0.3)\n3,1.5\n4,(1.1)\n")
+    assert load(tmp_path / "a.csv").notes == (
+        "'curv' has text among its numbers, and is copied unchanged",
+    )
+
+
 @pytest.mark.parametrize(("top", "bottom"), [(1, 0), (0, 2)])
 def test_spare_empty_rows_are_named(tmp_path, top, bottom):
     rows = ["a,b", *["-,-"] * top, *(f"{value},{value}" for value in HEAT), *[","] * bottom]
