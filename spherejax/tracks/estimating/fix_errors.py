@@ -74,6 +74,9 @@ def are_alike(tracks: Tracks, groups: ErrorGroups, fit: StateSpace) -> bool:
     usual = [size for size in map(typical_error, groups.classes) if size > 0]
     if groups.has_stated or fit.heavy_tails or (usual and max(usual) > _FAR_APART * min(usual)):
         return False
+    low, high = fit.pooled.interval(3.0)[1:, 0].T
+    if low.max() > high.min():  # the intervals settle it, which spares a second fit
+        return False
     _, gain = fit.rival(ErrorGroups.of(replace(tracks, quality=None)))
     return bool(-2 * gain < chdtri(len(groups.classes) - 1, _BY_CHANCE))
 
