@@ -45,11 +45,14 @@ def may_be_healpix(shape: tuple[int, ...], values: np.ndarray | None) -> bool:
 
     The last column of a grid lies beside the first. The last pixel of HEALPix is far from it.
     """
-    if not any(_is_usual(nside_of(side) or 0) for side in shape[:2]):
-        return False
     rows, columns = shape[:2]
+    may_be_pixels = [_is_usual(nside_of(side) or 0) for side in shape]
+    if not rows <= columns <= 2.5 * rows:
+        return any(may_be_pixels)
+    if not any(may_be_pixels[:2]):
+        return False
     is_odd = not any(abs(columns - ratio * rows) <= 4 for ratio in _GRID_RATIOS)
-    if values is None or not rows <= columns <= 2.5 * rows:
+    if values is None:
         return is_odd
     with np.errstate(all="ignore"):
         values = values.reshape(rows, columns, -1)[..., 0].astype(float)

@@ -128,7 +128,7 @@ def test_an_oblong_image_is_not_refused(tmp_path, shape):
         assert jax.eval_shape(lambda: sj.smooth(np.ones(shape), 1)).shape == shape
 
 
-@pytest.mark.parametrize("shape", [(365, 192), (64, 192), (120, 192), (192, 240)])
+@pytest.mark.parametrize("shape", [(365, 192), (64, 192), (120, 192), (192, 240), (365, 30, 192)])
 def test_what_may_be_a_stack_of_healpix_maps_gets_a_warning(shape):
     with pytest.warns(UserWarning, match="wrong if it holds HEALPix.*cyclic=False"):
         jax.eval_shape(lambda: sj.smooth(np.ones(shape), 1))
