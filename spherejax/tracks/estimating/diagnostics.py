@@ -21,7 +21,7 @@ _LEAST_CDF_ERROR = 0.05
 _LEAST_CDF_ERROR_OF_T = 0.2  # weights fitted to the same steps distort their distribution by 0.12
 _STRAY_WEIGHT = 0.2  # that of a fix which is five scales of its t law away
 _PARALLEL = 0.5  # radians
-_EXCURSION_LEVEL = 0.05  # the count is discrete, so false alarms are far rarer than this
+_EXCURSION_LEVEL = 0.05  # of the Poisson test of how many such pairs there are
 
 
 class ByLag(NamedTuple):

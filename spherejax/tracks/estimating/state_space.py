@@ -72,8 +72,10 @@ class StateSpace:
             if (abs(self.pooled.value[1:] - before) <= self.pooled.deviation[1:]).all():
                 break
         rate = self._common_rate(np.ones(len(tracks.time), bool))
-        rows = (np.r_[new, old[1:]] for new, old in zip(rate[:3], self.pooled[:3], strict=True))
-        self.pooled = Fit(next(rows), next(rows), next(rows), rate.decorrelated)
+        value, deviation, growth = (
+            np.r_[new, old[1:]] for new, old in zip(rate[:3], self.pooled[:3], strict=True)
+        )
+        self.pooled = Fit(value, deviation, growth, rate.decorrelated)
 
     def _fit_errors(self, data: Unrolled) -> None:
         groups, free = self._groups, np.ones(len(self._groups.sizes) + 1, bool)
