@@ -23,6 +23,7 @@ _LONG = 30  # times the time in which walkers diffuse over the whole space
 _CELLS_IN_SPACE = 64  # the space has about so many cells, unless a function needs smaller ones
 _DEEP = 8  # kT
 _HIGHEST_START = 25  # kT above its well; weights that differ more lose the early times to rounding
+_MOST_SPANS = 6  # that get pilots of their own
 _RATIO = 8  # of the times of successive pilots
 
 
@@ -49,7 +50,7 @@ def needs_weight(task: Task, cells: Cells) -> bool:
     return bool(fall <= _HIGHEST_START or task.times[task.times > 0][0] > crossing)
 
 
-def pilots(task: Task, cells: Cells, is_weighted: bool) -> list[list[Task]]:
+def pilots(task: Task, cells: Cells, is_weighted: bool, knots: np.ndarray) -> list[list[Task]]:
     """Series of ever longer problems in which a false rate shows, if no weight follows the wells.
 
     A well may exist only for a part of the time, so each series holds the forces as they are at
@@ -67,8 +68,16 @@ def pilots(task: Task, cells: Cells, is_weighted: bool) -> list[list[Task]]:
     starts = (task.start, task.point), (None, None)
     return [
         [held._replace(start=f, point=x, times=one) for f, x in starts for one in times]
-        for held in (_held_at(task, time, cells) for time in sampled_times(task))
+        for held in (_held_at(task, time, cells) for time in _moments(task, knots))
     ]
+
+
+def _moments(task: Task, knots: np.ndarray) -> np.ndarray:
+    """The sampled times, and the middles of some spans between knots that hold none of those."""
+    sampled, edges = sampled_times(task), np.r_[0, knots, task.times[-1]]
+    missed = np.setdiff1d(np.arange(len(edges) - 1), np.searchsorted(edges, sampled, "right") - 1)
+    missed = missed[:: 1 + len(missed) // (_MOST_SPANS + 1)]
+    return np.r_[sampled, (edges[missed] + edges[missed + 1]) / 2]
 
 
 def sampled_times(task: Task) -> np.ndarray:

@@ -40,18 +40,18 @@ def first_plan(task: Task, cells: Cells, tolerance: float) -> Plan:
         task.physics.domain,
         max(_most_cells(task, cells.dim, 3), len(cells.vertices) + 1),
     )
-    cells, is_weighted = survey.surveyed(task, cells, most)
-    earlier = pilots(task, cells, is_weighted)
-    cells = boundaries.around_caps(domain, survey.around_start(task, cells, most), most)
+    surveyed, is_weighted = survey.surveyed(task, cells, most)
+    cells = boundaries.around_caps(domain, survey.around_start(task, surveyed, most), most)
     # A polyhedron's solution is singular at each vertex, so a high degree gains less there.
     limits = _MOST_CELLS if domain.chart.is_smooth else _MOST_FACES
     order = next((n for n, limit in limits.items() if len(cells.vertices) <= limit), 2)
     cells = boundaries.resolved(domain, cells, order, tolerance, most)
     survey.refuse_jumps(task, cells)
     plan = Plan(Grid.of(cells, domain), None, order, is_weighted)
-    for series in earlier:
+    steps = _first_steps(task, cells, tolerance)
+    for series in pilots(task, surveyed, is_weighted, np.zeros(0) if steps is None else steps.real):
         plan = _without_false_rates(series, plan)
-    return replace(plan, steps=_first_steps(task, cells, tolerance))
+    return replace(plan, steps=steps)
 
 
 def _without_false_rates(series: list[Task], plan: Plan) -> Plan:
