@@ -292,13 +292,12 @@ def test_a_well_that_the_start_leaves_empty_is_resolved_too():
 
 @pytest.mark.slow
 def test_a_barrier_between_the_sampled_times_holds_the_magnet():
-    axis, z = np.array([1, 2, 3]) / 14**0.5, np.linspace(0, 1, 100_001)
-    lifetime = escape_time(lambda z: -30 * z**2)
+    """The mean is from finite volumes in θ."""
+    axis = np.array([1, 2, 3]) / 14**0.5
 
     def potential(x, time):
-        is_high = (time > 3.5 * lifetime) & (time < 5.5 * lifetime)
-        return jnp.where(is_high, -30 * (x @ axis) ** 2, -15 * (x @ axis))
+        return jnp.where((time > 3.5e10) & (time < 5.5e10), -30 * (x @ axis) ** 2, -2 * (x @ axis))
 
-    times = lifetime * np.array([4.5, 10])
-    out = sj.solve.evolve(axis, times, lambda w: w.x @ axis, potential=potential, tolerance=0.02)
-    assert out.mean[1] == pytest.approx(np.average(z, weights=np.exp(30 * z**2)) / np.e, rel=0.02)
+    with jax.enable_x64(True):
+        out = sj.solve.evolve(axis, [5e10, 1e11], lambda w: w.x @ axis, potential=potential)
+        assert out.mean[1] == pytest.approx(0.574699, rel=1e-3)
