@@ -5,6 +5,7 @@ by the first record, they agree on a wrong answer.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from spherejax._core.functions import Traced, like, traced_array
 from spherejax.solve.chunks import for_each
 from spherejax.solve.integrals import start_density
 from spherejax.solve.meshing.cells import Cells
+from spherejax.solve.sampled_times import Sample
 from spherejax.solve.task import Task
 from spherejax.solve.vectors import norm
 
@@ -23,8 +25,7 @@ _LONG = 30  # times the time in which walkers diffuse over the whole space
 _CELLS_IN_SPACE = 64  # the space has about so many cells, unless a function needs smaller ones
 _DEEP = 8  # kT
 _HIGHEST_START = 25  # kT above its well; weights that differ more lose the early times to rounding
-_MOST_SPANS = 6  # that get pilots of their own
-_RATIO = 8  # of the times of successive pilots
+_RATIO = 8.0  # of the times of successive pilots; its powers would overflow an integer
 
 
 class _Scales(NamedTuple):
@@ -50,41 +51,27 @@ def needs_weight(task: Task, cells: Cells) -> bool:
     return bool(fall <= _HIGHEST_START or task.times[task.times > 0][0] > crossing)
 
 
-def pilots(task: Task, cells: Cells, is_weighted: bool, knots: np.ndarray) -> list[list[Task]]:
+def pilots(
+    task: Task, cells: Cells, is_weighted: bool, samples: list[Sample]
+) -> Iterator[list[Task]]:
     """Series of ever longer problems in which a false rate shows, if no weight follows the wells.
 
     A well may exist only for a part of the time, so each series holds the forces as they are at
-    one moment. It grows by steps, since a false rate may be negative and blow up.
+    one sampled time. It grows by steps, since a false rate may be negative and blow up.
     """
     forces = task.physics.forces
     if task.question.is_steady or (forces.drift is None and (is_weighted or not forces.potential)):
-        return []
-    last = task.times[-1]
-    count = math.log(max(last / (_LONG * _scales(task, cells).crossing), 1), _RATIO)
-    if count <= 1:
-        return []
-    times = last / _RATIO ** np.arange(math.ceil(count))[::-1, None]
+        return
+    long = _LONG * _scales(task, cells).crossing
     # A well that the start leaves empty shows its false rate only from a uniform start.
     starts = (task.start, task.point), (None, None)
-    return [
-        [held._replace(start=f, point=x, times=one) for f, x in starts for one in times]
-        for held in (_held_at(task, time, cells) for time in _moments(task, knots))
-    ]
-
-
-def _moments(task: Task, knots: np.ndarray) -> np.ndarray:
-    """The sampled times, and the middles of some spans between knots that hold none of those."""
-    sampled, edges = sampled_times(task), np.r_[0, knots, task.times[-1]]
-    missed = np.setdiff1d(np.arange(len(edges) - 1), np.searchsorted(edges, sampled, "right") - 1)
-    missed = missed[:: 1 + len(missed) // (_MOST_SPANS + 1)]
-    return np.r_[sampled, (edges[missed] + edges[missed + 1]) / 2]
-
-
-def sampled_times(task: Task) -> np.ndarray:
-    """When the functions are sampled. A drift may be singular at the very end."""
-    return task.times[-1] * np.array(
-        [0, 0.3, 0.6, 0.999] if task.physics.forces.depend_on_time else [0.0]
-    )
+    for time, duration in samples:
+        # The leaks of all the samples add up, so each may take only its share of the error.
+        last = min(len(samples) * duration, task.times[-1])
+        if last > _RATIO * long:
+            ends = last / _RATIO ** np.arange(math.ceil(math.log(last / long, _RATIO)))[::-1, None]
+            held = _held_at(task, time, cells)
+            yield [held._replace(start=f, point=x, times=end) for f, x in starts for end in ends]
 
 
 def _held_at(task: Task, time: float, cells: Cells) -> Task:

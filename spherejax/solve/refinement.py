@@ -20,10 +20,11 @@ from spherejax.solve.report import (
     Report,
     report,
 )
+from spherejax.solve.sampled_times import distinct_times, fixed_times
 from spherejax.solve.solution import Plan, Solution
 from spherejax.solve.stepping import Steps
 from spherejax.solve.task import Task
-from spherejax.solve.time_grid import MOST_STEPS, knots_for
+from spherejax.solve.time_grid import CHECKED_POINTS, MOST_STEPS, knots_for
 
 MOST_UNKNOWNS = 1_000_000  # refinement stops here, at about 6 GB
 MOST_STORED = 2**27  # unknowns times records
@@ -47,9 +48,16 @@ def first_plan(task: Task, cells: Cells, tolerance: float) -> Plan:
     order = next((n for n, limit in limits.items() if len(cells.vertices) <= limit), 2)
     cells = boundaries.resolved(domain, cells, order, tolerance, most)
     survey.refuse_jumps(task, cells)
+    steps, samples = None, fixed_times(task)
+    if task.physics.forces.depend_on_time and task.times.any():
+        middles = cells.corners.mean(1)
+        middles = middles[boundaries.are_inside(domain, middles)]
+        knots = knots_for(task.physics, middles, task.times, tolerance)
+        steps = Steps.of(knots, task.times)
+        samples = distinct_times(task.physics, middles, np.r_[0, knots, task.times[-1]])
+        cells = survey.surveyed_at(task, samples, cells, most)
     plan = Plan(Grid.of(cells, domain), None, order, is_weighted)
-    steps = _first_steps(task, cells, tolerance)
-    for series in pilots(task, surveyed, is_weighted, np.zeros(0) if steps is None else steps.real):
+    for series in pilots(task, surveyed, is_weighted, samples):
         plan = _without_false_rates(series, plan)
     return replace(plan, steps=steps)
 
@@ -94,14 +102,6 @@ def _is_spread_out(solution: Solution) -> bool:
     return not solution.meshed.plan.is_weighted and bool(density.min() > _EVEN * density.max())
 
 
-def _first_steps(task: Task, cells: Cells, tolerance: float) -> Steps | None:
-    if not (task.physics.forces.depend_on_time and task.times.any()):
-        return None
-    middles = cells.corners.mean(1)
-    middles = middles[boundaries.are_inside(task.physics.domain, middles)]
-    return Steps.of(knots_for(task.physics, middles, task.times, tolerance), task.times)
-
-
 def for_region(task: Task, plan: Plan, tolerance: float) -> Plan:
     """The plan itself, unless its grid misses a part of the boundary of the task's region."""
     cells, part = plan.grid.unpadded, task.domains[-1]
@@ -127,6 +127,12 @@ def _improved(solution: Solution, found: Report, tolerance: float) -> Plan:
     """A finer plan, or the same one if it is at its limits."""
     meshed = solution.meshed
     task, plan = meshed.task, meshed.plan
+    if plan.steps is not None and found.missed > tolerance:
+        # A finer mesh has points in a narrow well, which the first scan of the forces hardly felt.
+        knots = knots_for(task.physics, meshed.middles, task.times, tolerance, CHECKED_POINTS)
+        steps = Steps.of(np.union1d(plan.steps.real, knots), task.times)
+        if len(plan.steps.real) < len(steps.real) <= MOST_STEPS:
+            return replace(plan, steps=steps)
     if plan.steps is not None:
         # A check that takes the answer's own steps differs from it only by the error in space.
         check = meshed.outcome(solution.models[1].operands, True, parts=2)

@@ -119,10 +119,9 @@ def report(solution: Solution) -> Report:
     if task.question.has_density:
         density = _density_misfits(meshed, outcomes, found.integrals.total)
         roughness = xp.hypot(roughness, _rough_means(meshed, (first, second), outcomes[1], scales))
-    missed, elements = 0.0, meshed.cut.elements
+    missed = 0.0
     if meshed.plan.steps is not None:
-        middles = elements.controls[:, : elements.dim + 1].mean(1)
-        missed = missed_by(meshed.plan.steps, task.physics, middles, task.times[-1])
+        missed = missed_by(meshed.plan.steps, task.physics, meshed.middles, task.times[-1])
     return Report(
         values, misfits, density, _DEVIATIONS * roughness, missed, unresolved, (first, second)
     )

@@ -73,6 +73,11 @@ class Meshed(NamedTuple):
             place = take(located(physics.domain.chart, plan.grid, found, task.point[None]), 0)
         return cls(task, plan, found, heights, place)
 
+    @property
+    def middles(self) -> Any:
+        """The flat coordinates of a point in each element."""
+        return self.cut.elements.controls[:, : self.cut.elements.dim + 1].mean(1)
+
     def model(self, is_check: bool) -> Model:
         task, elements, order = self.task, self.cut.elements, self.plan.order - is_check
         xp, is_real, n_traps = numpy_for(self), elements.is_real, task.physics.domain.n_traps

@@ -16,16 +16,19 @@ from spherejax.solve import simplex
 from spherejax.solve.assembly import Physics, levelled
 from spherejax.solve.chunks import for_each, select, take
 from spherejax.solve.integrals import observed
-from spherejax.solve.long_times import needs_weight, sampled_times
+from spherejax.solve.long_times import needs_weight
 from spherejax.solve.meshing.boundaries import SMALLEST
 from spherejax.solve.meshing.cells import Cells, refined
 from spherejax.solve.meshing.charts import Chart
 from spherejax.solve.meshing.cutting import level_at
+from spherejax.solve.sampled_times import Sample, fixed_times
 from spherejax.solve.task import Task
 from spherejax.solve.vectors import dot, norm
 
 _DEGREE = 4
+_JUMP_SAMPLES = 20_000  # pairs of a cell and a time
 _MOST_RESIDUAL = 0.2  # of U in kT and of log D, from a polynomial
+_FINEST = 0.1  # the width of a residual's ripples, as a share of their cell
 _MOST_SHARE = 0.02  # of the integral of any other function, for its residual in one cell
 _MOST_RANGE = 10  # of W within a cell
 _REQUIREMENTS = {
@@ -54,14 +57,13 @@ def surveyed(task: Task, cells: Cells, most: int) -> tuple[Cells, bool]:
 
     Also return whether the density is to be weighted by e^(−U).
     """
-    physics, count = task.physics, len(cells.vertices)
+    physics, points = task.physics, _points_for(cells)
     if not (physics.forces.given or physics.decay or task.start or task.observe):
         return cells, False
-    points = 24 if count < 1000 else 8 if count < 50_000 else 3
-    for time in sampled_times(task):
-        cells, found = _surveyed_at(task, time, cells, points, most, task.question.is_steady)
+    for sample in (samples := fixed_times(task)):
+        cells, found = _surveyed_at(task, sample, cells, points, most, task.question.is_steady)
     if (is_weighted := needs_weight(task, cells)) and not task.question.is_steady:
-        cells, found = _surveyed_at(task, 0.0, cells, points, most, is_weighted)
+        cells, found = _surveyed_at(task, samples[0], cells, points, most, is_weighted)
     if task.start is not None and not found.means[:, _START].any():
         raise ValueError(
             "start is 0 everywhere outside the traps and walls, or too narrow to be found: for a "
@@ -69,6 +71,17 @@ def surveyed(task: Task, cells: Cells, most: int) -> tuple[Cells, bool]:
         )
     _warn_if_unseen(task, found, cells.corners.shape[-1])
     return cells, is_weighted
+
+
+def surveyed_at(task: Task, samples: list[Sample], cells: Cells, most: int) -> Cells:
+    """Likewise at further times, which the time steps have shown to matter."""
+    for sample in samples:
+        cells, _ = _surveyed_at(task, sample, cells, _points_for(cells), most, False)
+    return cells
+
+
+def _points_for(cells: Cells) -> int:
+    return 24 if (count := len(cells.vertices)) < 1000 else 8 if count < 50_000 else 3
 
 
 def _warn_if_unseen(task: Task, found: _Findings, width: int) -> None:
@@ -84,16 +97,18 @@ def _warn_if_unseen(task: Task, found: _Findings, width: int) -> None:
 
 
 def _surveyed_at(
-    task: Task, time: float, cells: Cells, points: int, most: int, is_weighted: bool
+    task: Task, sample: Sample, cells: Cells, points: int, most: int, is_weighted: bool
 ) -> tuple[Cells, _Findings]:
-    physics = task.physics
-    shared, smallest = (task, time), 100 * SMALLEST * np.ptp(cells.corners, (0, 1)).max()
+    physics, shared = task.physics, (task, np.float64(sample.time))
+    smallest = 100 * SMALLEST * np.ptp(cells.corners, (0, 1)).max()
     found = for_each(_findings, shared, cells.corners, points)
     while True:
         _refuse_bad_values(physics.domain.chart, cells, found.is_bad)
         volumes = cells.volumes[:, None]
         allowed = _MOST_SHARE * (found.means * volumes).sum(0)
-        marked = (found.residuals[:, :2] > _MOST_RESIDUAL).any(1)
+        # A kick may be huge, but it ends before walkers have felt its finer shape.
+        felt = np.minimum(sample.duration / (_FINEST * cells.sizes) ** 2, 1)
+        marked = (felt[:, None] * found.residuals[:, :2] > _MOST_RESIDUAL).any(1)
         marked |= (found.residuals * volumes > allowed)[:, 2:].any(1)
         if is_weighted:
             heights = found.lowest[:, 0], found.highest[:, 0]
@@ -161,8 +176,12 @@ def refuse_jumps(task: Task, cells: Cells) -> None:
     physics = task.physics
     if physics.forces.potential is None and physics.forces.diffusivity is None:
         return
-    corners = cells.corners[:: 1 + len(cells.corners) // 20_000]
-    jumps = np.max([for_each(_jumps, (physics, time), corners) for time in sampled_times(task)], 0)
+    times = np.array([sample.time for sample in fixed_times(task)])
+    count = len(times) * len(cells.corners)
+    samples = np.random.default_rng(0).choice(count, min(count, _JUMP_SAMPLES), replace=False)
+    which, when = np.divmod(np.sort(samples), len(times))
+    corners = cells.corners[which]
+    jumps = for_each(_jumps, physics, (corners, times[when]))
     for name, found in zip(("potential", "diffusivity"), jumps.T, strict=True):
         if (found > 0).any():
             raise ValueError(
@@ -172,9 +191,10 @@ def refuse_jumps(task: Task, cells: Cells) -> None:
             )
 
 
-def _jumps(shared: tuple[Physics, Array], corners: Array) -> Array:
+def _jumps(physics: Physics, sample: tuple[Array, Array]) -> Array:
     """Along lines from the middle of a cell to just beyond its corners."""
-    ((domain, forces, *_), time), middle = shared, corners.mean(0)
+    (domain, forces, *_), (corners, time) = physics, sample
+    middle = corners.mean(0)
     ends = middle + (1.1 if domain.chart.is_smooth else 0.9) * (corners - middle)
     lines = middle + np.linspace(0, 1, 12)[:, None, None] * (ends - middle)
     is_inside = (jax.vmap(jax.vmap(level_at, (None, 0)), (None, 0))(domain, lines) > 0).all(0)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.integrate import cumulative_trapezoid
 
+from spherejax.problem.forces import Forces
 from spherejax.solve import simplex
 from spherejax.solve.assembly import Physics
 from spherejax.solve.chunks import for_each, numpy_for
@@ -19,15 +20,16 @@ from spherejax.solve.vectors import norm
 
 MOST_STEPS = 4096
 _TIMES, _POINTS, _PROJECTIONS = 2**16, 48, 4
+CHECKED_POINTS = 12  # at which given steps are checked
 _WITHIN_A_STEP = 256  # the times at which given steps are checked
 _VARIATION = 0.25  # how far the change of the forces within a step may carry a walker, in lengths
 
 
 def knots_for(
-    physics: Physics, middles: np.ndarray, times: np.ndarray, tolerance: float
+    physics: Physics, middles: np.ndarray, times: np.ndarray, tolerance: float, count: int = _POINTS
 ) -> np.ndarray:
-    """`middles` are the flat coordinates of points all over the domain."""
-    flats = middles[np.linspace(0, len(middles) - 1, _POINTS).astype(int)]
+    """`middles` are the flat coordinates of points all over the domain, and `count` are scanned."""
+    flats = some_of(middles, count)
     length = min(np.ptp(middles, axis=0).max() / 2, np.sqrt(times[-1]))
     scan, velocities = _scanned(physics, flats, times, 1e-3 * tolerance * length)
     travel = cumulative_trapezoid(velocities, scan, axis=0, initial=0)
@@ -58,6 +60,10 @@ def knots_for(
     return scan[ends[1:-1]]
 
 
+def some_of(middles: Any, count: int) -> Any:
+    return middles[np.linspace(0, len(middles) - 1, count).astype(int)]
+
+
 def _scanned(
     physics: Physics, flats: np.ndarray, times: np.ndarray, negligible: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -85,24 +91,23 @@ def _scanned(
 def _velocities(shared: tuple[Physics, Array], time: Array) -> Array:
     """A few random sums of the velocities at the points, whose size is that of a typical one."""
     physics, flats = shared
-    forces = physics.forces
-
-    def velocity(flat: Array) -> Array:
-        x = physics.domain.chart.point(flat)
-        total = jnp.zeros_like(x) if forces.drift is None else forces.drift(x, time)
-        if forces.potential is None:
-            return total
-        return total - jax.grad(forces.potential_at)(x, time) / 2
-
-    found = jax.vmap(velocity)(flats).ravel()
+    points = jax.vmap(physics.domain.chart.point)(flats)
+    found = jax.vmap(lambda x: velocity_at(physics.forces, x, time))(points).ravel()
     mixing = np.random.default_rng(0).normal(size=(_PROJECTIONS, found.size))
     return jnp.matmul(mixing, found) / np.sqrt(_PROJECTIONS * len(flats))
+
+
+def velocity_at(forces: Forces, x: Array, time: Array, diffusivity: Any = 1.0) -> Array:
+    total = jnp.zeros_like(x) if forces.drift is None else forces.drift(x, time)
+    if forces.potential is None:
+        return total
+    return total - diffusivity * jax.grad(forces.potential_at)(x, time) / 2
 
 
 def missed_by(steps: Steps, physics: Physics, middles: Any, end: Any) -> Any:
     """The most that any step misses of the forces' integral, as a pulse that has moved makes it."""
     xp = numpy_for(steps, physics, middles, end)
-    flats = middles[np.linspace(0, len(middles) - 1, _POINTS // 4).astype(int)]
+    flats = some_of(middles, CHECKED_POINTS)
     length = xp.minimum(xp.ptp(middles, axis=0).max() / 2, xp.sqrt(end))
     edges = xp.concatenate([xp.zeros(1), xp.minimum(steps.knots, end)])
     if xp is np:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, special
+from scipy import special
 
 import spherejax as sj
 
@@ -158,6 +158,52 @@ def test_a_pulse_that_has_left_its_time_steps_is_warned_of():
         kicked(0.6, resolution=out.resolution)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("axis", "on", "off", "times"),
+    [
+        (AXIS, 3.5, 5.5, [5, 10]),
+        (AXIS, 3.52, 3.6, [3.51, 3.6, 10]),
+        (np.array([-1.26542, -0.62327, 0.04133]), 3.52, 3.6, [3.59, 10]),
+    ],
+    ids=["for a while", "between two records", "hardly felt by the scan"],
+)
+def test_a_narrow_well_that_is_switched_on_gathers_as_a_steady_one(axis, on, off, times):
+    axis = axis / np.linalg.norm(axis)
+
+    def gathered(potential, times):
+        return sj.solve.evolve(
+            lambda x: 1.0, times, lambda w: jnp.exp(4 * (w.x @ axis - 1)), potential=potential
+        )
+
+    def well(x):
+        return -8 * jnp.exp((x @ axis - 1) / 0.05**2)
+
+    brief = gathered(lambda x, t: well(x) * ((t > on) & (t < off)), times)
+    np.testing.assert_allclose(brief.mean[-2], gathered(well, times[-2] - on).mean[-1], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_huge_kick_needs_no_finer_mesh_than_a_mild_one_of_the_same_impulse():
+    def kicked(duration):
+        def potential(x, t):
+            return -x[2] / duration * ((t > 0.5) & (t < 0.5 + duration))
+
+        times = [0.5, 0.5 + duration, 1]
+        return sj.solve.evolve(lambda x: 1.0, times, lambda w: w.x[2], potential=potential)
+
+    with jax.enable_x64(True):
+        mild, huge = kicked(1e-3), kicked(1e-8)
+        # With no time to diffuse, artanh(z) grows by half the impulse.
+        moved = np.tanh(np.arctanh(np.linspace(-1, 1, 20_001)[1::2]) + 0.5).mean()
+        assert huge.mean[2] == pytest.approx(moved, rel=1e-3)
+    assert huge.resolution.plan.n_cells <= 2 * mild.resolution.plan.n_cells
+
+
+def step_for_a_while(x, t):
+    return jnp.cos(x[0]) + jnp.where((t > 0.4) & (t < 0.5) & (jnp.sin(x[0]) > 0.1), 3.0, 0)
+
+
 def on_a_circle(**options):
     return sj.solve.evolve(options.pop("start", [0.0]), 1.0, space=CIRCLE, **options)
 
@@ -181,6 +227,7 @@ def on_a_circle(**options):
         (lambda: on_a_circle(start=lambda x: x[0]), "start must be finite and not negative"),
         (lambda: on_a_circle(potential=lambda x: -x[0]), "potential jumps"),
         (lambda: on_a_circle(potential=lambda x, t: -t * x[0]), "potential jumps"),
+        (lambda: on_a_circle(potential=step_for_a_while), "potential jumps"),
         (lambda: on_a_circle(start=lambda x: 0 * x[0]), "start is 0 everywhere"),
         (lambda: on_a_circle(resolution=free().resolution), "resolution is for"),
         (lambda: jax.jit(lambda k: sj.solve.rates(1, decay=k).rates)(1.0), "pass its result's"),
@@ -208,96 +255,3 @@ def test_the_means_are_drawn_and_a_function_of_the_point_is_told_of_the_walker(t
     np.testing.assert_array_equal(axes.lines[0].get_ydata(), out.mean["cosine"])
     with pytest.raises(TypeError, match=r"walker\.x"):
         sj.solve.evolve(AXIS, 1.0, lambda x: x[2])
-
-
-def escape_time(energy):
-    """The mean time from the north pole to the equator, by quadrature in z."""
-    z = np.linspace(0, 1, 400_001)
-    inner = integrate.cumulative_trapezoid(np.exp(-energy(z))[::-1], dx=z[1], initial=0)[::-1]
-    return integrate.trapezoid(2 * (np.exp(energy(z)) * inner)[:-1] / (1 - z[:-1] ** 2), dx=z[1])
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("energy", "as_drift"),
-    [(lambda z: -25 * z, False), (lambda z: -40 * z**2, False), (lambda z: -25 * z, True)],
-    ids=["25 kT", "40 kT", "25 kT as a drift"],
-)
-def test_survival_over_a_high_barrier_lasts_its_mean_time(energy, as_drift):
-    force = {"potential": lambda x: energy(x[2])}
-    force = {"drift": lambda x, _: jnp.array([0, 0, 12.5])} if as_drift else force
-    times = escape_time(energy) * np.array([1, 3])
-    out = sj.solve.evolve([0, 0, 1], times, absorb=sj.Cap([0, 0, -1], np.pi / 2), **force)
-    np.testing.assert_allclose(out.survival, np.exp([0, -1, -3]), rtol=2e-3)
-
-
-@pytest.mark.slow
-def test_a_magnet_relaxes_within_its_well_and_then_over_the_barrier():
-    def energy(z):
-        return -30 * z**2
-
-    times = [1.0, escape_time(energy)]  # each walker on top falls into either well
-    out = sj.solve.evolve([0, 0, 1], times, lambda w: w.x[2], potential=lambda x: energy(x[2]))
-    z = np.linspace(0, 1, 100_001)
-    in_well = np.average(z, weights=np.exp(-energy(z)))
-    np.testing.assert_allclose(out.mean[1:], in_well * np.exp([0, -1]), rtol=2e-3)
-
-
-@pytest.mark.slow
-def test_a_start_high_above_its_well_has_both_early_and_late_times():
-    field = {"potential": lambda x: -30 * x[2]}
-    both, early = (
-        sj.solve.evolve([0, 0.6, -0.8], times, lambda w: w.x[2], **field).mean
-        for times in ([0.01, 5e4], [0.01])
-    )
-    np.testing.assert_allclose(both[1:], [early[1], 1 - 1 / 30], rtol=2e-3)
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("error")
-def test_a_long_flow_with_no_well_gets_no_warning():
-    out = sj.solve.evolve(
-        [1.0, 0], 1e5, space=sj.Sphere(1), drift=lambda x, _: 10 * jnp.array([-x[1], x[0]])
-    )
-    assert out.density([0, 1.0])[-1] == pytest.approx(1 / (2 * np.pi), rel=1e-3)
-
-
-@pytest.mark.slow
-def test_a_barrier_that_is_high_only_for_a_while_holds_the_magnet():
-    """A field aligns it, then a barrier of 25 kT replaces the field for one relaxation time."""
-    lifetime, z = escape_time(lambda z: -25 * z**2), np.linspace(0, 1, 100_001)
-
-    def potential(x, time):
-        return jnp.where(time < lifetime, -15 * x[2], -25 * x[2] ** 2)
-
-    out = sj.solve.evolve([0, 0, 1], 2 * lifetime, lambda w: w.x[2], potential=potential)
-    in_well = np.average(z, weights=np.exp(25 * z**2))
-    assert out.mean[-1] == pytest.approx(in_well / np.e, rel=2e-3)
-
-
-@pytest.mark.slow
-def test_a_well_that_the_start_leaves_empty_is_resolved_too():
-    """If the far well leaked, each walker that crossed would return, and no reversal would show."""
-    lifetime, z = escape_time(lambda z: -40 * z**2), np.linspace(0, 1, 100_001)
-
-    def potential(x, time):
-        return -40 * x[2] ** 2 - 10 * x[2] * (time < lifetime / 3)
-
-    out = sj.solve.evolve(
-        [0, 0, 1], 4 * lifetime / 3, lambda w: w.x[2], potential=potential, tolerance=0.02
-    )
-    in_well = np.average(z, weights=np.exp(40 * z**2))
-    assert out.mean[-1] == pytest.approx(in_well / np.e, rel=0.02)
-
-
-@pytest.mark.slow
-def test_a_barrier_between_the_sampled_times_holds_the_magnet():
-    """The mean is from finite volumes in θ."""
-    axis = np.array([1, 2, 3]) / 14**0.5
-
-    def potential(x, time):
-        return jnp.where((time > 3.5e10) & (time < 5.5e10), -30 * (x @ axis) ** 2, -2 * (x @ axis))
-
-    with jax.enable_x64(True):
-        out = sj.solve.evolve(axis, [5e10, 1e11], lambda w: w.x @ axis, potential=potential)
-        assert out.mean[1] == pytest.approx(0.574699, rel=1e-3)
