@@ -66,7 +66,7 @@ def pilots(
     # A well that the start leaves empty shows its false rate only from a uniform start.
     starts = (task.start, task.point), (None, None)
     for time, duration in samples:
-        # The leaks of all the samples add up, so each may take only its share of the error.
+        # The leaks of n samples add up, so each must stay small for n times its own duration.
         last = min(len(samples) * duration, task.times[-1])
         if last > _RATIO * long:
             ends = last / _RATIO ** np.arange(math.ceil(math.log(last / long, _RATIO)))[::-1, None]

@@ -54,8 +54,8 @@ def first_plan(task: Task, cells: Cells, tolerance: float) -> Plan:
         middles = middles[boundaries.are_inside(domain, middles)]
         knots = knots_for(task.physics, middles, task.times, tolerance)
         steps = Steps.of(knots, task.times)
-        samples = distinct_times(task.physics, middles, np.r_[0, knots, task.times[-1]])
-        cells = survey.surveyed_at(task, samples, cells, most)
+        samples = distinct_times(task, middles, knots)
+        cells = survey.refined_for(task, samples, cells, most)
     plan = Plan(Grid.of(cells, domain), None, order, is_weighted)
     for series in pilots(task, surveyed, is_weighted, samples):
         plan = _without_false_rates(series, plan)

@@ -73,8 +73,8 @@ def surveyed(task: Task, cells: Cells, most: int) -> tuple[Cells, bool]:
     return cells, is_weighted
 
 
-def surveyed_at(task: Task, samples: list[Sample], cells: Cells, most: int) -> Cells:
-    """Likewise at further times, which the time steps have shown to matter."""
+def refined_for(task: Task, samples: list[Sample], cells: Cells, most: int) -> Cells:
+    """Survey the forces at further times, and refine where they need it."""
     for sample in samples:
         cells, _ = _surveyed_at(task, sample, cells, _points_for(cells), most, False)
     return cells
@@ -103,11 +103,12 @@ def _surveyed_at(
     smallest = 100 * SMALLEST * np.ptp(cells.corners, (0, 1)).max()
     found = for_each(_findings, shared, cells.corners, points)
     while True:
-        _refuse_bad_values(physics.domain.chart, cells, found.is_bad)
+        _refuse_bad_values(physics, cells, found.is_bad, sample.time)
         volumes = cells.volumes[:, None]
         allowed = _MOST_SHARE * (found.means * volumes).sum(0)
         # A kick may be huge, but it ends before walkers have felt its finer shape.
-        felt = np.minimum(sample.duration / (_FINEST * cells.sizes) ** 2, 1)
+        spread = sample.duration * np.exp(found.highest[:, 1].clip(-100, 100))  # times D
+        felt = np.minimum(spread / (_FINEST * cells.sizes) ** 2, 1)
         marked = (felt[:, None] * found.residuals[:, :2] > _MOST_RESIDUAL).any(1)
         marked |= (found.residuals * volumes > allowed)[:, 2:].any(1)
         if is_weighted:
@@ -162,12 +163,13 @@ def _findings(count: int, shared: tuple[Task, Array], corners: Array) -> _Findin
     )
 
 
-def _refuse_bad_values(chart: Chart, cells: Cells, is_bad: np.ndarray) -> None:
+def _refuse_bad_values(physics: Physics, cells: Cells, is_bad: np.ndarray, time: float) -> None:
     for (name, requirement), where in zip(_REQUIREMENTS.items(), is_bad.T, strict=True):
         if where.any():
             raise ValueError(
                 f"{name} must be {requirement} wherever walkers can go, but it is not near "
-                f"{_shown(chart, cells.corners[where.argmax()])}"
+                f"{_shown(physics.domain.chart, cells.corners[where.argmax()])}"
+                + (f" at the time {time:g}" if name in physics.forces.timed else "")
             )
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 from scipy.integrate import cumulative_trapezoid
 
-from spherejax.problem.forces import Forces
 from spherejax.solve import simplex
 from spherejax.solve.assembly import Physics
 from spherejax.solve.chunks import for_each, numpy_for
@@ -30,7 +29,7 @@ def knots_for(
 ) -> np.ndarray:
     """`middles` are the flat coordinates of points all over the domain, and `count` are scanned."""
     flats = some_of(middles, count)
-    length = min(np.ptp(middles, axis=0).max() / 2, np.sqrt(times[-1]))
+    length = _reach(physics, middles, flats, times[-1])
     scan, velocities = _scanned(physics, flats, times, 1e-3 * tolerance * length)
     travel = cumulative_trapezoid(velocities, scan, axis=0, initial=0)
 
@@ -91,24 +90,37 @@ def _scanned(
 def _velocities(shared: tuple[Physics, Array], time: Array) -> Array:
     """A few random sums of the velocities at the points, whose size is that of a typical one."""
     physics, flats = shared
-    points = jax.vmap(physics.domain.chart.point)(flats)
-    found = jax.vmap(lambda x: velocity_at(physics.forces, x, time))(points).ravel()
+    found = jax.vmap(lambda flat: velocity_at(physics, flat, time))(flats).ravel()
     mixing = np.random.default_rng(0).normal(size=(_PROJECTIONS, found.size))
     return jnp.matmul(mixing, found) / np.sqrt(_PROJECTIONS * len(flats))
 
 
-def velocity_at(forces: Forces, x: Array, time: Array, diffusivity: Any = 1.0) -> Array:
+def velocity_at(physics: Physics, flat: Array, time: Array) -> Array:
+    forces, x = physics.forces, physics.domain.chart.point(flat)
     total = jnp.zeros_like(x) if forces.drift is None else forces.drift(x, time)
     if forces.potential is None:
         return total
-    return total - diffusivity * jax.grad(forces.potential_at)(x, time) / 2
+    return total - diffusivity_at(physics, flat) * jax.grad(forces.potential_at)(x, time) / 2
+
+
+def diffusivity_at(physics: Physics, flat: Array) -> Array:
+    given = physics.forces.diffusivity
+    return jnp.ones(()) if given is None else given(physics.domain.chart.point(flat)).astype(float)
+
+
+def _reach(physics: Physics, middles: Any, flats: Any, end: Any) -> Any:
+    """How far walkers spread by the end, up to the domain's radius."""
+    xp = numpy_for(physics, middles, end)
+    if physics.forces.diffusivity is not None:
+        end = end * for_each(diffusivity_at, physics, flats).mean()
+    return xp.minimum(xp.ptp(middles, axis=0).max() / 2, xp.sqrt(end))
 
 
 def missed_by(steps: Steps, physics: Physics, middles: Any, end: Any) -> Any:
     """The most that any step misses of the forces' integral, as a pulse that has moved makes it."""
     xp = numpy_for(steps, physics, middles, end)
     flats = some_of(middles, CHECKED_POINTS)
-    length = xp.minimum(xp.ptp(middles, axis=0).max() / 2, xp.sqrt(end))
+    length = _reach(physics, middles, flats, end)
     edges = xp.concatenate([xp.zeros(1), xp.minimum(steps.knots, end)])
     if xp is np:
         edges = np.unique(edges)

@@ -200,6 +200,33 @@ def test_a_huge_kick_needs_no_finer_mesh_than_a_mild_one_of_the_same_impulse():
     assert huge.resolution.plan.n_cells <= 2 * mild.resolution.plan.n_cells
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("factor", [1e-8, 1e8])
+def test_a_brief_kick_is_felt_whatever_the_scale_of_diffusivity(factor):
+    def potential(x, t):
+        return -100 * jnp.cos(x[0]) * (abs(factor * t - 0.333) < 5e-4)
+
+    def mean(potential, tau, **options):
+        start, observe = (lambda x: 1.0), (lambda w: jnp.cos(w.x[0]))
+        return sj.solve.evolve(
+            start, tau, observe, space=CIRCLE, potential=potential, **options
+        ).mean[-1]
+
+    with jax.enable_x64(True):
+        kicked = mean(lambda x: -100 * jnp.cos(x[0]), 1e-3)
+        found = mean(potential, 1 / factor, diffusivity=lambda x: factor)
+        np.testing.assert_allclose(found, kicked * np.exp(-(1 - 0.3335) / 2), rtol=1e-3)
+
+
+def test_a_pulse_that_is_0_over_0_at_its_middle_is_accepted():
+    def drift(x, t):
+        return jnp.sin(t - 0.5) / (t - 0.5) * jnp.ones(1)
+
+    turned = 2 * special.sici(0.5)[0]
+    found = on_a_circle(observe=lambda w: jnp.sin(w.x[0]), drift=drift).mean[-1]
+    assert found == pytest.approx(np.sin(turned) * np.exp(-0.5), rel=1e-3)
+
+
 def step_for_a_while(x, t):
     return jnp.cos(x[0]) + jnp.where((t > 0.4) & (t < 0.5) & (jnp.sin(x[0]) > 0.1), 3.0, 0)
 

@@ -106,12 +106,16 @@ def test_a_barrier_between_the_sampled_times_holds_the_magnet():
 
 @pytest.mark.slow
 def test_one_high_barrier_among_many_pulses_holds_the_magnet():
-    """The mean is from finite volumes in θ. Without the barrier it would be 0.54 or 0.67."""
+    """The mean is from finite volumes in θ. Without the barrier it would be 0.54 or 0.67.
+
+    The last term is constant on the sphere, so its steep gradient must not hide the barrier.
+    """
     axis, tau = np.array([1, 2, 3]) / 14**0.5, 4e9
 
     def potential(x, time):
         pulse = jnp.clip(jnp.floor(40 * (time / tau - 0.31)), -1, 9)
-        return jnp.where(pulse == 3, -26 * (x @ axis) ** 2, -(2 + pulse % 2) * (x @ axis))
+        z = x @ axis
+        return jnp.where(pulse == 3, -26 * z**2, -(2 + pulse % 2) * z) + 150 * (x @ x)
 
     with jax.enable_x64(True):
         out = sj.solve.evolve(
