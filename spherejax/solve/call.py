@@ -134,8 +134,9 @@ def _solved(
         first = known._replace(meshed=known.meshed._replace(task=asked))
     else:
         first = Solution.of(task, plan)
+        first = refinement.stabilised(first) if tolerance < math.inf else first
     solution, found = refinement.converged(first, tolerance)
-    if not found.is_unresolved and any(np.isnan(each.numbers).all() for each in solution.outcomes):
+    if not found.is_unresolved and solution.has_failed:
         raise ValueError(
             "the equation could not be solved: a function gives NaN or infinity where walkers can "
             "go, a barrier is over 200 kT, the drift is far too fast for this tau, or a start "

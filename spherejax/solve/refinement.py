@@ -30,7 +30,7 @@ MOST_UNKNOWNS = 1_000_000  # refinement stops here, at about 6 GB
 MOST_STORED = 2**27  # unknowns times records
 # For each degree, the most cells that a mesh may start with. Any larger one has the degree 2.
 _MOST_CELLS, _MOST_FACES = {5: 4000, 4: 25_000, 3: 100_000}, {5: 1000, 3: 100_000}
-_MOST_ROUNDS = 30
+_MOST_ROUNDS, _MOST_RETRIES = 30, 3
 _PILOT_ERROR, _EVEN = 0.1, 1e-3
 _LOG = logging.getLogger("spherejax")
 
@@ -108,6 +108,23 @@ def for_region(task: Task, plan: Plan, tolerance: float) -> Plan:
     most = max(_most_cells(task, cells.dim, plan.order), 2 * len(cells.vertices))
     finer = _fitted([part], cells, plan.order, tolerance, most)
     return plan if len(finer.vertices) == len(cells.vertices) else _with_cells(task, plan, finer)
+
+
+def stabilised(solution: Solution) -> Solution:
+    """This solution, or a finer one if a narrow well made it blow up, as a low degree may."""
+    task, plan = solution.meshed[:2]
+    if task.question.is_steady or task.physics.forces.potential is None:
+        return solution
+    # A potential that is steep everywhere is no narrow well, and should be refused soon.
+    most = min(_most_cells(task, plan.grid.cells.dim, plan.order), 3 * plan.n_cells)
+    for _ in range(_MOST_RETRIES):
+        if not solution.has_failed:
+            break
+        cells = survey.halved_where_steepest(task, plan.grid.unpadded, most)
+        if not plan.n_cells < len(cells.vertices) < most:
+            break
+        solution = Solution.of(task, plan := _with_cells(task, plan, cells))
+    return solution
 
 
 def converged(solution: Solution, tolerance: float) -> tuple[Solution, Report]:

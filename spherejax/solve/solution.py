@@ -146,6 +146,10 @@ class Solution(NamedTuple):
         outcomes = meshed.outcome(first.operands, False), meshed.outcome(second.operands, True)
         return cls(meshed, (first, second), outcomes)
 
+    @property
+    def has_failed(self) -> bool:
+        return any(np.isnan(each.numbers).all() for each in self.outcomes)
+
 
 _at_point = jax.jit(integrals.at_point, static_argnums=0)
 

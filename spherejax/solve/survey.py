@@ -80,6 +80,17 @@ def refined_for(task: Task, samples: list[Sample], cells: Cells, most: int) -> C
     return cells
 
 
+def halved_where_steepest(task: Task, cells: Cells, most: int) -> Cells:
+    """Split the cells across which the potential changes most, if that is by over 1 kT."""
+    ranges = np.zeros(len(cells.vertices))
+    for sample in fixed_times(task):
+        shared = task, np.float64(sample.time)
+        found = for_each(_findings, shared, cells.corners, _points_for(cells))
+        ranges = np.fmax(ranges, found.highest[:, 0] - found.lowest[:, 0])
+    marked = ranges > max(ranges.max() / 4, 1)
+    return refined(cells, np.where(marked, cells.sizes / 1.9, np.inf), most)[0]
+
+
 def _points_for(cells: Cells) -> int:
     return 24 if (count := len(cells.vertices)) < 1000 else 8 if count < 50_000 else 3
 
@@ -180,8 +191,8 @@ def refuse_jumps(task: Task, cells: Cells) -> None:
         return
     times = np.array([sample.time for sample in fixed_times(task)])
     count = len(times) * len(cells.corners)
-    samples = np.random.default_rng(0).choice(count, min(count, _JUMP_SAMPLES), replace=False)
-    which, when = np.divmod(np.sort(samples), len(times))
+    pairs = np.random.default_rng(0).choice(count, min(count, _JUMP_SAMPLES), replace=False)
+    which, when = np.divmod(np.sort(pairs), len(times))
     corners = cells.corners[which]
     jumps = for_each(_jumps, physics, (corners, times[when]))
     for name, found in zip(("potential", "diffusivity"), jumps.T, strict=True):

@@ -227,6 +227,21 @@ def test_a_pulse_that_is_0_over_0_at_its_middle_is_accepted():
     assert found == pytest.approx(np.sin(turned) * np.exp(-0.5), rel=1e-3)
 
 
+@pytest.mark.slow
+def test_a_well_far_narrower_than_the_faces_of_a_mesh_fills_as_boltzmann_says():
+    line, first = np.linspace(0, 1, 25), np.arange(25 * 24).reshape(24, 25)[:, :-1].reshape(-1, 1)
+    sheet = sj.Mesh([[x, y, 0] for x in line for y in line], first + np.array([0, 25, 26, 1]))
+    centre, width = np.array([0.13, 0.83, 0]), 0.006
+
+    def potential(x):
+        return -8 * jnp.exp(-((x - centre) ** 2).sum() / (2 * width**2))
+
+    times = [0.015, 10]  # the check's degree blows up at the first, on the mesh as it is given
+    out = sj.solve.evolve(lambda x: 1.0, times, space=sheet, potential=potential, tolerance=0.01)
+    gathered = 2 * np.pi * width**2 * (special.expi(8) - np.euler_gamma - np.log(8))
+    assert out.density([0.7, 0.3, 0])[-1] == pytest.approx(1 / (1 + gathered), rel=2e-3)
+
+
 def step_for_a_while(x, t):
     return jnp.cos(x[0]) + jnp.where((t > 0.4) & (t < 0.5) & (jnp.sin(x[0]) > 0.1), 3.0, 0)
 
