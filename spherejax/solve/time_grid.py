@@ -3,7 +3,7 @@
 The two degrees of a solution could both step over a short pulse, and agree.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,16 +21,31 @@ MOST_STEPS = 4096
 _TIMES, _POINTS, _PROJECTIONS = 2**16, 48, 4
 CHECKED_POINTS = 12  # at which given steps are checked
 _WITHIN_A_STEP = 256  # the times at which given steps are checked
-_VARIATION = 0.25  # how far the change of the forces within a step may carry a walker, in lengths
+_VARIATION = 0.25  # how far the change of the forces within a step may carry a walker, in spreads
+
+
+class _Probes(NamedTuple):
+    """Points at which velocities are measured, in units of how far walkers there spread."""
+
+    physics: Physics
+    flats: Any
+    radius: Any  # of the domain, which no spread exceeds
+    end: Any
+
+    @classmethod
+    def of(cls, physics: Physics, middles: Any, count: int, end: Any) -> "_Probes":
+        xp = numpy_for(middles)
+        radius = xp.ptp(middles, axis=0).max() / 2
+        radius = xp.where(radius > 0, radius, np.inf)  # a tiny domain may have only one point
+        return cls(physics, some_of(middles, count), radius, end)
 
 
 def knots_for(
     physics: Physics, middles: np.ndarray, times: np.ndarray, tolerance: float, count: int = _POINTS
 ) -> np.ndarray:
     """`middles` are the flat coordinates of points all over the domain, and `count` are scanned."""
-    flats = some_of(middles, count)
-    length = _reach(physics, middles, flats, times[-1])
-    scan, velocities = _scanned(physics, flats, times, 1e-3 * tolerance * length)
+    probes = _Probes.of(physics, middles, count, times[-1])
+    scan, velocities = _scanned(probes, times, 1e-3 * tolerance)
     travel = cumulative_trapezoid(velocities, scan, axis=0, initial=0)
 
     def is_short_enough(i: int, j: int) -> bool:
@@ -40,7 +55,7 @@ def knots_for(
         by_gauss = [np.interp(nodes, scan[span], each).mean() for each in velocities[span].T]
         variation = np.trapezoid(np.linalg.norm(velocities[span] - mean, axis=1), scan[span])
         # A strong force that changes slowly only shifts an equilibrium, which needs fewer steps.
-        scale = max(length, 0.1 * duration * np.linalg.norm(mean))
+        scale = max(1, 0.1 * duration * np.linalg.norm(mean))
         is_integrated = duration * np.linalg.norm(by_gauss - mean) <= 0.05 * tolerance * scale
         return bool(is_integrated and variation <= _VARIATION * scale)
 
@@ -64,7 +79,7 @@ def some_of(middles: Any, count: int) -> Any:
 
 
 def _scanned(
-    physics: Physics, flats: np.ndarray, times: np.ndarray, negligible: float
+    probes: _Probes, times: np.ndarray, negligible: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Times that crowd round each jump of the forces, and the velocities then."""
     edges = np.r_[0, times]
@@ -73,7 +88,7 @@ def _scanned(
     new[-1] *= 1 - 1e-12  # a drift may be singular at the end, as that of a bridge is
     scan, velocities = np.zeros(0), np.zeros((0, _PROJECTIONS))
     for _ in range(6):
-        found = for_each(_velocities, (physics, flats), new)
+        found = for_each(_velocities, probes, new)
         if not np.isfinite(found).all():
             when = new[~np.isfinite(found).all(1)][0]
             raise ValueError(f"potential or drift gives NaN or infinity at the time {when:g}")
@@ -87,10 +102,15 @@ def _scanned(
     return scan, velocities
 
 
-def _velocities(shared: tuple[Physics, Array], time: Array) -> Array:
+def _velocities(probes: _Probes, time: Array) -> Array:
     """A few random sums of the velocities at the points, whose size is that of a typical one."""
-    physics, flats = shared
-    found = jax.vmap(lambda flat: velocity_at(physics, flat, time))(flats).ravel()
+    physics, flats, radius, end = probes
+
+    def velocity(flat: Array) -> Array:
+        spread = jnp.minimum(jnp.sqrt(diffusivity_at(physics, flat) * end), radius)
+        return velocity_at(physics, flat, time) / spread
+
+    found = jax.vmap(velocity)(flats).ravel()
     mixing = np.random.default_rng(0).normal(size=(_PROJECTIONS, found.size))
     return jnp.matmul(mixing, found) / np.sqrt(_PROJECTIONS * len(flats))
 
@@ -108,31 +128,22 @@ def diffusivity_at(physics: Physics, flat: Array) -> Array:
     return jnp.ones(()) if given is None else given(physics.domain.chart.point(flat)).astype(float)
 
 
-def _reach(physics: Physics, middles: Any, flats: Any, end: Any) -> Any:
-    """How far walkers spread by the end, up to the domain's radius."""
-    xp = numpy_for(physics, middles, end)
-    if physics.forces.diffusivity is not None:
-        end = end * for_each(diffusivity_at, physics, flats).mean()
-    return xp.minimum(xp.ptp(middles, axis=0).max() / 2, xp.sqrt(end))
-
-
 def missed_by(steps: Steps, physics: Physics, middles: Any, end: Any) -> Any:
     """The most that any step misses of the forces' integral, as a pulse that has moved makes it."""
     xp = numpy_for(steps, physics, middles, end)
-    flats = some_of(middles, CHECKED_POINTS)
-    length = _reach(physics, middles, flats, end)
+    probes = _Probes.of(physics, middles, CHECKED_POINTS, end)
     edges = xp.concatenate([xp.zeros(1), xp.minimum(steps.knots, end)])
     if xp is np:
         edges = np.unique(edges)
     spans = edges[:-1], xp.diff(edges)
-    return for_each(_missed, (physics, flats, length), spans).max() if len(edges) > 1 else 0.0
+    return for_each(_missed, probes, spans).max() if len(edges) > 1 else 0.0
 
 
-def _missed(shared: tuple[Physics, Array, Array], span: tuple[Array, Array]) -> Array:
-    (physics, flats, length), (start, duration) = lax.stop_gradient((shared, span))
+def _missed(probes: _Probes, span: tuple[Array, Array]) -> Array:
+    probes, (start, duration) = lax.stop_gradient((probes, span))
     nodes, weights = simplex.quadrature(1, _WITHIN_A_STEP)
     times = start + duration * np.r_[GAUSS, nodes[:, 0]]
-    velocities = jax.vmap(_velocities, (None, 0))((physics, flats), times)
+    velocities = jax.vmap(_velocities, (None, 0))(probes, times)
     mean = weights @ velocities[2:]
     missed = duration * norm(velocities[:2].mean(0) - mean)
-    return jnp.where(duration > 0, missed / jnp.maximum(length, 0.1 * duration * norm(mean)), 0)
+    return jnp.where(duration > 0, missed / jnp.maximum(1, 0.1 * duration * norm(mean)), 0)

@@ -218,6 +218,21 @@ def test_a_brief_kick_is_felt_whatever_the_scale_of_diffusivity(factor):
         np.testing.assert_allclose(found, kicked * np.exp(-(1 - 0.3335) / 2), rtol=1e-3)
 
 
+@pytest.mark.slow
+def test_a_kick_is_felt_where_walkers_hardly_diffuse():
+    def potential(x, t):
+        return 2e4 * jnp.sin(x[0]) * jnp.minimum(jnp.cos(x[0]), 0) ** 4 * (abs(t - 0.333) < 5e-4)
+
+    with jax.enable_x64(True):
+        out = on_a_circle(
+            start=[np.pi],
+            observe=lambda w: -jnp.sin(w.x[0]),
+            diffusivity=lambda x: 1e-6 + jnp.maximum(jnp.cos(x[0]), 0) ** 4,
+            potential=potential,
+        )
+        assert out.mean[-1] == pytest.approx(1e-6 * 2e4 / 2 * 1e-3, rel=0.01)
+
+
 def test_a_pulse_that_is_0_over_0_at_its_middle_is_accepted():
     def drift(x, t):
         return jnp.sin(t - 0.5) / (t - 0.5) * jnp.ones(1)
