@@ -63,6 +63,7 @@ def _forces(shared: tuple[Physics, Array], time: Array) -> Array:
     physics, flats = shared
 
     def force(flat: Array) -> Array:
-        return 2 * velocity_at(physics, flat, time) / diffusivity_at(physics, flat)
+        factor = diffusivity_at(physics, flat)
+        return 2 * velocity_at(physics, flat, time, factor) / factor
 
     return jax.vmap(force)(flats)

@@ -25,7 +25,7 @@ _VARIATION = 0.25  # how far the change of the forces within a step may carry a 
 
 
 class _Probes(NamedTuple):
-    """Points at which velocities are measured, in units of how far walkers there spread."""
+    """Points at which velocities are measured, in units of how far walkers spread if D ≥ 1."""
 
     physics: Physics
     flats: Any
@@ -107,20 +107,21 @@ def _velocities(probes: _Probes, time: Array) -> Array:
     physics, flats, radius, end = probes
 
     def velocity(flat: Array) -> Array:
-        spread = jnp.minimum(jnp.sqrt(diffusivity_at(physics, flat) * end), radius)
-        return velocity_at(physics, flat, time) / spread
+        # Over a tiny spread, a steady drift at one point would drown a pulse at all the others.
+        factor = jnp.maximum(diffusivity_at(physics, flat), 1)
+        return velocity_at(physics, flat, time, factor) / jnp.minimum((factor * end) ** 0.5, radius)
 
     found = jax.vmap(velocity)(flats).ravel()
     mixing = np.random.default_rng(0).normal(size=(_PROJECTIONS, found.size))
     return jnp.matmul(mixing, found) / np.sqrt(_PROJECTIONS * len(flats))
 
 
-def velocity_at(physics: Physics, flat: Array, time: Array) -> Array:
+def velocity_at(physics: Physics, flat: Array, time: Array, diffusivity: Array) -> Array:
     forces, x = physics.forces, physics.domain.chart.point(flat)
     total = jnp.zeros_like(x) if forces.drift is None else forces.drift(x, time)
     if forces.potential is None:
         return total
-    return total - diffusivity_at(physics, flat) * jax.grad(forces.potential_at)(x, time) / 2
+    return total - diffusivity * jax.grad(forces.potential_at)(x, time) / 2
 
 
 def diffusivity_at(physics: Physics, flat: Array) -> Array:

@@ -233,6 +233,24 @@ def test_a_kick_is_felt_where_walkers_hardly_diffuse():
         assert out.mean[-1] == pytest.approx(1e-6 * 2e4 / 2 * 1e-3, rel=0.01)
 
 
+@pytest.mark.slow
+def test_a_steady_drift_where_walkers_never_go_hides_no_pulse():
+    def mean(far):
+        def drift(x, t):
+            pulse = 200 * jnp.maximum(jnp.cos(x), 0) ** 4 * (abs(t - 0.0167) < 2.5e-5)
+            return pulse + far * jnp.minimum(jnp.cos(x), 0) ** 4
+
+        def diffusivity(x):
+            return 1e-8 + jnp.maximum(jnp.cos(x[0]), 0) ** 4
+
+        forces = {"drift": drift, "diffusivity": diffusivity}
+        return sj.solve.evolve([0.0], 0.05, lambda w: jnp.sin(w.x[0]), space=CIRCLE, **forces).mean
+
+    with jax.enable_x64(True):
+        alone = float(mean(0.0)[-1])
+        assert alone > 0.008 and mean(10.0)[-1] == pytest.approx(alone, rel=1e-3)
+
+
 def test_a_pulse_that_is_0_over_0_at_its_middle_is_accepted():
     def drift(x, t):
         return jnp.sin(t - 0.5) / (t - 0.5) * jnp.ones(1)
